@@ -1,0 +1,27 @@
+"""Putting one run's parcels on a common scale."""
+
+from typing import Literal
+
+import numpy as np
+
+Standardize = Literal["zscore", "psc", "none"]
+
+
+def standardize_run(
+    values: np.ndarray, how: Standardize, baseline: np.ndarray | None = None
+) -> np.ndarray:
+    """Scale a run of shape (n_times, n_parcels) over its observed volumes, keeping its NaN.
+
+    `baseline` is each parcel's mean before denoising, the reference of ``"psc"``. It defaults to
+    the mean of `values`.
+    """
+    values = np.asarray(values, dtype=np.float64)
+    if how == "none":
+        return values
+    observed = values[~np.isnan(values).all(axis=1)]
+    mean = observed.mean(axis=0)
+    if how == "zscore":
+        scale = observed.std(axis=0, ddof=1)
+    else:
+        scale = np.abs(mean if baseline is None else baseline) / 100
+    return (values - mean) / np.where(scale > 0, scale, np.nan)
