@@ -1,0 +1,7 @@
+"""Data with a planted answer: the paper's scenarios, fMRI-like series and fMRIPrep folders."""
+
+from ._broadband import make_fmri_like
+from ._model import Simulation
+from ._scenarios import make_scenario
+
+__all__ = ["Simulation", "make_fmri_like", "make_scenario"]
