@@ -1,10 +1,11 @@
 """Writing files whole or not at all, with users' text kept as text."""
 
+import hashlib
 import json
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,26 +14,45 @@ from ._errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
+_TEMPORARY = ".tmp-"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 @contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Give a hidden name to write to, with the same extension, and rename it on success."""
+    """Give a hidden name to write to, with the same extension, and rename it on success.
+
+    Whatever killed jobs left of the same file is then removed.
+    """
     path = Path(path)
-    temporary = path.with_name(f".tmp-{uuid.uuid4().hex[:12]}{''.join(path.suffixes[-2:])}")
+    if path.name.startswith(_TEMPORARY):  # a caller further up will rename it
+        yield path
+        return
+    family = f"{_TEMPORARY}{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:12]}-"
+    temporary = path.with_name(f"{family}{uuid.uuid4().hex[:12]}{''.join(path.suffixes[-2:])}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
         try:
-            yield temporary
             temporary.replace(path)
-        finally:
-            temporary.unlink(missing_ok=True)
+        except FileNotFoundError:
+            # A job that wrote the same file at the same moment took ours for a leftover.
+            if not path.exists():
+                raise
+        for leftover in path.parent.glob(f"{family}*"):
+            _discard(leftover)
     except OSError as error:
         raise InputError(
             f"Could not write {path}: {error.strerror or error}. "
             "Check the folder's free space and permissions, then run again."
         ) from error
+    finally:
+        _discard(temporary)
+
+
+def _discard(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:
@@ -51,7 +71,9 @@ def write_tsv(path: str | os.PathLike[str], table: "pd.DataFrame") -> None:
     table = table.rename(columns=protect_text)
     for column in table.select_dtypes(exclude=["number", "bool"]):
         table[column] = table[column].map(protect_text)
-    text = table.to_csv(sep="\t", index=False, na_rep="n/a", float_format="%.9g", lineterminator="\n")
+    text = table.to_csv(
+        sep="\t", index=False, na_rep="n/a", float_format="%.9g", lineterminator="\n"
+    )
     write_text(path, text)
 
 

@@ -1,0 +1,8 @@
+"""Running independent tasks side by side, with results that do not depend on where they ran."""
+
+from ._blas import one_blas_thread
+from ._dask import dask_scheduler
+from ._progress import hidden_progress
+from ._tasks import map_tasks
+
+__all__ = ["dask_scheduler", "hidden_progress", "map_tasks", "one_blas_thread"]
