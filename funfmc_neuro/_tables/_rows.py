@@ -1,0 +1,185 @@
+"""From text to a rectangle of cells: the separator, the title, and blank rows and columns."""
+
+import csv
+import logging
+import os
+import re
+from collections import Counter
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+from .._errors import InputError
+from .._files import restore_text
+from .._limits import MAX_SUBJECTS, check_memory
+from ._decode import read_text
+
+_SEPARATORS = "\t;|, "
+_MISSING = frozenset({"", "n/a", "na", "nan", "-nan", "+nan", "#n/a", "null", "<na>"})
+_NUMBER = re.compile(r"[-+−]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+−]?\d+)?")
+_MAX_TITLE_LINES = 10
+_MAX_LINES = 4 * MAX_SUBJECTS
+_SAMPLE_LINES = 60
+_MEMORY_PER_CELL = 100
+
+logger = logging.getLogger(__name__)
+
+
+class Rows(NamedTuple):
+    """Rows of equal length, with the line on which each starts."""
+
+    cells: list[list[str]]
+    lines: list[int]
+    separator: str
+    #: Lines within the table that hold separators and nothing else.
+    empty_lines: list[int]
+
+
+def is_missing(cell: str) -> bool:
+    """Tell an empty cell, and the usual ways to write one."""
+    return cell.lower() in _MISSING
+
+
+def is_value(cell: str) -> bool:
+    """Tell a number, or a missing one, from text."""
+    return is_missing(cell) or _NUMBER.fullmatch(cell) is not None
+
+
+def read_text_table(path: str | os.PathLike[str]) -> pd.DataFrame:
+    """Read a table with a header row, keeping every cell as text."""
+    header, *body = read_rows(Path(path)).cells
+    if repeated := [name for name, count in Counter(header).items() if count > 1]:
+        raise InputError(f"{path} has several columns headed {repeated[0]!r}. Rename them.")
+    return pd.DataFrame(body, columns=header, dtype=str)
+
+
+def read_rows(path: Path) -> Rows:
+    """Split a file into cells, without its title, comments, blank rows and blank margins."""
+    text = read_text(path)
+    if text.count("\n") > _MAX_LINES:
+        raise InputError(f"{path} has over {_MAX_LINES:,} lines. Check that it is the right file.")
+    if len(text) > 1 << 22:
+        n_cells = sum(map(text.count, _SEPARATORS))
+        check_memory(n_cells * _MEMORY_PER_CELL, f"Reading {path}", "Save it as npy.")
+    lines = text.split("\n")
+    if hint := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # Excel's own way to name the separator.
+        separator, lines[0] = hint[1], ""
+    else:
+        separator = _choose_separator(lines)
+    try:
+        numbered = _split(lines, separator)
+    except csv.Error as error:
+        raise InputError(f"Could not read {path}: {error}. Check its quotes.") from error
+
+    filled = [(line, row) for line, row in numbered if any(row)]
+    if not filled:
+        raise InputError(f"{path} is empty. Check that it was saved completely.")
+    filled = _drop_comments(filled) or filled
+    filled = _drop_title(filled, path)
+    cells = _as_rectangle(filled, path)
+    empty = [line for line, row in numbered if len(row) > 1 and not any(row)]
+    inside = [line for line in empty if filled[0][0] < line < filled[-1][0]]
+    return Rows(cells, [line for line, _ in filled], separator, inside)
+
+
+Numbered = list[tuple[int, list[str]]]
+
+
+def _split(lines: list[str], separator: str) -> Numbered:
+    if separator == " ":
+        lines = [line.replace("\t", " ").strip() for line in lines]
+    reader = csv.reader(
+        (line + "\n" for line in lines), delimiter=separator, skipinitialspace=True, strict=False
+    )
+    rows, start = [], 1
+    for row in reader:
+        if any("\n" in cell for cell in row[-1:]) and reader.line_num == len(lines):
+            raise csv.Error(f"a quote on line {start} is never closed")
+        rows.append((start, [restore_text(cell.strip()) for cell in row]))
+        start = reader.line_num + 1
+    return rows
+
+
+def _choose_separator(lines: list[str]) -> str:
+    """Take the first separator that splits most of the last lines, which are never a title."""
+    content = [line for line in lines if line.strip() and not line.startswith("#")]
+    sample = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in content[-_SAMPLE_LINES:]]
+    # Under a title, a short table's lines can be the minority.
+    sample = sample[min(len(sample) // 2, _MAX_TITLE_LINES) :]
+    for separator in _SEPARATORS:
+        if 2 * sum(separator in line for line in sample) > len(sample):
+            if separator == "," and all(map(_has_spaced_decimal_commas, sample)):
+                continue
+            if separator == " " and not _is_spaced_table(sample):
+                break
+            return separator
+    return "\t"
+
+
+def _has_spaced_decimal_commas(line: str) -> bool:
+    return " " in line and all(map(is_value, line.split()[1:])) and ", " not in line
+
+
+def _is_spaced_table(sample: list[str]) -> bool:
+    """Tell columns from one column of names with spaces in them."""
+    rows = [line.split() for line in sample]
+    same_width = len({len(row) for row in rows}) == 1 and len(rows) > 1
+    has_numbers = all(any(map(is_value, row)) for row in rows)
+    return has_numbers or same_width
+
+
+def _drop_comments(rows: Numbered) -> Numbered:
+    """Drop lines that start with #, but keep a header that NumPy or AFNI wrote as one."""
+    is_comment = [row[0].startswith("#") and not is_missing(row[0]) for _, row in rows]
+    kept = [row for row, comment in zip(rows, is_comment, strict=True) if not comment]
+    if kept and (start := is_comment.index(False)) and all(map(is_value, kept[0][1])):
+        line, (first, *others) = rows[start - 1]
+        header = [first.lstrip("# "), *others] if first.lstrip("# ") else others
+        if len(header) == len(kept[0][1]):
+            kept.insert(0, (line, header))
+    return kept
+
+
+def _drop_title(rows: Numbered, path: Path) -> Numbered:
+    """Drop the first lines where they are prose, and too short to be the header."""
+    width = Counter(len(row) for _, row in rows[::-1]).most_common(1)[0][0]
+    n_used = max(sum(map(bool, row)) for _, row in rows[-_SAMPLE_LINES:])
+    start = 0
+    for _, row in rows[: min(_MAX_TITLE_LINES, len(rows) - 1)]:
+        n_filled = sum(map(bool, row))
+        is_short = n_filled < n_used - 1 or (n_filled == 1 and n_used == 2 and bool(row[0]))
+        next_is_text = not all(map(is_value, rows[start + 1][1][1:]))
+        # A line as long as a header with names missing is left to be refused, unless one follows.
+        is_prose = next_is_text or 2 * n_filled <= width or n_filled == 1
+        if all(map(is_value, row)) or not (is_short and is_prose):
+            break
+        start += 1
+    if start:
+        logger.info("%s: skipped the title above line %d", path.name, rows[start][0])
+    return rows[start:]
+
+
+def _as_rectangle(rows: Numbered, path: Path) -> list[list[str]]:
+    cells = [row for _, row in rows]
+    width = Counter(map(len, cells[::-1])).most_common(1)[0][0]
+    if len(cells) > 1 and len(cells[0]) == width - 1 and any(row[-1] for row in cells[1:]):
+        if _has_row_names(cells[1:]):  # R leaves the corner cell out.
+            cells[0] = ["", *cells[0]]
+    used = max(len(row) - next(i for i, cell in enumerate(row[::-1]) if cell) for row in cells)
+    for (line, _), row in zip(rows, cells, strict=True):
+        if len(row) < min(used, width) or any(row[width:]):
+            raise InputError(
+                f"{path}, line {line}, has {len(row)} cells where most lines have {width}. "
+                "Give every line the same columns, with n/a for a missing value."
+            )
+    # Blank columns at the sides are margins, unless a header could not tell them from data.
+    if all(map(is_value, cells[0])):
+        return [row[: max(used, width - 1)] + [""] * (width - 1 - len(row)) for row in cells]
+    first = min(next(i for i, cell in enumerate(row) if cell) for row in cells)
+    return [row[first:used] for row in cells]
+
+
+def _has_row_names(body: list[list[str]]) -> bool:
+    names = [row[0] for row in body]
+    return len(set(names)) == len(names) and all(n.isdecimal() or not is_value(n) for n in names)
