@@ -1,6 +1,16 @@
 """A cohort's parcel series on one time axis, and the rules that decide who is in it."""
 
+from ._build import build_cohort
 from ._cohort import Cohort, Exclusion
+from ._runs import RunSeries, natural_key
 from ._standardize import Standardize, standardize_run
 
-__all__ = ["Cohort", "Exclusion", "Standardize", "standardize_run"]
+__all__ = [
+    "Cohort",
+    "Exclusion",
+    "RunSeries",
+    "Standardize",
+    "build_cohort",
+    "natural_key",
+    "standardize_run",
+]

@@ -19,6 +19,8 @@ def standardize_run(
     if how == "none":
         return values
     observed = values[~np.isnan(values).all(axis=1)]
+    if len(observed) < 2:
+        return np.full_like(values, np.nan)
     mean = observed.mean(axis=0)
     if how == "zscore":
         scale = observed.std(axis=0, ddof=1)

@@ -1,0 +1,99 @@
+"""One run's series: as a reader offers it, and as the cohort's rules see it."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._errors import InputError
+from .._limits import check_size
+from ._storage import Spool
+
+
+@dataclass(frozen=True)
+class RunSeries:
+    """A run that can be read on demand.
+
+    `run` holds its acquisition entities, such as ``"ses-1_run-2"``, and `source` names its file.
+    `load` gives an array of shape (n_times, n_parcels), in which a censored volume is a row of NaN
+    and an uncovered parcel is a column of NaN.
+    """
+
+    subject: str
+    run: str
+    source: str
+    load: Callable[[], np.ndarray]
+    t_r: float | None = None
+    mean_fd: float = math.nan
+    min_coverage: float = math.nan
+
+
+class HeldRun:
+    """A run that was read once and set aside, with what it lacks."""
+
+    def __init__(self, series: RunSeries, labels: Sequence[str], spool: Spool) -> None:
+        values = _checked(series.load(), series.source, labels)
+        self.series = series
+        self.is_double = values.dtype == np.float64
+        self._fetch = spool.put(values)
+        self._inspect(values, labels)
+
+    @property
+    def n_times(self) -> int:
+        return len(self.censored)
+
+    def values(self) -> np.ndarray:
+        return self._fetch()[: self.n_times]
+
+    def crop(self, n_times: int, labels: Sequence[str]) -> None:
+        """Cut the end off, which may leave a parcel constant."""
+        self._inspect(self.values()[:n_times], labels)
+
+    def _inspect(self, values: np.ndarray, labels: Sequence[str]) -> None:
+        gaps = np.isnan(values)
+        self.censored: np.ndarray = np.asarray(gaps.all(axis=1))
+        uncovered = gaps.all(axis=0)
+        stray = gaps & ~self.censored[:, None] & ~uncovered
+        if stray.any():
+            raise InputError(
+                f"{self.series.source} has NaN {_first_place(stray, labels)}. Only a whole volume "
+                "(censored) or a whole parcel (not covered) can be missing: set one of them to NaN."
+            )
+        self.missing = uncovered | _is_constant(values[~self.censored])
+
+
+def natural_key(text: str) -> tuple[str | int, ...]:
+    """Sort numbers as numbers, with ``run-02`` equal to ``run-2``."""
+    parts = re.split(r"(\d+)", text)
+    return tuple(int(part) if i % 2 else part for i, part in enumerate(parts))
+
+
+def _checked(values: np.ndarray, source: str, labels: Sequence[str]) -> np.ndarray:
+    if values.ndim != 2 or values.shape[1] != len(labels) or not len(values):
+        raise InputError(
+            f"{source} has the shape {values.shape}, where (n_times, {len(labels)}) is needed. "
+            "Give every run the same parcels, one in each column."
+        )
+    check_size(source, n_times=len(values))
+    values = np.ascontiguousarray(values, np.float32 if values.dtype == np.float32 else np.float64)
+    if (infinite := np.isinf(values)).any():
+        raise InputError(
+            f"{source} has an infinite value {_first_place(infinite, labels)}. "
+            "Mend the series, or leave this subject out."
+        )
+    return values
+
+
+def _is_constant(observed: np.ndarray) -> np.ndarray:
+    """Tell parcels that vary by no more than rounding, which z-scoring would blow up."""
+    if len(observed) < 2:
+        return np.zeros(observed.shape[1], dtype=bool)
+    low, high = observed.min(axis=0), observed.max(axis=0)
+    return high - low <= 4 * np.finfo(observed.dtype).eps * np.maximum(abs(low), abs(high))
+
+
+def _first_place(flags: np.ndarray, labels: Sequence[str]) -> str:
+    time, parcel = np.unravel_index(flags.argmax(), flags.shape)
+    return f"at volume {time + 1} of parcel {labels[parcel]!r}"
