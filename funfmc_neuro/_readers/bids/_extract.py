@@ -1,0 +1,143 @@
+"""Extracting the runs of a plan that are missing or stale, side by side."""
+
+import logging
+import os
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from statistics import multimode
+from typing import Any, Literal
+
+from ..._errors import InputError, warn
+from ..._parallel import map_tasks
+from ..images import Parcellation
+from ._cache import CachedRun, cache_path, describe_recipe, read_if_fresh, write_cached_run
+from ._names import listed, run_label
+from ._plan import Plan, Run
+from ._run import ShortRunError, extract_series
+from ._settings import Extraction, Settings
+
+_log = logging.getLogger(__name__)
+
+_SHORTEST_SHARE = 0.9
+_FAILURES_SHOWN = 10
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What became of a run. It is ``excluded`` if the cohort would have left it out anyway."""
+
+    run: Run
+    status: Literal["cached", "extracted", "excluded", "failed"]
+    cached: CachedRun | None = None
+    message: str = ""
+    too_short: tuple[int, int] | None = None  # volumes acquired and kept, if those were too few
+
+
+def extract_runs(
+    plan: Plan,
+    extraction: Extraction,
+    output_dir: str | os.PathLike[str],
+    *,
+    label: str | None = None,
+    min_retained: float = 0.5,
+    n_jobs: int | None = 1,
+) -> list[Outcome]:
+    """Bring every run's cached series up to date. One bad run does not stop the others."""
+    output_dir = Path(output_dir).absolute()
+    if output_dir.resolve() == plan.root.resolve():
+        raise InputError(f"{output_dir} is the input, which is never written to. Choose another.")
+    entities = extraction.atlas.entities | ({"desc": label} if label else {})
+    paths = [cache_path(run, output_dir, entities) for run in plan.runs]
+    parcellation = Parcellation.from_atlas(extraction.atlas.pinned(output_dir), plan.space)
+
+    by_name: dict[str, Outcome] = {}
+    tasks = []
+    for run, path in zip(plan.runs, paths, strict=True):
+        try:
+            if run.problem:
+                raise InputError(run.problem)
+            recipe = describe_recipe(run, plan.root, parcellation, extraction.settings)
+            if cached := read_if_fresh(path, recipe):
+                by_name[run.name] = Outcome(run, "cached", cached)
+            else:
+                tasks.append((run, path, recipe))
+        except InputError as error:
+            by_name[run.name] = Outcome(run, "failed", message=str(error))
+
+    _log.info("%d of %d runs need extracting.", len(tasks), len(plan.runs))
+    extract = partial(_extract_run, parcellation=parcellation, settings=extraction.settings)
+    results = map_tasks(extract, tasks, n_jobs=n_jobs, prefer="processes", progress="Extracting")
+    by_name |= {outcome.run.name: outcome for outcome in results}
+
+    outcomes = _excuse_short_runs([by_name[run.name] for run in plan.runs], min_retained)
+    _raise_warnings(outcomes, plan)
+    return outcomes
+
+
+def raise_failures(outcomes: Sequence[Outcome]) -> None:
+    """Raise one error that names the failed runs, if there are any."""
+    failed = [outcome for outcome in outcomes if outcome.status == "failed"]
+    if not failed:
+        return
+    lines = [f"{len(failed)} of {len(outcomes)} runs failed."]
+    lines += [f"  {outcome.run.name}: {outcome.message}" for outcome in failed[:_FAILURES_SHOWN]]
+    if rest := failed[_FAILURES_SHOWN:]:
+        lines.append(f"  Also: {listed((outcome.run.name for outcome in rest), limit=100)}.")
+    lines.append("Mend them and run again, or fit without them with --skip-failed.")
+    raise InputError("\n".join(lines))
+
+
+def _extract_run(
+    task: tuple[Run, Path, dict[str, Any]], parcellation: Parcellation, settings: Settings
+) -> Outcome:
+    run, path, recipe = task
+    try:
+        extracted = extract_series(run, parcellation, settings)
+        cached = write_cached_run(path, extracted, parcellation.names, recipe)
+    except ShortRunError as error:
+        return Outcome(run, "failed", None, str(error), (error.n_volumes, error.n_kept))
+    except InputError as error:
+        return Outcome(run, "failed", message=str(error))
+    return Outcome(run, "extracted", cached)
+
+
+def _excuse_short_runs(outcomes: list[Outcome], min_retained: float) -> list[Outcome]:
+    """Exclude, rather than fail, an aborted or mostly censored run that could not be denoised."""
+    lengths = defaultdict(list)
+    for outcome in outcomes:
+        if outcome.cached:
+            lengths[run_label(outcome.run.entities)].append(
+                outcome.cached.sidecar["NumberOfVolumes"]
+            )
+
+    def excuse(outcome: Outcome) -> Outcome:
+        if outcome.too_short is None:
+            return outcome
+        n_volumes, n_kept = outcome.too_short
+        usual = max(multimode(lengths[run_label(outcome.run.entities)]), default=0)
+        if n_volumes < _SHORTEST_SHARE * usual:
+            reason = f"it has {n_volumes} volumes, under {_SHORTEST_SHARE:.0%} of the usual {usual}"
+        elif n_kept < min_retained * n_volumes:
+            reason = f"it keeps {n_kept} of {n_volumes} volumes, under {min_retained:.0%}"
+        else:
+            return outcome
+        return replace(outcome, status="excluded", message=reason)
+
+    return [excuse(outcome) for outcome in outcomes]
+
+
+def _raise_warnings(outcomes: Sequence[Outcome], plan: Plan) -> None:
+    """Raise each distinct warning once, in this process, whether the runs are new or cached."""
+    runs_by_message = defaultdict(list)
+    for exclusion in plan.exclusions:
+        runs_by_message[f"Left out, as {exclusion.reason}."].append(exclusion.name)
+    for outcome in outcomes:
+        if outcome.status == "excluded":
+            runs_by_message[f"Left out, as {outcome.message}."].append(outcome.run.name)
+        for message in outcome.cached.sidecar["Warnings"] if outcome.cached else []:
+            runs_by_message[message].append(outcome.run.name)
+    for message, names in runs_by_message.items():
+        warn(f"{listed(names, limit=3)}: {message}")

@@ -1,0 +1,98 @@
+"""BIDS file names, including those that fMRIPrep wrote before there was a standard for them."""
+
+import re
+from collections.abc import Iterable, Mapping
+
+from ..._cohort import natural_key
+from ..._errors import InputError
+
+Entities = Mapping[str, str]
+
+ENTITY_ORDER = (
+    *("sub", "tpl", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "part"),
+    *("hemi", "space", "cohort", "atlas", "seg", "scale", "res", "den", "label", "stat", "desc"),
+)
+# What sets apart the files made from one acquisition.
+_DERIVED = {"suffix", "extension", "meas", "measure", *ENTITY_ORDER[ENTITY_ORDER.index("hemi") :]}
+# What sets apart several images of the same minutes in the scanner.
+_SIMULTANEOUS = {"rec", "echo", "part"}
+_INDICES = {"run", "echo"}
+
+_VALUE = "[A-Za-z0-9+]+"
+_PAIR = f"[a-z]+-{_VALUE}"
+_NAME = re.compile(rf"((?:{_PAIR}_)*)([A-Za-z0-9]+)((?:\.[A-Za-z0-9]+)+)")
+
+# Each older form, and today's spelling of it.
+_RESPELLINGS = [
+    (re.compile(old), new)
+    for old, new in [
+        (r"_bold_confounds\.", "_desc-confounds_timeseries."),
+        (r"_bold((?:_[^_]+)*)_variant-(\w+)_preproc\.", r"\1_desc-\2_bold."),
+        (r"_bold((?:_[^_]+)*)_preproc\.", r"\1_desc-preproc_bold."),
+        (r"_bold((?:_[^_]+)*)_brainmask\.", r"\1_desc-brain_mask."),
+        (r"_bold_(space-[^_.]+)\.([LR])\.func\.gii$", r"_\1_hemi-\2_bold.func.gii"),
+        (r"(_hemi-[LR])\.func\.gii$", r"\1_bold.func.gii"),
+    ]
+]
+
+
+def parse_name(name: str) -> dict[str, str]:
+    """Split a file name into its entities, ``suffix`` and ``extension``.
+
+    The result is empty for a name that is not BIDS. Values hold only letters, digits and ``+``, so
+    none can lead a path anywhere.
+
+    Examples
+    --------
+    >>> parse_name("sub-01_bold_space-T1w_preproc.nii")
+    {'sub': '01', 'space': 'T1w', 'desc': 'preproc', 'suffix': 'bold', 'extension': '.nii'}
+    """
+    for old, new in _RESPELLINGS:
+        name = old.sub(new, name)
+    match = _NAME.fullmatch(name)
+    if not match:
+        return {}
+    pairs = [pair.split("-") for pair in match[1].split("_")[:-1]]
+    entities = dict([*pairs, ["suffix", match[2]], ["extension", match[3]]])
+    return entities if len(entities) == len(pairs) + 2 else {}
+
+
+def format_name(entities: Entities, suffix: str, extension: str) -> str:
+    """Write a file name with its entities in BIDS order."""
+    for key, value in entities.items():
+        if not re.fullmatch(_PAIR, f"{key}-{value}"):
+            raise InputError(
+                f"{value!r} cannot be the {key}- part of a file name. Use only letters and digits."
+            )
+    return "_".join([*_pairs(entities), suffix]) + extension
+
+
+def acquisition(entities: Entities) -> dict[str, str]:
+    """Keep the entities that come from the raw file's name, with ``run-01`` read as ``run-1``."""
+    return {key: plain_value(key, value) for key, value in entities.items() if key not in _DERIVED}
+
+
+def run_label(entities: Entities) -> str:
+    """Name a run within its subject and task, as in ``ses-1_run-2``."""
+    left_out = {"sub", "task", *_SIMULTANEOUS}
+    return "_".join(_pairs({k: v for k, v in acquisition(entities).items() if k not in left_out}))
+
+
+def plain_value(key: str, value: str) -> str:
+    """Drop an index's leading zeros. Those of a label, such as a subject's, are part of it."""
+    return (value.lstrip("0") or "0") if key in _INDICES and value.isdecimal() else value
+
+
+def listed(values: Iterable[str], limit: int = 10) -> str:
+    """List distinct values for a message."""
+    ordered = sorted(sorted(set(values)), key=natural_key)
+    more = f" and {len(ordered) - limit} more" if len(ordered) > limit else ""
+    return ", ".join(ordered[:limit]) + more or "none"
+
+
+def _pairs(entities: Entities) -> list[str]:
+    def place(key: str) -> float:
+        known = key in ENTITY_ORDER
+        return ENTITY_ORDER.index(key) if known else ENTITY_ORDER.index("part") + 0.5
+
+    return [f"{key}-{entities[key]}" for key in sorted(sorted(entities), key=place)]

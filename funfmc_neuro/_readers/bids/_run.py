@@ -1,0 +1,142 @@
+"""One run's way from its image to denoised parcel series."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..._cohort import standardize_run
+from ..._errors import InputError
+from ..denoise import ConfoundTable, TooFewVolumesError, clean_series
+from ..images import Parcellation, read_parcel_means
+from ._plan import Run
+from ._preference import is_denoised
+from ._settings import Settings
+
+_FEW_DEGREES_OF_FREEDOM = 10
+
+
+class ShortRunError(InputError):
+    """A run cannot be denoised for lack of volumes, which may be a reason to exclude it anyway."""
+
+    def __init__(self, message: str, n_volumes: int, n_kept: int) -> None:
+        super().__init__(message)
+        self.n_volumes, self.n_kept = n_volumes, n_kept
+
+
+@dataclass
+class Extracted:
+    """A run's series of shape (n_times, n_parcels), and what its sidecar says of them."""
+
+    values: np.ndarray
+    coverage: np.ndarray
+    t_r: float | None
+    censored: np.ndarray
+    regressors: list[str] = field(default_factory=list)
+    mean_fd: float | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+def extract_series(run: Run, parcellation: Parcellation, settings: Settings) -> Extracted:
+    """Average, censor, filter, regress and standardize one run."""
+    image = run.images[0]
+    means = read_parcel_means(run.images, parcellation, run.mask)
+    values = np.where(means.coverage >= settings.min_coverage, means.values, np.nan)
+    values, removed = _on_acquired_axis(values, run)
+
+    table = ConfoundTable(run.confounds, len(values)) if run.confounds else None
+    censored = removed | settings.censored_volumes(table, len(values))
+    names = [] if table is None or is_denoised(run.entities) else settings.regressor_names(table)
+    regressors = np.array([table.regressor(name) for name in names if table])
+    t_r = run.t_r or means.t_r
+    try:
+        cleaned = clean_series(
+            values,
+            regressors.reshape(len(names), len(values)).T,
+            censored,
+            t_r=t_r,
+            high_pass=settings.high_pass,
+            low_pass=settings.low_pass,
+        )
+    except TooFewVolumesError as error:
+        message = f"{image} cannot be denoised: {error}"
+        raise ShortRunError(message, len(values), int((~censored).sum())) from error
+    except InputError as error:
+        raise InputError(f"{image} cannot be denoised: {error}") from error
+    if np.isnan(cleaned).all():
+        raise InputError(
+            f"{image} has no parcel with a signal and a coverage of {settings.min_coverage:g}. "
+            "Check that the image, its brain mask and the atlas are in the same space."
+        )
+
+    return Extracted(
+        values=standardize_run(cleaned, settings.standardize, values[~censored].mean(axis=0)),
+        coverage=means.coverage,
+        t_r=t_r,
+        censored=censored,
+        regressors=names,
+        mean_fd=_mean_displacement(table),
+        warnings=[
+            *_input_warnings(run, means.t_r, settings),
+            *_passband_warnings(int((~censored).sum()), names, t_r, settings),
+        ],
+    )
+
+
+def _on_acquired_axis(values: np.ndarray, run: Run) -> tuple[np.ndarray, np.ndarray]:
+    """Mark the volumes that XCP-D censored, and put back those that it cut from its image."""
+    if run.outliers is None:
+        return values, np.zeros(len(values), bool)
+    removed = ConfoundTable(run.outliers).column("framewise_displacement") > 0
+    if len(values) == len(removed):
+        return values, removed
+    if len(values) != (~removed).sum():
+        raise InputError(
+            f"{run.outliers} keeps {(~removed).sum()} of {len(removed)} volumes, and "
+            f"{run.images[0].name} has {len(values)}. Restore both from the same run of XCP-D."
+        )
+    restored = np.full((len(removed), values.shape[1]), np.nan)
+    restored[~removed] = values
+    return restored, removed
+
+
+def _mean_displacement(table: ConfoundTable | None) -> float | None:
+    try:
+        return float(np.nanmean(table.column("framewise_displacement"))) if table else None
+    except InputError:  # here it only describes the run, which does not depend on it
+        return None
+
+
+def _input_warnings(run: Run, header_t_r: float | None, settings: Settings) -> list[str]:
+    messages = []
+    if run.t_r and header_t_r and not math.isclose(run.t_r, header_t_r, rel_tol=1e-3):
+        messages.append(
+            f"The image's header gives a repetition time of {header_t_r:g} s and its sidecar "
+            f"{run.t_r:g} s. The sidecar's is used."
+        )
+    if run.t_r is None and header_t_r and (settings.high_pass or settings.low_pass):
+        messages.append(
+            f"No sidecar gives RepetitionTime, so the filter uses the header's {header_t_r:g} s."
+        )
+    is_volume = run.entities["extension"] in (".nii", ".nii.gz")
+    if is_volume and run.mask is None and not is_denoised(run.entities):
+        messages.append("No brain mask was found, so voxels outside the brain are averaged too.")
+    if is_denoised(run.entities) and settings.confounds:
+        messages.append("The image is already denoised, so --confounds is not applied.")
+    return messages
+
+
+def _passband_warnings(
+    n_kept: int, names: list[str], t_r: float | None, settings: Settings
+) -> list[str]:
+    """Count the degrees of freedom within the filter's band, which the regressors use up."""
+    if not (t_r and names and (settings.high_pass or settings.low_pass)):
+        return []
+    band = (settings.low_pass or 0.5 / t_r) - (settings.high_pass or 0)
+    in_band = [name for name in names if not (settings.high_pass and name.startswith("cosine"))]
+    if 2 * band * t_r * n_kept - len(in_band) >= _FEW_DEGREES_OF_FREEDOM:
+        return []
+    return [
+        f"The filter and the regressors leave under {_FEW_DEGREES_OF_FREEDOM} degrees of freedom. "
+        "Widen the band, or choose a --denoise-strategy with fewer regressors."
+    ]

@@ -1,0 +1,107 @@
+"""Filtering and confound regression that leave every volume where it was acquired."""
+
+import numpy as np
+
+from ..._errors import InputError
+
+_FILTER_ORDER = 5
+_LARGEST_SHARE_OF_REGRESSORS = 0.9
+_ROUND_OFF = 1e-10  # relative to a column's own size
+
+
+class TooFewVolumesError(InputError):
+    """A run keeps too few volumes to be denoised."""
+
+
+def clean_series(
+    values: np.ndarray,
+    regressors: np.ndarray,
+    censored: np.ndarray,
+    *,
+    t_r: float | None = None,
+    high_pass: float | None = None,
+    low_pass: float | None = None,
+) -> np.ndarray:
+    """Filter series and regressors alike, then regress on the volumes that are kept.
+
+    With nothing censored this is ``nilearn.signal.clean(detrend=False, standardize=None)``. That
+    function cannot be used with censoring, as its filter then shifts the series in time.
+
+    Parameters
+    ----------
+    values : ndarray of shape (n_times, n_parcels)
+        A column of NaN stays NaN.
+    regressors : ndarray of shape (n_times, n_regressors)
+    censored : bool ndarray of shape (n_times,)
+    t_r : float, optional
+        Repetition time in seconds, which filtering needs.
+    high_pass, low_pass : float, optional
+        Cut-offs of a zero-phase Butterworth filter, in Hz.
+
+    Returns
+    -------
+    ndarray of shape (n_times, n_parcels)
+        Censored rows are NaN, and their values have no effect on the others.
+    """
+    kept = np.flatnonzero(~censored)
+    n_regressors = regressors.shape[1]
+    if n_regressors + 1 > _LARGEST_SHARE_OF_REGRESSORS * len(kept):
+        raise TooFewVolumesError(
+            f"{len(kept)} of its {len(values)} volumes are kept, too few for {n_regressors} "
+            "regressors. Choose a --denoise-strategy with fewer, or censor less."
+        )
+    covered = ~np.isnan(values[kept]).any(axis=0)
+    series, design = values[np.ix_(kept, covered)], regressors[kept]
+    sizes = np.abs(series).max(axis=0)
+    design = design[:, np.ptp(design, axis=0) > _ROUND_OFF * np.abs(design).max(axis=0)]
+
+    if high_pass or low_pass:
+        both = _filter(np.hstack([series, design]), kept, t_r, high_pass, low_pass)
+        series, design = np.hsplit(both, [series.shape[1]])
+    if design.size:
+        design = (design - design.mean(axis=0)) / design.std(axis=0)
+        basis, strengths, _ = np.linalg.svd(design, full_matrices=False)
+        basis = basis[:, strengths > strengths[0] * len(design) * np.finfo(float).eps]
+        series = series - basis @ (basis.T @ (series - series.mean(axis=0)))
+
+    # Round-off must not be scaled up into a signal.
+    flat = np.ptp(series, axis=0) <= _ROUND_OFF * sizes
+    cleaned = np.full(values.shape, np.nan)
+    cleaned[np.ix_(kept, covered)] = np.where(flat, np.nan, series)
+    return cleaned
+
+
+def _filter(
+    series: np.ndarray,
+    times: np.ndarray,
+    t_r: float | None,
+    high_pass: float | None,
+    low_pass: float | None,
+) -> np.ndarray:
+    """Filter rows sampled at the volumes `times`, bridging the gaps between them meanwhile."""
+    from scipy.signal import butter, sosfiltfilt  # a second to import, so only when filtering
+
+    if t_r is None:
+        raise InputError(
+            "filtering needs its repetition time. Add RepetitionTime to its JSON sidecar."
+        )
+    cutoffs = [cutoff for cutoff in (high_pass, low_pass) if cutoff]
+    if cutoffs[-1] >= 0.5 / t_r:
+        raise InputError(
+            f"a cut-off of {cutoffs[-1]:g} Hz is not below the {0.5 / t_r:.3g} Hz that a "
+            f"repetition time of {t_r:g} s can hold. Give --high-pass and --low-pass in Hz."
+        )
+    kind = "bandpass" if high_pass and low_pass else "highpass" if high_pass else "lowpass"
+    sections = butter(_FILTER_ORDER, np.squeeze(cutoffs), kind, output="sos", fs=1 / t_r)
+
+    # Straight bridges, since a spline overshoots across a long gap.
+    span = np.arange(times[0], times[-1] + 1)
+    bridged = np.empty((len(span), series.shape[1]))
+    for column, observed in zip(bridged.T, series.T, strict=True):
+        column[:] = np.interp(span, times, observed)
+    try:
+        return sosfiltfilt(sections, bridged, axis=0)[times - times[0]]
+    except ValueError as error:
+        raise TooFewVolumesError(
+            f"its {len(span)} volumes are too few to filter. Leave out --high-pass and --low-pass."
+        ) from error

@@ -1,0 +1,14 @@
+"""Parcel means of NIfTI, GIFTI and CIFTI runs, streamed so that no run is held in memory."""
+
+from ._grid import Grid, parcels_on_grid
+from ._parcellation import Parcellation, is_surface_space
+from ._read import ParcelMeans, read_parcel_means
+
+__all__ = [
+    "Grid",
+    "ParcelMeans",
+    "Parcellation",
+    "is_surface_space",
+    "parcels_on_grid",
+    "read_parcel_means",
+]

@@ -1,0 +1,97 @@
+"""Parcel sums of a CIFTI dense time series."""
+
+import struct
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nibabel.cifti2.parse_cifti2 import Cifti2Extension
+from nibabel.nifti1 import Nifti1Header
+
+from ..._errors import InputError
+from ..._limits import MAX_VOXELS, check_size
+from ._parcellation import Parcellation
+from ._stream import (
+    check_complete,
+    damaged,
+    data_offset,
+    open_image,
+    read_header,
+    read_rows,
+    scaling,
+)
+from ._sums import ParcelSums, sum_parcels
+
+_HEMISPHERES = {"CIFTI_STRUCTURE_CORTEX_LEFT": 0, "CIFTI_STRUCTURE_CORTEX_RIGHT": 1}
+
+
+def sum_cifti(path: Path, parcellation: Parcellation) -> tuple[ParcelSums, np.ndarray, float]:
+    """Give the parcels' sums, their full sizes and the header's repetition time."""
+    header = read_header(path)
+    shape = header.get_data_shape()
+    if len(shape) != 6 or shape[:4] != (1, 1, 1, 1) or shape[4] < 2 or shape[5] > MAX_VOXELS:
+        raise _not_a_series(path, f"its shape is {shape}")
+    n_times, n_locations = shape[4:]
+    check_size(path, n_times=n_times)
+    check_complete(path, header)
+
+    time_map, location_map = _read_index_maps(path, header)
+    labels = parcellation.columns()
+    columns = _columns_of_locations(path, location_map, labels, n_locations)
+
+    # The file holds one location's whole series after another.
+    n_parcels = len(parcellation.names)
+    sums = ParcelSums(np.zeros((n_times, n_parcels)), np.zeros(n_parcels, int))
+    start = 0
+    for rows in read_rows(path, header, n_times):
+        sums += sum_parcels([rows.T].copy, columns[start : start + len(rows)], n_parcels)
+        start += len(rows)
+
+    in_seconds = time_map.series_unit == "SECOND"
+    t_r = time_map.series_step * 10.0**time_map.series_exponent if in_seconds else 0.0
+    return sums.scaled(*scaling(header)), parcellation.count(labels), t_r
+
+
+def _read_index_maps(path: Path, header: Nifti1Header) -> tuple[Any, Any]:
+    with open_image(path) as stream:
+        extensions = stream.read(data_offset(header))[header.single_vox_offset :]
+    try:
+        while True:
+            size, code = struct.unpack_from(f"{header.endianness}ii", extensions)
+            if code == Cifti2Extension.code:
+                break
+            extensions = extensions[max(size, 8) :]
+        matrix = Cifti2Extension(code, extensions[8:size].rstrip(b"\0")).get_content().matrix
+        maps = matrix.get_index_map(0), matrix.get_index_map(1)
+    except Exception as error:  # nibabel's parser raises many kinds on bad XML
+        raise damaged(path, f"its CIFTI header cannot be read: {error}") from error
+    kinds = [item.indices_map_to_data_type.removeprefix("CIFTI_INDEX_TYPE_") for item in maps]
+    if kinds != ["SERIES", "BRAIN_MODELS"]:
+        raise _not_a_series(path, f"its axes are {' and '.join(kinds).lower()}")
+    return maps
+
+
+def _columns_of_locations(
+    path: Path, location_map: Any, labels: np.ndarray, n_locations: int
+) -> np.ndarray:
+    columns = np.zeros(n_locations, labels.dtype)
+    for model in location_map.brain_models:
+        if model.brain_structure not in _HEMISPHERES or model.vertex_indices is None:
+            continue
+        if model.surface_number_of_vertices != labels.shape[1]:
+            raise InputError(
+                f"{path} lies on a mesh of {model.surface_number_of_vertices} vertices a "
+                f"hemisphere, and the atlas has {labels.shape[1]}. Use the den-91k output."
+            )
+        vertices = np.array(list(model.vertex_indices), np.intp)
+        place = columns[model.index_offset : model.index_offset + model.index_count]
+        if len(place) != len(vertices) or ((vertices < 0) | (vertices >= labels.shape[1])).any():
+            raise damaged(path, "its vertex indices do not fit its data")
+        place[:] = labels[_HEMISPHERES[model.brain_structure], vertices]
+    return columns
+
+
+def _not_a_series(path: Path, cause: str) -> InputError:
+    return InputError(
+        f"{path} is not a dense time series: {cause}. Replace it with fMRIPrep's dtseries file."
+    )
