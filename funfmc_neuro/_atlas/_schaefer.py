@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Literal
 
@@ -28,6 +28,10 @@ Source = Literal["auto", "templateflow", "bundled"]
 
 ATLAS_NAMES = {f"Schaefer{s}-{n}": (s, n) for s in SCALES for n in NETWORKS}
 
+_CORTICAL = re.compile(
+    r"[LR]H_(Vis|SomMot|DorsAttn|SalVentAttn|Limbic|Cont|Default|TempPar)\w*_\d+"
+)
+
 
 class Schaefer(Atlas):
     """One scale of the atlas, in the order of the 7 or the 17 networks."""
@@ -40,8 +44,7 @@ class Schaefer(Atlas):
         self.scale, self.networks, self.source = scale, networks, source
         self.name = f"Schaefer{scale}-{networks}"
         self.entities = {"atlas": "Schaefer2018", "seg": f"{networks}Networks", "scale": str(scale)}
-        table = bundled_table(scale, networks)
-        self.parcels = table.join(parse_names(table["name"]))[PARCEL_COLUMNS]
+        self.parcels = _parcel_table(scale, networks).copy()
         self._output_dir = output_dir
         # The choices travel to workers, so that none of them chooses anew. The images do not.
         self._files: dict[str, Path | None] = {}
@@ -125,6 +128,12 @@ class Schaefer(Atlas):
         return None
 
 
+@cache
+def _parcel_table(scale: int, networks: int) -> pd.DataFrame:
+    table = bundled_table(scale, networks)
+    return table.join(parse_names(table["name"]))[PARCEL_COLUMNS]
+
+
 @lru_cache(maxsize=2)
 def _bundled_volume(scale: int, networks: int) -> AtlasVolume:
     return as_volume(bundled_image(scale, networks), BUNDLED_SPACE, "bundled")
@@ -136,33 +145,38 @@ def parse_names(names: pd.Series) -> pd.DataFrame:
     return names.str.extract(pattern)
 
 
-def match_atlas(labels: Sequence[str]) -> tuple[Schaefer, np.ndarray] | None:
-    """Find the bundled atlas whose parcels all stand among `labels`, and the position of each.
+def match_atlas(labels: Sequence[str], max_absent: float = 0) -> tuple[Schaefer, np.ndarray] | None:
+    """Find the bundled atlas that `labels` name, and the position of each parcel among them.
 
-    Names count with or without the ``17Networks_`` prefix. Those from before September 2019 count
-    only as a whole set, since many of them were given to another parcel then.
+    Up to `max_absent` of the parcels may be absent, at position -1. Other labels may stand beside
+    them, as long as none is named like a Schaefer parcel.
     """
-    short = pd.Index([_without_prefix(label) for label in labels])
-    once = ~short.duplicated(keep=False)
-    # A smaller scale's names can all recur in a larger one, where they mean other parcels.
-    n_cortical = sum(bool(re.match(_CORTICAL, name)) for name in short)
+    match = _match_names(tuple(labels), max_absent)
+    return match and (Schaefer(*match[0]), np.array(match[1]))
+
+
+@lru_cache(maxsize=16)
+def _match_names(
+    labels: tuple[str, ...], max_absent: float
+) -> tuple[tuple[int, int], list[int]] | None:
+    short = [_without_prefix(label) for label in labels]
+    cortical = [(name, i) for i, name in enumerate(short) if _CORTICAL.fullmatch(name)]
+    positions = dict(cortical)
+    # Names recur at other scales, and the makers gave many of them to another parcel in 2019.
+    # So they count only as a set: one scale's, and either all current or all former.
+    matches = []
     for scale, networks in ATLAS_NAMES.values():
-        if scale != n_cortical:
-            continue
-        for column in ("name", "former_name"):
-            wanted = bundled_table(scale, networks)[column].map(_without_prefix)
-            found = short[once].get_indexer(pd.Index(wanted))
-            if (found >= 0).all():
-                return Schaefer(scale, networks), np.flatnonzero(once)[found]
-    return None
+        if (1 - max_absent) * scale <= len(positions) == len(cortical) <= scale:
+            for column in ("name", "former_name"):
+                names = [_without_prefix(name) for name in bundled_table(scale, networks)[column]]
+                if positions.keys() <= set(names):
+                    matches.append(((scale, networks), [positions.get(n, -1) for n in names]))
+    return matches[0] if len(matches) == 1 else None
 
 
 def resembles_schaefer(labels: Sequence[str]) -> bool:
     """Tell whether most `labels` are named as Schaefer parcels are."""
-    return 2 * sum(bool(re.match(_CORTICAL, _without_prefix(x))) for x in labels) > len(labels)
-
-
-_CORTICAL = r"[LR]H_(Vis|SomMot|DorsAttn|SalVentAttn|Limbic|Cont|Default|TempPar)\w*_\d+$"
+    return 2 * sum(bool(_CORTICAL.fullmatch(_without_prefix(x))) for x in labels) > len(labels)
 
 
 def _without_prefix(label: str) -> str:

@@ -49,7 +49,7 @@ def read_surfaces(paths: Sequence[Path]) -> Surfaces:
             "Resample it to fsaverage, fsaverage6, fsaverage5 or fsLR 32k."
         )
     left, right = (set(np.unique(side).tolist()) - {0} for side in labels)
-    sides = {i: "L" for i in left - right} | {i: "R" for i in right - left}
+    sides = dict.fromkeys(left - right, "L") | dict.fromkeys(right - left, "R")
     rows = [(i, *legend.get(i, (f"parcel_{i}", None)), sides.get(i)) for i in sorted(left | right)]
     table = pd.DataFrame(rows, columns=["index", "name", "color", "hemisphere"])
     if table["name"].duplicated().any():

@@ -1,7 +1,7 @@
 """A cohort's parcel series on one time axis, and the rules that decide who is in it."""
 
 from ._build import build_cohort
-from ._cohort import Cohort, Exclusion
+from ._cohort import Cohort, Exclusion, check_distinct
 from ._runs import RunSeries, natural_key
 from ._standardize import Standardize, standardize_run
 
@@ -11,6 +11,7 @@ __all__ = [
     "RunSeries",
     "Standardize",
     "build_cohort",
+    "check_distinct",
     "natural_key",
     "standardize_run",
 ]

@@ -1,6 +1,13 @@
 """Reading text tables as people and their spreadsheets save them."""
 
 from ._numbers import NumberTable, read_number_table
-from ._rows import is_missing, read_rows, read_text_table
+from ._rows import is_missing, is_value, read_rows, read_text_table
 
-__all__ = ["NumberTable", "is_missing", "read_number_table", "read_rows", "read_text_table"]
+__all__ = [
+    "NumberTable",
+    "is_missing",
+    "is_value",
+    "read_number_table",
+    "read_rows",
+    "read_text_table",
+]

@@ -163,9 +163,9 @@ def _drop_title(rows: Numbered, path: Path) -> Numbered:
 def _as_rectangle(rows: Numbered, path: Path) -> list[list[str]]:
     cells = [row for _, row in rows]
     width = Counter(map(len, cells[::-1])).most_common(1)[0][0]
-    if len(cells) > 1 and len(cells[0]) == width - 1 and any(row[-1] for row in cells[1:]):
-        if _has_row_names(cells[1:]):  # R leaves the corner cell out.
-            cells[0] = ["", *cells[0]]
+    lacks_one = len(cells[0]) == width - 1 and any(row[-1] for row in cells[1:])
+    if lacks_one and _has_row_names(cells[1:]):  # R leaves the corner cell out.
+        cells[0] = ["", *cells[0]]
     used = max(len(row) - next(i for i, cell in enumerate(row[::-1]) if cell) for row in cells)
     for (line, _), row in zip(rows, cells, strict=True):
         if len(row) < min(used, width) or any(row[width:]):

@@ -1,0 +1,38 @@
+"""Reading one run from a text file."""
+
+from pathlib import Path
+
+from ..._atlas import Atlas
+from ..._errors import InputError, warn
+from ..._limits import check_size
+from ..._tables import is_value, read_number_table
+from ._axes import find_axes
+from ._columns import real_names, recognise
+from ._offer import Table, size_of
+
+
+def read_text_run(path: Path, atlas: Atlas | None) -> Table:
+    """Read a table with one column for each parcel, or one row where names or the atlas say so."""
+    values, header, index = read_number_table(path)
+    names = real_names(header, atlas)
+    row_names = index if index and not is_value(index[0]) else None
+    if row_names and _are_parcels(row_names, atlas):
+        values, names = values.T, row_names
+    elif row_names and names is None:
+        raise InputError(
+            f"{path} has names such as {row_names[0]!r} in its first column and none in a header, "
+            f"so its {values.shape} table may be on its side. Give one column for each parcel."
+        )
+    elif names is None:
+        axes = find_axes(str(path), values.shape, size_of(atlas), is_labelled=header is not None)
+        values = values.T if axes.transpose else values
+    elif row_names and not _are_parcels(names, atlas):
+        warn(f"The first column of {path.name} holds text, which is taken to name the volumes.")
+    check_size(path, n_times=values.shape[0], n_parcels=values.shape[1])
+    return Table(values, names)
+
+
+def _are_parcels(names: list[str], atlas: Atlas | None) -> bool:
+    if atlas is not None and set(atlas.parcels["name"]) <= set(names):
+        return True
+    return recognise(names) is not None
