@@ -1,0 +1,108 @@
+"""Centred curves, read from the user's array a few subjects at a time."""
+
+import mmap
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from .._parallel import map_tasks
+
+Result = TypeVar("Result")
+
+# Chunks depend on the data's shape alone, so sums are rounded the same way for any n_jobs.
+_CHUNK_BYTES = 8 * 2**20
+_MIN_CHUNK = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """A view of some subjects and parcels of `series`, which is never copied whole or changed.
+
+    Once `mean` is set, chunks come centred, and a gap (NaN) is zero, so it adds no covariance.
+    """
+
+    series: np.ndarray  # (all subjects, n_times, all parcels)
+    subjects: np.ndarray
+    parcels: np.ndarray
+    run_lengths: tuple[int, ...]
+    n_jobs: int | None = 1
+    mean: np.ndarray | None = None  # (n_times, n_parcels)
+    has_gaps: bool = False
+
+    @classmethod
+    def of(cls, series: np.ndarray) -> "Curves":
+        """View every subject and parcel of a single run."""
+        n_subjects, n_times, n_parcels = series.shape
+        return cls(series, np.arange(n_subjects), np.arange(n_parcels), (n_times,))
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Subjects, times and parcels."""
+        return len(self.subjects), self.series.shape[1], len(self.parcels)
+
+    def centred(self, subjects: np.ndarray | None = None) -> "Curves":
+        """Centre `subjects` (by default all) on the mean of those observed at each time."""
+        chosen = self.subjects if subjects is None else self.subjects[subjects]
+        raw = replace(self, subjects=chosen, mean=None)
+        total, count = raw.sum(_total_and_count)
+        mean = total / np.maximum(count, 1)
+        return replace(raw, mean=mean, has_gaps=bool((count < len(chosen)).any()))
+
+    def map(self, function: Callable[[np.ndarray, slice], Result]) -> Iterator[Result]:
+        """Yield ``function(chunk, rows)`` for float64 chunks of consecutive subjects, in order."""
+        n_subjects, n_times, n_parcels = self.shape
+        step = max(1, _CHUNK_BYTES // (8 * n_times * n_parcels))
+        step = max(step, min(_MIN_CHUNK, 8 * step))
+        chunks = [slice(start, start + step) for start in range(0, n_subjects, step)]
+        return map_tasks(partial(self._apply, function), chunks, n_jobs=self.n_jobs, local=True)
+
+    def sum(self, function: Callable[[np.ndarray, slice], np.ndarray]) -> np.ndarray:
+        """Add up the results of `map`."""
+        results = self.map(function)
+        total = next(results)
+        for result in results:
+            total += result
+        return total
+
+    def stack(self, function: Callable[[np.ndarray, slice], np.ndarray]) -> np.ndarray:
+        """Join the results of `map` along their first axis, which counts subjects."""
+        stacked = np.empty(0)
+        start = 0
+        for result in self.map(function):
+            if start == 0:
+                stacked = np.empty((len(self.subjects), *result.shape[1:]), result.dtype)
+            stacked[start : start + len(result)] = result
+            start += len(result)
+        return stacked
+
+    def _apply(self, function: Callable[[np.ndarray, slice], Result], rows: slice) -> Result:
+        subjects = self.subjects[rows]
+        columns = slice(None) if len(self.parcels) == self.series.shape[2] else self.parcels
+        chunk = np.empty((len(subjects), *self.shape[1:]))
+        for curves, subject in zip(chunk, subjects, strict=True):
+            curves[:] = self.series[subject][:, columns]
+            if self.mean is not None:
+                curves -= self.mean
+                if self.has_gaps:
+                    curves[np.isnan(curves)] = 0
+        _release_pages(self.series)
+        return function(chunk, rows)
+
+
+def _total_and_count(chunk: np.ndarray, _: slice) -> np.ndarray:
+    total = chunk.sum(axis=0)
+    if not np.isnan(total).any():
+        return np.stack([total, np.full_like(total, len(chunk))])
+    return np.stack([np.nansum(chunk, axis=0), (~np.isnan(chunk)).sum(axis=0)])
+
+
+def _release_pages(array: object) -> None:
+    """Unmap what was read of a read-only file, which would otherwise count as our memory."""
+    while isinstance(array, np.ndarray):
+        mapped = isinstance(array, np.memmap) and array.mode == "r"
+        if mapped and isinstance(array.base, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+            array.base.madvise(mmap.MADV_DONTNEED)
+        array = array.base

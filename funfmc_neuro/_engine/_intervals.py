@@ -1,0 +1,53 @@
+"""From the subjects' influence to standard errors, intervals and p-values."""
+
+import numpy as np
+from scipy import stats
+
+from ._multiplicity import Correction, adjust_p_values
+from ._samples import sum_within
+
+MIN_GROUPS_TO_TEST = 8
+
+
+def group_errors(influence: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Give each group's share of the estimates' error. Their Gram matrix is the covariance."""
+    n_groups = len(np.unique(groups))
+    return sum_within(groups, influence) * (
+        np.sqrt(n_groups / max(n_groups - 1, 1)) / len(influence)
+    )
+
+
+def welch_degrees(errors: list[np.ndarray], n_groups: list[int]) -> np.ndarray:
+    """Approximate the degrees of freedom of a difference, as Welch and Satterthwaite do."""
+    variances = np.array([np.square(part).sum(axis=0) for part in errors])
+    weights = variances / variances.sum(axis=0).clip(min=np.finfo(float).tiny)
+    return 1 / (np.square(weights).T @ (1 / (np.array(n_groups) - 1))).clip(min=1e-12)
+
+
+def assess(
+    estimates: np.ndarray,
+    errors: np.ndarray,
+    degrees: float | np.ndarray,
+    *,
+    alpha: float,
+    correction: Correction,
+    seed: int,
+) -> dict[str, np.ndarray]:
+    """Test each estimate against zero. One that the pure sets fix has no error, and no test."""
+    se = np.sqrt(np.einsum("gt,gt->t", errors, errors))
+    tested = se > 0
+    z = estimates / np.where(tested, se, np.nan)
+    p = 2 * stats.t.sf(np.abs(z), degrees)
+    q = np.full(len(p), np.nan)
+    tested_errors = errors if tested.all() else errors[:, tested]
+    q[tested] = adjust_p_values(correction, z[tested], p[tested], tested_errors, seed)
+    margin = stats.t.isf(alpha / 2, degrees) * se
+    return {
+        "se": se,
+        "z": z,
+        "p": p,
+        "q": q,
+        "ci_low": estimates - margin,
+        "ci_high": estimates + margin,
+        "significant": q <= alpha,
+    }

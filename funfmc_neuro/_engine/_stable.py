@@ -1,0 +1,145 @@
+"""The stable method: the paper's model solved through the blocks' traces, with K by replication."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from .._errors import NoClustersError
+from .._parallel import map_tasks
+from ._basis import Basis
+from ._clusters import (
+    Clusters,
+    Fit,
+    averaging_matrix,
+    condition_number,
+    factor_traces,
+    separation,
+    with_pure_rows,
+)
+from ._curves import Curves
+from ._pure_search import search_pure_sets
+from ._replication import REPRODUCIBLE, Halves, replicate, split_cosines
+from ._samples import Split
+from ._subspace import Subspace
+from ._traces import (
+    choose_basis,
+    sample_trace_covariances,
+    shared_covariance_kept,
+    trace_covariance,
+)
+
+
+def fit_stable(
+    curves: Curves,
+    splits: Sequence[Split],
+    basis: Basis | None,
+    *,
+    n_clusters: int | None,
+    max_clusters: int,
+    purity_tolerance: float,
+) -> Fit:
+    """Fit centred `curves`, choosing the basis and the number of clusters where they are None."""
+    n_subjects, _, n_parcels = curves.shape
+    unsmoothed = trace_covariance(curves)
+    basis = basis or choose_basis(curves, unsmoothed)
+    samples = [np.arange(n_subjects), *(half for split in splits for half in split)]
+    traces = sample_trace_covariances(curves, basis, samples)
+
+    ranks = [n_clusters] if n_clusters else list(range(1, min(max_clusters, n_parcels // 2) + 1))
+    search = partial(fit_ranks, ranks, purity_tolerance)
+    fits = list(map_tasks(search, list(traces), n_jobs=curves.n_jobs, progress="Half-samples"))
+    candidates = [
+        (whole, list(zip(halves[::2], halves[1::2], strict=True)))
+        for whole, *halves in zip(*fits, strict=True)
+    ]
+    chosen, selection = (0, {}) if n_clusters else _choose_rank(candidates)
+
+    clusters, halves = candidates[chosen]
+    factors = factor_traces(traces[0], clusters.pure)
+    half_traces = list(zip(traces[1::2], traces[2::2], strict=True))
+    return Fit(
+        clusters=clusters,
+        replication=replicate(clusters, halves, half_traces),
+        influence=measure_influence(curves, basis, clusters, factors),
+        n_basis=basis.n_basis,
+        diagnostics={
+            "basis_share": shared_covariance_kept(traces[0], unsmoothed),
+            "separation": separation(np.abs(factors)),
+            "condition_number": condition_number(factors),
+        },
+        selection=selection,
+    )
+
+
+def fit_ranks(ranks: Sequence[int], purity_tolerance: float, traces: np.ndarray) -> list[Clusters]:
+    """Fit each number of clusters to one sample's T. Nothing is shared between samples."""
+    subspace = Subspace.of(traces, max(ranks))
+    found = []
+    for rank in ranks:
+        pure = search_pure_sets(subspace.principal_axes(rank), purity_tolerance)
+        found.append(_in_standard_order(Clusters(pure, solve_loadings(traces, pure)), traces))
+    return found
+
+
+def solve_loadings(traces: np.ndarray, pure: np.ndarray) -> np.ndarray:
+    """Compute A_j = (trace Ĉ)⁻¹ trace Û_j, which is free of subjects' products with themselves."""
+    inverse = np.linalg.pinv(factor_traces(traces, pure), hermitian=True)
+    return with_pure_rows(traces @ averaging_matrix(pure) @ inverse, pure)
+
+
+def measure_influence(
+    curves: Curves, basis: Basis, clusters: Clusters, factors: np.ndarray
+) -> np.ndarray:
+    """Differentiate the loadings by each subject's weight, giving (n, p, K)."""
+    averaging = averaging_matrix(clusters.pure)
+    sizes = np.abs(clusters.pure).sum(axis=0)
+    estimated = ~clusters.pure.any(axis=1, keepdims=True)
+    inverse = np.linalg.pinv(factors, hermitian=True)
+
+    def influence(chunk: np.ndarray, _: slice) -> np.ndarray:
+        coefficients = basis.project(chunk)
+        cross = coefficients.mT @ (coefficients @ averaging)  # x_j · z_k
+        of_means = averaging.T @ cross
+        energy = np.einsum("lrj,lrj->lj", coefficients, coefficients) @ np.abs(averaging)
+        noise = (energy - np.diagonal(of_means, axis1=1, axis2=2)) / (sizes - 1)
+        misfit = cross - clusters.loadings @ of_means + clusters.loadings * noise[:, None]
+        return misfit @ inverse * estimated
+
+    return curves.stack(influence)
+
+
+def _in_standard_order(clusters: Clusters, traces: np.ndarray) -> Clusters:
+    """Sort by the covariance explained, and sign each cluster as most of its pure parcels."""
+    pure, loadings = clusters.pure, clusters.loadings
+    explained = np.square(loadings).sum(axis=0) * np.diag(factor_traces(traces, pure))
+    order = np.argsort(-explained, kind="stable")
+    signs = np.ones(len(order))
+    # A tie goes to the sum of the loadings, and then to the first pure parcel.
+    first = pure[np.abs(pure).argmax(axis=0), np.arange(len(order))]
+    for vote in (first, loadings.sum(axis=0), pure.sum(axis=0)):
+        signs = np.where(vote == 0, signs, np.sign(vote))
+    return Clusters((pure * signs)[:, order] + 0.0, (loadings * signs)[:, order] + 0.0)
+
+
+def _choose_rank(
+    candidates: Sequence[tuple[Clusters, Sequence[Halves]]],
+) -> tuple[int, dict[str, np.ndarray]]:
+    """Take the most clusters of which every one replicates. Candidates count up from K = 1."""
+    medians = [np.median(split_cosines(whole, halves), axis=0) for whole, halves in candidates]
+    weakest = np.array([median.min() for median in medians])
+    passing = np.flatnonzero(weakest >= REPRODUCIBLE)
+    selection = {
+        "n_clusters": np.arange(1, len(candidates) + 1),
+        "reproducibility": weakest,
+        "mean_reproducibility": np.array([median.mean() for median in medians]),
+        "selected": np.isin(np.arange(len(candidates)), passing[-1:]),
+    }
+    if not len(passing):
+        raise NoClustersError(
+            f"No cluster replicates between halves of the subjects: the best reproducibility was "
+            f"{weakest.max():.2f}, at K = {weakest.argmax() + 1}, and {REPRODUCIBLE} is needed. "
+            "Add subjects or check the denoising. To look at a fit anyway, set n_clusters.",
+            selection,
+        )
+    return int(passing[-1]), selection

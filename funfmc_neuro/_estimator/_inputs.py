@@ -1,0 +1,190 @@
+"""Turning what users pass to `fit` into labelled curves, or into one clear error."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._atlas import Atlas, match_atlas
+from .._cohort import Cohort
+from .._engine._curves import Curves
+from .._errors import InputError
+from .._limits import check_size
+
+_SHAPE = "(n_subjects, n_times, n_parcels)"
+PARCEL_COLUMNS = ["index", "name", "hemisphere", "network"]
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """Series with whatever labels came with them."""
+
+    series: np.ndarray
+    labels: list[str] | None = None
+    subjects: list[str] | None = None
+    atlas: Atlas | None = None
+    run_lengths: tuple[int, ...] = ()
+    may_have_gaps: bool = False
+
+    def parcel_table(self) -> pd.DataFrame:
+        """List the columns' index, name, hemisphere and network."""
+        if self.atlas is not None:
+            return self.atlas.parcels[PARCEL_COLUMNS].copy()
+        index = np.arange(1, self.series.shape[2] + 1)
+        names = self.labels or [f"parcel_{position}" for position in index]
+        return pd.DataFrame({"index": index, "name": names}).reindex(columns=PARCEL_COLUMNS)
+
+    def name_subject(self, position: int) -> str:
+        """Name a subject in a message."""
+        return self.subjects[position] if self.subjects else f"X[{position}]"
+
+    def name_parcel(self, position: int) -> str:
+        """Name a parcel in a message."""
+        return f"parcel {self.labels[position]!r}" if self.labels else f"column {position}"
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Checked curves, not yet centred, and what one look at each subject showed."""
+
+    curves: Curves
+    scales: np.ndarray  # each subject's standard deviation over time
+    unvarying: np.ndarray  # the parcels in which all subjects are alike
+
+
+def read_data(X: Any) -> Data:
+    """Accept a cohort, a 3-D array, or a list of 2-D arrays or data frames."""
+    if isinstance(X, Cohort):
+        return Data(X.timeseries, list(X.labels), list(X.subjects), X.atlas, X.run_lengths, True)
+    data = _read_list(X) if isinstance(X, list | tuple) else Data(_as_real_array(X))
+    shape = data.series.shape
+    if len(shape) == 2:
+        raise InputError(
+            f"X has shape {shape}, which looks like one subject's series, and the method needs "
+            f"many subjects: {_SHAPE}. For one number per subject and parcel, pass X[:, None, :]."
+        )
+    if len(shape) != 3 or 0 in shape:
+        raise InputError(f"X has shape {shape}. Pass a Cohort, or an array of shape {_SHAPE}.")
+    return data
+
+
+def survey(data: Data, n_jobs: int | None) -> Survey:
+    """Check every value, and leave out the parcels that a cohort has dropped."""
+    n_subjects, n_times, n_parcels = data.series.shape
+    check_size("X", n_subjects=n_subjects, n_times=n_times, n_parcels=n_parcels)
+    curves = replace(
+        Curves.of(data.series), n_jobs=n_jobs, run_lengths=data.run_lengths or (n_times,)
+    )
+    if data.may_have_gaps:
+        curves = replace(curves, parcels=np.flatnonzero(~np.isnan(data.series[0]).all(axis=0)))
+    if len(curves.parcels) < 2:
+        raise InputError(f"X has {len(curves.parcels)} usable parcel(s), and a cluster needs two.")
+    summaries = curves.stack(partial(_summarise, data, curves.parcels))
+    alike = np.ptp(summaries[:, 1:], axis=0) == 0
+    return Survey(curves, summaries[:, 0], curves.parcels[alike])
+
+
+def encode_labels(
+    values: Any, n_subjects: int, argument: str, allow_missing: bool = False
+) -> tuple[np.ndarray, list[Any]]:
+    """Code one label for each subject from 0, in order of first appearance. Missing is -1."""
+    labels = np.asarray(values, dtype=object)
+    if labels.shape != (n_subjects,):
+        raise InputError(
+            f"{argument} has shape {labels.shape}, but X has {n_subjects} subjects. "
+            "Give one label for each subject, in the order of X."
+        )
+    codes, distinct = pd.factorize(labels)
+    if (codes < 0).any() and not allow_missing:
+        raise InputError(f"{argument}[{codes.argmin()}] is missing. Give every subject a label.")
+    return codes, list(distinct)
+
+
+def _as_real_array(values: Any, name: str = "X") -> np.ndarray:
+    if isinstance(values, pd.DataFrame) and all(map(pd.api.types.is_numeric_dtype, values.dtypes)):
+        values = values.to_numpy(dtype=float, na_value=np.nan)
+    if np.ma.is_masked(values):
+        values = values.astype(float).filled(np.nan)
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{name} has rows of different lengths. Make it rectangular.") from error
+    if array.dtype.kind not in "fiub":
+        raise InputError(
+            f"{name} is a {type(values).__name__} of {array.dtype}, not of real numbers. "
+            "To read files, use load_timeseries or load_bids."
+        )
+    return array
+
+
+def _read_list(subjects: Sequence[Any]) -> Data:
+    if not subjects:
+        raise InputError("X is an empty list. Pass one (n_times, n_parcels) array per subject.")
+    labels = _column_names(subjects[0])
+    arrays = []
+    for position, subject in enumerate(subjects):
+        array = _as_real_array(subject, f"X[{position}]")
+        if arrays and array.shape != arrays[0].shape:
+            raise InputError(
+                f"X[{position}] has shape {array.shape}, but X[0] has {arrays[0].shape}. Subjects "
+                "need the same time points and parcels: crop them, or use load_timeseries."
+            )
+        arrays.append(
+            array[:, column_order(_column_names(subject), labels, f"X[{position}]")]
+            if labels
+            else array
+        )
+    match = match_atlas(labels) if labels else None
+    in_atlas_order = match is not None and np.array_equal(match[1], np.arange(len(labels or ())))
+    return Data(np.stack(arrays), labels, atlas=match[0] if match and in_atlas_order else None)
+
+
+def column_order(names: list[str] | None, expected: list[str] | None, where: str) -> Any:
+    """Index columns called `names` so that they follow `expected`."""
+    if names is None or expected is None or names == expected:
+        return slice(None)
+    if sorted(names) != sorted(expected) or len(set(names)) < len(names):
+        first = next(a for a, b in zip(names, expected, strict=True) if a != b)
+        raise InputError(
+            f"{where} has other parcels than expected, starting with {first!r}. "
+            "Extract all series with one atlas."
+        )
+    return pd.Index(names).get_indexer(pd.Index(expected))
+
+
+def _column_names(subject: Any) -> list[str] | None:
+    if isinstance(subject, pd.DataFrame) and not isinstance(subject.columns, pd.RangeIndex):
+        return [str(column) for column in subject.columns]
+    return None
+
+
+def _summarise(data: Data, parcels: np.ndarray, chunk: np.ndarray, rows: slice) -> np.ndarray:
+    """Give each subject's scale, then a fingerprint of each of its curves."""
+    summaries = np.empty((len(chunk), 1 + len(parcels)))
+    for position, (curves, summary) in enumerate(zip(chunk, summaries, strict=True), rows.start):
+        if not np.isfinite(curves).all():
+            curves = _observed_volumes(data, parcels, curves, position)
+        summary[1:] = np.cos(np.arange(len(curves))) @ curves
+        curves -= curves.mean(axis=0)
+        summary[0] = np.sqrt(np.vdot(curves, curves) / curves.size)
+    return summaries
+
+
+def _observed_volumes(
+    data: Data, parcels: np.ndarray, curves: np.ndarray, subject: int
+) -> np.ndarray:
+    """Drop a cohort's censored volumes, and refuse any other value that is not finite."""
+    censored = np.isnan(curves).all(axis=1) & data.may_have_gaps
+    bad = np.argwhere(~np.isfinite(curves) & ~censored[:, None])
+    if len(bad) or censored.all():
+        time, parcel = bad[0] if len(bad) else (0, 0)
+        value = "NaN" if np.isnan(curves[time, parcel]) else "an infinite value"
+        raise InputError(
+            f"{data.name_subject(subject)} has {value} at time point {time} of "
+            f"{data.name_parcel(parcels[parcel])}. Remove that subject or parcel, or read the "
+            "series with load_timeseries, which records what it leaves out."
+        )
+    return curves[~censored]

@@ -1,0 +1,167 @@
+"""A fitted model's results as labelled data frames."""
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError
+from ._options import is_between
+from ._state import FittedModel
+
+_N_LEADING = 3
+_MEANINGS = {
+    "n_clusters": "Number of clusters.",
+    "n_basis": "B-splines for each run.",
+    "delta": "Tolerance δ of Algorithm 1.",
+    "basis_share": "Share of the covariance between parcels that the basis keeps.",
+    "min_reproducibility": "The weakest cluster's median cosine between halves of the subjects.",
+    "heldout_explained": "Share of one half's squared covariance, within the basis, that a fit to "
+    "the other half predicts.",
+    "n_rows_above_one": "Parcels whose absolute loadings sum above 1. The model assumes none, but "
+    "noise lifts rows that sum to 1 just above it.",
+    "max_row_sum": "The largest sum of one parcel's absolute loadings.",
+    "separation": "ν: how far the factors' own covariances exceed those between them, which the "
+    "model assumes is positive. In traces for stable, in operator norms for published.",
+    "condition_number": "Of the matrix inverted for the loadings: trace C for stable, V for "
+    "published. Large means nearly dependent factors.",
+    "self_product_share": "Share of trace V that is subjects' products with themselves.",
+    "self_product_bias": "The typical bias from those products, in standard errors.",
+}
+
+
+class Tables(FittedModel):
+    """Descriptions of the clusters. Clusters count from 1 in all of them."""
+
+    def loadings_table(self) -> pd.DataFrame:
+        """Tabulate the unthresholded loadings, one row for each parcel.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``index``, ``name``, ``hemisphere``, ``network``, ``pure`` (the cluster for which the
+            parcel is pure, or 0) and ``cluster_1`` to ``cluster_K``, NaN for a dropped parcel.
+        """
+        fit = self._fit
+        numbers = np.arange(1, self.n_clusters_ + 1)
+        pure = fit.for_all_parcels(np.abs(fit.pure) @ numbers, fill=0).astype(int)
+        loadings = pd.DataFrame(self.loadings_, columns=[f"cluster_{k}" for k in numbers])
+        return pd.concat([self.parcels_.assign(pure=pure), loadings], axis=1)
+
+    def network_table(self) -> pd.DataFrame:
+        """Summarise the signed, unthresholded loadings in each network and hemisphere.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``cluster``, ``network``, ``hemisphere``, ``mean``, ``sd`` (across parcels) and
+            ``n_parcels``. It has no rows when the parcels have no networks.
+        """
+        cells, members = self._network_members()
+        sizes = members.sum(axis=0)
+        loadings = self._fit.loadings
+        means = members.T @ loadings / sizes[:, None]
+        squares = members.T @ np.square(loadings - members @ means)
+        sd = np.sqrt(squares / np.where(sizes > 1, sizes - 1, np.nan)[:, None])
+        return self._for_each_cluster(cells).assign(
+            mean=means.T.ravel(), sd=sd.T.ravel(), n_parcels=np.tile(sizes, self.n_clusters_)
+        )
+
+    def cluster_table(self, threshold: float = 0.1) -> pd.DataFrame:
+        """Describe each cluster.
+
+        Parameters
+        ----------
+        threshold : float, default=0.1
+            The absolute loading above which a parcel is a member.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``cluster``, ``reproducibility``, ``n_members``, ``n_pure``, ``pure_parcels``,
+            ``leading_networks`` (up to three, by absolute mean loading) and ``laterality``:
+            (L − R) / (L + R) of the members' absolute loadings, from +1 (left) to −1 (right).
+        """
+        members = self._members(threshold)
+        weights = np.where(members, np.abs(self.loadings_), 0)
+        left, right = (weights[self.parcels_["hemisphere"].isin([side])].sum(0) for side in "LR")
+        by_network = pd.DataFrame(self.loadings_).groupby(self.parcels_["network"]).mean()
+        names = self.parcels_["name"]
+        return pd.DataFrame(
+            {
+                "cluster": np.arange(1, self.n_clusters_ + 1),
+                "reproducibility": self.reproducibility_,
+                "n_members": members.sum(axis=0),
+                "n_pure": [len(parcels) for parcels in self.pure_sets_],
+                "pure_parcels": [", ".join(names.iloc[parcels]) for parcels in self.pure_sets_],
+                "leading_networks": [_leading(by_network[k], threshold) for k in by_network],
+                "laterality": (left - right) / np.where(left + right > 0, left + right, np.nan),
+            }
+        )
+
+    def membership_table(self, threshold: float = 0.1) -> pd.DataFrame:
+        """List the clusters that each parcel belongs to.
+
+        Parameters
+        ----------
+        threshold : float, default=0.1
+            The absolute loading above which a parcel is a member.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``index``, ``name``, ``hemisphere``, ``network``, ``n_clusters`` (NaN for a dropped
+            parcel), ``clusters`` (such as ``"1, 3"``) and ``pure_frequency``.
+        """
+        members = self._members(threshold)
+        return self.parcels_.assign(
+            n_clusters=np.where(np.isnan(self.loadings_[:, 0]), np.nan, members.sum(axis=1)),
+            clusters=[", ".join(map(str, np.flatnonzero(row) + 1)) or None for row in members],
+            pure_frequency=self.pure_frequency_,
+        )
+
+    def diagnostics_table(self) -> pd.DataFrame:
+        """Tabulate the settings that the data chose, and how far to trust the fit.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``diagnostic``, ``value`` and ``meaning``.
+        """
+        values = {
+            "n_basis": self._fit.n_basis,
+            "n_clusters": self.n_clusters_,
+            "delta": self.delta_,
+            "min_reproducibility": self.reproducibility_.min(),
+            **self.diagnostics_,
+        }
+        rows = [
+            (name, values[name], text)
+            for name, text in _MEANINGS.items()
+            if values.get(name) is not None
+        ]
+        return pd.DataFrame(rows, columns=["diagnostic", "value", "meaning"])
+
+    def _members(self, threshold: float) -> np.ndarray:
+        fit = self._fit
+        if not is_between(threshold, 0, 1):
+            raise InputError(f"threshold must be at least 0 and under 1, got {threshold!r}.")
+        return np.abs(fit.for_all_parcels(fit.loadings, fill=0)) > threshold
+
+    def _network_members(self) -> tuple[pd.DataFrame, np.ndarray]:
+        """List each network and hemisphere in the atlas's order, and mark its kept parcels."""
+        parcels = self._fit.parcels.iloc[self._fit.kept][["network", "hemisphere"]]
+        network, _ = pd.factorize(parcels["network"])
+        side, sides = pd.factorize(parcels["hemisphere"], sort=True, use_na_sentinel=False)
+        cell = np.where(network < 0, -1, network * len(sides) + side)
+        codes, first = np.unique(cell, return_index=True)
+        cells = parcels.iloc[first[codes >= 0]].reset_index(drop=True)
+        return cells, cell[:, None] == codes[codes >= 0]
+
+    def _for_each_cluster(self, rows: pd.DataFrame) -> pd.DataFrame:
+        clusters = pd.DataFrame({"cluster": np.arange(1, self.n_clusters_ + 1)})
+        return clusters.merge(rows, how="cross")
+
+
+def _leading(means: pd.Series, threshold: float) -> str | None:
+    strongest = means.abs().nlargest(_N_LEADING)
+    networks = strongest.index[strongest > threshold]
+    return ", ".join(f"{network} ({means[network]:+.2f})" for network in networks) or None
