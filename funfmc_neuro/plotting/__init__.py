@@ -1,0 +1,20 @@
+"""Figures of a fitted model, or of any values for each parcel.
+
+Each function returns its figure and leaves pyplot alone. A notebook shows the figure by itself.
+"""
+
+from ._diagnostics import plot_diagnostics, plot_selection
+from ._interactive import plot_interactive
+from ._kernels import plot_kernels
+from ._networks import plot_networks
+from ._surface import plot_overlap, plot_surface
+
+__all__ = [
+    "plot_diagnostics",
+    "plot_interactive",
+    "plot_kernels",
+    "plot_networks",
+    "plot_overlap",
+    "plot_selection",
+    "plot_surface",
+]

@@ -1,0 +1,196 @@
+"""How the clusters were chosen, and how far they can be trusted."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from .._engine._replication import REPRODUCIBLE
+from .._errors import InputError
+from .._estimator import FunFMC
+from .._maps import credit
+from ._colours import ACCENT, LINE
+from ._figure import (
+    MUTED,
+    PAGE_WIDTH,
+    SMALL,
+    AnyFigure,
+    add_footnote,
+    label_axes,
+    new_figure,
+    panel_grid,
+)
+
+_GUIDE: dict = {"color": MUTED, "linestyle": "--", "linewidth": 0.7}
+_LEGEND: dict = {"frameon": False, "fontsize": SMALL}
+
+
+def plot_selection(source: FunFMC | pd.DataFrame, *, figure: AnyFigure | None = None) -> AnyFigure:
+    """Draw the curve that chose the number of clusters (``stable``) or δ (``published``).
+
+    Parameters
+    ----------
+    source : FunFMC or pandas.DataFrame
+        A fitted model, or the ``selection_curve`` of a `NoClustersError`.
+    figure : matplotlib.figure.Figure or SubFigure, optional
+        An empty figure to fill.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if isinstance(source, FunFMC):
+        footer, curve = credit(source), source.selection_curve_
+        n_clusters, delta = source.n_clusters_, source.delta_
+    elif isinstance(source, pd.DataFrame) and "n_clusters" in source:
+        curve, n_clusters, delta = source, None, None
+        footer = f"funfmc-neuro, {'published' if 'delta' in curve else 'stable'} method"
+    else:
+        raise InputError("Pass a fitted FunFMC, or the selection_curve of a NoClustersError.")
+
+    figure = new_figure(figure, 4.8, 3.9 if "delta" in curve and len(curve) else 2.9)
+    if curve.empty:
+        axes = figure.add_subplot()
+        label_axes(axes, title="Selection")
+        _say(axes, "There is no curve, since nothing was\nchosen by splitting the subjects.")
+    elif "delta" in curve:
+        _draw_loss(figure, curve, delta)
+    else:
+        _draw_search(figure.add_subplot(), curve, n_clusters)
+    add_footnote(figure, f"{footer}.")
+    return figure
+
+
+def plot_diagnostics(model: FunFMC, *, figure: AnyFigure | None = None) -> AnyFigure:
+    """Draw each cluster's reproducibility, the pure parcels' stability and the model's fit.
+
+    Parameters
+    ----------
+    model : FunFMC
+        A fitted model.
+    figure : matplotlib.figure.Figure or SubFigure, optional
+        An empty figure to fill.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    footer = credit(model)
+    figure = new_figure(figure, PAGE_WIDTH, 4.8)
+    drawers = [_draw_reproducibility, _draw_pure_frequency, _draw_shares, _draw_row_sums]
+    for draw, axes in zip(drawers, panel_grid(figure, 4, 2), strict=True):
+        draw(axes, model)
+    found = model.diagnostics_
+    add_footnote(
+        figure,
+        f"Separation ν̂: {_number(found['separation'])}.",
+        f"Condition number: {_number(found['condition_number'])}.",
+        f"{footer}.",
+    )
+    return figure
+
+
+def _draw_search(axes: Axes, curve: pd.DataFrame, chosen: int | None) -> None:
+    counts = curve["n_clusters"]
+    axes.plot(counts, curve["reproducibility"], "o-", color=LINE, ms=3.5, label="Weakest cluster")
+    axes.plot(counts, curve["mean_reproducibility"], ":", color=MUTED, label="Mean of clusters")
+    axes.axhline(REPRODUCIBLE, label=f"Needed: {REPRODUCIBLE}", **_GUIDE)
+    if chosen is not None:
+        axes.axvline(chosen, color=ACCENT, linewidth=1, zorder=1, label=f"Fitted: K = {chosen}")
+    axes.set(ylim=(0, 1.04), xlim=(counts.min() - 0.6, counts.max() + 0.6))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.legend(**_LEGEND)
+    label_axes(axes, title="Choice of K", x="Number of clusters, K", y="Split-half reproducibility")
+
+
+def _draw_loss(figure: AnyFigure, curve: pd.DataFrame, chosen: float | None) -> None:
+    loss, counts = figure.add_gridspec(2, 1).subplots(sharex=True)  # type: ignore[misc]
+    for axes, column in [(loss, "loss"), (counts, "n_clusters")]:
+        axes.plot(curve["delta"], curve[column], "o-", color=LINE, ms=3)
+        if chosen is not None:
+            axes.axvline(chosen, color=ACCENT, linewidth=1, label=f"Fitted: δ = {chosen:.3g}")
+    if chosen is not None:
+        loss.legend(**_LEGEND)
+    counts.yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    label_axes(loss, title="Choice of δ", y="Median split-half loss")
+    label_axes(counts, x="δ", y="Median number of clusters")
+    for text in (loss.yaxis.offsetText, counts.xaxis.offsetText):
+        text.set_fontsize(SMALL)
+    figure.align_ylabels([loss, counts])
+
+
+def _draw_reproducibility(axes: Axes, model: FunFMC) -> None:
+    label_axes(axes, title="Do the clusters replicate?", x="Cluster", y="Split-half cosine")
+    scores = model.reproducibility_
+    if np.isnan(scores).all():
+        _say(axes, "Too few subjects to split.")
+        return
+    colours = np.where(scores >= REPRODUCIBLE, LINE, ACCENT)
+    axes.bar(np.arange(1, len(scores) + 1), scores, 0.7, color=list(colours))
+    axes.axhline(REPRODUCIBLE, **_GUIDE)
+    _cluster_axis(axes, len(scores))
+
+
+def _draw_pure_frequency(axes: Axes, model: FunFMC) -> None:
+    label_axes(axes, title="Are the same parcels pure?", x="Parcel", y="Share of half-sample fits")
+    frequency = model.pure_frequency_
+    if np.isnan(frequency).all():
+        _say(axes, "Too few subjects to split.")
+        return
+    index = model.parcels_["index"].to_numpy()
+    pure = np.isin(np.arange(len(index)), np.concatenate(model.pure_sets_))
+    axes.plot(index[pure], frequency[pure], "o", ms=3, color=LINE, label="Pure in the fit")
+    axes.plot(index[~pure], frequency[~pure], "x", ms=2.5, mew=0.6, color=MUTED, label="Not pure")
+    axes.set(ylim=(-0.04, 1.2), yticks=np.linspace(0, 1, 6))
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.legend(loc="upper right", ncols=2, borderaxespad=0, handletextpad=0, **_LEGEND)
+
+
+def _draw_shares(axes: Axes, model: FunFMC) -> None:
+    label_axes(
+        axes, title="How much covariance is captured?", x="Share of the covariance between parcels"
+    )
+    shares = [model.diagnostics_[name] for name in ("basis_share", "heldout_explained")]
+    bars = axes.barh([1, 0], np.clip(np.nan_to_num(shares), 0, 1), 0.5, color=LINE)
+    axes.bar_label(bars, [_number(share, ".0%") for share in shares], padding=3, fontsize=SMALL)
+    axes.set_yticks([1, 0], ["Kept by\nthe basis", "Explained in\nheld-out\nsubjects"])
+    axes.set(xlim=(0, 1.12), ylim=(-0.6, 1.6), xticks=np.linspace(0, 1, 6))
+
+
+def _draw_row_sums(axes: Axes, model: FunFMC) -> None:
+    label_axes(
+        axes,
+        title="Do loadings sum to at most 1?",
+        x="Sum of absolute loadings",
+        y="Non-pure parcels",
+    )
+    sums = np.delete(np.abs(model.loadings_).sum(axis=1), np.concatenate(model.pure_sets_))
+    sums = sums[~np.isnan(sums)]
+    if not len(sums):
+        _say(axes, "Every parcel is pure.")
+        return
+    # The bound is the edge of a bin, so that no bar straddles it.
+    top = max(sums.max(), 1.2)
+    step = 1 / np.ceil(30 / top) if top < 30 else top / 30
+    edges = step * np.arange(np.ceil(top / step) + 1)
+    above = sums > 1
+    axes.hist([sums[~above], sums[above]], list(edges), stacked=True, color=[LINE, ACCENT])
+    axes.axvline(1, label=f"{above.sum()} of {len(sums)} above 1", **_GUIDE)
+    axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    axes.margins(y=0.2)
+    axes.legend(loc="upper right", borderaxespad=0, **_LEGEND)
+
+
+def _cluster_axis(axes: Axes, n_clusters: int) -> None:
+    margin = max(0.6, (5 - n_clusters) / 2)
+    axes.set(xlim=(1 - margin, n_clusters + margin), ylim=(0, 1.04))
+    axes.set_xticks(range(1, n_clusters + 1, 1 + n_clusters // 18))
+
+
+def _say(axes: Axes, text: str) -> None:
+    axes.set_axis_off()
+    axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", size=SMALL + 1)
+
+
+def _number(value: float | None, spec: str = ".3g") -> str:
+    return "n/a" if value is None or np.isnan(value) else format(value, spec)

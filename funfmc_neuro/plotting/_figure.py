@@ -1,0 +1,120 @@
+"""Figures that live outside pyplot, and the habits that all of ours share."""
+
+import io
+import sys
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+
+from .._errors import InputError
+
+PAGE_WIDTH = 7.2  # inches: a journal's two columns
+SMALL, MEDIUM = 7, 8.5  # points
+MUTED = "#555555"
+# What users have named is drawn as written, and never read as mathematics.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+AnyFigure = Figure | SubFigure
+Clusters = int | Sequence[int] | None
+
+
+class ShownOnce(Figure):
+    """A figure that a notebook shows once: as a cell's result, or else when the cell ends."""
+
+    delivered = False
+
+    def _repr_mimebundle_(self, **_: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        self.delivered = True
+        png = io.BytesIO()
+        self.savefig(png, format="png", dpi=200)
+        return {"image/png": png.getvalue()}, {
+            "image/png": {"width": round(100 * self.get_figwidth())}
+        }
+
+
+def new_figure(figure: AnyFigure | None, width: float, height: float) -> AnyFigure:
+    """Make a figure of this size in inches, unless the user has brought one."""
+    if figure is not None:
+        return figure
+    ours = ShownOnce(figsize=(width, height), layout="constrained", facecolor="white")
+    _show_when_cell_ends(ours)
+    return ours
+
+
+def _show_when_cell_ends(figure: ShownOnce) -> None:
+    ipython = sys.modules.get("IPython")
+    shell = ipython.get_ipython() if ipython else None
+    if shell is None or not hasattr(shell, "kernel"):
+        return
+
+    def show() -> None:
+        from IPython.display import display
+
+        shell.events.unregister("post_execute", show)
+        if not figure.delivered:
+            display(figure)
+
+    shell.events.register("post_execute", show)
+
+
+def size_in_inches(area: AnyFigure | Axes) -> np.ndarray:
+    """Give the width and the height."""
+    return np.divide(area.bbox.size, area.figure.dpi)
+
+
+def choose_clusters(clusters: Clusters, n_clusters: int) -> np.ndarray:
+    """Turn cluster numbers, which count from 1, into positions."""
+    if clusters is None:
+        return np.arange(n_clusters)
+    numbers = np.ravel(clusters)
+    if numbers.dtype.kind not in "iu" or not np.isin(numbers, range(1, n_clusters + 1)).all():
+        raise InputError(f"Cannot draw clusters={clusters!r}. Choose from 1 to {n_clusters}.")
+    return numbers - 1
+
+
+def panel_grid(figure: AnyFigure, n_panels: int, n_columns: int) -> list[Axes]:
+    """Add axes row by row."""
+    grid = figure.add_gridspec(-(-n_panels // n_columns), n_columns)
+    return [figure.add_subplot(grid[position]) for position in range(n_panels)]
+
+
+def own_axes(axes: Axes | Sequence[Axes] | np.ndarray, n_panels: int) -> list[Axes]:
+    """Check that the user has brought one axes for each panel."""
+    panels = list(np.ravel(np.asarray(axes, dtype=object)))
+    if len(panels) != n_panels:
+        raise InputError(
+            f"Got {len(panels)} axes for {n_panels} clusters. "
+            "Pass one for each, or choose some with clusters=."
+        )
+    return panels
+
+
+def label_axes(axes: Axes, *, title: str = "", x: str = "", y: str = "") -> None:
+    """Give a chart its labels, small type and an open frame."""
+    set_title(axes, title)
+    axes.set_xlabel(x, fontsize=SMALL)
+    axes.set_ylabel(y, fontsize=SMALL)
+    axes.tick_params(which="both", labelsize=SMALL, length=2, width=0.6, pad=2)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_linewidth(0.6)
+
+
+def set_title(axes: Axes, title: str) -> None:
+    """Head a panel. Its height is fixed, since searching for one is slow with many panels."""
+    axes.set_title(title, loc="left", y=1, pad=3, fontsize=MEDIUM, fontweight="bold", **LITERAL)
+
+
+def add_footnote(figure: AnyFigure, *sentences: str) -> None:
+    """Say under a figure how to read it and what made it."""
+    width = max(int(size_in_inches(figure)[0] * 19.5), 30)  # in characters
+    parts = [sentence.strip() for sentence in sentences if sentence]
+    text = " ".join(parts)
+    if len(text) > width:
+        text = "\n".join(
+            textwrap.fill(part, width) for part in (" ".join(parts[:-1]), parts[-1])
+        ).strip()
+    figure.supxlabel(text, fontsize=SMALL - 0.5, color=MUTED, **LITERAL)

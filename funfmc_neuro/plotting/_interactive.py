@@ -1,0 +1,132 @@
+"""A surface that turns under the pointer and names its parcels."""
+
+import html
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.colors import to_hex
+
+from .._atlas import AtlasLike
+from .._errors import InputError
+from .._estimator import FunFMC
+from .._maps import MapSource, ParcelMaps, parcel_maps
+from ._colours import BLANK, NO_VALUE, Scale, value_scale
+from ._mesh import Surface, load_meshes, vertex_parcels
+
+if TYPE_CHECKING:
+    import plotly.graph_objects as go
+
+_MOST_LISTED = 6
+_GAP_MM = 8
+
+
+def plot_interactive(
+    source: MapSource,
+    *,
+    atlas: AtlasLike | None = None,
+    threshold: float | None = None,
+    surface: Surface = "inflated",
+) -> "go.Figure":
+    """Make a rotatable cortex that names the parcel and its loadings under the pointer.
+
+    A menu chooses the cluster, and the legend hides a hemisphere to show the other's medial
+    side. It needs the ``interactive`` extra.
+
+    Parameters
+    ----------
+    source, atlas, threshold, surface
+        As in `plot_surface`.
+
+    Returns
+    -------
+    plotly.graph_objects.Figure
+        Its ``write_html(path)`` writes a page that opens offline.
+    """
+    try:
+        import plotly.graph_objects as go
+    except ImportError as error:
+        raise InputError("plot_interactive needs plotly. Run: pip install plotly") from error
+
+    maps = parcel_maps(source, atlas)
+    if isinstance(source, FunFMC):
+        threshold = 0.1 if threshold is None else threshold
+        scale = value_scale(maps.values, threshold=threshold, vmax=1.0, label="Loading")
+    else:
+        scale = value_scale(maps.values, threshold=threshold)
+    parcels = vertex_parcels(maps)
+    texts = np.array([*(_describe(maps, row) for row in range(len(maps.values))), "Medial wall"])
+    colours = [_vertex_colours(values, scale, parcels) for values in maps.values.T]
+
+    figure = go.Figure()
+    for side, mesh in enumerate(load_meshes(surface)):
+        x, y, z = mesh.points.T.astype(np.float32)
+        i, j, k = mesh.faces.T.astype(np.uint16)
+        figure.add_mesh3d(
+            x=x - x.min() + _GAP_MM / 2 if side else x - x.max() - _GAP_MM / 2,
+            y=y,
+            z=z,
+            i=i,
+            j=j,
+            k=k,
+            vertexcolor=colours[0][side],
+            text=texts[parcels[side]],
+            hoverinfo="text",
+            name=("Left", "Right")[side],
+            showlegend=True,
+            color=NO_VALUE,
+            lighting={"ambient": 0.7, "diffuse": 0.35, "specular": 0},
+        )
+    figure.add_scatter3d(x=[None], y=[None], z=[None], marker=_colour_bar(scale), showlegend=False)
+
+    buttons = [
+        {"label": _literal(name), "method": "restyle", "args": [{"vertexcolor": sides}, [0, 1]]}
+        for name, sides in zip(maps.names, colours, strict=True)
+    ]
+    hidden = {"visible": False}
+    return figure.update_layout(
+        template="none",
+        title={"text": _literal(maps.credit), "font": {"size": 11}, "y": 0.01, "yanchor": "bottom"},
+        updatemenus=[{"buttons": buttons, "x": 0, "xanchor": "left", "y": 1}],
+        scene={
+            **dict.fromkeys(["xaxis", "yaxis", "zaxis"], hidden),
+            "aspectmode": "data",
+            "camera": {"eye": {"x": -2, "y": 0, "z": 0.3}},
+        },
+        margin={"l": 10, "r": 10, "t": 30, "b": 24},
+    )
+
+
+def _vertex_colours(values: np.ndarray, scale: Scale, parcels: np.ndarray) -> list[list[str]]:
+    # White would vanish into the page, since plotly draws no silhouette.
+    colours = np.array([to_hex(0.95 * rgb) for rgb in scale.colours(np.append(values, np.nan))])
+    return colours[parcels].tolist()
+
+
+def _colour_bar(scale: Scale) -> dict[str, Any]:
+    stops = np.linspace(0, 1, 101)
+    colours = scale.colours(np.asarray(scale.norm.inverse(stops)))
+    return {
+        "color": [0],
+        "cmin": scale.norm.vmin,
+        "cmax": scale.norm.vmax,
+        "colorscale": [(stop, to_hex(rgb)) for stop, rgb in zip(stops, colours, strict=True)],
+        "colorbar": {"title": scale.label, "len": 0.6, "thickness": 14, "bgcolor": BLANK},
+    }
+
+
+def _describe(maps: ParcelMaps, row: int) -> str:
+    """Name a parcel and list its largest values."""
+    values = maps.values[row]
+    largest = np.sort(np.argsort(-np.abs(values), kind="stable")[:_MOST_LISTED])
+    lines = [
+        f"{_literal(maps.names[k])}: {values[k]:.3g}{' (pure)' * int(maps.pure[row, k])}"
+        for k in largest
+        if not np.isnan(values[k])
+    ]
+    name = _literal(maps.atlas.parcels["name"].iloc[row])
+    return "<br>".join([f"<b>{name}</b>", *(lines or ["No value"])])
+
+
+def _literal(text: str) -> str:
+    """Keep plotly from reading tags, or mathematics between dollars."""
+    return html.escape(text, quote=False).replace("$", "&#36;")

@@ -1,0 +1,144 @@
+"""Each cluster's mean loading in the atlas's networks, left and right."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from .._errors import InputError
+from .._estimator import FunFMC
+from .._maps import credit
+from ._colours import HEMISPHERE_COLOURS, LINE
+from ._figure import (
+    LITERAL,
+    PAGE_WIDTH,
+    SMALL,
+    AnyFigure,
+    Clusters,
+    add_footnote,
+    choose_clusters,
+    label_axes,
+    new_figure,
+    own_axes,
+    panel_grid,
+)
+from ._significance import bias_caveat, can_test
+
+_SIDES = {"L": "Left", "R": "Right", "": "No hemisphere"}
+
+
+def plot_networks(
+    model: FunFMC,
+    *,
+    clusters: Clusters = None,
+    alpha: float | None = 0.05,
+    figure: AnyFigure | None = None,
+    axes: Axes | Sequence[Axes] | np.ndarray | None = None,
+) -> AnyFigure:
+    """Draw the mean signed loading of each network and hemisphere, with its interval.
+
+    Parameters
+    ----------
+    model : FunFMC
+        A model fitted with an atlas that has networks.
+    clusters : int or sequence of int, optional
+        The clusters to draw, counted from 1. Defaults to all.
+    alpha : float or None, default=0.05
+        Lines span the ``1 - alpha`` intervals of ``model.network_inference``. None leaves them
+        out, as does a cohort too small for inference, which the footnote then says.
+    figure, axes
+        As in `plot_surface`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    footer = f"{credit(model)}."
+    chosen = choose_clusters(clusters, model.n_clusters_)
+    table, note = _means_with_intervals(model, alpha)
+    table = table[table["cluster"].isin(chosen + 1)]
+    networks = list(model.parcels_["network"].dropna().unique())
+    sides = [side for side in _SIDES if side in set(table["hemisphere"])]
+
+    if axes is None:
+        n_rows = -(-len(chosen) // (6 if len(chosen) <= 24 else 10))
+        n_columns = -(-len(chosen) // n_rows)
+        width = min(2.4 + 1.6 * n_columns, max(PAGE_WIDTH, 1.1 * n_columns + 0.6))
+        row_height = len(networks) * (0.17 if n_rows == 1 else 0.125) + 0.45
+        figure = new_figure(figure, width, n_rows * row_height + 0.7)
+        panels = panel_grid(figure, len(chosen), n_columns)
+    else:
+        panels, n_columns = own_axes(axes, len(chosen)), 1
+        figure = panels[0].figure
+
+    spans = table[["mean", "ci_low", "ci_high"]].to_numpy(float)
+    low, high = np.nanmin(spans, initial=0), np.nanmax(spans, initial=0.1)
+    names = [_shorten(network) for network in networks]
+    for position, (panel, cluster) in enumerate(zip(panels, chosen + 1, strict=True)):
+        _draw_bars(panel, table[table["cluster"] == cluster], networks, sides)
+        panel.set_xlim(low - 0.04 * (high - low), high + 0.04 * (high - low))
+        if position % n_columns == 0:
+            panel.set_yticks(range(len(networks)), names, **LITERAL)
+        else:
+            panel.set_yticks([])
+        last_in_column = position + n_columns >= len(panels)
+        label_axes(panel, title=f"Cluster {cluster}", x="Mean loading" * last_in_column)
+        panel.spines["left"].set_visible(False)
+        panel.tick_params(axis="y", length=0)
+
+    key = [Patch(color=HEMISPHERE_COLOURS.get(side, LINE), label=_SIDES[side]) for side in sides]
+    style: dict = {"handles": key, "frameon": False, "fontsize": SMALL, "handlelength": 1.2}
+    if axes is None:
+        figure.legend(loc="outside upper right", ncols=len(key), **style)
+        add_footnote(figure, note, footer)
+    else:
+        panels[-1].legend(**style)
+    return figure
+
+
+def _means_with_intervals(model: FunFMC, alpha: float | None) -> tuple[pd.DataFrame, str]:
+    """Give the table to draw, and the sentence that explains its intervals."""
+    table = model.network_table()
+    if table.empty:
+        raise InputError(
+            "The model's parcels belong to no networks. Fit a cohort whose atlas has them, as "
+            "load_timeseries(..., atlas='Schaefer200-17') gives, or add a network column to the "
+            "labels of your own atlas."
+        )
+    if alpha is None:
+        table, note = table.assign(ci_low=np.nan, ci_high=np.nan), ""
+    elif not can_test(model):
+        table = table.assign(ci_low=np.nan, ci_high=np.nan)
+        note = "No intervals: there are too few independent subjects."
+    else:
+        table = model.network_inference(alpha=alpha)
+        note = f"Lines: {100 * (1 - alpha):g}% intervals, given the pure parcels and uncorrected."
+        note += f" {bias_caveat(model)}"
+    known = table["hemisphere"].isin(HEMISPHERE_COLOURS)
+    return table.assign(hemisphere=table["hemisphere"].astype(object).where(known, "")), note
+
+
+def _draw_bars(axes: Axes, table: pd.DataFrame, networks: list[str], sides: list[str]) -> None:
+    thickness = 0.8 / len(sides)
+    for order, side in enumerate(sides):
+        rows = table[table["hemisphere"] == side]
+        y = rows["network"].map(networks.index).to_numpy(float) - 0.4 + (order + 0.5) * thickness
+        colour = HEMISPHERE_COLOURS.get(side, LINE)
+        axes.barh(y, rows["mean"], thickness, color=colour, linewidth=0, label=_SIDES[side])
+        axes.hlines(y, rows["ci_low"], rows["ci_high"], color="black", linewidth=0.6)
+    for row in range(0, len(networks), 2):
+        axes.axhspan(row - 0.5, row + 0.5, color="#f2f2f2", linewidth=0, zorder=0)
+    axes.axvline(0, color="black", linewidth=0.6)
+    axes.set_ylim(len(networks) - 0.5, -0.5)
+    axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    axes.xaxis.set_major_formatter("{x:g}")
+    for patch in axes.patches:
+        patch.set_in_layout(False)  # measuring each bar would take most of the drawing time
+
+
+def _shorten(name: object) -> str:
+    text = " ".join(str(name).split())
+    return text if len(text) <= 30 else f"{text[:15]}…{text[-14:]}"

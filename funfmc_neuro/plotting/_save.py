@@ -1,0 +1,35 @@
+"""Writing a figure whole, with the same bytes every time."""
+
+import os
+from pathlib import Path
+from typing import IO, Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from .._files import atomic_path
+from ._figure import AnyFigure, ShownOnce
+
+# Text stays editable, and the ids in an SVG do not change between runs.
+_STYLE: Any = {"pdf.fonttype": 42, "svg.fonttype": "none", "svg.hashsalt": "funfmc-neuro"}
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "pdf": {"metadata": {"CreationDate": None}},
+    "svg": {"metadata": {"Date": None}},
+    "webp": {"pil_kwargs": {"quality": 88, "method": 2}},
+}
+
+
+def save_figure(figure: AnyFigure, path: str | os.PathLike[str]) -> None:
+    """Write a figure at print resolution, in the format that `path` ends with."""
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        render(figure, file, Path(path).suffix.lstrip(".").lower(), dpi=300)
+
+
+def render(figure: AnyFigure, file: IO[bytes], kind: str, dpi: int) -> None:
+    """Draw a figure into an open file. A notebook then has no need to show it."""
+    if not isinstance(figure, Figure):
+        raise TypeError("A subfigure cannot be saved on its own.")
+    if isinstance(figure, ShownOnce):
+        figure.delivered = True
+    with matplotlib.rc_context(_STYLE):
+        figure.savefig(file, format=kind, dpi=dpi, **_OPTIONS.get(kind, {}))

@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+from funfmc_neuro import InputError, NoClustersError
+from funfmc_neuro.plotting import plot_diagnostics, plot_kernels, plot_networks, plot_selection
+from tests.plotting.fits import fit, fitted, make_cohort
+
+
+def test_bars_and_intervals_stand_at_their_network_and_side():
+    model, _ = fitted()
+    axes = Figure().add_subplot()
+    plot_networks(model, clusters=2, alpha=0.1, axes=axes)
+    networks = [label.get_text() for label in axes.get_yticklabels()]
+    assert len(networks) == 17
+    tests = model.network_inference(alpha=0.1).set_index(["cluster", "hemisphere", "network"])
+    loadings = model.parcels_.assign(loading=model.loadings_[:, 1])
+    means = loadings.groupby(["hemisphere", "network"])["loading"].mean()
+    for bars, lines in zip(axes.containers, axes.collections, strict=True):
+        side = bars.get_label()[0]
+        assert len(bars) == 17
+        for bar, ((low, y), (high, _)) in zip(bars, lines.get_segments(), strict=True):
+            network = networks[round(y)]
+            assert bar.get_center()[1] == pytest.approx(y)
+            assert bar.get_width() == pytest.approx(means[side, network])
+            assert [low, high] == pytest.approx(
+                list(tests.loc[2, side, network][["ci_low", "ci_high"]])
+            )
+
+
+def test_a_small_cohort_has_bars_and_says_why_it_has_no_intervals():
+    figure = plot_networks(fitted(2, 5)[0])
+    assert "too few independent subjects" in figure.get_supxlabel()
+    assert len(figure.axes[0].containers[0]) == 17
+
+
+def test_a_wrong_level_is_not_taken_for_a_small_cohort():
+    with pytest.raises(InputError, match="alpha"):
+        plot_networks(fitted()[0], alpha=95)
+
+
+def test_parcels_without_networks_are_refused():
+    with pytest.raises(InputError, match="no networks"):
+        plot_networks(fit(make_cohort(2, atlas=None), n_clusters=2))
+
+
+def test_the_selection_curve_marks_the_choice():
+    cohort = make_cohort(2, atlas=None)
+    stable, published = fit(cohort, max_clusters=4), fit(cohort, method="published")
+    for model, columns, chosen in [
+        (stable, ["n_clusters", "reproducibility"], stable.n_clusters_),
+        (published, ["delta", "loss"], published.delta_),
+    ]:
+        lines = plot_selection(model).axes[0].lines
+        np.testing.assert_array_equal(lines[0].get_xydata(), model.selection_curve_[columns])
+        assert lines[-1].get_xdata() == [chosen, chosen]
+
+
+def test_the_curve_of_a_failed_search_can_be_drawn():
+    with pytest.raises(NoClustersError) as caught:
+        fit(np.random.default_rng(0).normal(size=(20, 20, 30)), max_clusters=3)
+    curve = plot_selection(caught.value.selection_curve).axes[0].lines[0]
+    assert 0 < max(curve.get_ydata()) < 0.8
+
+
+def test_diagnostics_show_the_models_numbers():
+    model, _ = fitted()
+    replication, purity, shares, sums = plot_diagnostics(model).axes
+    np.testing.assert_allclose(replication.containers[0].datavalues, model.reproducibility_)
+    assert set(purity.lines[0].get_xdata()) == set(np.concatenate(model.pure_sets_) + 1)
+    assert shares.containers[0].datavalues[1] == model.diagnostics_["heldout_explained"]
+    n_estimated = 199 - sum(map(len, model.pure_sets_))
+    assert sum(bars.datavalues.sum() for bars in sums.containers) == n_estimated
+
+
+def test_kernels_and_noise_are_the_models():
+    model, cohort = fitted()
+    axes = plot_kernels(model, cohort, clusters=[3, 1]).axes
+    expected = model.factor_kernels(cohort)[2, 0]
+    np.testing.assert_allclose(axes[1].images[0].get_array(), expected, atol=1e-6)
+    assert (axes[0].get_ylabel(), axes[1].get_title("left")) == ("Factor 3", "Factor 1")
+    np.testing.assert_array_equal(axes[-1].lines[0].get_ydata(), model.noise_variance(cohort))
