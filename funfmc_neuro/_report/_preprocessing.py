@@ -1,0 +1,153 @@
+"""The methods paragraph on how the series were made. It says only what the cohort records."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._cohort import Cohort
+from .._estimator import FunFMC
+from . import _references as works
+from ._references import Bibliography
+from ._wording import count, listing, were
+
+# Regressors are described from the columns that were used, so the text cannot drift from them.
+_FAMILIES = {
+    r"(trans|rot)_[xyz](_derivative1)?(_power2)?": "motion parameter",
+    r"(csf|white_matter)(_derivative1)?(_power2)?": "white matter and cerebrospinal fluid term",
+    r"global_signal(_derivative1)?(_power2)?": "global signal term",
+    r"[acw]_comp_cor_\d+": "anatomical CompCor component",
+    r"t_comp_cor_\d+": "temporal CompCor component",
+    r"cosine_?\d+": "cosine drift term",
+}
+_VARY_BY_RUN = ("CompCor", "cosine")
+_SCALINGS = {
+    "zscore": "Each parcel's series was z-scored within each run.",
+    "psc": "Each parcel's series was converted to percent signal change within each run.",
+}
+
+
+def describe_series(model: FunFMC, cohort: Cohort | None, bibliography: Bibliography) -> list[str]:
+    """Describe the data from the scanner's output to the estimator's input."""
+    record = {} if cohort is None else cohort.provenance
+    sentences = [*_pipeline(record, bibliography), *_parcellation(model, record, bibliography)]
+    if "denoise_strategy" in record:
+        sentences += [*_filtering(record), _regression(record, bibliography)]
+    if cohort is not None:
+        sentences += _censoring(cohort)
+        if record.get("standardize") in _SCALINGS:
+            sentences.append(_SCALINGS[record["standardize"]])
+        if len(cohort.run_lengths) > 1:
+            sentences.append(f"Each subject's {len(cohort.run_lengths)} runs were joined in time.")
+        sentences += _exclusions(cohort)
+    n_parcels = int((~np.isnan(model.loadings_[:, 0])).sum())
+    t_r = f" (TR = {cohort.t_r:g} s)" if cohort is not None and cohort.t_r else ""
+    return [
+        *sentences,
+        f"The analysis included {count(model.n_subjects_, 'subject')}, "
+        f"{count(n_parcels, 'parcel')} and {count(model.n_times_, 'time point')}{t_r}.",
+    ]
+
+
+def _pipeline(record: dict[str, Any], bibliography: Bibliography) -> Iterator[str]:
+    source = str(record.get("source", ""))
+    tool = f"{source} {record.get('source_version') or ''}".strip()
+    task = f" from the task “{record['task']}”" if record.get("task") else ""
+    if source.lower() == "fmriprep":
+        cited = bibliography.cite(works.FMRIPREP)
+        yield f"Functional images{task} were preprocessed with {tool} {cited}."
+    elif source.lower() in ("xcp-d", "xcp_d"):
+        yield f"Parcel series{task} were made with {tool} {bibliography.cite(works.XCP_D)}."
+    elif source and "denoise_strategy" in record:
+        yield f"Functional images{task} came from {tool}."
+    else:
+        yield "[Describe here how the images were preprocessed, which the input does not record.]"
+
+
+def _parcellation(
+    model: FunFMC, record: dict[str, Any], bibliography: Bibliography
+) -> Iterator[str]:
+    atlas = model.atlas_
+    if atlas is None:
+        return
+    name = f"the {len(atlas.parcels)} parcels of the atlas “{atlas.name}”"
+    if atlas.is_bundled:
+        name = (
+            f"the {len(atlas.parcels)} parcels of the Schaefer atlas "
+            f"{bibliography.cite(works.SCHAEFER)}, assigned to "
+            f"{atlas.parcels['network'].nunique()} networks {bibliography.cite(works.YEO)}"
+        )
+    if "atlas_source" not in record:
+        yield f"The series are those of {name}."
+        return
+    space = str(record.get("space", ""))
+    yield f"Signals in {space} space were averaged within {name}."
+    if record["atlas_source"] == "templateflow":
+        yield f"The atlas volume came from TemplateFlow {bibliography.cite(works.TEMPLATEFLOW)}."
+    elif record["atlas_source"] == "bundled" and space.startswith("MNI"):
+        yield "The atlas volume was the one that comes with funfmc-neuro, and not TemplateFlow's."
+    if record.get("min_coverage"):
+        yield f"A parcel covered by less than {100 * record['min_coverage']:g}% counted as missing."
+
+
+def _filtering(record: dict[str, Any]) -> Iterator[str]:
+    cuts = [
+        f"{kind}-pass at {record[f'{kind}_pass']:g} Hz"
+        for kind in ("high", "low")
+        if record.get(f"{kind}_pass")
+    ]
+    if cuts:
+        what = "Series and confounds" if record.get("confounds") else "Series"
+        yield f"{what} were filtered with a zero-phase Butterworth filter ({listing(cuts)})."
+
+
+def _regression(record: dict[str, Any], bibliography: Bibliography) -> str:
+    others, terms = list(record.get("confounds") or []), []
+    if not others:
+        return "funfmc-neuro regressed out no confounds."
+    for pattern, noun in _FAMILIES.items():
+        found = [name for name in others if re.fullmatch(pattern, name)]
+        others = [name for name in others if name not in found]
+        if not found:
+            continue
+        varies = len(found) > 1 and any(word in noun for word in _VARY_BY_RUN)
+        term = "up to " * varies + count(len(found), noun)
+        if any(re.search("_derivative1|_power2", name) for name in found):
+            term += " (counting expansions)"
+        terms.append(f"{term} {bibliography.cite(works.COMPCOR)}" if "CompCor" in noun else term)
+    return (
+        f"Confounds were regressed from each run's parcel series (strategy "
+        f"“{record['denoise_strategy']}”): {listing(terms + others)}."
+    )
+
+
+def _censoring(cohort: Cohort) -> Iterator[str]:
+    record, rules = cohort.provenance, []
+    censored = "n_censored" in cohort.quality and cohort.quality["n_censored"].sum() > 0
+    if record.get("dummy_scans"):
+        rules.append(f"the first {count(record['dummy_scans'], 'volume')} of each run")
+    elif censored and record.get("confounds") and record.get("dummy_scans") is None:
+        rules.append("any volumes marked as non-steady-state")
+    if record.get("fd_thresh"):
+        rules.append(f"volumes with a framewise displacement above {record['fd_thresh']:g} mm")
+    if record.get("denoise_strategy") == "scrubbing":
+        rules.append("volumes with a standardised DVARS above 1.5")
+        rules.append("stretches of fewer than five volumes between those")
+    if rules:
+        yield f"Censoring applied to {listing(rules)}."
+    if censored:
+        share = cohort.quality["n_censored"].sum() / cohort.quality["n_volumes"].sum()
+        yield (
+            f"Censored volumes ({100 * share:.2g}% of all) kept their place in time, and took the "
+            "mean of the subjects observed then."
+        )
+
+
+def _exclusions(cohort: Cohort) -> Iterator[str]:
+    totals = cohort.exclusions.groupby("kind")["name"].nunique()
+    for kind, fate in [("subject", "excluded"), ("run", "left out"), ("parcel", "dropped")]:
+        if kind in totals:
+            yield f"In all, {were(totals[kind], kind)} {fate} [see the exclusions table for why]."
+    if "volumes" in totals:
+        yield "Runs of unequal length were cropped at the end to the shortest."

@@ -1,0 +1,85 @@
+"""The works that a methods paragraph can cite."""
+
+from typing import NamedTuple
+
+
+class Reference(NamedTuple):
+    """A work, as the text cites it and as the list gives it."""
+
+    citation: str
+    entry: str
+    url: str
+
+
+FUNFMC = Reference(
+    "Mishra, Tan and Hsing, 2026",
+    "Mishra A, Tan KM, Hsing T (2026). funFMC: Overlapping Clustering for Functional Data. "
+    "arXiv:2607.13197.",
+    "https://arxiv.org/abs/2607.13197",
+)
+BENJAMINI_HOCHBERG = Reference(
+    "Benjamini and Hochberg, 1995",
+    "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and "
+    "powerful approach to multiple testing. Journal of the Royal Statistical Society B, 57, "
+    "289–300.",
+    "https://doi.org/10.1111/j.2517-6161.1995.tb02031.x",
+)
+COMPCOR = Reference(
+    "Behzadi et al., 2007",
+    "Behzadi Y, Restom K, Liau J, Liu TT (2007). A component based noise correction method "
+    "(CompCor) for BOLD and perfusion based fMRI. NeuroImage, 37, 90–101.",
+    "https://doi.org/10.1016/j.neuroimage.2007.04.042",
+)
+FMRIPREP = Reference(
+    "Esteban et al., 2019",
+    "Esteban O, Markiewicz CJ, Blair RW, et al. (2019). fMRIPrep: a robust preprocessing "
+    "pipeline for functional MRI. Nature Methods, 16, 111–116.",
+    "https://doi.org/10.1038/s41592-018-0235-4",
+)
+SCHAEFER = Reference(
+    "Schaefer et al., 2018",
+    "Schaefer A, Kong R, Gordon EM, et al. (2018). Local-global parcellation of the human "
+    "cerebral cortex from intrinsic functional connectivity MRI. Cerebral Cortex, 28, 3095–3114.",
+    "https://doi.org/10.1093/cercor/bhx179",
+)
+TEMPLATEFLOW = Reference(
+    "Ciric et al., 2022",
+    "Ciric R, Thompson WH, Lorenz R, et al. (2022). TemplateFlow: FAIR-sharing of multi-scale, "
+    "multi-species brain models. Nature Methods, 19, 1568–1571.",
+    "https://doi.org/10.1038/s41592-022-01681-2",
+)
+VARIMAX = Reference(
+    "Kaiser, 1958",
+    "Kaiser HF (1958). The varimax criterion for analytic rotation in factor analysis. "
+    "Psychometrika, 23, 187–200.",
+    "https://doi.org/10.1007/BF02289233",
+)
+XCP_D = Reference(
+    "Mehta et al., 2024",
+    "Mehta K, Salo T, Madison TJ, et al. (2024). XCP-D: A robust pipeline for the "
+    "post-processing of fMRI data. Imaging Neuroscience, 2, 1–26.",
+    "https://doi.org/10.1162/imag_a_00257",
+)
+YEO = Reference(
+    "Yeo et al., 2011",
+    "Yeo BTT, Krienen FM, Sepulcre J, et al. (2011). The organization of the human cerebral "
+    "cortex estimated by intrinsic functional connectivity. Journal of Neurophysiology, 106, "
+    "1125–1165.",
+    "https://doi.org/10.1152/jn.00338.2011",
+)
+
+
+class Bibliography:
+    """Collects what a text cites, so that the list holds those works and no others."""
+
+    def __init__(self) -> None:
+        self._cited: set[Reference] = set()
+
+    def cite(self, reference: Reference) -> str:
+        """Give the citation in its brackets."""
+        self._cited.add(reference)
+        return f"({reference.citation})"
+
+    def references(self) -> list[Reference]:
+        """List the cited works by first author."""
+        return sorted(self._cited)

@@ -1,0 +1,88 @@
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from funfmc_neuro import load_bids
+from funfmc_neuro._report import methods_text
+from funfmc_neuro.simulation import make_fmriprep_dataset
+from tests.plotting.fits import ATLAS, fit, fitted, make_cohort
+
+
+@pytest.fixture(scope="module")
+def cohort():
+    return make_cohort(2, atlas=None)
+
+
+def test_stable_is_not_attributed_to_the_paper(cohort):
+    text = methods_text(fit(cohort, max_clusters=4, purity_tolerance=0.2), cohort, 0.15)
+    assert "own estimator of that model and is not part of the paper" in text
+    assert not re.search("Theorem|Algorithm|δ", text)
+    for setting in ["(1 to 4)", "tolerance of 0.2.", "exceeded 0.15", "2 random splits"]:
+        assert setting in text
+
+
+def test_published_states_its_own_settings(cohort):
+    model = fit(cohort, method="published", n_basis=12)
+    text = methods_text(model, cohort)
+    for setting in [
+        "Algorithms 1 and 2",
+        "12 cubic",
+        f"δ = {model.delta_:.3g} was chosen",
+        "union",
+    ]:
+        assert setting in text
+    assert "varimax" not in text
+    assert "was fixed in advance" in methods_text(
+        fit(cohort, method="published", delta=model.delta_)
+    )
+
+
+def test_a_fixed_k_and_families_are_stated(cohort):
+    text = methods_text(fit(cohort, np.arange(24) // 2, n_clusters=2), cohort)
+    assert "The number of clusters, 2, was fixed in advance." in text
+    assert "within 12 groups of related subjects" in text
+    assert "optimistic" not in text
+
+
+def test_nothing_is_claimed_of_series_from_elsewhere():
+    text = methods_text(*fitted())
+    assert "which the input does not record" in text
+    assert not re.search("fMRIPrep|TemplateFlow|regress|z-scored|averaged", text)
+
+
+def test_the_loaders_settings_reach_the_text(tmp_path):
+    make_fmriprep_dataset(tmp_path, n_subjects=3, n_times=160)
+    cohort = load_bids(tmp_path, atlas=ATLAS, dummy_scans=2, fd_thresh=0.9, low_pass=0.1)
+    text = methods_text(fit(cohort, n_clusters=2), cohort)
+    for setting in [
+        "preprocessed with fMRIPrep",
+        "24 motion parameters",
+        "2 white matter and cerebrospinal fluid terms",
+        "the first 2 volumes",
+        "above 0.9 mm",
+        "low-pass at 0.1 Hz",
+        "z-scored",
+        "17 networks",
+        "not TemplateFlow's",
+    ]:
+        assert setting in text
+
+    body, _, entries = text.partition("## References")
+    cited = set(re.findall(r"\(([A-Z]\w+)[^()]*, (\d{4})\)", body))
+    assert cited == set(re.findall(r"^- (\w+) .*?\((\d{4})\)", entries, flags=re.MULTILINE))
+    assert len(cited) == 5
+
+
+def test_names_are_not_markdown():
+    model, cohort = fitted()
+    provenance = {"source": "fMRIPrep", "task": "<b>*a*\n# $b$ [c](d) _e_ f_g"}
+    text = methods_text(model, replace(cohort, provenance=provenance))
+    assert r"\<b\>\*a\* # \$b\$ \[c\](d) \_e\_ f_g" in text
+
+
+def test_options_changed_after_the_fit_do_not_change_the_text(cohort):
+    model = fit(cohort, n_clusters=2)
+    before = methods_text(model)
+    assert methods_text(model.set_params(method="published", n_splits=50)) == before
