@@ -1,0 +1,1 @@
+"""The two commands. They import nothing scientific until their arguments are accepted."""

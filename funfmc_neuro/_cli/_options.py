@@ -1,0 +1,240 @@
+"""The options that the commands share, and their way into the workflow's settings.
+
+An option that is not given stays None and is not passed on. So each default has one home, in the
+library, and an option that has no effect on the given input can be refused.
+"""
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+from .._version import __version__
+from ._parser import Number, label, path
+
+if TYPE_CHECKING:
+    from .._workflow import Analysis
+
+STRATEGIES = ["simple", "simple+gsr", "scrubbing", "compcor", "compcor12", "none"]
+FRACTION = Number(float, 0, 1)
+
+# Each option's definition, by the name that users type.
+OPTIONS: dict[str, dict[str, Any]] = {
+    "--participant-label": {
+        "dest": "participants",
+        "nargs": "+",
+        "action": "extend",
+        "metavar": "LABEL",
+        "help": "subjects to use, with or without sub- (default: all)",
+    },
+    "--session-id": {
+        "dest": "sessions",
+        "nargs": "+",
+        "action": "extend",
+        "metavar": "ID",
+        "help": "sessions to join in time; needed where there are several",
+    },
+    "--task-id": {"dest": "task", "metavar": "ID", "help": "needed where there are several tasks"},
+    "--run-id": {
+        "dest": "runs",
+        "nargs": "+",
+        "action": "extend",
+        "metavar": "ID",
+        "help": "runs to join in time (default: all)",
+    },
+    "--space": {
+        "metavar": "NAME",
+        "help": "the images' space, such as fsLR or MNI152NLin6Asym:res-2 "
+        "(default: the best that the atlas has)",
+    },
+    "--bids-filter-file": {
+        "dest": "filters",
+        "type": path,
+        "metavar": "FILE",
+        "help": "JSON that selects by any other entity, as in fMRIPrep",
+    },
+    "--atlas": {
+        "metavar": "NAME",
+        "help": "Schaefer100, 200 or 400, then -7 or -17 for the networks (default: "
+        "Schaefer200-17 for images; parcel series are recognised by their column names)",
+    },
+    "--atlas-source": {
+        "choices": ["auto", "templateflow", "bundled"],
+        "help": "where the atlas's volume comes from (default: auto, which is TemplateFlow, "
+        "or the bundled volume with a warning)",
+    },
+    "--atlas-file": {"type": path, "metavar": "FILE", "help": "your own atlas, in the runs' space"},
+    "--atlas-labels": {
+        "type": path,
+        "metavar": "FILE",
+        "help": "its table: index and name, and optionally hemisphere and network",
+    },
+    "--min-coverage": {
+        "type": FRACTION,
+        "metavar": "SHARE",
+        "help": "a parcel with less of its voxels or vertices usable is n/a (default: 0.5)",
+    },
+    "--denoise-strategy": {
+        "choices": STRATEGIES,
+        "help": "the confounds to regress out (default: simple)",
+    },
+    "--confounds": {
+        "nargs": "+",
+        "action": "extend",
+        "metavar": "COLUMN",
+        "help": "columns to regress out in place of the strategy's; wildcards work",
+    },
+    "--dummy-scans": {
+        "type": Number(int, 0),
+        "metavar": "N",
+        "help": "censor the first N volumes (default: those that fMRIPrep flagged)",
+    },
+    "--fd-thresh": {
+        "type": Number(float, 0),
+        "metavar": "MM",
+        "help": "censor volumes with a greater framewise displacement",
+    },
+    "--min-retained": {
+        "type": FRACTION,
+        "metavar": "SHARE",
+        "help": "exclude a subject with less of its volumes left uncensored (default: 0.5)",
+    },
+    "--high-pass": {"type": Number(float, 0), "metavar": "HZ", "help": "filter out slower signal"},
+    "--low-pass": {"type": Number(float, 0), "metavar": "HZ", "help": "filter out faster signal"},
+    "--standardize": {
+        "choices": ["zscore", "psc", "none"],
+        "help": "how to scale each parcel in each run (default: zscore)",
+    },
+    "--method": {
+        "choices": ["stable", "published"],
+        "help": "our extension for real cohorts, or the paper's algorithm (default: stable)",
+    },
+    "--n-clusters": {
+        "type": Number(int, 1, auto=True),
+        "metavar": "K",
+        "help": "stable only: the number of clusters (default: auto, the most that replicate)",
+    },
+    "--n-basis": {
+        "type": Number(int, 1, auto=True),
+        "metavar": "R",
+        "help": "B-splines for each run (default: auto, from the data; 10 for published)",
+    },
+    "--delta": {
+        "type": Number(float, 0, auto=True),
+        "help": "published only: the tolerance for pure parcels (default: auto, cross-validated)",
+    },
+    "--threshold": {
+        "type": Number(float, 0),
+        "metavar": "LOADING",
+        "help": "the absolute loading that counts as a membership (default: 0.1)",
+    },
+    "--max-missing": {
+        "type": FRACTION,
+        "metavar": "SHARE",
+        "help": "drop a parcel that more of the subjects lack (default: 0.05)",
+    },
+    "--family-column": {
+        "metavar": "COLUMN",
+        "help": "a column of participants.tsv that related subjects share",
+    },
+    "--compare-column": {
+        "metavar": "COLUMN",
+        "help": "a column of participants.tsv with two values: compare those groups' loadings",
+    },
+    "--participants-file": {
+        "type": path,
+        "metavar": "FILE",
+        "help": "the table with those columns (default: the input dataset's participants.tsv)",
+    },
+    "--bootstrap": {
+        "dest": "n_resamples",
+        "type": Number(int, 2),
+        "metavar": "N",
+        "help": "also resample the subjects N times, searching for pure parcels again",
+    },
+    "--random-seed": {
+        "dest": "random_state",
+        "type": Number(int, 0, 2**32 - 1),
+        "metavar": "SEED",
+        "help": "fixes every random choice (default: 0)",
+    },
+    "--nprocs": {
+        "dest": "n_jobs",
+        "type": Number(int, 1),
+        "default": -1,
+        "metavar": "N",
+        "help": "cores to use; results are the same for any number (default: all)",
+    },
+    "--dask-scheduler": {
+        "metavar": "ADDRESS",
+        "help": "send extraction, splits and bootstraps to this Dask cluster",
+    },
+    "--dry-run": {
+        "action": "store_true",
+        "help": "list which runs would be used and why the others would not; write nothing",
+    },
+    "--skip-failed": {
+        "action": "store_true",
+        "help": "let the group level go on without runs that cannot be read",
+    },
+    "--analysis-label": {
+        "dest": "label",
+        "type": label,
+        "help": "the outputs' desc-, to keep several analyses side by side",
+    },
+}
+
+SELECT = ["--participant-label", "--session-id", "--task-id", "--run-id"]
+ATLAS = ["--atlas", "--atlas-source", "--atlas-file", "--atlas-labels"]
+ESTIMATOR = ["--method", "--n-clusters", "--n-basis", "--delta", "--random-seed"]
+RESULTS = [
+    "--threshold",
+    "--family-column",
+    "--compare-column",
+    "--participants-file",
+    "--bootstrap",
+]
+DENOISE = [
+    "--denoise-strategy",
+    "--confounds",
+    "--dummy-scans",
+    "--fd-thresh",
+    "--high-pass",
+    "--low-pass",
+]
+
+
+def add_options(parser: argparse.ArgumentParser, title: str, *flags: str) -> Any:
+    """Add the named options under a heading."""
+    group = parser.add_argument_group(title)
+    for flag in flags:
+        group.add_argument(flag, **OPTIONS[flag])
+    return group
+
+
+def add_run_options(parser: argparse.ArgumentParser, *flags: str) -> None:
+    """Add the named options, and those that every command has."""
+    volume = add_options(parser, "Run", *flags).add_mutually_exclusive_group()
+    volume.add_argument("-v", "--verbose", action="store_true", help="log every step")
+    volume.add_argument("-q", "--quiet", action="store_true", help="log warnings and errors only")
+
+
+def add_version(parser: argparse.ArgumentParser) -> None:
+    """Add ``--version``."""
+    parser.add_argument("--version", action="version", version=f"funfmc-neuro {__version__}")
+
+
+def given(args: argparse.Namespace, *flags: str) -> dict[str, Any]:
+    """Collect those of the named options that the user gave, by their names in the library."""
+    names = [OPTIONS[flag].get("dest", flag[2:].replace("-", "_")) for flag in flags]
+    return {name: value for name in names if (value := getattr(args, name, None)) is not None}
+
+
+def read_analysis(args: argparse.Namespace) -> "Analysis":
+    """Gather what the user chose for the group level and its outputs."""
+    from .._workflow import Analysis
+
+    return Analysis(
+        args.output_dir,
+        command=args.command,
+        model=given(args, *ESTIMATOR),
+        **given(args, *RESULTS, "--analysis-label", "--nprocs"),
+    )

@@ -1,0 +1,98 @@
+"""``funfmc``, for everything that a BIDS App's fixed arguments have no room for."""
+
+import argparse
+from collections.abc import Callable, Sequence
+
+from ._options import (
+    ATLAS,
+    ESTIMATOR,
+    RESULTS,
+    SELECT,
+    add_options,
+    add_run_options,
+    add_version,
+    given,
+    read_analysis,
+)
+from ._parser import Parser, path
+from ._session import run_command
+
+_BIDS_APP = "To start from fMRIPrep's output, see `funfmc-neuro --help`."
+_SERIES = ["--standardize", "--min-retained", "--max-missing"]
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Describe the command and its subcommands."""
+    parser = Parser(
+        prog="funfmc", description="Find overlapping clusters of brain parcels.", epilog=_BIDS_APP
+    )
+    add_version(parser)
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+
+    def add_command(name: str, run: Callable[..., None], summary: str) -> argparse.ArgumentParser:
+        description = f"{summary[0].upper()}{summary[1:]}."
+        command = commands.add_parser(name, help=summary, description=description, epilog=_BIDS_APP)
+        command.set_defaults(run=run)
+        return command
+
+    demo = add_command("demo", _demo, "simulate a small fMRIPrep dataset, and run both levels")
+    demo.add_argument("output_dir", type=path, metavar="OUTPUT_DIR", help="where results go")
+    add_options(demo, "Things to try", "--denoise-strategy", *ESTIMATOR)
+    add_run_options(demo, "--nprocs")
+
+    fit = add_command("fit", _fit, "run the group level on parcel series")
+    fit.add_argument(
+        "files", type=path, nargs="+", metavar="FILE", help="npz, npy, mat or text, or a folder"
+    )
+    fit.add_argument(
+        "-o", "--output-dir", type=path, required=True, metavar="DIR", help="where results go"
+    )
+    add_options(fit, "Select", *SELECT)
+    add_options(fit, "Atlas", *ATLAS)
+    add_options(fit, "Series", *_SERIES)
+    add_options(fit, "Model", *ESTIMATOR, *RESULTS)
+    add_run_options(fit, "--nprocs", "--dask-scheduler", "--analysis-label")
+
+    fetch = add_command("fetch-atlas", _fetch, "fill the TemplateFlow cache before going offline")
+    fetch.add_argument(
+        "--atlas", nargs="+", metavar="NAME", help="one or more (default: Schaefer200-17)"
+    )
+    add_run_options(fetch)
+
+    reproduce = add_command("reproduce", _reproduce, "make the paper's tables and figures")
+    reproduce.add_argument("output_dir", type=path, metavar="OUTPUT_DIR", help="where results go")
+    reproduce.add_argument("--quick", action="store_true", help="use only a few replicates")
+    add_run_options(reproduce, "--random-seed", "--nprocs", "--dask-scheduler")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a subcommand, and return its exit status."""
+    return run_command(lambda args: args.run(args), build_parser(), argv)
+
+
+def _demo(args: argparse.Namespace) -> None:
+    from .._workflow.demo import run_demo
+
+    print(run_demo(read_analysis(args), given(args, "--denoise-strategy")))
+
+
+def _fit(args: argparse.Namespace) -> None:
+    from .._workflow import AtlasChoice, Series, run_group
+
+    atlas = AtlasChoice(**given(args, *ATLAS))
+    series = Series(args.files, atlas, given(args, *SELECT), given(args, *_SERIES))
+    run_group(series, read_analysis(args))
+
+
+def _fetch(args: argparse.Namespace) -> None:
+    from .._atlas import fetch_atlas
+
+    for volumes in map(fetch_atlas, args.atlas) if args.atlas else [fetch_atlas()]:
+        print(*volumes, sep="\n")
+
+
+def _reproduce(args: argparse.Namespace) -> None:
+    from .._reproduce import reproduce
+
+    print(reproduce(args.output_dir, quick=args.quick, **given(args, "--random-seed", "--nprocs")))

@@ -1,0 +1,21 @@
+"""What the user asks of a job, whatever its input."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The model, the results wanted from it, and where they go. See the commands' help."""
+
+    output_dir: Path
+    command: str  # as typed, for the record
+    model: dict[str, Any] = field(default_factory=dict)  # options of `FunFMC`
+    threshold: float = 0.1
+    family_column: str | None = None
+    compare_column: str | None = None
+    participants_file: Path | None = None
+    n_resamples: int | None = None
+    label: str | None = None
+    n_jobs: int = -1

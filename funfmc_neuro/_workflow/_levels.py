@@ -1,0 +1,99 @@
+"""The participant and group levels."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from .._atlas import Atlas
+from .._cohort import Cohort
+from .._errors import FunFMCWarning
+from .._parallel import one_blas_thread
+from .._readers.bids import raise_failures
+from ._analysis import Analysis
+from ._derivative import check_output_dir, describe_dataset, publish
+from ._inputs import Images, Series
+from ._names import Names
+from ._participants import Participants
+
+# The participant level starts without these, which bring scikit-learn and matplotlib.
+if TYPE_CHECKING:
+    from .._estimator import FunFMC
+    from ._results import Results
+
+logger = logging.getLogger(__name__)
+
+
+def run_participant(source: Images | Series, analysis: Analysis) -> None:
+    """Extract the parcel series that are missing or stale."""
+    if isinstance(source, Series):
+        logger.info("The input holds parcel series already, so only the group level has work.")
+        return
+    if analysis.model:
+        _make_model(analysis)
+    check_output_dir(analysis.output_dir, source.paths)
+    raise_failures(source.extract(analysis))
+    logger.info("The parcel series are in %s", analysis.output_dir)
+
+
+def run_group(source: Images | Series, analysis: Analysis) -> "Results":
+    """Build the cohort, fit the model, and write all of its results or none."""
+    from ._results import Results, make_tables
+
+    model = _make_model(analysis)
+    check_output_dir(analysis.output_dir, source.paths)
+    participants = Participants(analysis, source.dataset)
+    with _noted_warnings() as noted, one_blas_thread():
+        cohort, atlas = source.load(analysis)
+        names = Names.of(cohort, analysis.label)
+        families = participants.families(cohort.subjects)
+        groups = participants.groups(cohort.subjects)
+        volume_space = _choose_volume_space(atlas, cohort) if atlas else None
+
+        logger.info("Fitting %d subjects × %d volumes × %d parcels.", *cohort.timeseries.shape)
+        model.fit(cohort, groups=families)
+        tables = make_tables(model, cohort, analysis, groups)
+
+        results = Results(analysis, names, cohort, model, tables, atlas, volume_space, noted)
+        describe_dataset(analysis, atlas)
+        publish(analysis.output_dir, results.writers(), names.possible(analysis.output_dir))
+    logger.info("The report is %s", analysis.output_dir / names.report)
+    return results
+
+
+def _make_model(analysis: Analysis) -> "FunFMC":
+    """Refuse the model's options now, rather than after hours of extraction."""
+    from .._estimator import FunFMC
+
+    model = FunFMC(**analysis.model, n_jobs=analysis.n_jobs)
+    model._check_options()
+    return model
+
+
+def _choose_volume_space(atlas: Atlas, cohort: Cohort) -> str | None:
+    """Prefer the volume that the series came from. An atlas that names no space gets no name."""
+    spaces = ["unknown", "MNI152NLin2009cAsym", "MNI152NLin6Asym"]
+    own = cohort.provenance.get("space", "")
+    if "atlas_checksum" in cohort.provenance and not own.startswith("fs"):
+        spaces.insert(0, own)
+    for space in filter(atlas.supports, spaces):
+        atlas.volume(space)  # if it cannot be had, say so before the fit
+        return space
+    return None
+
+
+@contextmanager
+def _noted_warnings() -> Iterator[list[str]]:
+    """Keep our warnings for the report, and still show them as they come."""
+    noted: list[str] = []
+    show_warning = warnings.showwarning
+
+    def note(message: Warning | str, *details: Any, **more: Any) -> None:
+        if isinstance(message, FunFMCWarning) and str(message) not in noted:
+            noted.append(str(message))
+        show_warning(message, *details, **more)
+
+    with warnings.catch_warnings(action="always", category=FunFMCWarning):
+        warnings.showwarning = note
+        yield noted

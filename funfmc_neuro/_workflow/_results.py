@@ -1,0 +1,176 @@
+"""From a fitted model to its tables, maps, figures and report."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from .. import plotting
+from .._atlas import Atlas
+from .._cohort import Cohort
+from .._errors import InputError, warn
+from .._estimator import FunFMC
+from .._files import write_json, write_text, write_tsv
+from .._maps import save_map
+from .._report import make_report, methods_text
+from ..plotting._save import save_figure
+from ._analysis import Analysis
+from ._derivative import SOFTWARE, Writer
+from ._names import METHODS_TEXT, TABLES, Names, sidecar
+
+
+def make_tables(
+    model: FunFMC,
+    cohort: Cohort,
+    analysis: Analysis,
+    groups: list[str | None] | None,
+) -> dict[str, pd.DataFrame]:
+    """Compute those of `TABLES` that this model and analysis have."""
+    tables = {
+        "loadings": model.loadings_table(),
+        "networks": model.network_table(),
+        "clusters": model.cluster_table(analysis.threshold),
+        "memberships": model.membership_table(analysis.threshold),
+        "selection": model.selection_curve_,
+        "diagnostics": model.diagnostics_table(),
+        "quality": cohort.quality,
+    }
+    try:
+        tables["inference"] = model.inference()
+    except InputError as error:
+        if analysis.family_column is not None:
+            raise
+        warn(f"The loadings have no tests or intervals. {error}")
+    else:
+        if not tables["networks"].empty:
+            tables["networkmeans"] = model.network_inference()
+            tables["laterality"] = model.laterality_inference()
+    if groups is not None:
+        tables["comparison"] = model.compare_groups(cohort, groups)
+    if analysis.n_resamples:
+        tables["bootstrap"] = model.bootstrap(cohort, n_resamples=analysis.n_resamples)
+    # Scripts can count on these three, even with no rows.
+    tables["exclusions"] = cohort.exclusions
+    always = ("networks", "inference", "exclusions")
+    return {kind: table for kind, table in tables.items() if kind in always or not table.empty}
+
+
+@dataclass(frozen=True)
+class Results:
+    """All that an analysis found, and how to write it."""
+
+    analysis: Analysis
+    names: Names
+    cohort: Cohort
+    model: FunFMC
+    tables: dict[str, pd.DataFrame]
+    atlas: Atlas | None
+    volume_space: str | None
+    warnings: Sequence[str]
+
+    def writers(self) -> dict[Path, Writer]:
+        """Pair each file with the function that writes it, the report first."""
+        return {
+            self.names.report: self._write_report,
+            METHODS_TEXT: self._write_methods,
+            self.names.model: self.model.save,
+            **self._table_writers(),
+            **self._map_writers(),
+            **self._figure_writers(),
+        }
+
+    def _write_report(self, path: Path) -> None:
+        report = make_report(
+            self.model,
+            self.cohort,
+            threshold=self.analysis.threshold,
+            warnings=[text for text in self.warnings if text not in self.model.warnings_],
+            comparison=self.tables.get("comparison"),
+        )
+        report.save_as_html(path)
+
+    def _write_methods(self, path: Path) -> None:
+        write_text(path, methods_text(self.model, self.cohort, self.analysis.threshold))
+
+    def _table_writers(self) -> dict[Path, Writer]:
+        writers: dict[Path, Writer] = {}
+        for kind, table in self.tables.items():
+            path = self.names.table(kind)
+            writers[path] = partial(write_tsv, table=table)
+            writers[sidecar(path)] = self._sidecar_writer(TABLES[kind])
+        writers[sidecar(self.names.table("loadings"))] = self._sidecar_writer(
+            TABLES["loadings"], **self._record()
+        )
+        return writers
+
+    def _map_writers(self) -> dict[Path, Writer]:
+        if self.atlas is None:
+            return {}
+        maps: list[tuple[str, Any, dict[str, str]]] = []
+        if self.volume_space:
+            volume = self.atlas.volume(self.volume_space)
+            origin = {"AtlasSource": volume.source, "AtlasChecksum": volume.checksum}
+            maps.append((self.volume_space, None, origin))
+        if self.atlas.has_surface:
+            maps += [("fsaverage5", hemisphere, {}) for hemisphere in "LR"]
+        if self.atlas.supports("fsLR"):
+            maps.append(("fsLR", None, {}))
+        writers: dict[Path, Writer] = {}
+        for space, hemisphere, origin in maps:
+            path = self.names.map(space, hemisphere)
+            writers[path] = partial(
+                save_map, self.model, atlas=self.atlas, space=space, hemisphere=hemisphere
+            )
+            writers[sidecar(path)] = self._sidecar_writer(
+                "Unthresholded loadings, with one volume or array for each cluster.", **origin
+            )
+        return writers
+
+    def _figure_writers(self) -> dict[Path, Writer]:
+        threshold = self.analysis.threshold
+        plots: dict[str, Callable[[FunFMC], Any]] = {"diagnostics": plotting.plot_diagnostics}
+        if "selection" in self.tables:
+            plots["selection"] = plotting.plot_selection
+        if not self.tables["networks"].empty:
+            plots["networks"] = plotting.plot_networks
+        if self.atlas and self.atlas.has_surface:
+            plots["surface"] = partial(plotting.plot_surface, threshold=threshold)
+            plots["overlap"] = partial(plotting.plot_overlap, threshold=threshold)
+            if "inference" in self.tables:
+                plots["significant"] = partial(plotting.plot_surface, alpha=0.05)
+        return {
+            path: partial(self._write_figure, plot)
+            for kind, plot in plots.items()
+            for path in self.names.figures(kind)
+        }
+
+    def _write_figure(self, plot: Callable[[FunFMC], Any], path: Path) -> None:
+        save_figure(plot(self.model), path)
+
+    def _sidecar_writer(self, description: str, **more: Any) -> Writer:
+        content = {
+            "Description": description,
+            "Method": self.model.method,
+            "Threshold": self.analysis.threshold,
+            "GeneratedBy": [SOFTWARE],
+        }
+        return partial(write_json, content=content | more)
+
+    def _record(self) -> dict[str, Any]:
+        """Say everything that is needed to repeat the analysis."""
+        model, analysis = self.model, self.analysis
+        return {
+            "Model": {key: value for key, value in model.get_params().items() if key != "n_jobs"},
+            "NumberOfClusters": int(model.n_clusters_),
+            "NumberOfBasisFunctions": int(model.n_basis_),
+            "Delta": model.delta_,
+            "FamilyColumn": analysis.family_column,
+            "CompareColumn": analysis.compare_column,
+            "BootstrapResamples": analysis.n_resamples,
+            "Series": self.cohort.provenance,
+            "Warnings": list(self.warnings),
+            "Subjects": self.cohort.subjects,
+        }
