@@ -22,9 +22,9 @@ from ..._files import protect_text, restore_text, write_json, write_text
 from ..._version import __version__
 from .._json import read_json
 from ..images import Parcellation
-from ._names import format_name, parse_name
-from ._plan import Run, shared_entities
-from ._preference import is_denoised, run_key
+from ._names import format_name, parse_name, run_key, shared_entities
+from ._plan import Run
+from ._preference import is_denoised
 from ._run import Extracted
 from ._settings import Settings
 

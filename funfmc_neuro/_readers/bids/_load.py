@@ -14,9 +14,8 @@ from ..._errors import InputError, warn
 from ._cache import cached_provenance
 from ._extract import Outcome, extract_runs, raise_failures
 from ._folders import describe_pipeline
-from ._names import listed
+from ._names import listed, run_key
 from ._plan import Plan, plan_runs
-from ._preference import run_key
 from ._selection import Filters, Labels, Selection
 from ._settings import Extraction
 

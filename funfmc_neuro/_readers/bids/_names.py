@@ -1,7 +1,7 @@
 """BIDS file names, including those that fMRIPrep wrote before there was a standard for them."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from ..._cohort import natural_key
 from ..._errors import InputError
@@ -76,6 +76,21 @@ def run_label(entities: Entities) -> str:
     """Name a run within its subject and task, as in ``ses-1_run-2``."""
     left_out = {"sub", "task", *_SIMULTANEOUS}
     return "_".join(_pairs({k: v for k, v in acquisition(entities).items() if k not in left_out}))
+
+
+def run_key(entities: Entities) -> tuple[str, str]:
+    """Identify a run within its task, by its subject and its label."""
+    return f"sub-{entities['sub']}", run_label(entities)
+
+
+def shared_entities(runs: Sequence[Entities]) -> dict[str, str]:
+    """Keep the entities that describe all of these runs, and are not about one file."""
+    return {
+        key: value
+        for key, value in runs[0].items()
+        if key not in ("sub", "hemi", "desc", "suffix", "extension")
+        and all(entities.get(key) == value for entities in runs)
+    }
 
 
 def plain_value(key: str, value: str) -> str:

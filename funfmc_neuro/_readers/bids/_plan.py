@@ -13,8 +13,8 @@ from ..._errors import InputError
 from ..._limits import check_size
 from ._companions import Sidecars, find_mask, find_table
 from ._folders import IMAGE_EXTENSIONS, File, find_derivatives, walk
-from ._names import listed
-from ._preference import atlas_space, choose_images, is_denoised, run_key
+from ._names import listed, run_key, shared_entities
+from ._preference import atlas_space, choose_images, is_denoised
 from ._selection import Selection
 from ._settings import Extraction, Settings
 
@@ -106,16 +106,6 @@ def plan_runs(root: str | os.PathLike[str], selection: Selection, extraction: Ex
     lost = _lost_runs(selected, runs, passed_over)
     lost += [Exclusion("run", path.name, why) for path, why in misnamed.items()]
     return Plan(root, runs, _tabulate(found, runs, misnamed | reasons | passed_over), lost)
-
-
-def shared_entities(runs: Sequence[dict[str, str]]) -> dict[str, str]:
-    """Keep the entities that describe all of these runs, and are not about one file."""
-    return {
-        key: value
-        for key, value in runs[0].items()
-        if key not in ("sub", "hemi", "desc", "suffix", "extension")
-        and all(entities.get(key) == value for entities in runs)
-    }
 
 
 def _looks_like_bold(file: File) -> bool:

@@ -9,7 +9,7 @@ from ..._cohort import natural_key
 from ..._errors import InputError, warn
 from ..images import is_surface_space
 from ._folders import IMAGE_EXTENSIONS, File
-from ._names import Entities, listed, run_label
+from ._names import Entities, listed, run_key
 from ._selection import Selection
 
 if TYPE_CHECKING:
@@ -71,11 +71,6 @@ def choose_images(
         others = [file for file in by_run[key] if file not in same]
         reasons |= {file.path: f"{best.path.name} is preferred for this run" for file in others}
     return chosen, reasons
-
-
-def run_key(entities: Entities) -> tuple[str, str]:
-    """Identify a run within its task, by its subject and its label."""
-    return f"sub-{entities['sub']}", run_label(entities)
 
 
 def _unusable(file: File, atlas: "Atlas", selection: Selection) -> str:
