@@ -112,7 +112,19 @@ def read_custom_atlas(paths: Sequence[Path], labels: Path | None) -> CustomAtlas
     if labels is None:
         logger.info("%s has no labels table, so its parcels are named by their index", path.name)
     parcels = complete_table(labels and read_parcel_table(labels), voxels, labels or path)
+    _check_stated_order(path, parcels, labels)
     return CustomAtlas(name, parcels, volume_path=path)
+
+
+def _check_stated_order(path: Path, parcels: pd.DataFrame, labels: Path | None) -> None:
+    """Refuse a Schaefer volume with the table of the other order, which fits it just as well."""
+    stated = re.search(r"(?<!\d)(1?7)Networks", path.name)
+    match = match_atlas(list(parcels["name"]))
+    if stated and match and match[0].networks != int(stated[1]):
+        raise InputError(
+            f"{labels} lists {match[0].name}, in another order than {path.name}. "
+            f"Give the table for {stated[1]} networks."
+        )
 
 
 def _table_beside(path: Path, stem: str) -> Path | None:

@@ -4,6 +4,7 @@ from ._build import build_cohort
 from ._cohort import Cohort, Exclusion, check_distinct
 from ._runs import RunSeries, natural_key
 from ._standardize import Standardize, standardize_run
+from ._storage import check_disk
 
 __all__ = [
     "Cohort",
@@ -11,6 +12,7 @@ __all__ = [
     "RunSeries",
     "Standardize",
     "build_cohort",
+    "check_disk",
     "check_distinct",
     "natural_key",
     "standardize_run",

@@ -101,9 +101,8 @@ def _read(
 
     first, *others = chosen.values()
     held = [hold(first)]
-    # The spool and the stacked cohort each take at least four bytes a value.
     n_values = len(chosen) * sum(run.n_times for run in held[0]) * len(labels)
-    check_disk(8 * n_values, scratch_dir, f"The cohort of {first[0].source}")
+    check_disk("The cohort", n_values, scratch_dir)
     held += map_tasks(hold, others, n_jobs=1, progress="Reading series", local=True)
     return dict(zip(chosen, held, strict=True))
 

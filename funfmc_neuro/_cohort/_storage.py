@@ -64,8 +64,9 @@ def stack(
         return np.memmap(file, dtype, mode="r", shape=shape)
 
 
-def check_disk(n_bytes: int, folder: Folder, source: str) -> None:
+def check_disk(source: object, n_values: int, folder: Folder = None) -> None:
     """Refuse at once series that memory and the scratch folder cannot hold."""
+    n_bytes = 8 * n_values  # The spool and the stacked cohort each take four bytes or more.
     if n_bytes <= MEMORY_BUDGET:
         return
     with _writing(folder):

@@ -10,11 +10,7 @@ import numpy as np
 from .._errors import InputError
 from ._rows import Rows, is_missing, is_value, read_rows
 
-_INDEX_HEADINGS = re.compile(
-    r"|unnamed: 0|index|row|time|times|t|tr|timepoint|time_?point|volume|vol|frame|scan|seconds"
-    r"|time ?[(\[_]?(s|sec)[)\]]?",
-    re.IGNORECASE,
-)
+_CLOCK_HEADINGS = re.compile(r"(?i)index|row|t|tr|time.*|vol(ume)?s?|frames?|scans?|seconds")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 logger = logging.getLogger(__name__)
@@ -38,15 +34,18 @@ def read_number_table(path: Path) -> NumberTable:
         raise InputError(f"{path} has a header and no numbers. Check that it was saved completely.")
 
     index = None
-    if len(body[0]) > 1 and _is_index([row[0] for row in body], header):
+    if len(body[0]) > 1 and _has_index(body, header):
         logger.debug("%s: the first column is an index", path.name)
         index, body = [row[0] for row in body], [row[1:] for row in body]
         header = header and header[1:]
     values = _parse(body, lines, path)
-    if header is not None and all(_INDEX_HEADINGS.fullmatch(name) for name in header[:1]):
-        index, header, values = index or [row[0] for row in body], header[1:], values[:, 1:]
     _check_comma_is_separator(rows, body, header, path)
-    return NumberTable(_with_empty_rows(values, lines, rows, index), header, index)
+    if index is None:
+        _check_empty_rows(rows, values, path)
+    if header is not None and (clock := _clock_column(values, header)) is not None:
+        index = index or [row[clock] for row in body]
+        header, values = header[:clock] + header[clock + 1 :], np.delete(values, clock, axis=1)
+    return NumberTable(values, header, index)
 
 
 def _starts_with_header(cells: list[list[str]], path: Path) -> bool:
@@ -68,24 +67,34 @@ def _starts_with_header(cells: list[list[str]], path: Path) -> bool:
     return numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
 
 
-def _is_index(column: list[str], header: list[str] | None) -> bool:
-    if all(not is_value(cell) for cell in column):
+def _has_index(body: list[list[str]], header: list[str] | None) -> bool:
+    """Tell whether the first column names, numbers or times the rows."""
+    first, last = [row[0] for row in body], [row[-1] for row in body]
+    if not any(map(is_value, first)):
         return True
-    if header is not None:
-        return bool(_INDEX_HEADINGS.fullmatch(header[0])) or _counts_up(column)
-    return _counts_up(column)
+    if header is not None and header[0].lower() in ("", "unnamed: 0"):
+        return not any(map(is_missing, first))
+    return _counts_up(first) and not _counts_up(last)
 
 
 def _counts_up(column: list[str]) -> bool:
-    """Tell row numbers or evenly spaced times, which no measured signal resembles."""
+    """Tell evenly spaced times, or row numbers with some left out. No signal resembles either."""
     try:
-        steps = np.diff([float(cell.replace(",", ".")) for cell in column])
+        steps = np.diff([float(cell.replace(",", ".")) for cell in column if is_value(cell)])
     except ValueError:
         return False
-    if len(steps) < 2 or not np.isfinite(steps).all() or steps[0] <= 0:
+    if len(steps) < max(3, len(column) - 1) or not ((steps > 0) & (steps < np.inf)).all():
         return False
-    start = float(column[0].replace(",", "."))
-    return bool(np.allclose(steps, steps[0], rtol=1e-3, atol=0) and 0 <= start <= max(steps[0], 1))
+    is_numbered = len(steps) >= 10 and all(map(str.isdecimal, column))
+    return is_numbered or bool(np.allclose(steps, steps[0], rtol=1e-3, atol=0))
+
+
+def _clock_column(values: np.ndarray, header: list[str]) -> int | None:
+    """Find a rising column with a heading like ``time``, wherever it stands."""
+    for i, name in enumerate(header):
+        if _CLOCK_HEADINGS.fullmatch(name) and (values[1:, i] > values[:-1, i]).all():
+            return i
+    return None
 
 
 def _parse(body: list[list[str]], lines: list[int], path: Path) -> np.ndarray:
@@ -142,10 +151,10 @@ def _check_comma_is_separator(
         )
 
 
-def _with_empty_rows(
-    values: np.ndarray, lines: list[int], rows: Rows, index: list[str] | None
-) -> np.ndarray:
-    """Keep rows of empty cells as NaN, which is how pandas writes a censored volume."""
-    if not rows.empty_lines or index is not None:
-        return values
-    return np.insert(values, np.searchsorted(lines, rows.empty_lines), np.nan, axis=0)
+def _check_empty_rows(rows: Rows, values: np.ndarray, path: Path) -> None:
+    """Refuse rows of empty cells, unless the file shows another way to write a missing row."""
+    if rows.empty_lines and not np.isnan(values).all(axis=1).any():
+        raise InputError(
+            f"{path}, line {rows.empty_lines[0]}, has only empty cells, so it is either a blank "
+            "row or a censored volume. Delete it, or write n/a in each cell."
+        )

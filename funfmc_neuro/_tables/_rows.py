@@ -18,10 +18,11 @@ from ._decode import read_text
 _SEPARATORS = "\t;|, "
 _MISSING = frozenset({"", "n/a", "na", "nan", "-nan", "+nan", "#n/a", "null", "<na>"})
 _NUMBER = re.compile(r"[-+−]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+−]?\d+)?")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _MAX_TITLE_LINES = 10
 _MAX_LINES = 4 * MAX_SUBJECTS
 _SAMPLE_LINES = 60
-_MEMORY_PER_CELL = 100
+_MEMORY_PER_CELL = 200
 
 logger = logging.getLogger(__name__)
 
@@ -75,11 +76,14 @@ def read_rows(path: Path) -> Rows:
     filled = [(line, row) for line, row in numbered if any(row)]
     if not filled:
         raise InputError(f"{path} is empty. Check that it was saved completely.")
-    filled = _drop_comments(filled) or filled
-    filled = _drop_title(filled, path)
+    first_line = filled[0][0]
+    filled = _drop_title(_drop_comments(filled), path)
+    has_title = filled[0][0] > first_line
     cells = _as_rectangle(filled, path)
     empty = [line for line, row in numbered if len(row) > 1 and not any(row)]
-    inside = [line for line in empty if filled[0][0] < line < filled[-1][0]]
+    # Above a header they can't be data. Above bare numbers they can, unless a title stands there.
+    start = filled[0][0] if has_title or not all(map(is_value, cells[0])) else 0
+    inside = [line for line in empty if start < line < filled[-1][0]]
     return Rows(cells, [line for line, _ in filled], separator, inside)
 
 
@@ -96,7 +100,8 @@ def _split(lines: list[str], separator: str) -> Numbered:
     for row in reader:
         if any("\n" in cell for cell in row[-1:]) and reader.line_num == len(lines):
             raise csv.Error(f"a quote on line {start} is never closed")
-        rows.append((start, [restore_text(cell.strip()) for cell in row]))
+        cells = list(map(str.strip, row))
+        rows.append((start, list(map(restore_text, cells)) if "'" in "".join(row) else cells))
         start = reader.line_num + 1
     return rows
 
@@ -131,12 +136,21 @@ def _is_spaced_table(sample: list[str]) -> bool:
 
 def _drop_comments(rows: Numbered) -> Numbered:
     """Drop lines that start with #, but keep a header that NumPy or AFNI wrote as one."""
-    is_comment = [row[0].startswith("#") and not is_missing(row[0]) for _, row in rows]
-    kept = [row for row, comment in zip(rows, is_comment, strict=True) if not comment]
-    if kept and (start := is_comment.index(False)) and all(map(is_value, kept[0][1])):
+    is_marked = [row[0][:1] == "#" and not _SPREADSHEET_ERROR.fullmatch(row[0]) for _, row in rows]
+    if all(is_marked):
+        return rows
+    start = is_marked.index(False)
+    width = len(rows[-1 - is_marked[::-1].index(False)][1])
+    # Within the table, a marked line of full width is a row.
+    kept = [
+        (line, row)
+        for (line, row), marked in zip(rows[start:], is_marked[start:], strict=True)
+        if not marked or (len(row) == width > 1 and not re.match(r"#+( |$)", row[0]))
+    ]
+    if start and all(map(is_value, kept[0][1])):
         line, (first, *others) = rows[start - 1]
         header = [first.lstrip("# "), *others] if first.lstrip("# ") else others
-        if len(header) == len(kept[0][1]):
+        if len(header) == width and (others or width == 1):
             kept.insert(0, (line, header))
     return kept
 
@@ -169,9 +183,11 @@ def _as_rectangle(rows: Numbered, path: Path) -> list[list[str]]:
     used = max(len(row) - next(i for i, cell in enumerate(row[::-1]) if cell) for row in cells)
     for (line, _), row in zip(rows, cells, strict=True):
         if len(row) < min(used, width) or any(row[width:]):
+            remedy = "Give every line the same columns, with n/a for a missing value."
+            if row is cells[0]:
+                remedy = "If it is a title, delete it. If it is the header, name every column."
             raise InputError(
-                f"{path}, line {line}, has {len(row)} cells where most lines have {width}. "
-                "Give every line the same columns, with n/a for a missing value."
+                f"{path}, line {line}, has {len(row)} cells where most lines have {width}. {remedy}"
             )
     # Blank columns at the sides are margins, unless a header could not tell them from data.
     if all(map(is_value, cells[0])):

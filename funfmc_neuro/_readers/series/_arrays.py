@@ -1,6 +1,7 @@
 """Offering the subjects of an npz, npy or mat file."""
 
 import logging
+import math
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..._atlas import Atlas
+from ..._cohort import check_disk
 from ..._errors import InputError, warn
 from ._axes import Axes, find_axes
 from ._columns import real_names
@@ -43,6 +45,7 @@ def array_offers(
         axes = find_axes(str(path), array.shape, n_parcels, n_subjects, labels is not None)
         cursor = _Cursor(array, axes, names)
         readers += [partial(cursor.read, i) for i in range(cursor.count)]
+    check_disk(path, sum(math.prod(array.shape) for array in arrays))
     if axes != Axes():
         tell = warn if axes.is_assumed else logger.debug
         tell(

@@ -9,10 +9,7 @@ from pathlib import Path
 from ..._atlas import ATLAS_NAMES, Atlas, Schaefer
 from ..._cohort import Exclusion
 from ..._errors import InputError
-from ..bids import Selection
-from ..bids._folders import File
-from ..bids._names import Entities, acquisition, listed
-from ..bids._preference import SPACES
+from ..bids import SPACES, Entities, File, Selection, acquisition, listed
 from ._find import common_path, is_derivative, name_subjects
 from ._offer import Offer
 

@@ -11,7 +11,7 @@ import pandas as pd
 from ..._atlas import Atlas, Schaefer, match_atlas, resembles_schaefer
 from ..._cohort import check_distinct
 from ..._errors import InputError, warn
-from ..bids._names import listed
+from ..bids import listed
 from ._offer import Table
 
 #: A file may lack this share of an atlas's names, as when a masker drops empty parcels.

@@ -7,8 +7,7 @@ from pathlib import Path
 
 from ..._cohort import natural_key
 from ..._errors import InputError
-from ..bids import parse_name, run_label
-from ..bids._folders import File, list_folder, walk
+from ..bids import File, list_folder, parse_name, run_label, walk
 
 Source = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..._errors import InputError
 from ..._limits import MAX_TIMES
 from ..._tables import read_number_table
-from ..bids._folders import File
+from ..bids import File
 from ._choose import bundled_atlas, named_schaefer
 from ._columns import real_names
 from ._offer import Table

@@ -10,9 +10,7 @@ import pandas as pd
 from ..._atlas import Atlas, AtlasLike, Schaefer, load_atlas
 from ..._cohort import Cohort, RunSeries, Standardize, build_cohort
 from ..._errors import InputError
-from ..bids import Selection
-from ..bids._folders import File
-from ..bids._selection import Labels
+from ..bids import File, Labels, Selection
 from ._arrays import array_offers
 from ._choose import DEFAULT_NETWORKS, passed_over, select_subjects, without_series
 from ._columns import Aligner, Parcels, parcels_from, remark_on

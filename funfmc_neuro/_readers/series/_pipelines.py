@@ -13,12 +13,18 @@ from ..._atlas import Atlas
 from ..._errors import InputError
 from ..._tables import read_number_table
 from .._json import read_json
-from ..bids import CachedRun, cached_provenance, describe_pipeline, read_cached_run
-from ..bids._companions import find_table
-from ..bids._folders import File, list_folder
-from ..bids._names import acquisition
-from ..bids._plan import shared_entities
-from ..bids._preference import run_key
+from ..bids import (
+    CachedRun,
+    File,
+    acquisition,
+    cached_provenance,
+    describe_pipeline,
+    find_table,
+    list_folder,
+    read_cached_run,
+    run_key,
+    shared_entities,
+)
 from ._giga import SCRUBBED, is_giga, read_giga
 from ._offer import Offer, Table
 from ._xcpd import read_xcpd

@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from ..._atlas import Atlas
 from ..._errors import InputError, warn
 from ..._limits import check_size
@@ -25,11 +27,28 @@ def read_text_run(path: Path, atlas: Atlas | None) -> Table:
         )
     elif names is None:
         axes = find_axes(str(path), values.shape, size_of(atlas), is_labelled=header is not None)
-        values = values.T if axes.transpose else values
+        if axes.transpose:
+            values, index = values.T, None
     elif row_names and not _are_parcels(names, atlas):
         warn(f"The first column of {path.name} holds text, which is taken to name the volumes.")
+    if index and not row_names:
+        _check_no_gap(path, index)
     check_size(path, n_times=values.shape[0], n_parcels=values.shape[1])
     return Table(values, names)
+
+
+def _check_no_gap(path: Path, index: list[str]) -> None:
+    """Refuse a table whose row numbers or times show that volumes were cut out."""
+    try:
+        steps = np.diff([float(cell.replace(",", ".")) for cell in index])
+    except ValueError:
+        return
+    if len(steps) and steps.min() > 0 and steps.max() > 1.75 * steps.min():
+        gap = int(np.argmax(steps > 1.75 * steps.min()))
+        raise InputError(
+            f"{path} skips from {index[gap]} to {index[gap + 1]} in its index, so it is out of "
+            "step with other subjects. Put the volumes that were cut out back as rows of n/a."
+        )
 
 
 def _are_parcels(names: list[str], atlas: Atlas | None) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from ..._atlas import Atlas
 from ..._errors import InputError, warn
 from ..._tables import read_number_table
-from ..bids._folders import File
+from ..bids import File
 from ._choose import atlas_label, bundled_atlas, named_schaefer
 from ._offer import Table
 from ._text import read_text_run
