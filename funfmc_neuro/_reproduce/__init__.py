@@ -1,0 +1,5 @@
+"""The paper's simulation study, for ``funfmc reproduce``."""
+
+from ._study import reproduce
+
+__all__ = ["reproduce"]

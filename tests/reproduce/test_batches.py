@@ -1,0 +1,86 @@
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+
+from funfmc_neuro import InputError
+from funfmc_neuro._reproduce import _batches
+from funfmc_neuro._reproduce._batches import run_replicates
+
+
+@dataclass(frozen=True)
+class Uniform:
+    name: str
+    batch_size = 3
+
+    def replicate(self, rng):
+        return rng.random(2)
+
+
+def run(folder, n_batches=2, seed=0, n_jobs=1):
+    experiments = [Uniform("a"), Uniform("b")]
+    return np.array(
+        run_replicates(experiments, n_batches, folder, seed=seed, n_jobs=n_jobs, progress="")
+    )
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The file names of the batches that get computed."""
+    names, compute = [], _batches._compute
+    monkeypatch.setattr(_batches, "_compute", lambda b: names.append(b.file_name) or compute(b))
+    return names
+
+
+def test_every_replicate_has_its_own_random_numbers(tmp_path):
+    values = np.array([run(tmp_path, seed=0), run(tmp_path, seed=1)])
+    assert values.shape == (2, 2, 6, 2)
+    assert len(np.unique(values)) == values.size
+
+
+def test_results_do_not_depend_on_the_number_of_workers(tmp_path):
+    np.testing.assert_array_equal(run(tmp_path / "one"), run(tmp_path / "two", n_jobs=2))
+
+
+def test_a_longer_run_goes_on_from_a_shorter_one(tmp_path, computed):
+    expected = run(tmp_path / "whole")
+    run(tmp_path / "parts", n_batches=1)
+    computed.clear()
+    np.testing.assert_array_equal(run(tmp_path / "parts"), expected)
+    assert computed == ["a_seed-0_batch-1.npz", "b_seed-0_batch-1.npz"]
+
+
+def test_an_interrupted_run_keeps_what_it_finished(tmp_path, monkeypatch):
+    def stop_at_b(self, rng):
+        if self.name == "b":
+            raise KeyboardInterrupt
+        return rng.random(2)
+
+    monkeypatch.setattr(Uniform, "replicate", stop_at_b)
+    with pytest.raises(KeyboardInterrupt):
+        run(tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["a_seed-0_batch-0.npz"]
+
+
+@pytest.mark.parametrize("kept_bytes", [0, 3, 300])
+def test_a_damaged_batch_is_computed_again(tmp_path, computed, kept_bytes):
+    expected = run(tmp_path)
+    path = tmp_path / "b_seed-0_batch-0.npz"
+    path.write_bytes(path.read_bytes()[:kept_bytes])
+    computed.clear()
+    np.testing.assert_array_equal(run(tmp_path), expected)
+    assert computed == [path.name]
+
+
+def test_another_releases_batches_are_not_mixed_in(tmp_path, computed, monkeypatch):
+    run(tmp_path)
+    computed.clear()
+    monkeypatch.setattr(_batches, "__version__", "99.0")
+    run(tmp_path)
+    assert len(computed) == 4
+
+
+def test_a_newer_format_is_refused_by_name(tmp_path):
+    np.savez(tmp_path / "a_seed-0_batch-0.npz", format_version=2)
+    with pytest.raises(InputError, match=r"a_seed-0_batch-0\.npz has format version 2"):
+        run(tmp_path)
