@@ -35,7 +35,8 @@ def claim_pin(pin: Path, volume: AtlasVolume) -> AtlasVolume:
 
     Renaming a folder is atomic and never replaces one that holds a file, so it needs no lock.
     """
-    draft = pin.with_name(f".tmp-{uuid.uuid4().hex[:12]}")
+    family = f".tmp-{pin.name}-"
+    draft = pin.with_name(family + uuid.uuid4().hex[:12])
     try:
         draft.mkdir(parents=True)
         volume.image.to_filename(draft / f"{volume.source}.nii.gz")
@@ -49,4 +50,6 @@ def claim_pin(pin: Path, volume: AtlasVolume) -> AtlasVolume:
         ) from error
     finally:
         shutil.rmtree(draft, ignore_errors=True)
+    for leftover in pin.parent.glob(f"{family}*"):  # Of jobs that were killed, or have just lost.
+        shutil.rmtree(leftover, ignore_errors=True)
     return volume

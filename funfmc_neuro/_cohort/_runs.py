@@ -55,13 +55,13 @@ class HeldRun:
         gaps = np.isnan(values)
         self.censored: np.ndarray = np.asarray(gaps.all(axis=1))
         uncovered = gaps.all(axis=0)
-        stray = gaps & ~self.censored[:, None] & ~uncovered
-        if stray.any():
+        observed = values[~self.censored] if self.censored.any() else values
+        if gaps.any() and (stray := gaps & ~self.censored[:, None] & ~uncovered).any():
             raise InputError(
                 f"{self.series.source} has NaN {_first_place(stray, labels)}. Only a whole volume "
                 "(censored) or a whole parcel (not covered) can be missing: set one of them to NaN."
             )
-        self.missing = uncovered | _is_constant(values[~self.censored])
+        self.missing = uncovered | _is_constant(observed)
 
 
 def natural_key(text: str) -> tuple[str | int, ...]:

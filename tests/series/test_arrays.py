@@ -206,3 +206,20 @@ def test_the_rest_cohort_loses_only_the_subject_with_a_constant_parcel(test_data
     np.testing.assert_allclose(cohort.timeseries.std(axis=1, ddof=1), 1, rtol=1e-5)
     with pytest.raises(InputError, match="CC200_001"):
         load_timeseries(test_data / "cohorts" / "cni_rest.npz", atlas="Schaefer200-17")
+
+
+def test_files_of_several_subjects_are_joined_only_by_name(tmp_path, series):
+    for run, part in enumerate(np.split(series, 2, axis=1)):
+        np.savez(tmp_path / f"run-{run}.npz", timeseries=part, subjects=SUBJECTS)
+    np.testing.assert_array_equal(load_timeseries(tmp_path, standardize="none").timeseries, series)
+    paths = [tmp_path / "a.npy", tmp_path / "b.npy"]
+    for path in paths:
+        np.save(path, series)
+    with pytest.warns(FunFMCWarning, match="different people"):
+        assert len(load_timeseries(paths).subjects) == 6
+
+
+def test_names_stay_text_that_any_output_can_hold(tmp_path, series):
+    labels = ["=1+1", "../<b>$x$", "a\tb\nc", "\udc80\x1b"]
+    np.savez(tmp_path / "a.npz", timeseries=series[..., :4], labels=labels)
+    assert load_timeseries(tmp_path / "a.npz").labels == [*labels[:2], "a b c", "\ufffd\ufffd"]

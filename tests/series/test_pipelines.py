@@ -187,3 +187,11 @@ def test_our_own_cache_gives_the_cohort_that_wrote_it(tmp_path):
     )
     assert cohort.provenance["standardize"] == "psc"
     assert load_timeseries(tmp_path / "out").provenance["standardize"] == "zscore"
+
+
+def test_a_square_table_of_xcpds_is_upright(tmp_path):
+    values = np.random.default_rng(0).normal(size=(100, 100))
+    write(tmp_path, 0, "atlas-Schaefer117_timeseries.tsv", values, header=False)
+    np.testing.assert_array_equal(
+        load_timeseries(tmp_path, standardize="none").timeseries[0], values
+    )

@@ -22,7 +22,7 @@ reuses_tmp_path = settings(
 
 @st.composite
 def saved_tables(draw):
-    """A table's values and header, the bytes of one way to save it, and whether that is plain."""
+    """A table's values and header, and the bytes of one way to save it."""
     n_rows, n_columns = draw(st.integers(5, 14)), draw(st.integers(2, 10))
     rng = np.random.default_rng(draw(st.integers(0, 999)))
     values = rng.normal(size=(n_rows, n_columns)) * draw(st.sampled_from([1e-7, 1, 1e4]))
@@ -47,8 +47,10 @@ def saved_tables(draw):
     lines = text.getvalue().splitlines()
     for position in draw(st.lists(st.integers(0, len(lines)), max_size=3)):
         lines.insert(position, "")
-    # A title of about as many words as there are columns could be their header.
-    title = draw(st.none() | st.sampled_from(TITLES)) if n_columns > 5 else None
+    # A title that splits into over half as many cells as the table could be a damaged header,
+    # which is refused below.
+    titles = [title for title in TITLES if 2 * len(title.split(separator)) <= n_columns > 2]
+    title = draw(st.sampled_from([None, *titles]))
     lines = [title, *lines] if title else lines
     ending = draw(st.sampled_from(["\n", "\r\n", "\r"]))
     content = (ending.join(lines) + draw(st.sampled_from(["", ending]))).encode(
@@ -133,6 +135,7 @@ def test_a_parcel_named_like_a_clock_stays_a_parcel(tmp_path):
         ("a,b\n1_000,2\n3,4\n", "'1_000'"),
         ('a,b\n1,"2\n3,4\n', "never closed"),
         ("Two words\n1.5 2 3\n0.5 5 6\n", "If it is a title, .* If it is the header"),
+        ("Study 2, visit 1\n1.5 2 3 4 5 6\n0.5 5 6 7 8 9\n", "If it is a title"),
         ("a,b\n", "no numbers"),
         ("\n\n", "is empty"),
     ],

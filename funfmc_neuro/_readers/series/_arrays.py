@@ -15,7 +15,7 @@ from ._axes import Axes, find_axes
 from ._columns import real_names
 from ._matlab import open_mat
 from ._numpy import open_npy, open_npz
-from ._offer import Offer, Table, size_of
+from ._offer import Offer, Table, printable, size_of
 from ._stored import StoredArray
 
 _OPENERS = {".npz": open_npz, ".npy": open_npy, ".mat": open_mat}
@@ -53,6 +53,11 @@ def array_offers(
             f"with {n_parcels} parcels each. If not, save it as (subjects, times, parcels)."
         )
 
+    if subjects is None and readers[1:] and not is_alone:
+        warn(
+            "Files with several subjects and no `subjects` are taken to hold different people. If "
+            "they are runs of the same people, save `subjects` in each, named like run-1.npz."
+        )
     if subjects is None:
         # Not sub-01: a number that is only a position must never match a row of participants.tsv.
         stem = "subject" if is_alone else owner[0]
@@ -102,7 +107,7 @@ def _text(value: object) -> str:
         value = value.decode(errors="replace")
     if isinstance(value, float) and value.is_integer():  # MATLAB keeps IDs as doubles.
         value = int(value)
-    return str(value).strip()
+    return printable(str(value))
 
 
 def _repetition_time(path: Path, values: np.ndarray | None) -> float | None:

@@ -20,15 +20,16 @@ def find_axes(
     shape: tuple[int, ...],
     n_parcels: int | None,
     n_subjects: int | None = None,
-    is_labelled: bool = False,
+    is_upright: bool = False,
 ) -> Axes:
     """Find the axes from the numbers of parcels and subjects, where those are known.
 
-    A file that brings its own labels follows the documented order wherever its shape allows.
+    An array that `is_upright`, as one with its own labels is taken to be, keeps the documented
+    order wherever its shape allows.
     """
     last = len(shape) - 1
     fitting = [last] if n_parcels is None else [a for a, n in enumerate(shape) if n == n_parcels]
-    if is_labelled and last in fitting:
+    if is_upright and last in fitting:
         fitting = [last]
     if len(fitting) != 1:
         raise _unclear(source, shape, n_parcels, fitting)

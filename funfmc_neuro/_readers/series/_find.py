@@ -6,8 +6,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from ..._cohort import natural_key
-from ..._errors import InputError
+from ..._errors import InputError, warn
 from ..bids import File, list_folder, parse_name, run_label, walk
+from ._offer import printable
 
 Source = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -85,9 +86,22 @@ def owners(files: Sequence[File]) -> list[tuple[str, str]]:
             "/".join(f if is_same else (*f, s)) or s for f, s in zip(folders, stems, strict=True)
         ]
     return [
-        (f"sub-{entities['sub']}" if "sub" in entities else stem, run_label(entities))
+        (f"sub-{entities['sub']}" if "sub" in entities else printable(stem), run_label(entities))
         for (_, entities), stem in zip(files, stems, strict=True)
     ]
+
+
+def warn_of_repeated_people(subjects: Iterable[str]) -> None:
+    """Warn of subjects like ``s1_run1`` and ``s1_run2``, who are probably one person."""
+    people: dict[str, str] = {}
+    for subject in subjects:
+        person = re.sub(r"(?i)(?<![a-z])(run|ses|session|visit)[-_ ]?\d+", "", subject)
+        if re.search(r"\d", person) and (other := people.setdefault(person, subject)) != subject:
+            warn(
+                f"{other} and {subject} are taken to be two people. If they are runs of one, "
+                "name the files like sub-01_run-1.csv, so that they are joined in time."
+            )
+            return
 
 
 def _in_folder(folder: Path) -> Iterator[File]:

@@ -22,6 +22,7 @@ from ._find import (
     is_derivative,
     name_subjects,
     owners,
+    warn_of_repeated_people,
 )
 from ._offer import Offer
 from ._pipelines import pipeline_offers
@@ -79,6 +80,8 @@ def load_timeseries(
     offers, provenance = _offers(chosen, atlas, is_alone=len(files) == 1)
     if not name_subjects(files) and participants is not None:
         offers = select_subjects(offers, selection, common_path(files))
+
+    warn_of_repeated_people(offer.subject for offer in offers)
 
     first = offers[0].read()
     parcels = Parcels.of(atlas) if atlas else parcels_from(first.names, first.values.shape[1])

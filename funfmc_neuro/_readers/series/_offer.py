@@ -1,5 +1,6 @@
 """What every reader of series files gives, before the cohort's columns are decided."""
 
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -30,3 +31,10 @@ class Offer(NamedTuple):
 def size_of(atlas: Atlas | None) -> int | None:
     """Give the number of columns that a file with no names must have."""
     return None if atlas is None else len(atlas.parcels)
+
+
+def printable(name: str) -> str:
+    """Put a name on one line, without the characters that no output file can hold."""
+    return re.sub(
+        r"[\x00-\x1f\x7f\ud800-\udfff]", "\ufffd", re.sub(r"[\t\r\n]+", " ", name.strip())
+    )

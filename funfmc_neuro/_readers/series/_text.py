@@ -13,8 +13,11 @@ from ._columns import real_names, recognise
 from ._offer import Table, size_of
 
 
-def read_text_run(path: Path, atlas: Atlas | None) -> Table:
-    """Read a table with one column for each parcel, or one row where names or the atlas say so."""
+def read_text_run(path: Path, atlas: Atlas | None, is_upright: bool = False) -> Table:
+    """Read a table with one column for each parcel, or one row where names or the atlas say so.
+
+    A pipeline's table `is_upright`, even if it has as many volumes as parcels.
+    """
     values, header, index = read_number_table(path)
     names = real_names(header, atlas)
     row_names = index if index and not is_value(index[0]) else None
@@ -26,7 +29,8 @@ def read_text_run(path: Path, atlas: Atlas | None) -> Table:
             f"so its {values.shape} table may be on its side. Give one column for each parcel."
         )
     elif names is None:
-        axes = find_axes(str(path), values.shape, size_of(atlas), is_labelled=header is not None)
+        is_upright = is_upright or header is not None
+        axes = find_axes(str(path), values.shape, size_of(atlas), is_upright=is_upright)
         if axes.transpose:
             values, index = values.T, None
     elif row_names and not _are_parcels(names, atlas):

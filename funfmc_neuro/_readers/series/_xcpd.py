@@ -19,10 +19,10 @@ def read_xcpd(file: File, outliers: Path | None, atlas: Atlas | None) -> Table:
     stated = bundled_atlas(named_schaefer(file.entities))
     if stated and not atlas_label(file.entities).startswith("4S"):
         # Early versions wrote no header, and the file's name gives the order.
-        values, names = read_text_run(file.path, stated)
+        values, names = read_text_run(file.path, stated, is_upright=True)
         names = names or list(stated.parcels["name"])
     else:
-        values, names = read_text_run(file.path, None if stated else atlas)
+        values, names = read_text_run(file.path, None if stated else atlas, is_upright=True)
     if stated and names is None:
         raise InputError(f"{file.path} has lost its header of parcel names. Use XCP-D's own file.")
     return Table(values if outliers is None else _censor(values, outliers, file.path), names)
