@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from .._errors import NoClustersError
 from .._parallel import map_tasks
 from ._basis import Basis
 from ._clusters import (
@@ -19,7 +18,8 @@ from ._clusters import (
 )
 from ._curves import Curves
 from ._pure_search import search_pure_sets
-from ._replication import REPRODUCIBLE, Halves, replicate, split_cosines
+from ._rank import choose_rank, pure_covariance_z
+from ._replication import replicate
 from ._samples import Split
 from ._subspace import Subspace
 from ._traces import (
@@ -53,7 +53,7 @@ def fit_stable(
         (whole, list(zip(halves[::2], halves[1::2], strict=True)))
         for whole, *halves in zip(*fits, strict=True)
     ]
-    chosen, selection = (0, {}) if n_clusters else _choose_rank(candidates)
+    chosen, selection = (0, {}) if n_clusters else choose_rank(candidates, traces)
 
     clusters, halves = candidates[chosen]
     factors = factor_traces(traces[0], clusters.pure)
@@ -67,6 +67,7 @@ def fit_stable(
             "basis_share": shared_covariance_kept(traces[0], unsmoothed),
             "separation": separation(np.abs(factors)),
             "condition_number": condition_number(factors),
+            "pure_covariance_z": pure_covariance_z(traces, clusters.pure),
         },
         selection=selection,
     )
@@ -120,26 +121,3 @@ def _in_standard_order(clusters: Clusters, traces: np.ndarray) -> Clusters:
     for vote in (first, loadings.sum(axis=0), pure.sum(axis=0)):
         signs = np.where(vote == 0, signs, np.sign(vote))
     return Clusters((pure * signs)[:, order] + 0.0, (loadings * signs)[:, order] + 0.0)
-
-
-def _choose_rank(
-    candidates: Sequence[tuple[Clusters, Sequence[Halves]]],
-) -> tuple[int, dict[str, np.ndarray]]:
-    """Take the most clusters of which every one replicates. Candidates count up from K = 1."""
-    medians = [np.median(split_cosines(whole, halves), axis=0) for whole, halves in candidates]
-    weakest = np.array([median.min() for median in medians])
-    passing = np.flatnonzero(weakest >= REPRODUCIBLE)
-    selection = {
-        "n_clusters": np.arange(1, len(candidates) + 1),
-        "reproducibility": weakest,
-        "mean_reproducibility": np.array([median.mean() for median in medians]),
-        "selected": np.isin(np.arange(len(candidates)), passing[-1:]),
-    }
-    if not len(passing):
-        raise NoClustersError(
-            f"No cluster replicates between halves of the subjects: the best reproducibility was "
-            f"{weakest.max():.2f}, at K = {weakest.argmax() + 1}, and {REPRODUCIBLE} is needed. "
-            "Add subjects or check the denoising. To look at a fit anyway, set n_clusters.",
-            selection,
-        )
-    return int(passing[-1]), selection

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._engine._clusters import Fit
+from .._engine._rank import BEYOND_CHANCE
 from .._engine._replication import REPRODUCIBLE
 from .._engine._samples import MIN_GROUPS_TO_SPLIT
 from .._engine._traces import TARGET_SHARE
@@ -66,6 +67,12 @@ def about_fit(fit: Fit, method: str) -> Iterator[str]:
             f"the subjects, with a reproducibility under {REPRODUCIBLE}: "
             f"{_listed([f'cluster {k + 1} ({reproducibility[k]:.2f})' for k in weak])}. "
             f"{remedy}, or add subjects."
+        )
+    elif diagnostics.get("pure_covariance_z", np.inf) < BEYOND_CHANCE:
+        yield (
+            "One cluster's pure parcels covary no more than chance allows "
+            f"(z = {diagnostics['pure_covariance_z']:.1f}, under {BEYOND_CHANCE}). "
+            "Lower n_clusters, or add subjects."
         )
     n_parcels, n_clusters = loadings.shape
     if n_clusters == len(fit.selection.get("selected", ())) and n_clusters < n_parcels // 2:

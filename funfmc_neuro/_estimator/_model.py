@@ -83,8 +83,9 @@ class FunFMC(Inference, Theory, TransformerMixin):
         The share of those halves in which each parcel is pure.
     selection_curve_ : pandas.DataFrame
         For ``stable``: ``n_clusters``, ``reproducibility`` (the weakest cluster's),
-        ``mean_reproducibility`` and ``selected``. For ``published``: ``delta``, the median
-        ``loss`` and ``n_clusters`` over splits, and ``n_votes``. Empty if nothing was chosen.
+        ``mean_reproducibility``, ``pure_covariance_z`` and ``selected``. For ``published``:
+        ``delta``, the median ``loss`` and ``n_clusters`` over splits, and ``n_votes``. Empty if
+        nothing was chosen.
     diagnostics_ : dict
         The figures that `diagnostics_table` explains.
     warnings_ : list of str

@@ -14,6 +14,8 @@ _MEANINGS = {
     "delta": "Tolerance δ of Algorithm 1.",
     "basis_share": "Share of the covariance between parcels that the basis keeps.",
     "min_reproducibility": "The weakest cluster's median cosine between halves of the subjects.",
+    "pure_covariance_z": "The weakest pure set's covariance, in standard deviations of what "
+    "independent parcels would give. Choosing K requires 3.5.",
     "heldout_explained": "Share of one half's squared covariance, within the basis, that a fit to "
     "the other half predicts.",
     "n_rows_above_one": "Parcels whose absolute loadings sum above 1. The model assumes none, but "

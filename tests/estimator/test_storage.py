@@ -1,0 +1,68 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from funfmc_neuro import FunFMC, InputError
+from funfmc_neuro._estimator._storage import FORMAT_VERSION
+from funfmc_neuro.simulation import make_scenario
+from tests.estimator.conftest import quiet_fit
+
+FIXTURES = Path(__file__).parent / "saved_models"
+TABLES = ["loadings_table", "cluster_table", "diagnostics_table", "inference", "network_inference"]
+
+
+def assert_round_trip(model, path):
+    model.save(path)
+    loaded = FunFMC.load(path)
+    assert loaded.get_params() == model.get_params()
+    assert set(vars(loaded)) == set(vars(model))
+    pd.testing.assert_frame_equal(loaded.selection_curve_, model.selection_curve_)
+    for table in TABLES:
+        pd.testing.assert_frame_equal(getattr(loaded, table)(), getattr(model, table)())
+    return loaded
+
+
+def test_a_cohorts_model_comes_back_whole(model, tmp_path):
+    assert assert_round_trip(model, tmp_path / "model").atlas_.has_surface
+
+
+def test_a_published_model_with_numpy_options_comes_back_whole(tmp_path):
+    series = make_scenario("overlapping", 200).timeseries
+    model = quiet_fit(series, np.arange(200) // 2, method="published", n_splits=np.int64(2))
+    assert_round_trip(model, tmp_path / "model.npz")
+    assert (tmp_path / "model.npz").stat().st_size < series.nbytes / 50
+
+
+@pytest.mark.parametrize("method", ["stable", "published"])
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_every_released_format_still_opens(version, method):
+    model = FunFMC.load(FIXTURES / f"v{version}_{method}.npz")
+    expected = pd.read_csv(FIXTURES / f"v{version}_{method}_inference.tsv", sep="\t")
+    assert model.method == method
+    pd.testing.assert_frame_equal(model.inference()[expected.columns], expected, rtol=1e-6)
+
+
+def rewrite(path, **arrays):
+    with np.load(FIXTURES / "v1_stable.npz") as archive:
+        np.savez(path, **(dict(archive) | arrays))
+    return path
+
+
+def test_a_newer_format_is_refused_by_name(tmp_path):
+    header = json.dumps({"format": "funfmc-neuro model", "format_version": 99}).encode()
+    path = rewrite(tmp_path / "future.npz", header=np.frombuffer(header, np.uint8))
+    with pytest.raises(InputError, match=r"future\.npz has model format version 99.*Upgrade"):
+        FunFMC.load(path)
+
+
+def test_other_files_are_refused_by_name(tmp_path):
+    rewrite(tmp_path / "pickled.npz", loadings=np.array([{}]))
+    rewrite(tmp_path / "misshapen.npz", loadings=np.ones((2, 2)))
+    np.savez(tmp_path / "series.npz", timeseries=np.ones((2, 2, 2)))
+    (tmp_path / "cut.npz").write_bytes((FIXTURES / "v1_stable.npz").read_bytes()[:2000])
+    for path in [*tmp_path.iterdir(), tmp_path / "absent.npz"]:
+        with pytest.raises(InputError, match=path.name):
+            FunFMC.load(path)
