@@ -18,8 +18,8 @@ from ._replication import Halves, replicate
 from ._samples import Split
 from ._traces import gram, shared_covariance_kept, trace_covariance
 
-# δ = c · median_i(M_i) · √(log p / n) for these c.
-_GRID_CONSTANTS = np.linspace(0.2, 0.6, 9)
+# δ = c · median_i(M_i) · √(log p / n) for these c. A floor of 0.2 merges clusters at n = 50.
+_GRID_CONSTANTS = np.linspace(0.1, 0.6, 11)
 
 
 @dataclass(frozen=True, eq=False)
