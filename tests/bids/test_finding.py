@@ -18,7 +18,7 @@ def listing(test_data, root):
     def lay_out(name):
         for line in (test_data / "filenames" / f"{name}.txt").read_text().split():
             (root / line).parent.mkdir(parents=True, exist_ok=True)
-            (root / line).write_text("{}" if line.endswith(".json") else "")
+            (root / line).touch()
         return root
 
     return lay_out
@@ -185,7 +185,7 @@ def test_a_filter_file_in_fmripreps_form(root, tmp_path):
         "suffix": "bold",
         "session": "1",
         "acquisition": None,
-        "run": [1, 7],
+        "run": [1.0, 7],
     }
     path = tmp_path / "filter.json"
     path.write_text(json.dumps({"t1w": {"session": "2"}, "bold": bold}), encoding="utf-8-sig")
@@ -212,7 +212,8 @@ def test_an_unfetched_link_matters_only_if_selected(root, ending):
     touch(root, stems(2))
     link = place(root, f"sub-2_task-a_{ending}")
     link.unlink(missing_ok=True)
-    for path in (link, place(root, "sub-1_task-a_space-T1w_desc-preproc_bold.nii.gz")):
+    spare = [f"sub-1_task-a_space-T1w_desc-preproc_bold.{kind}" for kind in ("nii.gz", "json")]
+    for path in [link, *(place(root, name) for name in spare)]:
         path.symlink_to("../../.git/annex/objects/absent")
     assert used(root) == [f"sub-1_task-a_{BOLD}"]
     with pytest.raises(InputError, match=rf"content: [^,]*{link.name}\. .*datalad get"):

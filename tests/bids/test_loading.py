@@ -223,7 +223,7 @@ def test_the_nearest_sidecar_wins_over_the_header(tmp_path, atlas):
 
 
 @pytest.mark.parametrize(
-    "content", ['{"RepetitionTime": 2000}', '{"RepetitionTime": "2"}', "", "[]"]
+    "content", ['{"RepetitionTime": 2000}', '{"RepetitionTime": "2"}', "{", "[]"]
 )
 def test_a_senseless_sidecar_is_named(root, load, content):
     write_run(root, "sub-1_task-a")
@@ -271,3 +271,11 @@ def test_a_subject_without_an_image_in_the_cohorts_space_is_recorded(root, load)
     write_run(root, "sub-6_task-a", bold=DENOISED)
     with pytest.warns(FunFMCWarning, match="sub-6: Left out"):
         assert "no usable image" in reasons(load())["sub-6"]
+
+
+def test_a_subject_who_was_asked_for_and_lacks_the_task_is_recorded(root, load):
+    for stem in [*stems(5), "sub-6_task-b"]:
+        write_run(root, stem)
+    with pytest.warns(FunFMCWarning, match="sub-6: Left out"):
+        cohort = load(task="a", participants=range(1, 7))
+    assert reasons(cohort) == {"sub-6": "it has no run that meets the selection"}

@@ -113,6 +113,7 @@ def small():
         "framewise_displacement": [np.nan, 0.1, 0.75, 0.5],
         "csf": [1.5, 2.5, np.nan, 3.5],
         "non_steady_state_outlier00": [1, 0, 0, 0],
+        "remark": ["start", "ok", "moved", "ok"],
     }
 
 
@@ -121,6 +122,8 @@ def test_a_gap_after_the_first_row_matters_only_in_a_column_that_is_used(tmp_pat
     assert table.regressor("framewise_displacement").tolist() == [0.1, 0.1, 0.75, 0.5]
     with pytest.raises(InputError, match=r"c\.tsv has no number in column 'csf' at volume 3"):
         table.regressor("csf_derivative1")
+    with pytest.raises(InputError, match="'remark' at volume 1, but 'start'"):
+        table.regressor("remark")
     with pytest.raises(InputError, match=r"c\.tsv has no column 'rot_x'"):
         table.regressor("rot_x_power2")
 
@@ -154,6 +157,7 @@ def test_named_confounds_take_patterns_and_old_names(tmp_path, small):
         {"sep": ";", "decimal": ","},
         {"encoding": "utf-16", "lineterminator": "\r\n"},
         {"index": True},
+        {"header": ["TRANS_X", "Framewise_Displacement", "CSF", "other", "text"]},
         {"lineterminator": "\n\t\t\t\n"},
     ],
 )

@@ -51,6 +51,12 @@ def test_other_kinds_of_image_are_refused(tmp_path, parcellation, voxels, change
         read_parcel_means([write_nifti(tmp_path / "bold.nii", change(voxels))], parcellation)
 
 
+def test_an_unlocked_annex_pointer_gets_the_datalad_hint(tmp_path, parcellation):
+    (tmp_path / "bold.nii.gz").write_text("/annex/objects/MD5E-s1--0.nii.gz\n")
+    with pytest.raises(InputError, match="datalad get"):
+        read_parcel_means([tmp_path / "bold.nii.gz"], parcellation)
+
+
 def test_an_image_without_an_orientation_is_refused(tmp_path, parcellation, voxels):
     nib.Nifti1Image(voxels, None).to_filename(tmp_path / "bold.nii")
     with pytest.raises(InputError, match="left cannot be told from right"):

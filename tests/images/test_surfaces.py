@@ -103,3 +103,12 @@ def test_a_truncated_surface_file_fails_by_name(tmp_path, extension, share):
     paths[0].write_bytes(content[: int(share * len(content))])
     with pytest.raises(InputError, match=f"L.{extension} is truncated or corrupt"):
         read_parcel_means(paths, parcellation)
+
+
+@pytest.mark.parametrize("change", [b'IndexOffset="9"', b'IndexOffsex="8"'])
+def test_a_cifti_whose_vertices_cannot_be_placed_fails_by_name(tmp_path, change):
+    parcellation, labels, data = surface_data("fsLR")
+    path = write_cifti(tmp_path / "a.dtseries.nii", *data, labels > 0)
+    path.write_bytes(path.read_bytes().replace(b'IndexOffset="8"', change))
+    with pytest.raises(InputError, match=r"a\.dtseries\.nii is truncated or corrupt"):
+        read_parcel_means([path], parcellation)

@@ -15,6 +15,7 @@ from ._names import (
     run_label,
     shared_entities,
 )
+from ._outliers import mark_xcpd_gaps
 from ._plan import Plan, plan_runs
 from ._preference import SPACES
 from ._selection import Labels, Selection
@@ -43,6 +44,7 @@ __all__ = [
     "list_folder",
     "listed",
     "load_bids",
+    "mark_xcpd_gaps",
     "parse_name",
     "plan_runs",
     "raise_failures",

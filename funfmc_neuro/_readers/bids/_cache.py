@@ -193,6 +193,8 @@ def cached_provenance(runs: Sequence[CachedRun]) -> dict[str, Any]:
             )
     confounds = list(dict.fromkeys(name for run in runs for name in run.sidecar["Confounds"]))
     notes = sorted({message for run in runs for message in run.sidecar["Warnings"]})
+    if first.get("RepetitionTime") and first["Inputs"]["SidecarRepetitionTime"] is None:
+        notes.append("The repetition time was read from the images' headers.")
     counts = {len(run.sidecar["Confounds"]) for run in runs}
     if len(counts) > 1:
         notes.append(f"Each run had from {min(counts)} to {max(counts)} confound regressors.")

@@ -10,6 +10,14 @@ from .._json import read_json
 from ._folders import File, list_folder
 from ._names import acquisition
 
+_COMPANION_SUFFIXES = ("timeseries", "regressors", "outliers", "mask")
+
+
+def is_companion(file: File) -> bool:
+    """Tell whether `find_table` or `find_mask` could choose a file."""
+    is_sidecar = file.entities.get("extension") == ".json"
+    return file.entities.get("suffix") in _COMPANION_SUFFIXES and not is_sidecar
+
 
 def find_table(image: File, siblings: Sequence[File], *, outliers: bool = False) -> Path | None:
     """Find fMRIPrep's confounds, or XCP-D's list of the volumes that it censored."""
@@ -62,7 +70,7 @@ class Sidecars:
         for path in self._in_order(image):
             if not path.exists():
                 return None, path
-            value = read_json(path).get("RepetitionTime")
+            value = read_json(path).get("RepetitionTime") if path.stat().st_size else None
             if value is None:
                 continue
             if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < 100:
@@ -77,9 +85,10 @@ class Sidecars:
         yield from self._inherited(image, self._root, below_root)
         # Older versions of fMRIPrep wrote sidecars for a run's volumes, but not for its surfaces.
         siblings = self._in_folder(image.path.parent)
-        yield from (file.path for file in _of_same_acquisition(image, siblings, "bold", (".json",)))
+        others = [file.path for file in _of_same_acquisition(image, siblings, "bold", (".json",))]
         for raw_root in self._raw_roots:
-            yield from self._inherited(image, raw_root, below_root)
+            others += self._inherited(image, raw_root, below_root)
+        yield from filter(Path.exists, others)  # not the image's own, so they need not be fetched
 
     def _inherited(self, image: File, root: Path, below_root: Path) -> Iterator[Path]:
         """Follow BIDS inheritance: the nearest folder first, and the most specific name in it."""

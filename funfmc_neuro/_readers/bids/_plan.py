@@ -11,7 +11,7 @@ import pandas as pd
 from ..._cohort import Exclusion, natural_key
 from ..._errors import InputError
 from ..._limits import check_size
-from ._companions import Sidecars, find_mask, find_table
+from ._companions import Sidecars, find_mask, find_table, is_companion
 from ._folders import IMAGE_EXTENSIONS, File, find_derivatives, walk
 from ._names import listed, run_key, shared_entities
 from ._preference import atlas_space, choose_images, is_denoised
@@ -84,10 +84,11 @@ class Plan:
 def plan_runs(root: str | os.PathLike[str], selection: Selection, extraction: Extraction) -> Plan:
     """Choose one image of each selected run and find its companions, without opening an image."""
     root = find_derivatives(Path(root).absolute())
-    folders = {
-        files[0].path.parent: files for files in walk(root, selection.wants_subject) if files
-    }
-    found = [file for files in folders.values() for file in files if _looks_like_bold(file)]
+    found: list[File] = []
+    companions: dict[Path, list[File]] = {}
+    for files in filter(None, walk(root, selection.wants_subject)):
+        found += filter(_looks_like_bold, files)
+        companions[files[0].path.parent] = list(filter(is_companion, files))
     misnamed = {file.path: why for file in found if (why := _misnamed(file, root))}
     named = [file for file in found if file.path not in misnamed]
     selection.check([file.entities for file in named], root)
@@ -99,11 +100,12 @@ def plan_runs(root: str | os.PathLike[str], selection: Selection, extraction: Ex
 
     sidecars = Sidecars(root)
     runs = [
-        _assemble(images, folders[images[0].path.parent], sidecars, extraction.settings)
+        _assemble(images, companions[images[0].path.parent], sidecars, extraction.settings)
         for images in chosen
     ]
     _log.info("Found %d runs in %s, like %s.", len(runs), root, runs[0].images[0].name)
     lost = _lost_runs(selected, runs, passed_over)
+    lost += _unmatched_subjects(named, selected, selection)
     lost += [Exclusion("run", path.name, why) for path, why in misnamed.items()]
     return Plan(root, runs, _tabulate(found, runs, misnamed | reasons | passed_over), lost)
 
@@ -174,6 +176,20 @@ def _lost_runs(selected: list[File], runs: list[Run], reasons: dict[Path, str]) 
         else Exclusion("subject", subject, f"it has no usable image: {why}")
         for (subject, label), why in lost.items()
     ]
+
+
+def _unmatched_subjects(
+    named: list[File], selected: list[File], selection: Selection
+) -> list[Exclusion]:
+    """Record the subjects who were asked for by name, and have no run of the selected kind."""
+    labels = {file.entities["sub"] for file in named} - {file.entities["sub"] for file in selected}
+    subjects = [f"sub-{label}" for label in sorted(labels) if selection.wants_subject(label)]
+    reason = "it has no run that meets the selection"
+    if selection.chooses("sub"):
+        return [Exclusion("subject", subject, reason) for subject in subjects]
+    if subjects:
+        _log.info("%d subjects have no run that is selected: %s.", len(subjects), listed(subjects))
+    return []
 
 
 def _tabulate(found: list[File], runs: list[Run], reasons: dict[Path, str]) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from ..._cohort import standardize_run
 from ..._errors import InputError
 from ..denoise import ConfoundTable, TooFewVolumesError, clean_series
 from ..images import Parcellation, read_parcel_means
+from ._outliers import mark_xcpd_gaps
 from ._plan import Run
 from ._preference import is_denoised
 from ._settings import Settings
@@ -42,10 +43,16 @@ def extract_series(run: Run, parcellation: Parcellation, settings: Settings) -> 
     image = run.images[0]
     means = read_parcel_means(run.images, parcellation, run.mask)
     values = np.where(means.coverage >= settings.min_coverage, means.values, np.nan)
-    values, removed = _on_acquired_axis(values, run)
+    if np.isnan(values).all():
+        raise InputError(
+            f"{image} has no parcel with a signal and a coverage of {settings.min_coverage:g}. "
+            "Check that the image, its brain mask and the atlas are in the same space."
+        )
+    if run.outliers:
+        values = mark_xcpd_gaps(values, run.outliers, image)
 
     table = ConfoundTable(run.confounds, len(values)) if run.confounds else None
-    censored = removed | settings.censored_volumes(table, len(values))
+    censored = np.isnan(values).all(axis=1) | settings.censored_volumes(table, len(values))
     names = [] if table is None or is_denoised(run.entities) else settings.regressor_names(table)
     regressors = np.array([table.regressor(name) for name in names if table])
     t_r = run.t_r or means.t_r
@@ -64,10 +71,7 @@ def extract_series(run: Run, parcellation: Parcellation, settings: Settings) -> 
     except InputError as error:
         raise InputError(f"{image} cannot be denoised: {error}") from error
     if np.isnan(cleaned).all():
-        raise InputError(
-            f"{image} has no parcel with a signal and a coverage of {settings.min_coverage:g}. "
-            "Check that the image, its brain mask and the atlas are in the same space."
-        )
+        raise InputError(f"{image} holds no signal once it is denoised. Check its confounds.")
 
     return Extracted(
         values=standardize_run(cleaned, settings.standardize, values[~censored].mean(axis=0)),
@@ -81,23 +85,6 @@ def extract_series(run: Run, parcellation: Parcellation, settings: Settings) -> 
             *_passband_warnings(int((~censored).sum()), names, t_r, settings),
         ],
     )
-
-
-def _on_acquired_axis(values: np.ndarray, run: Run) -> tuple[np.ndarray, np.ndarray]:
-    """Mark the volumes that XCP-D censored, and put back those that it cut from its image."""
-    if run.outliers is None:
-        return values, np.zeros(len(values), bool)
-    removed = ConfoundTable(run.outliers).column("framewise_displacement") > 0
-    if len(values) == len(removed):
-        return values, removed
-    if len(values) != (~removed).sum():
-        raise InputError(
-            f"{run.outliers} keeps {(~removed).sum()} of {len(removed)} volumes, and "
-            f"{run.images[0].name} has {len(values)}. Restore both from the same run of XCP-D."
-        )
-    restored = np.full((len(removed), values.shape[1]), np.nan)
-    restored[~removed] = values
-    return restored, removed
 
 
 def _mean_displacement(table: ConfoundTable | None) -> float | None:

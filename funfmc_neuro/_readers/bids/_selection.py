@@ -132,6 +132,8 @@ def _rule(key: str, value: Any, from_filter: bool) -> _Rule:
 def _label(key: str, value: Any) -> str | None:
     if value is None:
         return None
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
     text = str(value).strip().removeprefix(f"{key}-")
     if not text:
         raise InputError(f"One {key}- label is empty. Give a label, or leave the option out.")

@@ -1,61 +1,61 @@
 """fMRIPrep's confounds table, under today's column names whichever version wrote it."""
 
 import fnmatch
+import math
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from ..._errors import InputError
-from ..._tables import read_number_table
+from ..._tables import is_missing, is_value, read_rows
 from .._json import read_json
 
 _OLD_NAMES = {
-    "CSF": "csf",
-    "WhiteMatter": "white_matter",
-    "GlobalSignal": "global_signal",
-    "stdDVARS": "std_dvars",
-    "non-stdDVARS": "dvars",
-    "FramewiseDisplacement": "framewise_displacement",
+    "whitematter": "white_matter",
+    "globalsignal": "global_signal",
+    "stddvars": "std_dvars",
+    "non-stddvars": "dvars",
+    "framewisedisplacement": "framewise_displacement",
     "X": "trans_x",
     "Y": "trans_y",
     "Z": "trans_z",
-    "RotX": "rot_x",
-    "RotY": "rot_y",
-    "RotZ": "rot_z",
-    "aCompCor": "a_comp_cor_",
-    "tCompCor": "t_comp_cor_",
-    "Cosine": "cosine",
-    "NonSteadyStateOutlier": "non_steady_state_outlier",
-    "AROMAAggrComp": "aroma_motion_",
+    "rotx": "rot_x",
+    "roty": "rot_y",
+    "rotz": "rot_z",
+    "acompcor": "a_comp_cor_",
+    "tcompcor": "t_comp_cor_",
+    "cosine": "cosine",
+    "nonsteadystateoutlier": "non_steady_state_outlier",
+    "aromaaggrcomp": "aroma_motion_",
 }
+_PLAIN_NUMBER = str.maketrans(",−dD", ".-ee")
 _COMPONENTS_BEFORE_SIDECARS = 6
 
 
 def current_name(name: str) -> str:
-    """Translate a column name, or a pattern of names, from before fMRIPrep 1.2."""
+    """Translate a column name, or a pattern of names, from before fMRIPrep 1.2 or another case."""
     stem = name.rstrip("0123456789*?")
-    return _OLD_NAMES.get(stem, stem) + name[len(stem) :]
+    key = stem if len(stem) == 1 else stem.lower()  # a lower-case x is a column of the user's own
+    return (_OLD_NAMES.get(key, stem) + name[len(stem) :]).lower()
 
 
 class ConfoundTable:
-    """One run's confounds. A column is checked for gaps only when it is asked for."""
+    """One run's confounds. A column is parsed, and checked, only when it is asked for."""
 
     def __init__(self, path: Path, n_volumes: int | None = None) -> None:
         self.path = path
-        values, header, _ = read_number_table(path)
-        if header is None:
-            raise InputError(f"{path} has no header to name its columns. Restore fMRIPrep's table.")
+        header, *self._rows = read_rows(path).cells
         self._positions = {current_name(name): i for i, name in enumerate(header)}
         if len(self._positions) < len(header):
             raise InputError(f"{path} has two columns for one confound. Remove one of them.")
-        if n_volumes is not None and len(values) > n_volumes:
-            values = values[~np.isnan(values).all(axis=1)]  # a spreadsheet's blank rows
-        if n_volumes is not None and len(values) != n_volumes:
+        if not self._rows:
+            raise InputError(f"{path} has a header and no rows. Restore it.")
+        if n_volumes is not None and len(self._rows) != n_volumes:
             raise InputError(
-                f"{path} has {len(values)} rows, and its image has {n_volumes} volumes. If volumes "
-                "were cut from the image, restore it and use --dummy-scans instead."
+                f"{path} has {len(self._rows)} rows, and its image has {n_volumes} volumes. If "
+                "volumes were cut from the image, restore it and use --dummy-scans instead."
             )
-        self._values = values
 
     def matching(self, pattern: str) -> list[str]:
         """List the columns that match a shell pattern, with numbers sorted as numbers."""
@@ -68,7 +68,7 @@ class ConfoundTable:
         Only the first value may be NaN, as it is in any difference between volumes.
         """
         if name in self._positions:
-            return self._checked(name)
+            return self._parse(name)
         if name.endswith("_power2"):
             return self.column(name.removesuffix("_power2")) ** 2
         if name.endswith("_derivative1"):
@@ -104,13 +104,22 @@ class ConfoundTable:
             )
         return names
 
-    def _checked(self, name: str) -> np.ndarray:
-        values = self._values[:, self._positions[name]].copy()
-        gaps = ~np.isfinite(values)
-        gaps[0] = np.isinf(values[0])
-        if gaps.any():
-            raise InputError(
-                f"{self.path} has no number in column {name!r} at volume {gaps.argmax() + 1}. "
-                "Restore fMRIPrep's table, or choose columns without gaps with --confounds."
-            )
+    def _parse(self, name: str) -> np.ndarray:
+        values = np.empty(len(self._rows))
+        for volume, row in enumerate(self._rows):
+            cell = row[self._positions[name]]
+            if is_missing(cell) or not is_value(cell) or ("," in cell and self._has_points):
+                values[volume] = np.nan
+            else:
+                values[volume] = float(cell.translate(_PLAIN_NUMBER))
+            if not (math.isfinite(values[volume]) or (volume == 0 and is_missing(cell))):
+                raise InputError(
+                    f"{self.path} has no number in column {name!r} at volume {volume + 1}, but "
+                    f"{cell[:40]!r}. Restore the table, or choose other columns with --confounds."
+                )
         return values
+
+    @cached_property
+    def _has_points(self) -> bool:
+        """Beside decimal points, a comma would separate thousands."""
+        return any("." in cell and is_value(cell) for row in self._rows for cell in row)

@@ -47,8 +47,9 @@ def sum_cifti(path: Path, parcellation: Parcellation) -> tuple[ParcelSums, np.nd
         sums += sum_parcels([rows.T].copy, columns[start : start + len(rows)], n_parcels)
         start += len(rows)
 
-    in_seconds = time_map.series_unit == "SECOND"
-    t_r = time_map.series_step * 10.0**time_map.series_exponent if in_seconds else 0.0
+    t_r = 0.0
+    if time_map.series_unit == "SECOND":
+        t_r = float(f"{time_map.series_step or 0:f}e{time_map.series_exponent or 0}")
     return sums.scaled(*scaling(header)), parcellation.count(labels), t_r
 
 
@@ -74,6 +75,9 @@ def _read_index_maps(path: Path, header: Nifti1Header) -> tuple[Any, Any]:
 def _columns_of_locations(
     path: Path, location_map: Any, labels: np.ndarray, n_locations: int
 ) -> np.ndarray:
+    spans = sorted((m.index_offset or 0, m.index_count or 0) for m in location_map.brain_models)
+    if [start for start, _ in spans] + [n_locations] != [0] + [sum(span) for span in spans]:
+        raise damaged(path, "its structures do not add up to its data")
     columns = np.zeros(n_locations, labels.dtype)
     for model in location_map.brain_models:
         if model.brain_structure not in _HEMISPHERES or model.vertex_indices is None:
@@ -84,10 +88,12 @@ def _columns_of_locations(
                 f"hemisphere, and the atlas has {labels.shape[1]}. Use the den-91k output."
             )
         vertices = np.array(list(model.vertex_indices), np.intp)
-        place = columns[model.index_offset : model.index_offset + model.index_count]
-        if len(place) != len(vertices) or ((vertices < 0) | (vertices >= labels.shape[1])).any():
+        on_mesh = ((vertices >= 0) & (vertices < labels.shape[1])).all()
+        if not on_mesh or model.index_count != len(vertices):
             raise damaged(path, "its vertex indices do not fit its data")
-        place[:] = labels[_HEMISPHERES[model.brain_structure], vertices]
+        columns[model.index_offset :][: len(vertices)] = labels[
+            _HEMISPHERES[model.brain_structure], vertices
+        ]
     return columns
 
 

@@ -38,6 +38,7 @@ except ImportError:  # isal has no wheel for this processor
 BLOCK_BYTES = 2**21  # small enough to be summed while it is still in the processor's cache
 _MAX_DEFLATE_RATIO = 1032
 _MAX_HEADER_BYTES = 2**26
+_ANNEX_POINTER = b"/annex/objects/"
 
 
 def damaged(path: Path, cause: object) -> InputError:
@@ -125,4 +126,7 @@ def read_rows(path: Path, header: Nifti1Header, row_length: int) -> Iterator[np.
 
 def _is_gzipped(path: Path) -> bool:
     with path.open("rb") as file:
-        return file.read(2) == b"\x1f\x8b"
+        start = file.read(len(_ANNEX_POINTER))
+    if start == _ANNEX_POINTER:  # what DataLad leaves on a file system without links
+        raise InputError(f"{path} has no content yet. Fetch it with `datalad get`.")
+    return start.startswith(b"\x1f\x8b")
