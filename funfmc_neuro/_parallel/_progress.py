@@ -1,7 +1,9 @@
 """Progress bars for the terminal, the notebook and the log file."""
 
 import functools
+import logging
 import sys
+import time
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -9,6 +11,10 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
+
+logger = logging.getLogger(__name__)
+
+_BAR_DELAY, _LOG_INTERVAL = 1, 5  # seconds
 
 _hidden = ContextVar("hidden", default=False)
 
@@ -23,16 +29,29 @@ def hidden_progress() -> Iterator[None]:
         _hidden.reset(token)
 
 
-def with_progress(results: Iterable[Result], total: int, label: str | None) -> Iterator[Result]:
-    """Pass `results` on, under a bar that appears only if they take over a second."""
+def with_progress(results: Iterable[Result], total: int, label: str | None) -> Iterable[Result]:
+    """Pass `results` on, showing progress only if they are slow to come."""
     if label is None or _hidden.get():
-        yield from results
-        return
-    interval = 0.1 if sys.stderr.isatty() else 2
-    with _bar_class()(total=total, desc=label, delay=1, mininterval=interval, leave=False) as bar:
+        return results
+    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return (_under_bar if is_watched else _logged)(results, total, label)
+
+
+def _under_bar(results: Iterable[Result], total: int, label: str) -> Iterator[Result]:
+    with _bar_class()(total=total, desc=label, delay=_BAR_DELAY, leave=False) as bar:
         for result in results:
             bar.update()
             yield result
+
+
+def _logged(results: Iterable[Result], total: int, label: str) -> Iterator[Result]:
+    """Log a line now and then, since a bar would fill a file with carriage returns."""
+    last_line = time.monotonic()
+    for n_done, result in enumerate(results, start=1):
+        if time.monotonic() - last_line >= _LOG_INTERVAL:
+            logger.info("%s: %d/%d (%d%%)", label, n_done, total, 100 * n_done // total)
+            last_line = time.monotonic()
+        yield result
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 import logging
 import os
 import signal
+import sys
 import threading
 import time
 from functools import partial
@@ -11,7 +12,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from funfmc_neuro import FunFMCWarning, InputError
 from funfmc_neuro._errors import warn
-from funfmc_neuro._parallel import hidden_progress, map_tasks
+from funfmc_neuro._parallel import _progress, hidden_progress, map_tasks
 
 EVERY_POOL = pytest.mark.parametrize(
     ("n_jobs", "prefer"), [(1, "threads"), (2, "threads"), (2, "processes")]
@@ -73,10 +74,19 @@ def test_a_killed_worker_is_explained():
         list(map_tasks(signal.raise_signal, [signal.SIGKILL] * 2, n_jobs=2, prefer="processes"))
 
 
-def test_bars_appear_only_for_slow_work_and_can_be_hidden(capsys):
-    list(map_tasks(abs, range(3), n_jobs=1, progress="Quick"))
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_is_a_bar_on_a_terminal_and_lines_in_a_file(terminal, capsys, caplog, monkeypatch):
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    caplog.set_level(logging.INFO)
+
+    def shown(threshold):
+        monkeypatch.setattr(_progress, "_BAR_DELAY", threshold)
+        monkeypatch.setattr(_progress, "_LOG_INTERVAL", threshold)
+        list(map_tasks(abs, range(3), n_jobs=1, progress="Work"))
+        return "Work" in capsys.readouterr().err, "Work: 3/3 (100%)" in caplog.messages
+
+    assert shown(1000) == (False, False)
     with hidden_progress():
-        list(map_tasks(time.sleep, [2.1], n_jobs=1, progress="Hidden"))
-    assert capsys.readouterr().err == ""
-    list(map_tasks(time.sleep, [2.1], n_jobs=1, progress="Slow"))
-    assert "Slow" in capsys.readouterr().err
+        assert shown(0) == (False, False)
+    assert shown(0) == (terminal, not terminal)
