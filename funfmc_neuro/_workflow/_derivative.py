@@ -8,11 +8,11 @@ from typing import Any
 
 from .._atlas import Atlas, describe
 from .._errors import InputError
-from .._files import atomic_path, write_json, write_text
+from .._files import atomic_path, write_json, write_text, write_tsv
 from .._readers._json import read_json
 from .._version import __version__
 from ._analysis import Analysis
-from ._names import BIDS_IGNORE
+from ._names import BIDS_IGNORE, atlas_description, parcel_table
 
 Writer = Callable[[Path], object]
 
@@ -55,7 +55,8 @@ def describe_dataset(analysis: Analysis, atlas: Atlas | None) -> None:
     ignored = ignore.read_text("utf-8", "replace").splitlines() if ignore.exists() else []
     write_text(ignore, "\n".join(dict.fromkeys(ignored + BIDS_IGNORE)) + "\n")
     if atlas:
-        write_json(folder / f"atlas-{atlas.entities['atlas']}_description.json", describe(atlas))
+        write_tsv(folder / parcel_table(atlas), atlas.parcels)
+        write_json(folder / atlas_description(atlas), describe(atlas))
 
 
 def publish(folder: Path, writers: Mapping[Path, Writer], earlier: Iterable[Path]) -> None:

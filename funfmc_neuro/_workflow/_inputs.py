@@ -13,6 +13,7 @@ from .._atlas import Atlas, load_atlas
 from .._cohort import Cohort
 from .._errors import InputError
 from .._readers import bids, series
+from .._readers.series._find import find_files, is_derivative
 from ._analysis import Analysis
 from ._derivative import describe_dataset
 
@@ -150,6 +151,7 @@ def holds_series(folder: Path, *, prefer_images: bool) -> bool:
         return False
     if not bids.holds_bold_images(folder):
         return True
-    if not prefer_images:
-        logger.info("Using the parcel series in %s. To use its images, give --space.", folder)
-    return not prefer_images
+    if prefer_images or not any(map(is_derivative, find_files(folder))):
+        return False
+    logger.info("Using the parcel series in %s. To use its images, give --space.", folder)
+    return True

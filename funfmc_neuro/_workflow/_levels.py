@@ -15,7 +15,6 @@ from ._analysis import Analysis
 from ._derivative import check_output_dir, describe_dataset, publish
 from ._inputs import Images, Series
 from ._names import Names
-from ._participants import Participants
 
 # The participant level starts without these, which bring scikit-learn and matplotlib.
 if TYPE_CHECKING:
@@ -39,6 +38,7 @@ def run_participant(source: Images | Series, analysis: Analysis) -> None:
 
 def run_group(source: Images | Series, analysis: Analysis) -> "Results":
     """Build the cohort, fit the model, and write all of its results or none."""
+    from ._participants import Participants
     from ._results import Results, make_tables
 
     model = _make_model(analysis)

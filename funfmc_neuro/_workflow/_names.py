@@ -1,9 +1,10 @@
-"""The name of every file that the group level writes."""
+"""The name of every output but the cached series, which the reader names."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from .._atlas import Atlas
 from .._cohort import Cohort
 from .._readers.bids import format_name
 
@@ -99,6 +100,16 @@ class Names:
 
     def _name(self, suffix: str, extension: str, **entities: str) -> str:
         return format_name(self.entities | entities, suffix, extension)
+
+
+def atlas_description(atlas: Atlas) -> Path:
+    """Name the JSON that all scales of an atlas share."""
+    return Path(format_name({"atlas": atlas.entities["atlas"]}, "description", ".json"))
+
+
+def parcel_table(atlas: Atlas) -> Path:
+    """Name the table of an atlas's parcels."""
+    return Path(format_name(atlas.entities, "dseg", ".tsv"))
 
 
 def sidecar(path: Path) -> Path:

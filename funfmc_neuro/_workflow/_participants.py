@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from .._engine._intervals import MIN_GROUPS_TO_TEST
 from .._errors import InputError, warn
 from .._readers.bids._names import listed
 from .._tables import is_missing, read_text_table
@@ -38,10 +39,17 @@ class Participants:
         if self._family is None:
             return None
         values = self._read(self._family, subjects, "taken to be unrelated to anyone")
-        return [
+        families = [
             f"subject {subject}" if value is None else f"family {value}"
             for subject, value in zip(subjects, values, strict=True)
         ]
+        if len(set(families)) < MIN_GROUPS_TO_TEST:
+            raise InputError(
+                f"{self._path}: {self._family!r} makes {len(set(families))} families of these "
+                f"subjects, too few for standard errors, which need {MIN_GROUPS_TO_TEST}. "
+                "Check that only relatives share a value."
+            )
+        return families
 
     def groups(self, subjects: Sequence[str]) -> list[str | None] | None:
         """Give each subject's group, or None for one who is in neither."""

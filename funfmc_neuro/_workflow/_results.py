@@ -41,8 +41,6 @@ def make_tables(
     try:
         tables["inference"] = model.inference()
     except InputError as error:
-        if analysis.family_column is not None:
-            raise
         warn(f"The loadings have no tests or intervals. {error}")
     else:
         if not tables["networks"].empty:
