@@ -14,7 +14,7 @@ from . import _references as works
 from ._answer import searched_for_k
 from ._preprocessing import describe_series
 from ._references import Bibliography, Reference
-from ._wording import count
+from ._wording import count, round_score
 
 
 class Methods(NamedTuple):
@@ -99,7 +99,7 @@ def _stable(model: FunFMC, bibliography: Bibliography) -> list[str]:
         "not part of the paper.",
         *_basis(model),
         "A low-rank model was fitted to the traces of the cross-covariances between parcels, and "
-        f"pure parcels were sought in its subspace from a varimax start "
+        "pure parcels were sought in its subspace from two starts, one of them a varimax rotation "
         f"{bibliography.cite(works.VARIMAX)}, with a purity tolerance of "
         f"{model._fit.options['purity_tolerance']:g}.",
         "The other parcels' loadings were solved from the same traces.",
@@ -122,9 +122,7 @@ def _replication(model: FunFMC) -> list[str]:
     scores = model.reproducibility_
     if np.isnan(scores).all():
         return ["There were too few subjects to assess reproducibility."]
-    low, high = (
-        f"{np.floor(score * 100 + 1e-9) / 100:.2f}" for score in (scores.min(), scores.max())
-    )
+    low, high = (f"{round_score(score):.2f}" for score in (scores.min(), scores.max()))
     found = f"was {low}" if low == high else f"ranged from {low} to {high}"
     splits = count(model._fit.options["n_splits"], "random split")
     together = ", keeping related subjects together" * (model.n_groups_ < model.n_subjects_)

@@ -45,13 +45,14 @@ def describe_quality(cohort: Cohort) -> Quality:
             sentences.append(f"{name} is not recorded for these series.")
         elif column == "censored" and not values.any():
             sentences.append("No volume is marked as censored.")
+        elif np.ptp(values) < 1e-9:
+            sentences.append(f"{label}: {values[0]:{spec}} in every run.")
         else:
             sentences.append(
                 f"{label}: median {np.median(values):{spec}}, from {values.min():{spec}} "
                 f"to {values.max():{spec}}."
             )
-            if np.ptp(values) > 1e-9:
-                figures.append(_histogram(values, name, label))
+            figures.append(_histogram(values, name, label))
 
     excluded = cohort.exclusions.head(MOST_ROWS)
     exclusions = Table(

@@ -16,7 +16,7 @@ from .._files import write_text
 from .._maps import credit
 from ..plotting import plot_diagnostics, plot_networks, plot_overlap, plot_selection, plot_surface
 from ..plotting._figure import new_figure
-from ..plotting._significance import can_test, significant_loadings
+from ..plotting._significance import bias_caveat, can_test, significant_loadings
 from . import _tables
 from ._answer import state_answer
 from ._images import Image, embed_chart, embed_surface
@@ -86,6 +86,7 @@ def make_report(
         warnings=list(dict.fromkeys([*model.warnings_, *warnings])),
         clusters=clusters,
         parcels=_tables.parcel_table(model, threshold, significant),
+        caveat=bias_caveat(model),
         tested=significant is not None,
         comparison=None if comparison is None else _comparison(comparison),
         diagnostics=_tables.diagnostics_table(model),

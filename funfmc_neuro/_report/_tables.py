@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._engine._replication import REPRODUCIBLE
 from .._estimator import FunFMC
+from ._wording import round_score
 
 MOST_ROWS = 2_000
 _MOST_NAMES = 3
@@ -71,19 +72,17 @@ def cluster_table(model: FunFMC, threshold: float) -> Table:
         else Cell("No", "poor")
         for score in table["reproducibility"]
     ]
-    # Rounded down, so that 0.799 is not shown as 0.80 beside "No".
-    scores = np.floor(table["reproducibility"] * 100 + 1e-9) / 100
     columns = [
         numbers("Cluster", table["cluster"], ".0f"),
         Column("Replicates", verdicts),
-        numbers("Reproducibility", scores),
+        numbers("Reproducibility", map(round_score, table["reproducibility"])),
         numbers("Members", table["n_members"], ".0f"),
         numbers("Pure", table["n_pure"], ".0f"),
     ]
     if table["laterality"].notna().any():
         columns.append(numbers("Laterality", table["laterality"]))
     if model.parcels_["network"].notna().any():
-        columns.append(words("Leading networks", table["leading_networks"], "prose"))
+        columns.append(words("Leading networks", table["leading_networks"]))
     else:
         names = model.parcels_["name"].to_numpy()
         columns.append(
@@ -125,7 +124,7 @@ def diagnostics_table(model: FunFMC) -> Table:
     return Table(
         [
             words("Diagnostic", table["diagnostic"]),
-            numbers("Value", table["value"], ".3g"),
+            numbers("Value", table["value"], ".4g"),
             words("Meaning", table["meaning"], "prose"),
         ]
     )

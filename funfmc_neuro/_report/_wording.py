@@ -2,6 +2,14 @@
 
 from collections.abc import Sequence
 
+from .._engine._replication import REPRODUCIBLE
+
+
+def round_score(score: float) -> float:
+    """Round a reproducibility to two places, but never up to the mark that it missed."""
+    rounded = round(score, 2)
+    return rounded - 0.01 if score < REPRODUCIBLE <= rounded else rounded
+
 
 def count(number: int, noun: str) -> str:
     """Write "1 cluster" or "2 clusters"."""

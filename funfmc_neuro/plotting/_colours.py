@@ -11,9 +11,11 @@ from .._errors import InputError
 
 BLANK = "#ffffff"  # a value that is hidden, or zero
 NO_VALUE = "#8f8f8f"  # the medial wall and dropped parcels
-# Okabe and Ito's colours. They differ in lightness too, and neither suggests a loading's sign.
-HEMISPHERE_COLOURS = {"L": "#E69F00", "R": "#00705A"}
-LINE, ACCENT = "#0072B2", "#D55E00"
+# These differ in lightness too, and neither suggests a loading's sign.
+HEMISPHERE_COLOURS = {"L": "#E69F00", "R": "#00805E"}
+# Okabe and Ito's palette.
+SERIES_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000")
+LINE, ACCENT = SERIES_COLOURS[:2]
 
 
 @dataclass(frozen=True)

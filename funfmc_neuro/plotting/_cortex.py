@@ -133,8 +133,15 @@ def _show(axes: Axes, rgba: np.ndarray, layout: Layout, title: str) -> None:
     axes.imshow(rgba, extent=(0, layout.width, layout.height, 0), origin="upper", aspect="equal")
     axes.set_axis_off()
     set_title(axes, title)
-    for letter, x, edge in [("L", 0, "left"), ("R", 1, "right")]:
-        axes.text(x, 0, letter, transform=axes.transAxes, ha=edge, va="bottom", size=SMALL)
+    if not layout.letter_each:
+        axes.text(0, layout.height, "L", ha="left", va="bottom", size=SMALL)
+        axes.text(layout.width, layout.height, "R", ha="right", va="bottom", size=SMALL)
+        return
+    for panel in layout.panels:
+        middle = panel.left + panel.width / 2
+        axes.text(
+            middle, panel.top + panel.height, "LR"[panel.side], ha="center", va="top", size=SMALL
+        )
 
 
 def _draw_key(

@@ -48,7 +48,7 @@ def plot_selection(source: FunFMC | pd.DataFrame, *, figure: AnyFigure | None = 
     else:
         raise InputError("Pass a fitted FunFMC, or the selection_curve of a NoClustersError.")
 
-    figure = new_figure(figure, 4.8, 3.9 if "delta" in curve and len(curve) else 2.9)
+    figure = new_figure(figure, 5.2, 3.9 if "delta" in curve else 2.7)
     if curve.empty:
         axes = figure.add_subplot()
         label_axes(axes, title="Selection")
@@ -83,7 +83,7 @@ def plot_diagnostics(model: FunFMC, *, figure: AnyFigure | None = None) -> AnyFi
     found = model.diagnostics_
     add_footnote(
         figure,
-        f"Separation ν̂: {_number(found['separation'])}.",
+        f"Separation ν: {_number(found['separation'])}.",
         f"Condition number: {_number(found['condition_number'])}.",
         f"{footer}.",
     )
@@ -98,8 +98,8 @@ def _draw_search(axes: Axes, curve: pd.DataFrame, chosen: int | None) -> None:
     if chosen is not None:
         axes.axvline(chosen, color=ACCENT, linewidth=1, zorder=1, label=f"Fitted: K = {chosen}")
     axes.set(ylim=(0, 1.04), xlim=(counts.min() - 0.6, counts.max() + 0.6))
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.legend(**_LEGEND)
+    axes.xaxis.set_major_locator(MaxNLocator(steps=[1, 2, 5], integer=True, min_n_ticks=1))
+    axes.figure.legend(loc="outside right upper", **_LEGEND)
     label_axes(axes, title="Choice of K", x="Number of clusters, K", y="Split-half reproducibility")
 
 
@@ -108,14 +108,15 @@ def _draw_loss(figure: AnyFigure, curve: pd.DataFrame, chosen: float | None) -> 
     for axes, column in [(loss, "loss"), (counts, "n_clusters")]:
         axes.plot(curve["delta"], curve[column], "o-", color=LINE, ms=3)
         if chosen is not None:
-            axes.axvline(chosen, color=ACCENT, linewidth=1, label=f"Fitted: δ = {chosen:.3g}")
+            axes.axvline(chosen, color=ACCENT, linewidth=1)
     if chosen is not None:
-        loss.legend(**_LEGEND)
+        loss.set_title(f"Fitted: δ = {chosen:.3g}", loc="right", y=1, color=ACCENT, size=SMALL)
     counts.yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     label_axes(loss, title="Choice of δ", y="Median split-half loss")
     label_axes(counts, x="δ", y="Median number of clusters")
-    for text in (loss.yaxis.offsetText, counts.xaxis.offsetText):
-        text.set_fontsize(SMALL)
+    loss.yaxis.set_major_formatter("{x:.4g}")
+    counts.xaxis.set_major_formatter("{x:.3g}")
+    counts.xaxis.set_major_locator(MaxNLocator(5))
     figure.align_ylabels([loss, counts])
 
 
@@ -125,9 +126,18 @@ def _draw_reproducibility(axes: Axes, model: FunFMC) -> None:
     if np.isnan(scores).all():
         _say(axes, "Too few subjects to split.")
         return
-    colours = np.where(scores >= REPRODUCIBLE, LINE, ACCENT)
-    axes.bar(np.arange(1, len(scores) + 1), scores, 0.7, color=list(colours))
-    axes.axhline(REPRODUCIBLE, **_GUIDE)
+    colours = [LINE if score >= REPRODUCIBLE else ACCENT for score in scores]
+    # The edge keeps a score of zero in view.
+    axes.bar(
+        np.arange(1, len(scores) + 1),
+        scores,
+        0.6,
+        color=colours,
+        edgecolor=colours,
+        zorder=3,
+        clip_on=False,
+    )
+    axes.axhline(REPRODUCIBLE, zorder=4, **_GUIDE)
     _cluster_axis(axes, len(scores))
 
 
@@ -161,7 +171,6 @@ def _draw_row_sums(axes: Axes, model: FunFMC) -> None:
     label_axes(
         axes,
         title="Do loadings sum to at most 1?",
-        x="Sum of absolute loadings",
         y="Non-pure parcels",
     )
     sums = np.delete(np.abs(model.loadings_).sum(axis=1), np.concatenate(model.pure_sets_))
@@ -175,10 +184,9 @@ def _draw_row_sums(axes: Axes, model: FunFMC) -> None:
     edges = step * np.arange(np.ceil(top / step) + 1)
     above = sums > 1
     axes.hist([sums[~above], sums[above]], list(edges), stacked=True, color=[LINE, ACCENT])
-    axes.axvline(1, label=f"{above.sum()} of {len(sums)} above 1", **_GUIDE)
+    axes.axvline(1, **_GUIDE)
+    axes.xaxis.label.set_text(f"Sum of absolute loadings ({above.sum()} of {len(sums)} above 1)")
     axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
-    axes.margins(y=0.2)
-    axes.legend(loc="upper right", borderaxespad=0, **_LEGEND)
 
 
 def _cluster_axis(axes: Axes, n_clusters: int) -> None:

@@ -40,7 +40,7 @@ def new_figure(figure: AnyFigure | None, width: float, height: float) -> AnyFigu
     """Make a figure of this size in inches, unless the user has brought one."""
     if figure is not None:
         return figure
-    ours = ShownOnce(figsize=(width, height), layout="constrained", facecolor="white")
+    ours = ShownOnce(figsize=(width, height), layout="constrained")
     _show_when_cell_ends(ours)
     return ours
 

@@ -10,7 +10,7 @@ from .._atlas import AtlasLike
 from .._errors import InputError
 from .._estimator import FunFMC
 from .._maps import MapSource, ParcelMaps, parcel_maps
-from ._colours import BLANK, NO_VALUE, Scale, value_scale
+from ._colours import Scale, value_scale
 from ._mesh import Surface, load_meshes, vertex_parcels
 
 if TYPE_CHECKING:
@@ -73,8 +73,8 @@ def plot_interactive(
             hoverinfo="text",
             name=("Left", "Right")[side],
             showlegend=True,
-            color=NO_VALUE,
-            lighting={"ambient": 0.7, "diffuse": 0.35, "specular": 0},
+            # Short of full light, or blank parcels would vanish into the page.
+            lighting={"ambient": 0.84, "diffuse": 0.1, "specular": 0, "fresnel": 0},
         )
     figure.add_scatter3d(x=[None], y=[None], z=[None], marker=_colour_bar(scale), showlegend=False)
 
@@ -85,7 +85,8 @@ def plot_interactive(
     hidden = {"visible": False}
     return figure.update_layout(
         template="none",
-        title={"text": _literal(maps.credit), "font": {"size": 11}, "y": 0.01, "yanchor": "bottom"},
+        hoverlabel={"bgcolor": "white"},
+        title={"text": _literal(maps.credit), "font": {"size": 11}, "y": 0.03, "yanchor": "bottom"},
         updatemenus=[{"buttons": buttons, "x": 0, "xanchor": "left", "y": 1}],
         scene={
             **dict.fromkeys(["xaxis", "yaxis", "zaxis"], hidden),
@@ -97,8 +98,7 @@ def plot_interactive(
 
 
 def _vertex_colours(values: np.ndarray, scale: Scale, parcels: np.ndarray) -> list[list[str]]:
-    # White would vanish into the page, since plotly draws no silhouette.
-    colours = np.array([to_hex(0.95 * rgb) for rgb in scale.colours(np.append(values, np.nan))])
+    colours = np.array([to_hex(rgb) for rgb in scale.colours(np.append(values, np.nan))])
     return colours[parcels].tolist()
 
 
@@ -110,7 +110,7 @@ def _colour_bar(scale: Scale) -> dict[str, Any]:
         "cmin": scale.norm.vmin,
         "cmax": scale.norm.vmax,
         "colorscale": [(stop, to_hex(rgb)) for stop, rgb in zip(stops, colours, strict=True)],
-        "colorbar": {"title": scale.label, "len": 0.6, "thickness": 14, "bgcolor": BLANK},
+        "colorbar": {"title": scale.label, "len": 0.6, "thickness": 14},
     }
 
 

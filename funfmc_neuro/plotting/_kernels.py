@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from .._estimator import FunFMC
 from .._maps import credit
-from ._colours import LINE
+from ._colours import LINE, SERIES_COLOURS
 from ._figure import (
     MUTED,
     PAGE_WIDTH,
@@ -18,9 +19,11 @@ from ._figure import (
     choose_clusters,
     label_axes,
     new_figure,
+    panel_grid,
 )
 
 _MOST_BY_DEFAULT = 5
+_MOST_LAGS = 30
 
 
 def plot_kernels(
@@ -51,14 +54,15 @@ def plot_kernels(
     noise = model.noise_variance(X)
 
     width = min(3.6 + 0.9 * len(chosen), PAGE_WIDTH)
-    figure = new_figure(figure, width, width + 0.9)
-    top, bottom = figure.subfigures(2, 1, height_ratios=[width - 1, 1.6])  # type: ignore[misc]
+    figure = new_figure(figure, width, 0.84 * width + 1.9)
+    top, bottom = figure.subfigures(2, 1, height_ratios=[0.84 * width, 1.6])  # type: ignore[misc]
     _draw_kernels(top, kernels, chosen + 1)
 
-    axes = bottom.add_subplot()
+    by_lag, axes = panel_grid(bottom, 2, 2)
+    _draw_by_lag(by_lag, kernels, chosen + 1)
     axes.plot(model.parcels_["index"], noise, "o", color=LINE, ms=2)
     axes.axhline(0, color=MUTED, linewidth=0.6)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     label_axes(axes, title="Noise in each parcel", x="Parcel", y="Variance")
 
     partial = len(chosen) < model.n_clusters_
@@ -82,6 +86,7 @@ def _draw_kernels(figure: AnyFigure, kernels: np.ndarray, numbers: np.ndarray) -
             vmax=limit,
             extent=(0.5, n_times + 0.5, n_times + 0.5, 0.5),
             origin="upper",
+            aspect="auto",
         )
         axes.set(xticks=ends * (row == len(numbers) - 1), yticks=ends * (column == 0))
         label_axes(
@@ -93,6 +98,19 @@ def _draw_kernels(figure: AnyFigure, kernels: np.ndarray, numbers: np.ndarray) -
     bar = figure.colorbar(image, ax=grid, shrink=0.6, extend="both")
     bar.set_label("Covariance", fontsize=SMALL)
     bar.ax.tick_params(labelsize=SMALL, length=2)
+
+
+def _draw_by_lag(axes: Axes, kernels: np.ndarray, numbers: np.ndarray) -> None:
+    """Average each factor's own kernel along its diagonals, too thin to read in a long run."""
+    lags = range(min(kernels.shape[-1], _MOST_LAGS + 1))
+    axes.set_prop_cycle(color=SERIES_COLOURS)
+    for position, number in enumerate(numbers):
+        means = [kernels[position, position].diagonal(lag).mean() for lag in lags]
+        axes.plot(lags, means, ".-", ms=2, linewidth=0.9, label=f"Factor {number}")
+    axes.axhline(0, color=MUTED, linewidth=0.6)
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    axes.legend(frameon=False, fontsize=SMALL, ncols=2, labelspacing=0.2, columnspacing=1)
+    label_axes(axes, title="Each factor with itself", x="Lag in time points", y="Mean covariance")
 
 
 def _coarsen(kernel: np.ndarray, most: int = 500) -> np.ndarray:

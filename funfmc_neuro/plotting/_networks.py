@@ -84,8 +84,8 @@ def plot_networks(
             panel.set_yticks(range(len(networks)), names, **LITERAL)
         else:
             panel.set_yticks([])
-        last_in_column = position + n_columns >= len(panels)
-        label_axes(panel, title=f"Cluster {cluster}", x="Mean loading" * last_in_column)
+        in_last_row = axes is not None or position // n_columns == (len(panels) - 1) // n_columns
+        label_axes(panel, title=f"Cluster {cluster}", x="Mean loading" * in_last_row)
         panel.spines["left"].set_visible(False)
         panel.tick_params(axis="y", length=0)
 

@@ -15,8 +15,9 @@ from ._mesh import Surface, load_meshes
 from ._raster import BACKGROUND, View, camera, rasterise
 
 _GAP_MM = 7
+_LETTER_MM = 18
 _SAMPLES = 2  # along each side of a pixel
-_AMBIENT = {"inflated": 0.78, "pial": 0.55}  # high, so that shading hardly changes a colour
+_AMBIENT = {"inflated": 0.78, "pial": 0.7}  # high, so that shading hardly changes a colour
 _OUTLINE_SHADE = 0.62
 _MARK_MM = 1.5
 _FILL, _MARK, _OUTLINE = range(3)
@@ -41,6 +42,8 @@ class Layout:
     panels: tuple[Panel, ...]
     width: float
     height: float
+    # Two narrow views of one hemisphere could pass for a whole brain, so each needs its letter.
+    letter_each: bool
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,7 @@ def arrange(surface: Surface, views: tuple[View, ...], *, stacked: bool) -> Layo
         for view in views
     }
     width = max(sum(size[view][0] for _, view in row) for row in rows)
+    letter_each = not set(views) <= {"lateral", "medial"}
     panels, top = [], 0.0
     for row in rows:
         left = (width - sum(size[view][0] for _, view in row)) / 2
@@ -82,8 +86,8 @@ def arrange(surface: Surface, views: tuple[View, ...], *, stacked: bool) -> Layo
         for side, view in row:
             panels.append(Panel(side, view, left, top, size[view][0], height))
             left += size[view][0]
-        top += height
-    return Layout(surface, tuple(panels), width, top)
+        top += height + _LETTER_MM * letter_each
+    return Layout(surface, tuple(panels), width, top, letter_each)
 
 
 def make_plate(layout: Layout, parcels: np.ndarray, n_colours: int, width: int) -> Plate:

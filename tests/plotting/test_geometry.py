@@ -52,8 +52,17 @@ def test_a_named_parcel_lands_on_its_own_picture(name, size, across, down):
     y, x = (np.argwhere(red(rgba)) / rgba.shape[:2]).T
     assert across[0] < x.min() < x.max() < across[1]
     assert down[0] < y.min() < y.max() < down[1]
-    assert {text.get_text(): text.get_position()[0] for text in axes.texts} == {"L": 0, "R": 1}
+    letters = {text.get_text(): text.get_position()[0] for text in axes.texts}
+    assert (letters["L"], letters["R"]) == axes.get_xlim()
     assert not axes.xaxis_inverted()
+
+
+def test_narrow_views_each_carry_their_own_letter():
+    axes, rgba = draw(np.char.count(NAMES, "_RH_"), (1.5, 0.6), views=["dorsal", "ventral"])
+    for text in axes.texts:
+        column = round(text.get_position()[0] / axes.get_xlim()[1] * rgba.shape[1])
+        assert red(rgba)[:, column].any() == (text.get_text() == "R")
+    assert len(axes.texts) == 4
 
 
 @pytest.mark.parametrize("view", ["lateral", "medial"])

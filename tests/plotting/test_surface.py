@@ -54,10 +54,18 @@ def test_colours_follow_sign_threshold_and_purity(painted):
         np.testing.assert_array_equal(colours[DROPPED], colours[-1])
 
 
-def test_hidden_parcels_are_lighter_than_any_grey_whatever_the_shading():
+@pytest.mark.parametrize("surface", ["inflated", "pial"])
+def test_hidden_parcels_are_lighter_than_any_grey_whatever_the_shading(surface):
     def brightness(value):
         axes = small_axes()
-        plot_surface(np.full(200, value), atlas=ATLAS, views="lateral", outlines=False, axes=axes)
+        plot_surface(
+            np.full(200, value),
+            atlas=ATLAS,
+            surface=surface,
+            views="lateral",
+            outlines=False,
+            axes=axes,
+        )
         rgba = np.asarray(axes.images[0].get_array())
         return rgba[..., 1][rgba[..., 3] == 255]
 

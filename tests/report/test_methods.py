@@ -1,3 +1,4 @@
+import json
 import re
 from dataclasses import replace
 
@@ -54,10 +55,12 @@ def test_nothing_is_claimed_of_series_from_elsewhere():
 
 def test_the_loaders_settings_reach_the_text(tmp_path):
     make_fmriprep_dataset(tmp_path, n_subjects=3, n_times=160)
+    description = {"GeneratedBy": [{"Name": "fMRIPrep", "Version": "23.2.0"}]}
+    (tmp_path / "dataset_description.json").write_text(json.dumps(description))
     cohort = load_bids(tmp_path, atlas=ATLAS, dummy_scans=2, fd_thresh=0.9, low_pass=0.1)
     text = methods_text(fit(cohort, n_clusters=2), cohort)
     for setting in [
-        "preprocessed with fMRIPrep",
+        "preprocessed with fMRIPrep 23.2.0",
         "24 motion parameters",
         "2 white matter and cerebrospinal fluid terms",
         "the first 2 volumes",

@@ -24,7 +24,7 @@ function sortBy(heading) {
   for (const { row } of entries) body.append(row);
 }
 
-// A row stays if its text holds every word. Numbers are left out, or "17" would match loadings.
+// A row stays if its text holds every word. Numbers are left out, or "1" would match loadings.
 function search(input) {
   const words = input.value.toLowerCase().split(/\s+/).filter(Boolean);
   const rows = Array.from(document.getElementById(input.dataset.table).tBodies[0].rows);
