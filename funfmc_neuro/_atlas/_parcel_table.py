@@ -128,8 +128,8 @@ def _rows_in_use(table: pd.DataFrame, present: np.ndarray, source: Path) -> pd.D
     used = table["index"].isin(present)
     if n_unused := int((~used & (table["index"] > 0)).sum()):
         warn(
-            f"{source.name} names {n_unused} parcels that the atlas does not hold, which are left "
-            "out. Check that the table belongs to this atlas."
+            f"{source.name} names parcels that the atlas does not hold ({n_unused}), which are "
+            "left out. Check that the table belongs to this atlas."
         )
     table = table[used].sort_values("index").reset_index(drop=True)
     for column in ("index", "name"):

@@ -89,7 +89,7 @@ def _read_dlabel(path: Path) -> tuple[np.ndarray, Legend]:
     for side, cortex in zip(labels, _CORTICES, strict=True):
         side[models.vertex[models.name == cortex]] = values[models.name == cortex]
     if n_deep := len(np.setdiff1d(values[values > 0], labels)):
-        warn(f"{path.name} has {n_deep} parcels outside the cortex, which are left out.")
+        warn(f"{path.name} has parcels outside the cortex ({n_deep}), which are left out.")
     return labels, legend
 
 

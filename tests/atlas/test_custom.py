@@ -105,7 +105,7 @@ def test_a_table_that_does_not_fit_is_refused(tmp_path, values, text, message):
 
 def test_names_without_voxels_are_left_out_with_a_warning(tmp_path):
     (tmp_path / "a.tsv").write_text("index\tname\n1\ta\n2\tb\n3\tc\n")
-    with pytest.warns(FunFMCWarning, match="1 parcels that the atlas does not hold"):
+    with pytest.warns(FunFMCWarning, match=r"does not hold \(1\)"):
         atlas = load_atlas(write_volume(tmp_path / "a.nii", [1, 3]))
     assert list(atlas.parcels["name"]) == ["a", "c"]
 
@@ -153,7 +153,7 @@ def test_a_dlabel_is_placed_by_vertex_index(tmp_path):
         np.array([[1.0, 2, 3, 4]]), (nib.cifti2.LabelAxis(["x"], legend), models)
     )
     image.to_filename(tmp_path / "a.dlabel.nii")
-    with pytest.warns(FunFMCWarning, match="1 parcels outside the cortex"):
+    with pytest.warns(FunFMCWarning, match=r"outside the cortex \(1\)"):
         atlas = load_atlas(tmp_path / "a.dlabel.nii")
     left, right = atlas.surface_labels("fsLR")
     assert (left[10], right[7], right[3], left.sum() + right.sum()) == (4, 1, 2, 7)

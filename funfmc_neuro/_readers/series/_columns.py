@@ -96,7 +96,7 @@ def remark_on(
         if not is_routine:
             note += " They resemble Schaefer's: give that version with --atlas-file for surfaces."
     elif extra := np.delete(names, [i for i in aligner.columns(source, names) if i >= 0]).tolist():
-        note = f"{len(extra)} columns outside {atlas.name} are left out: {listed(extra, limit=3)}."
+        note = f"Columns outside {atlas.name} are left out: {listed(extra, limit=3)}."
         is_routine = is_expected
     else:
         return []
