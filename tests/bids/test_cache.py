@@ -178,9 +178,10 @@ def test_a_table_that_another_job_replaced_is_not_read_under_the_old_sidecar(ext
         cached.values()
 
 
-def test_jobs_at_once_and_worker_processes_write_what_one_job_does(root, load, tmp_path):
+@pytest.mark.parametrize("bold", [BOLD, BOLD.removesuffix(".gz")], ids=["threads", "processes"])
+def test_jobs_at_once_and_workers_write_what_one_job_does(root, load, tmp_path, bold):
     for stem in stems(4):
-        write_run(root, stem)
+        write_run(root, stem, bold=bold)
     load(cache_dir=tmp_path / "alone")
     load(cache_dir=tmp_path / "workers", n_jobs=2)
     with ThreadPoolExecutor(4) as pool:

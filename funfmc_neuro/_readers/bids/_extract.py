@@ -69,7 +69,10 @@ def extract_runs(
 
     _log.info("%d of %d runs need extracting.", len(tasks), len(plan.runs))
     extract = partial(_extract_run, parcellation=parcellation, settings=extraction.settings)
-    results = map_tasks(extract, tasks, n_jobs=n_jobs, prefer="processes", progress="Extracting")
+    # Inflation, nearly all of a gzipped run's cost, releases the GIL, and threads start at once.
+    gzipped = all(run.entities["extension"] == ".nii.gz" for run in plan.runs)
+    pool: Literal["threads", "processes"] = "threads" if gzipped else "processes"
+    results = map_tasks(extract, tasks, n_jobs=n_jobs, prefer=pool, progress="Extracting")
     by_name |= {outcome.run.name: outcome for outcome in results}
 
     outcomes = _excuse_short_runs([by_name[run.name] for run in plan.runs], min_retained)
