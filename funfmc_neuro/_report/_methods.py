@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._cohort import Cohort
+from .._engine._rank import BEYOND_CHANCE
 from .._engine._replication import REPRODUCIBLE
 from .._estimator import FunFMC
 from .._version import __version__
@@ -90,7 +91,8 @@ def _stable(model: FunFMC, bibliography: Bibliography) -> list[str]:
         largest = int(model.selection_curve_["n_clusters"].max())
         choice = (
             f"was the largest of those tried (1 to {largest}) at which the weakest cluster had a "
-            f"median split-half reproducibility of at least {REPRODUCIBLE}"
+            f"median split-half reproducibility of at least {REPRODUCIBLE} and every set of pure "
+            f"parcels covaried beyond chance (z ≥ {BEYOND_CHANCE})"
         )
     else:
         choice = "was fixed in advance"

@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from .._engine._rank import BEYOND_CHANCE
 from .._engine._replication import REPRODUCIBLE
 from .._errors import InputError
 from .._estimator import FunFMC
@@ -94,6 +95,11 @@ def _draw_search(axes: Axes, curve: pd.DataFrame, chosen: int | None) -> None:
     counts = curve["n_clusters"]
     axes.plot(counts, curve["reproducibility"], "o-", color=LINE, ms=3.5, label="Weakest cluster")
     axes.plot(counts, curve["mean_reproducibility"], ":", color=MUTED, label="Mean of clusters")
+    by_chance = curve[curve["pure_covariance_z"] < BEYOND_CHANCE]
+    if len(by_chance):
+        points = by_chance["n_clusters"], by_chance["reproducibility"]
+        label = "Pure parcels covary\nonly by chance"
+        axes.plot(*points, "o", color=LINE, mfc="white", ms=3.5, label=label)
     axes.axhline(REPRODUCIBLE, label=f"Needed: {REPRODUCIBLE}", **_GUIDE)
     if chosen is not None:
         axes.axvline(chosen, color=ACCENT, linewidth=1, zorder=1, label=f"Fitted: K = {chosen}")

@@ -59,7 +59,9 @@ def test_the_selection_curve_marks_the_choice():
 def test_the_curve_of_a_failed_search_can_be_drawn():
     with pytest.raises(NoClustersError) as caught:
         fit(np.random.default_rng(0).normal(size=(20, 20, 30)), max_clusters=3)
-    curve = plot_selection(caught.value.selection_curve).axes[0].lines[0]
+    table = caught.value.selection_curve
+    curve, _, hollow, _ = plot_selection(table).axes[0].lines
+    assert list(hollow.get_xdata()) == list(table.query("pure_covariance_z < 3.5")["n_clusters"])
     assert 0 < max(curve.get_ydata()) < 0.8
 
 
