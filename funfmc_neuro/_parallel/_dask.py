@@ -1,10 +1,12 @@
 """Sending tasks to a Dask cluster that someone else has started."""
 
+import functools
 import logging
 import pickle
+import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
@@ -24,12 +26,15 @@ def dask_scheduler(address: str | None) -> Iterator[None]:
         yield
         return
     try:
-        import dask
         from distributed import Client
     except ImportError as error:
         raise InputError(
             "--dask-scheduler needs Dask. Install this package with its `dask` extra."
         ) from error
+    if not logger.isEnabledFor(logging.DEBUG):
+        # Dask logs a traceback for each fault, even those that it mends or that we explain.
+        for name in ("distributed", "distributed.client"):
+            logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         client = Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -39,8 +44,7 @@ def dask_scheduler(address: str | None) -> Iterator[None]:
         ) from error
     token = dask_client.set(client)
     try:
-        # Our graphs are large on purpose: see `dask_pool`.
-        with client, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1PB"}):
+        with client:
             logger.info("Dask at %s has %d workers so far", address, len(client.nthreads()))
             yield
     finally:
@@ -49,16 +53,21 @@ def dask_scheduler(address: str | None) -> Iterator[None]:
 
 @contextmanager
 def dask_pool(function: Callable[[Any], Any], client: Any) -> Iterator[Pool]:
-    """Use the cluster's workers, however many come and go."""
-    from distributed import KilledWorker
+    """Use the cluster's workers, however many come and go.
 
+    The function and its arrays wait on the scheduler, where each worker fetches them once. Left
+    with a worker, scattered data would die with it, and a task's result can stall Dask for good
+    if its holder dies while another worker is fetching it.
+    """
+    from distributed import KilledWorker
+    from distributed.comm import CommClosedError
+
+    name = f"funfmc-{uuid.uuid4().hex}"
     try:
-        # The function and its arrays travel once, as a task. The scheduler keeps a task and runs
-        # it again when a worker dies, whereas scattered data would die with the worker.
-        shared = client.submit(pickle.loads, pickle.dumps(function), pure=False)
+        client.publish_dataset(pickle.dumps(function), name=name)
         yield Pool(
             # Pickled, since Dask would take containers apart in search of futures.
-            submit=lambda item: client.submit(_run_task, shared, pickle.dumps(item), pure=False),
+            submit=lambda item: client.submit(_run_task, name, pickle.dumps(item), pure=False),
             collect=lambda future: replay(*future.result()),
             backlog=lambda: 4 * max(2, sum(client.nthreads().values())),
         )
@@ -68,12 +77,23 @@ def dask_pool(function: Callable[[Any], Any], client: Any) -> Iterator[Pool]:
             "Give each worker more, then run again."
         ) from error
     except Exception as error:
-        if client.status == "running" and not isinstance(error, CancelledError):
+        if client.status == "running" and not isinstance(error, CancelledError | CommClosedError):
             raise
         raise InputError(
             "Lost the connection to the Dask scheduler. Start it again, then run again."
         ) from error
+    finally:
+        if client.status == "running":
+            with suppress(OSError):
+                client.unpublish_dataset(name)
 
 
-def _run_task(function: Callable[[Any], Any], pickled_item: bytes) -> Any:
-    return call_and_collect(function, pickle.loads(pickled_item))
+def _run_task(name: str, pickled_item: bytes) -> Any:
+    return call_and_collect(_fetch_function(name), pickle.loads(pickled_item))
+
+
+@functools.lru_cache(maxsize=1)
+def _fetch_function(name: str) -> Callable[[Any], Any]:
+    from distributed import get_client
+
+    return pickle.loads(get_client().get_dataset(name))

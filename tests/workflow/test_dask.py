@@ -64,9 +64,10 @@ def test_shared_arrays_outlive_every_worker_but_one(cluster):
     with dask_scheduler(cluster.address), Client(cluster.address, set_as_default=False) as client:
         results = map_tasks(partial(np.take, values), range(40), n_jobs=1)
         first = next(results)
-        holders = next(on for key, on in client.who_has().items() if key.startswith("loads"))
+        holders = next(filter(None, client.who_has().values()))
         os.kill(client.run(os.getpid)[holders[0]], signal.SIGKILL)
         assert [first, *results] == list(range(40))
+        assert not client.list_datasets()
 
 
 def test_warnings_and_log_lines_come_back_and_local_tasks_stay(cluster, caplog):
@@ -88,4 +89,4 @@ def test_a_lost_scheduler_is_explained(cluster, fmriprep, tmp_path):
             wait_until(lambda: files(tmp_path, "*_timeseries.json"), job)
             cluster.scheduler.kill()
             log = job.communicate(timeout=120)[1]
-        assert job.returncode == 1 and expected in log and "Traceback" not in log
+        assert job.returncode == 1 and expected in log and "Traceback" not in log, log
