@@ -68,14 +68,18 @@ def write_json(path: str | os.PathLike[str], content: Any) -> None:
 
 
 def write_tsv(path: str | os.PathLike[str], table: "pd.DataFrame") -> None:
-    """Write a BIDS table in which no cell is a spreadsheet formula."""
+    """Write a BIDS table."""
+    write_text(path, format_tsv(table))
+
+
+def format_tsv(table: "pd.DataFrame") -> str:
+    """Give a BIDS table's text, in which no cell is a spreadsheet formula."""
     table = table.rename(columns=protect_text)
     for column in table.select_dtypes(exclude=["number", "bool"]):
         table[column] = table[column].map(protect_text)
-    text = table.to_csv(
+    return table.to_csv(
         sep="\t", index=False, na_rep="n/a", float_format="%.9g", lineterminator="\n"
     )
-    write_text(path, text)
 
 
 def protect_text(cell: Any) -> Any:

@@ -1,10 +1,10 @@
 """``funfmc-neuro``, the BIDS App."""
 
 import argparse
-import sys
 from collections.abc import Sequence
 
 from .._errors import InputError
+from .._files import format_tsv
 from ._options import (
     ATLAS,
     DENOISE,
@@ -89,8 +89,7 @@ def _run(args: argparse.Namespace) -> None:
         )
 
     if args.dry_run:
-        runs = source.list_runs().reindex(columns=["subject", "used", "path", "reason"])
-        runs.to_csv(sys.stdout, sep="\t", index=False, na_rep="n/a", lineterminator="\n")
+        print(format_tsv(source.list_runs()), end="", flush=True)
     elif args.analysis_level == "participant":
         run_participant(source, read_analysis(args))
     else:

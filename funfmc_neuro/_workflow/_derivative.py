@@ -1,5 +1,6 @@
 """The output folder: what makes it a BIDS derivative, and how results enter it."""
 
+import logging
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
@@ -9,10 +10,13 @@ from typing import Any
 from .._atlas import Atlas, describe
 from .._errors import InputError
 from .._files import atomic_path, write_json, write_text, write_tsv
+from .._parallel import with_progress
 from .._readers._json import read_json
 from .._version import __version__
 from ._analysis import Analysis
 from ._names import BIDS_IGNORE, atlas_description, parcel_table
+
+logger = logging.getLogger(__name__)
 
 Writer = Callable[[Path], object]
 
@@ -65,7 +69,8 @@ def publish(folder: Path, writers: Mapping[Path, Writer], earlier: Iterable[Path
     They appear in reverse order, so the first writer's file vouches for the rest.
     """
     with _one_job_at_a_time(folder), ExitStack() as renames:
-        for path, write in writers.items():
+        for path, write in with_progress(writers.items(), len(writers), "Writing"):
+            logger.debug("Writing %s", path)
             write(renames.enter_context(atomic_path(folder / path)))
         for path in earlier:
             (folder / path).unlink(missing_ok=True)

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import pandas as pd
+
 from .._engine._intervals import MIN_GROUPS_TO_TEST
 from .._errors import InputError, warn
 from .._readers.bids._names import listed
@@ -26,13 +28,8 @@ class Participants:
                 )
             return
         self._path = analysis.participants_file or _find_table(dataset)
-        self._table = read_text_table(self._path)
-        for name in (_ID, *columns):
-            if name not in self._table:
-                raise InputError(
-                    f"{self._path} has no column {name!r}, only {listed(self._table.columns, 30)}. "
-                    "Check the name, or give another table with --participants-file."
-                )
+        table = read_text_table(self._path)
+        self._columns = {name: _find_column(table, name, self._path) for name in (_ID, *columns)}
 
     def families(self, subjects: Sequence[str]) -> list[str] | None:
         """Give each subject's family. Whoever has none is a family of one."""
@@ -65,7 +62,7 @@ class Participants:
 
     def _read(self, column: str, subjects: Sequence[str], if_missing: str) -> list[str | None]:
         cells: dict[str, set[str | None]] = {}
-        for subject, cell in zip(self._table[_ID], self._table[column], strict=True):
+        for subject, cell in zip(self._columns[_ID], self._columns[column], strict=True):
             value = None if is_missing(cell) else cell
             cells.setdefault(subject.removeprefix("sub-"), set()).add(value)
         found = {subject: cells.get(subject.removeprefix("sub-"), set()) for subject in subjects}
@@ -84,6 +81,17 @@ class Participants:
                 raise InputError(f"{self._path} has only n/a in {column!r}. Choose another column.")
             warn(f"{self._path.name} has no {column!r} for {listed(missing)}: {if_missing}.")
         return [next(iter(found[subject])) for subject in subjects]
+
+
+def _find_column(table: pd.DataFrame, name: str, path: Path) -> pd.Series:
+    """Take the column of that name, or the only one that differs just in case and spaces."""
+    spellings = [c for c in table.columns if c.lower().replace(" ", "_") == name.lower()]
+    if name not in table and len(spellings) != 1:
+        raise InputError(
+            f"{path} has no column {name!r}, only {listed(table.columns, 30)}. "
+            "Check the name, or give another table with --participants-file."
+        )
+    return table[name if name in table else spellings[0]]
 
 
 def _find_table(dataset: Path | None) -> Path:

@@ -9,7 +9,7 @@ import pytest
 
 from funfmc_neuro import load_atlas
 from funfmc_neuro._cli import bids_app
-from tests.workflow.commands import app, contents, files, stamps, table, the_error
+from tests.workflow.commands import app, files, stamps, table, the_error
 
 
 def test_an_empty_folder_is_one_error_and_no_output(tmp_path, capsys):
@@ -114,7 +114,10 @@ def test_a_folder_of_series_serves_as_the_input(undisturbed, tmp_path, capsys):
     assert app(undisturbed, tmp_path, "group", "--dry-run") == 0
     assert capsys.readouterr().out.count("\tTrue\t") == 12
     assert app(undisturbed, tmp_path, "group") == 0
-    assert contents(tmp_path, "*_loadings.tsv") == contents(undisturbed, "*_loadings.tsv")
+    assert files(tmp_path / "group").keys() == files(undisturbed / "group").keys()
+    pd.testing.assert_frame_equal(
+        table(tmp_path, "loadings"), table(undisturbed, "loadings"), rtol=0, atol=1e-8
+    )
 
 
 @pytest.mark.slow

@@ -70,7 +70,8 @@ def participants():
 
 
 def test_families_and_groups_are_matched_by_id(series_file, participants, tmp_path, capsys):
-    participants.sample(frac=1, random_state=0).to_csv(tmp_path / "who.csv", sep=";", index=False)
+    shuffled = participants.sample(frac=1, random_state=0).rename(columns=str.upper)
+    shuffled.to_csv(tmp_path / "who.csv", sep=";", index=False)
     columns = ["--family-column", "family", "--compare-column", "hand"]
     out = tmp_path / "out"
     assert fit(series_file, "-o", out, "--participants-file", tmp_path / "who.csv", *columns) == 0
