@@ -12,7 +12,9 @@ MAX_SUBJECTS = 100_000
 MAX_VOXELS = 512**3
 
 
-def check_size(source: object, *, n_subjects: int = 0, n_times: int = 0, n_parcels: int = 0) -> None:
+def check_size(
+    source: object, *, n_subjects: int = 0, n_times: int = 0, n_parcels: int = 0
+) -> None:
     """Refuse series past a limit, naming their `source`."""
     for size, limit, what in [
         (n_subjects, MAX_SUBJECTS, "subjects"),

@@ -111,7 +111,7 @@ def read_custom_atlas(paths: Sequence[Path], labels: Path | None) -> CustomAtlas
     labels = labels or _table_beside(path, stem)
     if labels is None:
         logger.info("%s has no labels table, so its parcels are named by their index", path.name)
-    parcels = complete_table(labels and read_parcel_table(labels), voxels, labels or path)
+    parcels = complete_table(read_parcel_table(labels) if labels else None, voxels, labels or path)
     _check_stated_order(path, parcels, labels)
     return CustomAtlas(name, parcels, volume_path=path)
 

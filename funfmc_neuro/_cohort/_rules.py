@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -115,7 +116,7 @@ def drop_parcels(
 
     counts = sum((lacks[subject] for subject in subjects), np.zeros(len(labels), dtype=int))
     dropped = counts / max(len(subjects), 1) > max_missing
-    for parcel in np.flatnonzero(dropped):
+    for parcel in np.flatnonzero(dropped).tolist():
         reason = (
             f"missing or constant in {counts[parcel]} of {len(subjects)} subjects, "
             f"over --max-missing {max_missing:g}"
@@ -123,7 +124,7 @@ def drop_parcels(
         log.append(Exclusion("parcel", labels[parcel], reason))
 
     for subject in list(subjects):
-        if names := [labels[parcel] for parcel in np.flatnonzero(lacks[subject] & ~dropped)]:
+        if names := list(compress(labels, lacks[subject] & ~dropped)):
             reason = f"missing or constant in parcels that the cohort keeps: {', '.join(names)}"
             _exclude(subjects, subject, reason, log)
     return dropped

@@ -95,5 +95,5 @@ def _is_constant(observed: np.ndarray) -> np.ndarray:
 
 
 def _first_place(flags: np.ndarray, labels: Sequence[str]) -> str:
-    time, parcel = np.unravel_index(flags.argmax(), flags.shape)
+    time, parcel = divmod(int(flags.argmax()), flags.shape[1])
     return f"at volume {time + 1} of parcel {labels[parcel]!r}"

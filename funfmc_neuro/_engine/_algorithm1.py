@@ -25,8 +25,10 @@ def find_pure_sets(norms: np.ndarray, delta: float, merge: Merge) -> list[np.nda
 
 
 def _unite(candidates: np.ndarray) -> list[np.ndarray]:
-    _, labels = connected_components(csr_array(candidates), directed=False)
-    return [np.flatnonzero(labels == label) for label in np.unique(labels[candidates.any(axis=0)])]
+    members = np.flatnonzero(candidates.any(axis=0))
+    links = csr_array(candidates[np.ix_(members, members)], dtype=float)
+    n_sets, labels = connected_components(links, directed=False)
+    return [members[labels == label] for label in range(n_sets)]
 
 
 def _intersect(candidates: np.ndarray) -> list[np.ndarray]:

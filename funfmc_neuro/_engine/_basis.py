@@ -1,5 +1,6 @@
 """B-spline coefficients in which a matrix's norms are those of the operator it stands for."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,17 +37,23 @@ class Basis:
 
     def project(self, curves: np.ndarray) -> np.ndarray:
         """Fit curves (..., n_times, n_parcels) by least squares, giving (..., size, n_parcels)."""
-        scale = np.sqrt(self.time_step)
+        scale = math.sqrt(self.time_step)
         runs = np.split(curves, np.cumsum(self.run_lengths)[:-1], axis=-2)
         parts = [
-            run * scale if splines is None else (splines.T * scale) @ run
+            run * scale if splines is None else (splines.T * scale).astype(run.dtype) @ run
             for run, splines in zip(runs, self.splines, strict=True)
         ]
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-2)
 
-    def functions(self) -> np.ndarray:
-        """Return the basis on the time grid, as columns of an (n_times, size) matrix."""
-        return self.project(np.eye(sum(self.run_lengths))).T / self.time_step
+    def evaluate(self, coefficients: np.ndarray) -> np.ndarray:
+        """Turn coefficients (..., size, n_curves) into curves (..., n_times, n_curves)."""
+        sizes = np.minimum(self.n_basis, self.run_lengths)
+        runs = np.split(coefficients, np.cumsum(sizes)[:-1], axis=-2)
+        parts = [
+            run if splines is None else splines @ run
+            for run, splines in zip(runs, self.splines, strict=True)
+        ]
+        return np.concatenate(parts, axis=-2) / math.sqrt(self.time_step)
 
 
 def _splines(n_times: int, n_basis: int) -> np.ndarray:

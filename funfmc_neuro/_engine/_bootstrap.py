@@ -20,7 +20,7 @@ _BATCH_BYTES = 2**26
 
 def refit_stable(
     curves: Curves, basis: Basis, samples: Sequence[np.ndarray], n_clusters: int, tolerance: float
-) -> Iterator[Clusters]:
+) -> Iterator[Clusters | None]:
     """Fit each sample at the same K. One pass over the subjects serves a batch of samples."""
     n_parcels = curves.shape[2]
     step = max(1, _BATCH_BYTES // (8 * n_parcels * (n_parcels + basis.size)))

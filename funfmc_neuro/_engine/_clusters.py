@@ -17,6 +17,11 @@ class Clusters:
     pure: np.ndarray
     loadings: np.ndarray
 
+    @property
+    def is_pure(self) -> np.ndarray:
+        """A mask of the pure parcels."""
+        return np.count_nonzero(self.pure, axis=1) > 0
+
 
 @dataclass(frozen=True, eq=False)
 class Replication:

@@ -12,9 +12,9 @@ MIN_GROUPS_TO_TEST = 8
 def group_errors(influence: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Give each group's share of the estimates' error. Their Gram matrix is the covariance."""
     n_groups = len(np.unique(groups))
-    return sum_within(groups, influence) * (
-        np.sqrt(n_groups / max(n_groups - 1, 1)) / len(influence)
-    )
+    # The variance gains G / (G − 1) twice: centring the curves costs one group's worth of data,
+    # and the influences sum to zero.
+    return sum_within(groups, influence) * (n_groups / max(n_groups - 1, 1) / len(influence))
 
 
 def welch_degrees(errors: list[np.ndarray], n_groups: list[int]) -> np.ndarray:

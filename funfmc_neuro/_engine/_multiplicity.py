@@ -28,20 +28,24 @@ def adjust_p_values(
         return stats.false_discovery_control(p, method="bh" if correction == "fdr_bh" else "by")
     directions = errors / np.linalg.norm(errors, axis=0)
     if correction == "max_z":
-        return np.maximum(p, _max_z(z, directions, np.random.default_rng(seed)))
+        return np.maximum(p, _max_z(p, directions, np.random.default_rng(seed)))
     return _false_discovery_proportion(z, p, directions)
 
 
-def _max_z(z: np.ndarray, directions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Compare each |z| with the largest under random signs for the groups."""
+def _max_z(p: np.ndarray, directions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Compare each test with the largest |z| under Gaussian multipliers for the groups.
+
+    Each draw is studentised afresh, and the comparison is of p-values, so that every test has
+    exactly its t distribution. Otherwise small samples would reject too often.
+    """
     n_groups = len(directions)
-    signs = rng.choice([-1.0, 1.0], (_N_DRAWS, n_groups))
-    batches = np.array_split(signs, _N_DRAWS // _DRAWS_AT_ONCE)
-    largest = np.concatenate([np.abs(batch @ directions).max(axis=1) for batch in batches])
-    # Each draw is studentised afresh, as z was, or small samples would reject too often.
-    spread = (n_groups - np.square(largest)).clip(min=np.finfo(float).eps) / (n_groups - 1)
-    exceeding = _N_DRAWS - np.searchsorted(np.sort(largest / np.sqrt(spread)), np.abs(z))
-    return (exceeding + 1) / (_N_DRAWS + 1)
+    smallest = []
+    for batch in np.array_split(range(_N_DRAWS), _N_DRAWS // _DRAWS_AT_ONCE):
+        multipliers = rng.standard_normal((len(batch), n_groups))
+        cosines = np.abs(multipliers @ directions).max(axis=1) / np.linalg.norm(multipliers, axis=1)
+        smallest.append(stats.beta.sf(np.square(cosines), 1 / 2, (n_groups - 1) / 2))
+    as_extreme = np.searchsorted(np.sort(np.concatenate(smallest)), p, side="right")
+    return (as_extreme + 1) / (_N_DRAWS + 1)
 
 
 def _false_discovery_proportion(z: np.ndarray, p: np.ndarray, directions: np.ndarray) -> np.ndarray:
@@ -77,9 +81,9 @@ def _common_factors(directions: np.ndarray, max_factors: int) -> np.ndarray:
     )
     marchenko_pastur_edge = (1 + np.sqrt(n_tests / (n_groups - 1))) ** 2
     leading = np.flatnonzero(values > marchenko_pastur_edge)[::-1][:max_factors]
-    if tall:
-        return vectors[:, leading] * np.sqrt(values[leading])
-    return directions.T @ vectors[:, leading]
+    axes = vectors[:, leading] if tall else directions.T @ vectors[:, leading]
+    # An eigenvalue counts only above the edge. The rest would pass off noise as predictable.
+    return axes / np.linalg.norm(axes, axis=0) * np.sqrt(values[leading] - marchenko_pastur_edge)
 
 
 def _least_absolute_fit(design: np.ndarray, response: np.ndarray) -> np.ndarray:

@@ -42,7 +42,7 @@ def fit_published(
     grid = _delta_grid(coefficients, traces) if delta is None else np.array([delta])
     validate = partial(_validate, coefficients, grid, merge)
     validations = list(map_tasks(validate, splits, n_jobs=curves.n_jobs, progress="Splits"))
-    selection = {}
+    selection: dict[str, np.ndarray] = {}
     if delta is None:
         delta, selection = _choose_delta(grid, validations, merge)
 

@@ -36,7 +36,7 @@ def replicate(
     explained = []
     for fits, (first, second) in zip(halves, traces, strict=True):
         for fit, own, other in zip(fits, (first, second), (second, first), strict=True):
-            times_pure += fit.pure.any(axis=1) if fit else 0
+            times_pure += fit.is_pure if fit else 0
             explained.append(_covariance_explained(fit, own, other) if fit else 0.0)
     return Replication(
         reproducibility=np.median(split_cosines(whole, halves), axis=0),

@@ -55,7 +55,8 @@ def fit_stable(
     ]
     chosen, selection = (0, {}) if n_clusters else choose_rank(candidates, traces)
 
-    clusters, halves = candidates[chosen]
+    whole, halves = candidates[chosen]
+    clusters = _in_standard_order(whole, traces[0])
     factors = factor_traces(traces[0], clusters.pure)
     half_traces = list(zip(traces[1::2], traces[2::2], strict=True))
     return Fit(
@@ -79,7 +80,7 @@ def fit_ranks(ranks: Sequence[int], purity_tolerance: float, traces: np.ndarray)
     found = []
     for rank in ranks:
         pure = search_pure_sets(subspace.principal_axes(rank), purity_tolerance)
-        found.append(_in_standard_order(Clusters(pure, solve_loadings(traces, pure)), traces))
+        found.append(Clusters(pure, solve_loadings(traces, pure)))
     return found
 
 
@@ -95,17 +96,18 @@ def measure_influence(
     """Differentiate the loadings by each subject's weight, giving (n, p, K)."""
     averaging = averaging_matrix(clusters.pure)
     sizes = np.abs(clusters.pure).sum(axis=0)
-    estimated = ~clusters.pure.any(axis=1, keepdims=True)
+    is_pure = clusters.is_pure
     inverse = np.linalg.pinv(factors, hermitian=True)
 
     def influence(chunk: np.ndarray, _: slice) -> np.ndarray:
-        coefficients = basis.project(chunk)
-        cross = coefficients.mT @ (coefficients @ averaging)  # x_j · z_k
+        # The basis is a projection, so applying it to the pure parcels alone gives every x_j · z_k.
+        of_pure = basis.project(chunk[:, :, is_pure])
+        cross = chunk.mT @ basis.evaluate(of_pure @ averaging[is_pure]) * basis.time_step
         of_means = averaging.T @ cross
-        energy = np.einsum("lrj,lrj->lj", coefficients, coefficients) @ np.abs(averaging)
+        energy = np.einsum("lrj,lrj->lj", of_pure, of_pure) @ np.abs(averaging[is_pure])
         noise = (energy - np.diagonal(of_means, axis1=1, axis2=2)) / (sizes - 1)
         misfit = cross - clusters.loadings @ of_means + clusters.loadings * noise[:, None]
-        return misfit @ inverse * estimated
+        return misfit @ inverse * ~is_pure[:, None]
 
     return curves.stack(influence)
 

@@ -40,8 +40,7 @@ def concentration_bounds(coefficients: np.ndarray) -> tuple[float, float]:
 
 def factor_kernels(coefficients: np.ndarray, pure: np.ndarray, basis: Basis) -> np.ndarray:
     """Evaluate Ĉ on the time grid, giving (K, K, m, m)."""
-    functions = basis.functions()
-    return functions @ Factors.estimate(coefficients, pure).blocks @ functions.T
+    return basis.evaluate(basis.evaluate(Factors.estimate(coefficients, pure).blocks.mT).mT)
 
 
 def noise_variances(curves: Curves, clusters: Clusters) -> np.ndarray:

@@ -62,8 +62,17 @@ def choose_basis(curves: Curves, unsmoothed: np.ndarray) -> Basis:
     while ladder[-1] < max(curves.run_lengths):
         ladder.append(round(1.5 * ladder[-1]))
 
+    # Single precision is enough for a yes or a no, once the data's units are divided out.
+    unit = np.sqrt(unsmoothed.max())
+
     def keeps_enough(n_basis: int) -> bool:
-        smoothed = trace_covariance(curves, Basis.for_runs(curves.run_lengths, n_basis))
+        basis = Basis.for_runs(curves.run_lengths, n_basis)
+
+        def products(chunk: np.ndarray, _: slice) -> np.ndarray:
+            scaled = np.multiply(chunk, 1 / unit, out=np.empty(chunk.shape, np.float32))
+            return gram(basis.project(scaled)).astype(float)
+
+        smoothed = curves.sum(products) * unit**2 / curves.shape[0]
         return shared_covariance_kept(smoothed, unsmoothed) >= TARGET_SHARE
 
     # The share grows with the basis, and the top rung, the series themselves, keeps everything.

@@ -42,8 +42,8 @@ def about_data(data: Data, scales: np.ndarray, n_groups: int) -> Iterator[str]:
             f"Subjects are on very different scales: standard deviations run from "
             f"{scales.min():.3g} to {scales.max():.3g}, and {len(unusual)} of {len(scales)} are "
             f"over {_SCALE_RATIO} times from the median "
-            f"({_listed([data.name_subject(i) for i in unusual])}). The largest dominate the fit. "
-            "Z-score each run, as the loaders do with standardize='zscore'."
+            f"({_listed([data.name_subject(i) for i in unusual.tolist()])}). The largest dominate "
+            "the fit. Z-score each run, as the loaders do with standardize='zscore'."
         )
 
 

@@ -47,7 +47,7 @@ class Inference(Tables):
         """
         self._check_testable(alpha, correction)
         fit = self._fit
-        estimated = ~fit.pure.any(axis=1)
+        estimated = ~fit.clusters.is_pure
         table = self._loading_rows(estimated).assign(loading=fit.loadings[estimated].ravel())
         errors = fit.errors[:, estimated].reshape(self.n_groups_, -1)
         return self._assess(table, "loading", errors, alpha, correction)
@@ -150,7 +150,7 @@ class Inference(Tables):
         fit = self._fit
         curves = self._training_curves(X)
         sides = _two_sides(labels, fit.groups)
-        estimated = ~fit.pure.any(axis=1)
+        estimated = ~fit.clusters.is_pure
         loadings, errors, n_groups = [], [], []
         for rows in sides.values():
             with one_blas_thread():

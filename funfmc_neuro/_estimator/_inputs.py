@@ -124,7 +124,7 @@ def _read_list(subjects: Sequence[Any]) -> Data:
     if not subjects:
         raise InputError("X is an empty list. Pass one (n_times, n_parcels) array per subject.")
     labels = _column_names(subjects[0])
-    arrays = []
+    arrays: list[np.ndarray] = []
     for position, subject in enumerate(subjects):
         array = _as_real_array(subject, f"X[{position}]")
         if arrays and array.shape != arrays[0].shape:

@@ -203,7 +203,7 @@ class FunFMC(Inference, Theory, TransformerMixin):
             )
         names = list(fit.parcels["name"]) if fit.named else None
         columns = np.arange(self.n_features_in_)[column_order(data.labels, names, "X")]
-        is_pure = fit.pure.any(axis=1)
+        is_pure = fit.clusters.is_pure
         needed = columns[fit.kept[is_pure]]
         curves = survey(data, self.n_jobs).curves
         if len(lacking := np.setdiff1d(needed, curves.parcels)):
@@ -272,7 +272,7 @@ class FunFMC(Inference, Theory, TransformerMixin):
             error.selection_curve = pd.DataFrame(error.selection_curve)
             raise
 
-    def _repr_html_(self) -> str:  # type: ignore[override]
+    def _repr_html_(self) -> str:
         if not hasattr(self, "_learned"):
             return f"<code>{escape(repr(self))}</code> (not fitted)"
         table = self.cluster_table().drop(columns="pure_parcels").dropna(axis=1, how="all")

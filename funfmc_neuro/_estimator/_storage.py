@@ -92,7 +92,7 @@ def _assemble(header: dict[str, Any], archive: zipfile.ZipFile) -> Learned:
             for name, cells in header["parcels"].items()
         }
     )
-    fields = {name: header[name] for name in _PLAIN} | {
+    fields: dict[str, Any] = {name: header[name] for name in _PLAIN} | {
         name: _read_array(archive, name) for name in _ARRAYS
     }
     fields["run_lengths"] = tuple(fields["run_lengths"])

@@ -114,9 +114,10 @@ class Tables(FittedModel):
             parcel), ``clusters`` (such as ``"1, 3"``) and ``pure_frequency``.
         """
         members = self._members(threshold)
+        listed = [", ".join(map(str, np.flatnonzero(row) + 1)) or None for row in members]
         return self.parcels_.assign(
             n_clusters=np.where(np.isnan(self.loadings_[:, 0]), np.nan, members.sum(axis=1)),
-            clusters=[", ".join(map(str, np.flatnonzero(row) + 1)) or None for row in members],
+            clusters=pd.Series(listed),
             pure_frequency=self.pure_frequency_,
         )
 

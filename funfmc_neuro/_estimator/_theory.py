@@ -80,7 +80,7 @@ class Theory(FittedModel):
         nu = separation(norms)
         required = 2 * max(2 * delta, float(np.sqrt(2 * norms.max() * delta)))
         near_pure = np.abs(fit.loadings).max(axis=1) >= (1 - 4 * delta / nu if nu > 0 else 0)
-        quasi_pure = fit.kept[near_pure & ~fit.pure.any(axis=1)]
+        quasi_pure = fit.kept[near_pure & ~fit.clusters.is_pure]
         return RecoveryBounds(delta_a, delta_b, delta, nu, required, nu > required, quasi_pure)
 
     def factor_kernels(self, X: Any, clusters: Sequence[int] | None = None) -> np.ndarray:

@@ -21,7 +21,7 @@ class NumberTable(NamedTuple):
 
     values: np.ndarray
     header: list[str] | None
-    index: list[str] | None
+    row_labels: list[str] | None
 
 
 def read_number_table(path: Path) -> NumberTable:
