@@ -1,0 +1,44 @@
+"""What the accuracy benchmarks have in common."""
+
+import argparse
+import os
+import sys
+import warnings
+from pathlib import Path
+
+from funfmc_neuro import FunFMCWarning, load_timeseries
+from funfmc_neuro._parallel import map_tasks
+
+warnings.simplefilter("ignore", FunFMCWarning)
+
+
+def parser_for(docstring, replicates):
+    parser = argparse.ArgumentParser(description=docstring.splitlines()[0])
+    parser.add_argument("--replicates", type=int, default=replicates)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--nprocs", type=int, default=-1)
+    return parser
+
+
+def over_seeds(function, args, share=1.0):
+    """Call `function(seed)` for a `share` of the replicates."""
+    seeds = range(args.first_seed, args.first_seed + max(2, round(share * args.replicates)))
+    return list(map_tasks(function, seeds, n_jobs=args.nprocs, local=True))
+
+
+def real_cohort(name):
+    folder = os.environ.get("FUNFMC_TEST_DATA")
+    if not folder:
+        sys.exit(f"Set FUNFMC_TEST_DATA to the folder that holds cohorts/{name}.npz.")
+    return load_timeseries(Path(folder, "cohorts", f"{name}.npz"))
+
+
+def print_header(*cells):
+    print()
+    print_row(*cells)
+    print_row(*["---"] * len(cells))
+
+
+def print_row(*cells):
+    texts = (f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print("|", " | ".join(texts), "|", flush=True)
