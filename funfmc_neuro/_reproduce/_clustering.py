@@ -1,7 +1,9 @@
 """Tables 1-3: how well each method finds the planted clusters."""
 
+import logging
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar, Literal
@@ -68,7 +70,8 @@ def measure(method: str, sample: Simulation, seed: int) -> list[float]:
     """Give `MEASURES` for one fit. A failed fit is scored as no memberships, and never dropped."""
     n_parcels, n_clusters = sample.loadings.shape
     try:
-        loadings = _estimate(method, sample.timeseries, n_clusters, seed)
+        with _without_comment():
+            loadings = _estimate(method, sample.timeseries, n_clusters, seed)
     except NoClustersError:
         loadings = np.zeros((n_parcels, 0))
     n_found = loadings.shape[1]
@@ -80,6 +83,17 @@ def _estimate(method: str, curves: np.ndarray, n_clusters: int, seed: int) -> np
     """Fit with the defaults. Only the baselines are told the number of clusters."""
     if method in BASELINES:
         return np.eye(n_clusters)[BASELINES[method](curves, n_clusters, random_state=seed)]
-    # The warnings tell a user how far to trust one fit. Here the truth is known.
-    with warnings.catch_warnings(action="ignore", category=FunFMCWarning):
-        return FunFMC(random_state=seed, n_jobs=1).set_params(method=method).fit(curves).loadings_
+    return FunFMC(random_state=seed, n_jobs=1).set_params(method=method).fit(curves).loadings_
+
+
+@contextmanager
+def _without_comment() -> Iterator[None]:
+    """Hide what a fit tells its user. There are thousands of fits, and the truth is known."""
+    logger = logging.getLogger("funfmc_neuro")
+    level = logger.level
+    logger.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings(action="ignore", category=FunFMCWarning):
+            yield
+    finally:
+        logger.setLevel(level)

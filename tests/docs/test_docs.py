@@ -37,7 +37,7 @@ def study(tmp_path_factory):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", filter(python_of, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(python_of, PAGES)), ids=lambda page: page.name)
 def test_python_snippets_run(page, study, test_data, tmp_path):
     shutil.copytree(study, tmp_path, symlinks=True, dirs_exist_ok=True)
     shutil.copytree(test_data / "templateflow", tmp_path / "templateflow")

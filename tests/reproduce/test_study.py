@@ -37,13 +37,15 @@ def test_a_score_differs_beyond_two_standard_errors_of_the_difference():
     assert not stable.rand_index_differs
 
 
-def test_a_small_study_writes_its_tables_and_figures(tmp_path, monkeypatch):
+def test_a_small_study_writes_its_tables_and_figures(tmp_path, monkeypatch, caplog):
+    caplog.set_level("INFO", logger="funfmc_neuro")
     monkeypatch.setattr(Cell, "batch_size", 2)
     monkeypatch.setattr(_study, "CELLS", [Cell(2, 50, 50), Cell(3, 60, 100)])
     monkeypatch.setattr(_study, "SCALAR_SCENARIOS", ["III"])
     monkeypatch.setattr(_study, "SAMPLE_SIZES", [200])
     page = reproduce(tmp_path, quick=True, n_jobs=1)
 
+    assert [each for each in caplog.messages if "found K" in each or "BIC" in each] == []
     figures = re.findall(r"!\[\]\((.+)\)", page.read_text())
     assert [(tmp_path / figure).is_file() for figure in figures] == [True] * 3
     assert 0.9 < pd.read_table(tmp_path / "coverage.tsv")["coverage_plug_in"].item() < 0.97
