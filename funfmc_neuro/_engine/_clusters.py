@@ -39,6 +39,7 @@ class Fit:
     clusters: Clusters
     replication: Replication
     influence: np.ndarray  # (n, p, K); the loadings' error is about its mean over subjects
+    bias: np.ndarray  # (p, K), from self-products
     n_basis: int
     diagnostics: dict[str, float]
     selection: dict[str, np.ndarray] = field(default_factory=dict)

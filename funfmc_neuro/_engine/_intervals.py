@@ -17,6 +17,13 @@ def group_errors(influence: np.ndarray, groups: np.ndarray) -> np.ndarray:
     return sum_within(groups, influence) * (n_groups / max(n_groups - 1, 1) / len(influence))
 
 
+def standardised_bias(bias: np.ndarray, errors: np.ndarray) -> float:
+    """Give the root mean square of bias over standard error, among estimates that have one."""
+    variances = np.einsum("g...,g...->...", errors, errors)
+    ratios = np.square(bias[variances > 0]) / variances[variances > 0]
+    return float(np.sqrt(ratios.mean())) if ratios.size else 0.0
+
+
 def welch_degrees(errors: list[np.ndarray], n_groups: list[int]) -> np.ndarray:
     """Approximate the degrees of freedom of a difference, as Welch and Satterthwaite do."""
     variances = np.array([np.square(part).sum(axis=0) for part in errors])

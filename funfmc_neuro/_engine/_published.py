@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import NoClustersError
 from .._parallel import map_tasks
 from ._algorithm1 import Merge, find_pure_sets, sign_pure_sets
-from ._algorithm2 import Factors, Influence, measure_influence, solve_loadings
+from ._algorithm2 import Factors, measure_influence, solve_loadings
 from ._basis import Basis
 from ._clusters import Clusters, Fit, condition_number, separation
 from ._curves import Curves
@@ -58,13 +58,13 @@ def fit_published(
         clusters=clusters,
         replication=replicate(clusters, halves, [split.traces for split in validations]),
         influence=influence.values,
+        bias=influence.self_product_bias,
         n_basis=basis.n_basis,
         diagnostics={
             "basis_share": shared_covariance_kept(traces, trace_covariance(curves)),
             "separation": separation(operator_norms(factors.blocks)),
             "condition_number": condition_number(factors.v_matrix),
             "self_product_share": influence.self_product_share,
-            "self_product_bias": _bias_in_standard_errors(influence),
         },
         selection=selection,
         delta=delta,
@@ -163,14 +163,6 @@ def _choose_delta(
 def _fit_halves(coefficients: np.ndarray, delta: float, merge: Merge, split: _Validation) -> Halves:
     fit_half = partial(fit_sample, coefficients, delta, merge)
     return fit_half(split.split[0], split.norms[0]), fit_half(split.split[1], split.norms[1])
-
-
-def _bias_in_standard_errors(influence: Influence) -> float:
-    """Return the root mean square, over the estimated loadings, of bias over standard error."""
-    values = influence.values
-    errors = np.sqrt(np.einsum("ljk,ljk->jk", values, values)) / len(values)
-    ratios = influence.self_product_bias[errors > 0] / errors[errors > 0]
-    return float(np.sqrt(np.square(ratios).mean())) if ratios.size else 0.0
 
 
 def _no_pure_parcels(where: str, merge: Merge, selection: dict[str, np.ndarray]) -> NoClustersError:

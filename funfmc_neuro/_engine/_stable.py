@@ -63,6 +63,7 @@ def fit_stable(
         clusters=clusters,
         replication=replicate(clusters, halves, half_traces),
         influence=measure_influence(curves, basis, clusters, factors),
+        bias=np.zeros_like(clusters.loadings),
         n_basis=basis.n_basis,
         diagnostics={
             "basis_share": shared_covariance_kept(traces[0], unsmoothed),

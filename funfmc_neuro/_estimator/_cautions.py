@@ -4,20 +4,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._engine._clusters import Fit
 from .._engine._rank import BEYOND_CHANCE
 from .._engine._replication import REPRODUCIBLE
 from .._engine._samples import MIN_GROUPS_TO_SPLIT
 from .._engine._traces import TARGET_SHARE
 from ._inputs import Data
+from ._state import Learned
 
 _FEW_GROUPS = 10
 _SCALE_RATIO = 5
 _UNIFORM_COSINE = 0.9
 _ILL_CONDITIONED = 100
 _LARGE_SELF_SHARE = 0.1
-# A bias of 0.4 standard errors takes a 95% interval's coverage to 93%.
-_HARMFUL_BIAS = 0.4
+# A bias of 0.3 standard errors takes a 95% interval's coverage to 94%.
+_HARMFUL_BIAS = 0.3
 _MAX_LISTED = 5
 
 
@@ -47,10 +47,9 @@ def about_data(data: Data, scales: np.ndarray, n_groups: int) -> Iterator[str]:
         )
 
 
-def about_fit(fit: Fit, method: str) -> Iterator[str]:
+def about_fit(fit: Learned) -> Iterator[str]:
     """Warn of what shows in the fit."""
-    diagnostics = fit.diagnostics
-    loadings = fit.clusters.loadings
+    diagnostics, loadings, method = fit.diagnostics, fit.loadings, fit.method
     if diagnostics["basis_share"] < TARGET_SHARE - 1e-9:
         yield (
             f"{fit.n_basis} basis functions keep only {diagnostics['basis_share']:.0%} of the "
@@ -58,7 +57,7 @@ def about_fit(fit: Fit, method: str) -> Iterator[str]:
             "only the slowest fluctuations. Raise n_basis, or use method='stable' with "
             "n_basis='auto'."
         )
-    reproducibility = fit.replication.reproducibility
+    reproducibility = fit.reproducibility
     weak = np.flatnonzero(reproducibility < REPRODUCIBLE)
     if len(weak):
         remedy = "Lower n_clusters" if method == "stable" else "Use method='stable'"

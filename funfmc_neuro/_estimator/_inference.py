@@ -8,7 +8,13 @@ import pandas as pd
 
 from .._engine._bootstrap import align, refit_published, refit_stable
 from .._engine._given_pure import solve_given_pure
-from .._engine._intervals import MIN_GROUPS_TO_TEST, assess, group_errors, welch_degrees
+from .._engine._intervals import (
+    MIN_GROUPS_TO_TEST,
+    assess,
+    group_errors,
+    standardised_bias,
+    welch_degrees,
+)
 from .._engine._multiplicity import Correction
 from .._engine._samples import draw_resample
 from .._errors import InputError, warn
@@ -50,6 +56,7 @@ class Inference(Tables):
         estimated = ~fit.clusters.is_pure
         table = self._loading_rows(estimated).assign(loading=fit.loadings[estimated].ravel())
         errors = fit.errors[:, estimated].reshape(self.n_groups_, -1)
+        self._warn_of_bias(fit.bias, fit.errors)
         return self._assess(table, "loading", errors, alpha, correction)
 
     def network_inference(
@@ -174,6 +181,9 @@ class Inference(Tables):
         differences = errors[0] - errors[1]
         differences = differences[differences.any(axis=1)]
         degrees = np.minimum(welch_degrees(errors, n_groups), len(differences) - 1)
+        # The bias falls as 1 / n, so it cancels only between groups of one size.
+        imbalance = self.n_subjects_ * (1 / len(sides[first]) - 1 / len(sides[second]))
+        self._warn_of_bias(imbalance * fit.bias[estimated].ravel(), differences)
         return self._assess(table, "difference", differences, alpha, correction, degrees)
 
     def bootstrap(self, X: Any, n_resamples: int = 200, alpha: float = 0.05) -> pd.DataFrame:
@@ -233,8 +243,12 @@ class Inference(Tables):
             choices = ", ".join(get_args(Correction))
             raise InputError(f"correction must be one of {choices}, got {correction!r}.")
         _check_enough_groups(fit.groups, "The fit")
-        if fit.method == "published":
-            for caution in about_self_products(fit.diagnostics):
+
+    def _warn_of_bias(self, bias: np.ndarray, errors: np.ndarray) -> None:
+        """Judge each table by its own bias, which averaging over parcels does not shrink."""
+        if self._fit.method == "published":
+            own = {"self_product_bias": standardised_bias(bias, errors)}
+            for caution in about_self_products(self.diagnostics_ | own):
                 warn(caution)
 
     def _loading_rows(self, parcels: np.ndarray) -> pd.DataFrame:
@@ -255,6 +269,7 @@ class Inference(Tables):
         table = self._for_each_cluster(rows).assign(**{name: (fit.loadings.T @ weights).ravel()})
         with one_blas_thread():
             errors = (fit.errors.mT @ weights).reshape(self.n_groups_, -1)
+        self._warn_of_bias((fit.bias.T @ weights).ravel(), errors)
         return self._assess(table, name, errors, alpha, correction)
 
     def _assess(

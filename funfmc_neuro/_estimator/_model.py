@@ -6,26 +6,17 @@ from html import escape
 from typing import Any, Literal, Self
 
 import numpy as np
-import pandas as pd
 from sklearn.base import TransformerMixin
 
 from .._engine._algorithm1 import Merge
-from .._engine._basis import PAPER_N_BASIS, Basis
-from .._engine._clusters import Fit, averaging_matrix
-from .._engine._curves import Curves
+from .._engine._clusters import averaging_matrix
 from .._engine._given_pure import Method
-from .._engine._intervals import group_errors
-from .._engine._published import fit_published
-from .._engine._samples import Split, draw_splits
-from .._engine._stable import fit_stable
-from .._errors import InputError, NoClustersError, warn
-from .._parallel import one_blas_thread
+from .._errors import InputError
 from . import _storage
-from ._cautions import about_data, about_fit
+from ._fitting import learn
 from ._inference import Inference
-from ._inputs import Data, column_order, encode_labels, read_data, survey
-from ._options import check_fit_memory, check_options, check_sizes, resolve_seed
-from ._state import Learned
+from ._inputs import column_order, read_data, survey
+from ._options import check_options, resolve_seed
 from ._theory import Theory
 
 logger = logging.getLogger(__name__)
@@ -159,20 +150,7 @@ class FunFMC(Inference, Theory, TransformerMixin):
         self._forget()
         self._check_options()
         options = self.get_params() | {"random_state": resolve_seed(self.random_state)}
-        data = read_data(X)
-        n_subjects = len(data.series)
-        codes = (
-            np.arange(n_subjects)
-            if groups is None
-            else encode_labels(groups, n_subjects, "groups")[0]
-        )
-        with one_blas_thread():
-            curves, cautions = _check_data(data, codes, options)
-            rng = np.random.default_rng(options["random_state"])
-            fit = self._run_engine(curves.centred(), draw_splits(codes, self.n_splits, rng))
-        for caution in (fit_cautions := list(about_fit(fit, self.method))):
-            warn(caution)
-        self._learn(_collect(fit, data, curves, codes, options, cautions + fit_cautions))
+        self._learn(learn(read_data(X), groups, options))
         logger.info(
             "Method %s found K = %d with %d basis functions.",
             self.method,
@@ -249,29 +227,6 @@ class FunFMC(Inference, Theory, TransformerMixin):
     def _check_options(self) -> None:
         check_options(self.get_params(), FunFMC().get_params())
 
-    def _run_engine(self, curves: Curves, splits: list[Split]) -> Fit:
-        basis = (
-            None
-            if self.n_basis == "auto"
-            else Basis.for_runs(curves.run_lengths, int(self.n_basis))
-        )
-        try:
-            if self.method == "published":
-                basis = basis or Basis.for_runs(curves.run_lengths, PAPER_N_BASIS)
-                delta = None if self.delta == "auto" else float(self.delta)
-                return fit_published(curves, splits, basis, delta=delta, merge=self.merge)
-            return fit_stable(
-                curves,
-                splits,
-                basis,
-                n_clusters=None if self.n_clusters == "auto" else int(self.n_clusters),
-                max_clusters=self.max_clusters,
-                purity_tolerance=self.purity_tolerance,
-            )
-        except NoClustersError as error:
-            error.selection_curve = pd.DataFrame(error.selection_curve)
-            raise
-
     def _repr_html_(self) -> str:
         if not hasattr(self, "_learned"):
             return f"<code>{escape(repr(self))}</code> (not fitted)"
@@ -287,61 +242,3 @@ class FunFMC(Inference, Theory, TransformerMixin):
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
-
-
-def _check_data(
-    data: Data, groups: np.ndarray, options: dict[str, Any]
-) -> tuple[Curves, list[str]]:
-    """Refuse data that cannot be fitted, and warn now of what might make the fit fail."""
-    seen = survey(data, options["n_jobs"])
-    curves, n_groups = seen.curves, int(groups.max()) + 1
-    check_sizes(options, len(groups), n_groups, max(curves.run_lengths), len(curves.parcels))
-    if len(seen.unvarying):
-        raise InputError(
-            f"{len(seen.unvarying)} parcel(s), such as {data.name_parcel(seen.unvarying[0])}, "
-            "are constant across subjects, so they have no covariance to cluster. Remove them, or "
-            "read the series with load_timeseries."
-        )
-    n_basis = options["n_basis"]
-    if n_basis == "auto":
-        n_basis = PAPER_N_BASIS if options["method"] == "published" else max(curves.run_lengths)
-    check_fit_memory(options, curves.shape, sum(min(n_basis, m) for m in curves.run_lengths))
-    cautions = list(about_data(data, seen.scales, n_groups))
-    for caution in cautions:
-        warn(caution)
-    return curves, cautions
-
-
-def _collect(
-    fit: Fit,
-    data: Data,
-    curves: Curves,
-    groups: np.ndarray,
-    options: dict[str, Any],
-    cautions: list[str],
-) -> Learned:
-    row_sums = np.abs(fit.clusters.loadings).sum(axis=1)
-    return Learned(
-        options={name: value for name, value in options.items() if name != "n_jobs"},
-        parcels=data.parcel_table(),
-        named=data.labels is not None,
-        atlas=data.atlas,
-        kept=curves.parcels,
-        groups=groups,
-        run_lengths=curves.run_lengths,
-        pure=fit.clusters.pure,
-        loadings=fit.clusters.loadings,
-        errors=group_errors(fit.influence, groups),
-        reproducibility=fit.replication.reproducibility,
-        pure_frequency=fit.replication.pure_frequency,
-        n_basis=fit.n_basis,
-        delta=fit.delta,
-        selection=fit.selection,
-        diagnostics=fit.diagnostics
-        | {
-            "heldout_explained": fit.replication.heldout_explained,
-            "n_rows_above_one": int((row_sums > 1).sum()),
-            "max_row_sum": float(row_sums.max()),
-        },
-        warnings=cautions,
-    )

@@ -31,6 +31,7 @@ class Learned:
     pure: np.ndarray
     loadings: np.ndarray
     errors: np.ndarray  # (n_groups, p, K), whose Gram matrix is the loadings' covariance
+    bias: np.ndarray
     reproducibility: np.ndarray
     pure_frequency: np.ndarray
     n_basis: int

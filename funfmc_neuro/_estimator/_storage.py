@@ -19,7 +19,16 @@ from ._state import Learned
 FORMAT = "funfmc-neuro model"
 FORMAT_VERSION = 1
 
-_ARRAYS = ("kept", "groups", "pure", "loadings", "errors", "reproducibility", "pure_frequency")
+_ARRAYS = (
+    "kept",
+    "groups",
+    "pure",
+    "loadings",
+    "errors",
+    "bias",
+    "reproducibility",
+    "pure_frequency",
+)
 _PLAIN = ("options", "named", "run_lengths", "n_basis", "delta", "diagnostics", "warnings")
 _SELECTION = "selection/"
 
@@ -106,9 +115,8 @@ def _assemble(header: dict[str, Any], archive: zipfile.ZipFile) -> Learned:
         },
         **fields,
     )
-    shapes = {learned.pure.shape, learned.loadings.shape, learned.errors.shape[1:]}
-    if shapes != {(len(learned.kept), len(learned.reproducibility))} or learned.kept.max() >= len(
-        parcels
-    ):
+    shapes = {fields[name].shape[-2:] for name in ("pure", "loadings", "errors", "bias")}
+    expected = len(learned.kept), len(learned.reproducibility)
+    if shapes != {expected} or learned.kept.max() >= len(parcels):
         raise ValueError("its arrays disagree in shape")
     return learned

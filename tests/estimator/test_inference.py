@@ -1,8 +1,9 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
-from funfmc_neuro import FunFMCWarning, InputError, match_clusters
+from funfmc_neuro import FunFMCWarning, InputError, load_atlas, match_clusters
 from funfmc_neuro._engine._multiplicity import adjust_p_values
 from funfmc_neuro.simulation import make_fmri_like, make_scenario
 from tests.engine import dense_oracle as oracle
@@ -95,6 +96,18 @@ def test_a_planted_group_difference_is_found_and_a_shared_response_is_not(option
     found = table[table["index"] == parcel + 1]
     assert (found["first"] == "control").all()
     assert found["loading_second"].abs().max() < 0.1 < found["loading_first"].abs().max()
+
+
+def test_published_warns_of_a_bias_that_shows_only_in_a_networks_mean():
+    atlas = load_atlas("Schaefer400-7")
+    loadings = np.tile([0.6, -0.3], (400, 1))
+    loadings[:12] = np.eye(2).repeat(6, axis=0)
+    series = make_fmri_like(500, 10, loadings=loadings, correlation=0.3, noise=0.7).timeseries
+    frames = [pd.DataFrame(subject, columns=atlas.parcels["name"]) for subject in series]
+    model = quiet_fit(frames, method="published", delta=0.01, n_splits=1)
+    model.inference()
+    with pytest.warns(FunFMCWarning, match="Self-products"):
+        model.network_inference()
 
 
 def test_groups_with_identical_twins_across_them_have_no_error_in_their_difference():
