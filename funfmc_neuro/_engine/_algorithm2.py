@@ -24,7 +24,8 @@ class Factors:
         """Compute Ĉ, step 1 of Algorithm 2."""
         n_subjects, _, size = coefficients.shape
         n_clusters = pure.shape[1]
-        means = averaging_matrix(pure).T @ coefficients
+        rows = np.flatnonzero(pure.any(axis=1))
+        means = averaging_matrix(pure[rows]).T @ coefficients.take(rows, axis=1)
         flat = means.reshape(n_subjects, -1)
         covariance = (flat.T @ flat).reshape(n_clusters, size, n_clusters, size)
         for k in range(n_clusters):

@@ -12,7 +12,7 @@ from ._clusters import Clusters
 from ._curves import Curves
 from ._matching import match_columns
 from ._published import fit_sample, parcel_coefficients
-from ._stable import fit_ranks
+from ._stable import fit_samples
 from ._traces import sample_trace_covariances
 
 _BATCH_BYTES = 2**26
@@ -24,10 +24,9 @@ def refit_stable(
     """Fit each sample at the same K. One pass over the subjects serves a batch of samples."""
     n_parcels = curves.shape[2]
     step = max(1, _BATCH_BYTES // (8 * n_parcels * (n_parcels + basis.size)))
-    search = partial(fit_ranks, [n_clusters], tolerance)
     for start in range(0, len(samples), step):
-        traces = list(sample_trace_covariances(curves, basis, samples[start : start + step]))
-        for (clusters,) in map_tasks(search, traces, n_jobs=curves.n_jobs, progress="Bootstrap"):
+        traces = sample_trace_covariances(curves, basis, samples[start : start + step])
+        for (clusters,) in fit_samples(traces, [n_clusters], tolerance, curves.n_jobs, "Bootstrap"):
             yield clusters
 
 

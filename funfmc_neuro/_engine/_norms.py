@@ -1,20 +1,25 @@
 """Operator norms of covariance blocks, computed exactly only where they can matter.
 
-Coefficients here have shape (n, p, r) and are centred.
+Coefficients here have shape (n, p, r) and are centred. Their Gram matrix is formed in strips of
+its upper triangle, each (rows × r, remaining parcels × r).
 """
+
+from collections.abc import Iterable, Iterator
+from functools import partial
 
 import numpy as np
 
-from ._traces import off_diagonal
+from .._parallel import map_tasks
 
-_STRIP_COLUMNS = 200
-_REFINEMENTS = 3
+_STRIP_ROWS = 100
+_SQUARINGS = 3
 _ROUNDING_MARGIN = 1 + 1e-9
 
 
 def operator_norms(blocks: np.ndarray) -> np.ndarray:
     """Return each block's largest singular value. The blocks need not be symmetric."""
-    return np.sqrt(np.linalg.eigvalsh(blocks.mT @ blocks)[..., -1].clip(min=0))
+    squares = np.ascontiguousarray(blocks.mT) @ blocks
+    return np.sqrt(np.linalg.eigvalsh(squares)[..., -1].clip(min=0))
 
 
 def paired_blocks(coefficients: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -23,49 +28,84 @@ def paired_blocks(coefficients: np.ndarray, rows: np.ndarray, columns: np.ndarra
     return np.array(blocks) / len(coefficients)
 
 
-def near_maximal_norms(
-    coefficients: np.ndarray, traces: np.ndarray, slack: float, required: np.ndarray | None = None
-) -> np.ndarray:
-    """Compute ‖Σ̂_ij‖ wherever it is within `slack` of its row's maximum, or is `required`.
+def gram_strips(coefficients: np.ndarray, n_jobs: int | None = 1) -> Iterator[np.ndarray]:
+    """Yield the Gram matrix from the top down, so that memory need only be linear in p."""
+    size = coefficients.shape[2]
+    flat = coefficients.reshape(len(coefficients), -1)
+    step = size * max(1, _STRIP_ROWS // size)
+    starts = range(0, flat.shape[1], step)
+    return map_tasks(partial(_strip, flat, step), starts, n_jobs=n_jobs, local=True)
+
+
+def _strip(flat: np.ndarray, step: int, start: int) -> np.ndarray:
+    return flat[:, start : start + step].T @ flat[:, start:]
+
+
+class NearMaximalNorms:
+    """Collects ‖Σ̂_ij‖ wherever it is within `slack` of its row's maximum, strip by strip.
 
     Other entries, and the diagonal, may be zero. Algorithm 1 cannot tell the difference while
-    2δ ≤ `slack`. The Gram matrix is formed a strip at a time, so memory is linear in p.
+    2δ ≤ `slack`.
     """
-    n_subjects, n_parcels, size = coefficients.shape
-    # The block with the largest trace is nearly always the largest, so this bound on M_i is tight.
-    parcels = np.arange(n_parcels)
-    partners = np.where(np.eye(n_parcels, dtype=bool), -1, np.abs(traces)).argmax(axis=1)
-    floors = operator_norms(paired_blocks(coefficients, parcels, partners)) - slack
-    cutoffs = np.minimum.outer(floors, floors)
-    if required is not None:
-        cutoffs[required] = 0
-    cutoffs[np.tril_indices(n_parcels)] = np.inf
 
-    flat = coefficients.reshape(n_subjects, -1)
-    norms = np.zeros((n_parcels, n_parcels))
-    step = max(1, _STRIP_COLUMNS // size)
-    for start in range(0, n_parcels, step):
-        rows = slice(start, start + step)
-        strip = flat[:, start * size : rows.stop * size].T @ flat[:, start * size :]
-        blocks = strip.reshape(-1, size, n_parcels - start, size).swapaxes(1, 2)
-        norms[rows, start:] = _norms_above(blocks, cutoffs[rows, start:] * n_subjects) / n_subjects
-    return off_diagonal(norms + norms.T)
+    def __init__(self, coefficients: np.ndarray, traces: np.ndarray, slack: float) -> None:
+        self._n_subjects, n_parcels, self._size = coefficients.shape
+        # The block with the largest trace is nearly always the largest: a tight floor under M_i.
+        partners = np.where(np.eye(n_parcels, dtype=bool), -1, np.abs(traces)).argmax(axis=1)
+        floors = operator_norms(paired_blocks(coefficients, np.arange(n_parcels), partners)) - slack
+        self._cutoffs = np.minimum.outer(floors, floors) * self._n_subjects
+        self._cutoffs[np.tri(n_parcels, dtype=bool)] = np.inf
+        self._upper = np.zeros((n_parcels, n_parcels))
+
+    def add(self, strip: np.ndarray) -> None:
+        """Take in one strip of the sample's Gram matrix."""
+        n_rows, n_columns = (length // self._size for length in strip.shape)
+        start = len(self._upper) - n_columns
+        place = slice(start, start + n_rows), slice(start, None)
+        blocks = strip.reshape(n_rows, self._size, n_columns, self._size)
+        self._upper[place] = _norms_above(blocks, self._cutoffs[place])
+
+    def matrix(self) -> np.ndarray:
+        """Give the norms, (p, p)."""
+        return (self._upper + self._upper.T) / self._n_subjects
+
+
+def near_maximal_norms(
+    coefficients: np.ndarray,
+    traces: np.ndarray,
+    slack: float,
+    strips: Iterable[np.ndarray] | None = None,
+    n_jobs: int | None = 1,
+) -> np.ndarray:
+    """Compute one sample's `NearMaximalNorms`, from its Gram `strips` if they are at hand."""
+    norms = NearMaximalNorms(coefficients, traces, slack)
+    if strips is None:
+        for strip in gram_strips(coefficients, n_jobs):
+            norms.add(strip)
+    else:
+        list(map_tasks(norms.add, list(strips), n_jobs=n_jobs, local=True))
+    return norms.matrix()
 
 
 def _norms_above(blocks: np.ndarray, cutoffs: np.ndarray) -> np.ndarray:
-    """Return exact norms, or zero where an upper bound is already under the cutoff.
+    """Give the exact norms of blocks (rows, r, columns, r), or zero if a bound is under the cutoff.
 
     The bounds are the Schatten 2, 4, 8 and 16 norms, each a squaring dearer and tighter.
     """
-    frobenius = np.sqrt(np.einsum("ijab,ijab->ij", blocks, blocks))
+    flat = blocks.reshape(*blocks.shape[:2], -1)
+    column_squares = np.einsum("iaj,iaj->ij", flat, flat).reshape(*cutoffs.shape, -1)
+    frobenius = np.sqrt(np.einsum("ijb->ij", column_squares))
     rows, columns = np.nonzero((frobenius * _ROUNDING_MARGIN >= cutoffs) & (frobenius > 0))
-    power = blocks[rows, columns] / frobenius[rows, columns, None, None]
-    for squarings in range(1, _REFINEMENTS + 1):
-        power = np.ascontiguousarray(power.mT) @ power
-        bounds = np.einsum("kab,kab->k", power, power) ** (0.5 ** (squarings + 1))
-        keep = bounds * frobenius[rows, columns] * _ROUNDING_MARGIN >= cutoffs[rows, columns]
-        rows, columns, power = rows[keep], columns[keep], power[keep]
+    scales = frobenius[rows, columns]
+    needed = cutoffs[rows, columns] / scales / _ROUNDING_MARGIN
+    power = blocks[rows, :, columns]
+    power *= 1 / scales[:, None, None]
+    power = np.ascontiguousarray(power.mT) @ power
+    for squarings in range(1, _SQUARINGS + 1):
+        if squarings > 1:
+            power = power @ power
+        keep = np.einsum("kab,kab->k", power, power) ** (0.5 ** (squarings + 1)) >= needed
+        rows, columns, needed, power = rows[keep], columns[keep], needed[keep], power[keep]
     norms = np.zeros(cutoffs.shape)
-    largest = np.linalg.eigvalsh(power)[:, -1] ** (0.5**_REFINEMENTS)
-    norms[rows, columns] = largest * frobenius[rows, columns]
-    return norms
+    norms[rows, columns] = np.linalg.eigvalsh(power)[:, -1] ** (0.5**_SQUARINGS)
+    return norms * frobenius

@@ -1,6 +1,6 @@
 """The stable method: the paper's model solved through the blocks' traces, with K by replication."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -24,10 +24,13 @@ from ._samples import Split
 from ._subspace import Subspace
 from ._traces import (
     choose_basis,
-    sample_trace_covariances,
     shared_covariance_kept,
+    split_trace_covariances,
     trace_covariance,
 )
+
+# With fewer, the search is mostly Python, and threads only queue for the interpreter.
+_MIN_PARCELS_FOR_THREADS = 400
 
 
 def fit_stable(
@@ -40,15 +43,13 @@ def fit_stable(
     purity_tolerance: float,
 ) -> Fit:
     """Fit centred `curves`, choosing the basis and the number of clusters where they are None."""
-    n_subjects, _, n_parcels = curves.shape
+    n_parcels = curves.shape[2]
     unsmoothed = trace_covariance(curves)
     basis = basis or choose_basis(curves, unsmoothed)
-    samples = [np.arange(n_subjects), *(half for split in splits for half in split)]
-    traces = sample_trace_covariances(curves, basis, samples)
+    traces = split_trace_covariances(curves, basis, splits)
 
     ranks = [n_clusters] if n_clusters else list(range(1, min(max_clusters, n_parcels // 2) + 1))
-    search = partial(fit_ranks, ranks, purity_tolerance)
-    fits = list(map_tasks(search, list(traces), n_jobs=curves.n_jobs, progress="Half-samples"))
+    fits = list(fit_samples(traces, ranks, purity_tolerance, curves.n_jobs, "Half-samples"))
     candidates = [
         (whole, list(zip(halves[::2], halves[1::2], strict=True)))
         for whole, *halves in zip(*fits, strict=True)
@@ -75,8 +76,16 @@ def fit_stable(
     )
 
 
-def fit_ranks(ranks: Sequence[int], purity_tolerance: float, traces: np.ndarray) -> list[Clusters]:
-    """Fit each number of clusters to one sample's T. Nothing is shared between samples."""
+def fit_samples(
+    traces: np.ndarray, ranks: Sequence[int], tolerance: float, n_jobs: int | None, progress: str
+) -> Iterator[list[Clusters]]:
+    """Fit each number of clusters to each sample's T. Nothing is shared between samples."""
+    n_threads = n_jobs if traces.shape[1] >= _MIN_PARCELS_FOR_THREADS else 1
+    search = partial(_fit_ranks, ranks, tolerance)
+    return map_tasks(search, list(traces), n_jobs=n_threads, progress=progress)
+
+
+def _fit_ranks(ranks: Sequence[int], purity_tolerance: float, traces: np.ndarray) -> list[Clusters]:
     subspace = Subspace.of(traces, max(ranks))
     found = []
     for rank in ranks:

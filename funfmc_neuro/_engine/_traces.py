@@ -7,6 +7,7 @@ import numpy as np
 
 from ._basis import PAPER_N_BASIS, Basis
 from ._curves import Curves
+from ._samples import Split
 
 TARGET_SHARE = 0.8
 
@@ -26,28 +27,57 @@ def off_diagonal(matrix: np.ndarray) -> np.ndarray:
 
 def trace_covariance(curves: Curves, basis: Basis | None = None) -> np.ndarray:
     """Compute T for all subjects, by default from the unsmoothed series."""
-    if basis is None or basis.size == curves.shape[1]:
-        step = Basis.for_runs(curves.run_lengths).time_step
-        return curves.sum(lambda chunk, _: gram(chunk)) * step / curves.shape[0]
+    basis = basis or Basis.for_runs(curves.run_lengths)
     return curves.sum(lambda chunk, _: gram(basis.project(chunk))) / curves.shape[0]
+
+
+def rough_trace_covariance(curves: Curves, basis: Basis | None, variance: float) -> np.ndarray:
+    """Compute T in single precision, enough for a share. A typical `variance` scales it."""
+    basis = basis or Basis.for_runs(curves.run_lengths)
+
+    def products(chunk: np.ndarray, _: slice) -> np.ndarray:
+        scaled = np.multiply(chunk, variance**-0.5, out=np.empty(chunk.shape, np.float32))
+        return gram(basis.project(scaled)).astype(float)
+
+    return curves.sum(products) * variance / curves.shape[0]
 
 
 def sample_trace_covariances(
     curves: Curves, basis: Basis, samples: Sequence[np.ndarray]
 ) -> np.ndarray:
     """Compute T for each sample of subjects, centred on its own mean, in one pass."""
+    sums = _sum_moments(curves, basis, samples)
+    return np.array([_centred(total, len(rows)) for total, rows in zip(sums, samples, strict=True)])
+
+
+def split_trace_covariances(curves: Curves, basis: Basis, splits: Sequence[Split]) -> np.ndarray:
+    """Compute T for all subjects and then for each split's two halves, in one pass."""
+    n_subjects = curves.shape[0]
+    whole, *firsts = _sum_moments(curves, basis, [np.arange(n_subjects), *(s[0] for s in splits)])
+    traces = [_centred(whole, n_subjects)]
+    for total, (first, second) in zip(firsts, splits, strict=True):
+        traces += [_centred(total, len(first)), _centred(whole - total, len(second))]
+    return np.array(traces)
+
+
+def _sum_moments(curves: Curves, basis: Basis, samples: Sequence[np.ndarray]) -> np.ndarray:
+    """Sum, over each sample, the subjects' products (p rows) above their coefficients (r rows)."""
     n_subjects, _, n_parcels = curves.shape
-    weights = np.array([np.bincount(rows, minlength=n_subjects) / len(rows) for rows in samples])
+    counts = np.array([np.bincount(rows, minlength=n_subjects) for rows in samples], dtype=float)
 
-    def weighted_moments(chunk: np.ndarray, rows: slice) -> np.ndarray:
+    def sum_chunk(chunk: np.ndarray, rows: slice) -> np.ndarray:
         moments = np.empty((len(chunk), n_parcels + basis.size, n_parcels))
-        for moment, coefficients in zip(moments, basis.project(chunk), strict=True):
+        for moment, curve in zip(moments, chunk, strict=True):
+            moment[n_parcels:] = coefficients = basis.project(curve)
             np.matmul(coefficients.T, coefficients, out=moment[:n_parcels])
-            moment[n_parcels:] = coefficients
-        return np.tensordot(weights[:, rows], moments, axes=1)
+        return np.tensordot(counts[:, rows], moments, axes=1)
 
-    moments = curves.sum(weighted_moments)
-    return np.array([moment[:n_parcels] - gram(moment[n_parcels:]) for moment in moments])
+    return curves.sum(sum_chunk)
+
+
+def _centred(total: np.ndarray, n_subjects: int) -> np.ndarray:
+    products, mean = np.split(total / n_subjects, [total.shape[1]])
+    return products - gram(mean)
 
 
 def shared_covariance_kept(smoothed: np.ndarray, unsmoothed: np.ndarray) -> float:
@@ -62,17 +92,9 @@ def choose_basis(curves: Curves, unsmoothed: np.ndarray) -> Basis:
     while ladder[-1] < max(curves.run_lengths):
         ladder.append(round(1.5 * ladder[-1]))
 
-    # Single precision is enough for a yes or a no, once the data's units are divided out.
-    unit = np.sqrt(unsmoothed.max())
-
     def keeps_enough(n_basis: int) -> bool:
         basis = Basis.for_runs(curves.run_lengths, n_basis)
-
-        def products(chunk: np.ndarray, _: slice) -> np.ndarray:
-            scaled = np.multiply(chunk, 1 / unit, out=np.empty(chunk.shape, np.float32))
-            return gram(basis.project(scaled)).astype(float)
-
-        smoothed = curves.sum(products) * unit**2 / curves.shape[0]
+        smoothed = rough_trace_covariance(curves, basis, unsmoothed.max())
         return shared_covariance_kept(smoothed, unsmoothed) >= TARGET_SHARE
 
     # The share grows with the basis, and the top rung, the series themselves, keeps everything.

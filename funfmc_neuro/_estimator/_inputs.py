@@ -163,14 +163,21 @@ def _column_names(subject: Any) -> list[str] | None:
 
 def _summarise(data: Data, parcels: np.ndarray, chunk: np.ndarray, rows: slice) -> np.ndarray:
     """Give each subject's scale, then a fingerprint of each of its curves."""
-    summaries = np.empty((len(chunk), 1 + len(parcels)))
-    for position, (curves, summary) in enumerate(zip(chunk, summaries, strict=True), rows.start):
-        if not np.isfinite(curves).all():
-            curves = _observed_volumes(data, parcels, curves, position)
-        summary[1:] = np.cos(np.arange(len(curves))) @ curves
-        curves -= curves.mean(axis=0)
-        summary[0] = np.sqrt(np.vdot(curves, curves) / curves.size)
+    with np.errstate(invalid="ignore"):
+        summaries = _scales_and_fingerprints(chunk)
+    for subject in np.flatnonzero(~np.isfinite(summaries).all(axis=1)).tolist():
+        observed = _observed_volumes(data, parcels, chunk[subject], rows.start + subject)
+        summaries[subject] = _scales_and_fingerprints(observed[None])
     return summaries
+
+
+def _scales_and_fingerprints(chunk: np.ndarray) -> np.ndarray:
+    n_times = chunk.shape[1]
+    weights = np.array([np.full(n_times, 1 / n_times), np.cos(np.arange(n_times))])
+    means, fingerprints = (weights @ chunk).swapaxes(0, 1)
+    flat = chunk.reshape(len(chunk), -1)
+    variances = np.vecdot(flat, flat) / flat.shape[1] - np.square(means).mean(axis=1)
+    return np.column_stack([np.sqrt(variances.clip(min=0)), fingerprints])
 
 
 def _observed_volumes(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._engine._basis import SPLINE_ORDER
+from .._engine._cross_validation import MAX_KEPT_GRAM_BYTES
 from .._engine._samples import MIN_GROUPS_TO_SPLIT
 from .._errors import InputError
 from .._limits import check_memory
@@ -114,6 +115,7 @@ def check_fit_memory(options: Mapping[str, Any], shape: tuple[int, int, int], si
     else:
         n_values = 5 * n_subjects * n_parcels * size + 2 * n_samples * n_parcels**2
         n_values += 3 * (n_subjects + n_parcels) * size**2
+        n_values += min((n_parcels * size) ** 2 // 2, MAX_KEPT_GRAM_BYTES // 8)
         remedy = "Lower n_basis, or use method='stable', which does not hold the subjects."
     check_memory(8 * n_values, f"A fit to series of shape {shape}", remedy)
 

@@ -4,6 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from funfmc_neuro import FunFMC, NoClustersError
+from funfmc_neuro._engine import _cross_validation
 from funfmc_neuro._engine._norms import near_maximal_norms
 from funfmc_neuro._engine._samples import draw_splits
 from funfmc_neuro.metrics import pair_scores
@@ -33,12 +34,14 @@ def test_loadings_equal_the_dense_transcription(name, relative_delta, merge):
     np.testing.assert_allclose(model.loadings_, expected, rtol=0, atol=1e-7)
 
 
-def test_delta_is_the_median_of_each_splits_best_dense_loss():
-    timeseries = lagged_series(1)
+@pytest.mark.parametrize("kept_gram_bytes", [0, 2**29])
+def test_delta_is_the_median_of_each_splits_best_dense_loss(kept_gram_bytes, monkeypatch):
+    monkeypatch.setattr(_cross_validation, "MAX_KEPT_GRAM_BYTES", kept_gram_bytes)
+    timeseries = lagged_series(1, n_subjects=31)
     model = FunFMC("published", n_splits=3, random_state=5).fit(timeseries)
     grid = model.selection_curve_["delta"].to_numpy()
     losses = []
-    for split in draw_splits(np.arange(30), 3, np.random.default_rng(5)):
+    for split in draw_splits(np.arange(31), 3, np.random.default_rng(5)):
         held_out, training = (oracle.covariance_kernels(timeseries[rows]) for rows in split)
         losses.append([oracle.validation_loss(held_out, training, delta) for delta in grid])
     np.testing.assert_allclose(model.selection_curve_["loss"], np.median(losses, axis=0))

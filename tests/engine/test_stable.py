@@ -92,9 +92,10 @@ def test_joined_runs_each_get_their_own_basis():
     )
 
 
-def test_reproducibility_is_that_of_separate_fits_to_the_halves():
+@pytest.mark.parametrize("options", [{"n_clusters": 3}, {"method": "published", "delta": 0.1}])
+def test_reproducibility_is_that_of_separate_fits_to_the_halves(options):
     timeseries = lagged_series(4)
-    options = {"n_clusters": 3, "n_basis": 8, "n_splits": 1}
+    options = options | {"n_basis": 8, "n_splits": 1}
     (split,) = draw_splits(np.arange(30), 1, np.random.default_rng(0))
     match = match_clusters(*(FunFMC(**options).fit(timeseries[rows]) for rows in split))
     reported = FunFMC(**options).fit(timeseries).reproducibility_
