@@ -59,7 +59,7 @@ def plain_numpy():
 
 
 def one_product(n_subjects, n_parcels):
-    """Time the one p × p product over all subjects and times that neither method can avoid."""
+    """Time the one p × p product over all subjects and times that `stable` cannot avoid."""
     block = np.random.default_rng(0).standard_normal((100 * N_TIMES, n_parcels))
     return best_of(3, lambda: block.T @ block) * n_subjects / 100
 
@@ -100,7 +100,9 @@ def main():
             in_own_process(write_series, path, n_subjects, n_parcels)
             product = in_own_process(one_product, n_subjects, n_parcels)
             growth = n_subjects / N_SUBJECTS * (n_parcels / N_PARCELS) ** 2
-            for method, limit in [("published", product + products * growth), ("stable", product)]:
+            # `published` needs the whole sample's Gram matrix and one half's for each split.
+            limits = {"published": products * growth * 12 / N_HALVES, "stable": product}
+            for method, limit in limits.items():
                 seconds, peak, rank = in_own_process(fit, path, method, 3 if growth == 1 else 1)
                 first = at_papers_size.setdefault(method, seconds)
                 ratio = (
