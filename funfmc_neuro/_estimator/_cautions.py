@@ -97,14 +97,16 @@ def about_fit(fit: Learned) -> Iterator[str]:
         yield from about_self_products(diagnostics)
 
 
-def about_self_products(diagnostics: dict[str, float]) -> Iterator[str]:
+def about_self_products(
+    diagnostics: dict[str, float], estimates: str = "loadings"
+) -> Iterator[str]:
     """Warn when Algorithm 2 is biased by more than its intervals allow for."""
     share, bias = diagnostics["self_product_share"], diagnostics["self_product_bias"]
     if share > _LARGE_SELF_SHARE or bias > _HARMFUL_BIAS:
         yield (
             f"Self-products, each subject's product with itself, are {share:.0%} of trace V. They "
-            f"bias Algorithm 2 by about {bias:.1f} standard errors, so its intervals can cover too "
-            "little. Use method='stable', which has no such term, or lower n_basis."
+            f"bias Algorithm 2's {estimates} by about {bias:.1f} standard errors, so intervals are "
+            "unreliable. Use method='stable', which has no such term, or lower n_basis."
         )
 
 

@@ -56,7 +56,7 @@ class Inference(Tables):
         estimated = ~fit.clusters.is_pure
         table = self._loading_rows(estimated).assign(loading=fit.loadings[estimated].ravel())
         errors = fit.errors[:, estimated].reshape(self.n_groups_, -1)
-        self._warn_of_bias(fit.bias, fit.errors)
+        self._warn_of_bias("loadings", fit.bias, fit.errors)
         return self._assess(table, "loading", errors, alpha, correction)
 
     def network_inference(
@@ -183,7 +183,9 @@ class Inference(Tables):
         degrees = np.minimum(welch_degrees(errors, n_groups), len(differences) - 1)
         # The bias falls as 1 / n, so it cancels only between groups of one size.
         imbalance = self.n_subjects_ * (1 / len(sides[first]) - 1 / len(sides[second]))
-        self._warn_of_bias(imbalance * fit.bias[estimated].ravel(), differences)
+        self._warn_of_bias(
+            "group differences", imbalance * fit.bias[estimated].ravel(), differences
+        )
         return self._assess(table, "difference", differences, alpha, correction, degrees)
 
     def bootstrap(self, X: Any, n_resamples: int = 200, alpha: float = 0.05) -> pd.DataFrame:
@@ -244,11 +246,11 @@ class Inference(Tables):
             raise InputError(f"correction must be one of {choices}, got {correction!r}.")
         _check_enough_groups(fit.groups, "The fit")
 
-    def _warn_of_bias(self, bias: np.ndarray, errors: np.ndarray) -> None:
+    def _warn_of_bias(self, estimates: str, bias: np.ndarray, errors: np.ndarray) -> None:
         """Judge each table by its own bias, which averaging over parcels does not shrink."""
         if self._fit.method == "published":
             own = {"self_product_bias": standardised_bias(bias, errors)}
-            for caution in about_self_products(self.diagnostics_ | own):
+            for caution in about_self_products(self.diagnostics_ | own, estimates):
                 warn(caution)
 
     def _loading_rows(self, parcels: np.ndarray) -> pd.DataFrame:
@@ -269,7 +271,7 @@ class Inference(Tables):
         table = self._for_each_cluster(rows).assign(**{name: (fit.loadings.T @ weights).ravel()})
         with one_blas_thread():
             errors = (fit.errors.mT @ weights).reshape(self.n_groups_, -1)
-        self._warn_of_bias((fit.bias.T @ weights).ravel(), errors)
+        self._warn_of_bias(f"network {name}s", (fit.bias.T @ weights).ravel(), errors)
         return self._assess(table, name, errors, alpha, correction)
 
     def _assess(

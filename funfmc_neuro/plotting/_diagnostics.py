@@ -169,7 +169,7 @@ def _draw_shares(axes: Axes, model: FunFMC) -> None:
     shares = [model.diagnostics_[name] for name in ("basis_share", "heldout_explained")]
     bars = axes.barh([1, 0], np.clip(np.nan_to_num(shares), 0, 1), 0.5, color=LINE)
     axes.bar_label(bars, [_number(share, ".0%") for share in shares], padding=3, fontsize=SMALL)
-    axes.set_yticks([1, 0], ["Kept by\nthe basis", "Explained in\nheld-out\nsubjects"])
+    axes.set_yticks([1, 0], ["Kept by\nthe basis", "Of that,\nexplained in\nheld-out\nsubjects"])
     axes.set(xlim=(0, 1.12), ylim=(-0.6, 1.6), xticks=np.linspace(0, 1, 6))
 
 
