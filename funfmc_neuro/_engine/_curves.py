@@ -54,8 +54,7 @@ class Curves:
     def map(self, function: Callable[[np.ndarray, slice], Result]) -> Iterator[Result]:
         """Yield ``function(chunk, rows)`` for float64 chunks of consecutive subjects, in order."""
         n_subjects, n_times, n_parcels = self.shape
-        step = max(1, _CHUNK_BYTES // (8 * n_times * n_parcels))
-        step = max(step, min(_MIN_CHUNK, 8 * step))
+        step = max(_MIN_CHUNK, _CHUNK_BYTES // (8 * n_times * n_parcels))
         chunks = [slice(start, start + step) for start in range(0, n_subjects, step)]
         return map_tasks(partial(self._apply, function), chunks, n_jobs=self.n_jobs, local=True)
 

@@ -4,7 +4,7 @@ Coefficients here have shape (n, p, r) and are centred. Their Gram matrix is for
 its upper triangle, each (rows × r, remaining parcels × r).
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -74,7 +74,7 @@ def near_maximal_norms(
     coefficients: np.ndarray,
     traces: np.ndarray,
     slack: float,
-    strips: Iterable[np.ndarray] | None = None,
+    strips: Sequence[np.ndarray] | None = None,
     n_jobs: int | None = 1,
 ) -> np.ndarray:
     """Compute one sample's `NearMaximalNorms`, from its Gram `strips` if they are at hand."""
@@ -83,7 +83,7 @@ def near_maximal_norms(
         for strip in gram_strips(coefficients, n_jobs):
             norms.add(strip)
     else:
-        list(map_tasks(norms.add, list(strips), n_jobs=n_jobs, local=True))
+        list(map_tasks(norms.add, strips, n_jobs=n_jobs, local=True))
     return norms.matrix()
 
 
