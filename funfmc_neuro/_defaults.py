@@ -1,0 +1,17 @@
+"""Each default and list of choices, once. Nothing heavy is imported, so ``--help`` quotes them."""
+
+from typing import Final, Literal
+
+Standardize = Literal["zscore", "psc", "none"]
+STRATEGIES = ("simple", "simple+gsr", "scrubbing", "compcor", "compcor12", "none")
+
+ATLAS = "Schaefer200-17"
+DENOISE_STRATEGY = "simple"
+STANDARDIZE: Final = "zscore"
+MIN_COVERAGE = 0.5
+MIN_RETAINED = 0.5
+MAX_MISSING = 0.05
+
+THRESHOLD = 0.1
+ALPHA = 0.05
+RANDOM_STATE = 0
