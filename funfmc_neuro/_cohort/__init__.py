@@ -1,19 +1,39 @@
-"""A cohort's parcel series on one time axis, and the rules that decide who is in it."""
+"""A cohort's runs and participants, and the rules that decide who is in it."""
 
 from ._build import build_cohort
-from ._cohort import Cohort, Exclusion, check_distinct
-from ._runs import RunSeries, natural_key
-from ._standardize import Standardize, standardize_run
+from ._cohort import Cohort, Exclusion, runs_of
+from ._held import ScaledRun
+from ._participants import (
+    ID_COLUMN,
+    find_column,
+    find_participants,
+    read_participants,
+    warn_of_lookalikes,
+)
+from ._runs import RunSeries, check_distinct, listed, natural_key
+from ._standardize import Standardize, scale_run, standardize_run
 from ._storage import check_disk
+from ._subjects import by_subject, match_ids
 
 __all__ = [
+    "ID_COLUMN",
     "Cohort",
     "Exclusion",
     "RunSeries",
+    "ScaledRun",
     "Standardize",
     "build_cohort",
+    "by_subject",
     "check_disk",
     "check_distinct",
+    "find_column",
+    "find_participants",
+    "listed",
+    "match_ids",
     "natural_key",
+    "read_participants",
+    "runs_of",
+    "scale_run",
     "standardize_run",
+    "warn_of_lookalikes",
 ]

@@ -3,7 +3,6 @@
 import logging
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from contextlib import closing
 from typing import Any, get_args
 
 import numpy as np
@@ -14,10 +13,11 @@ from .._errors import InputError, warn
 from .._limits import check_size
 from .._parallel import map_tasks
 from . import _rules
-from ._cohort import Cohort, Exclusion
-from ._runs import HeldRun, RunSeries
-from ._standardize import Standardize, standardize_run
-from ._storage import Folder, Spool, check_disk, stack
+from ._cohort import Cohort, Exclusion, cohort_of
+from ._held import HeldRuns
+from ._runs import RunSeries, StoredRun
+from ._standardize import Standardize
+from ._storage import Folder, Layout, Spool, check_disk
 
 logger = logging.getLogger(__name__)
 
@@ -32,12 +32,13 @@ def build_cohort(
     max_missing: float = 0.05,
     exclusions: Iterable[Exclusion] = (),
     provenance: dict[str, Any] | None = None,
+    participants: pd.DataFrame | None = None,
     scratch_dir: Folder = None,
 ) -> Cohort:
-    """Apply the cohort's rules to `runs`, standardize each, and join them in time.
+    """Store `runs`, and apply the rules that put them on one time axis.
 
     Subjects keep the order in which they first appear. `exclusions` and `provenance` are the
-    reader's, and the rules add theirs.
+    reader's, and the rules add theirs. `participants` is joined by ID.
     """
     _check_settings(standardize, min_retained, max_missing)
     runs, log = list(runs), list(exclusions)
@@ -47,41 +48,32 @@ def build_cohort(
     check_size("The cohort", n_subjects=len(chosen), n_parcels=len(labels))
     t_r = _rules.common_t_r(run for own in chosen.values() for run in own)
 
-    with closing(Spool(scratch_dir)) as spool:
-        subjects = _read(chosen, labels, spool, scratch_dir)
-        _rules.exclude_short_runs(subjects, log)
-        _rules.exclude_censored(subjects, min_retained, log)
-        _rules.crop_runs(subjects, labels, log)
-        dropped = _rules.drop_parcels(subjects, labels, max_missing, log)
-        if not subjects:
-            raise _nobody_left(log)
-
-        run_lengths = tuple(run.n_times for run in next(iter(subjects.values())))
-        check_size("The joined series", n_times=sum(run_lengths))
-        standardize = _possible_scaling(standardize, run_lengths)
-        timeseries = stack(
-            (_join(own, standardize, dropped) for own in subjects.values()),
-            (len(subjects), sum(run_lengths), len(labels)),
-            any(run.is_double for own in subjects.values() for run in own),
-            scratch_dir,
-        )
+    subjects = _read(chosen, labels, scratch_dir)
+    _rules.exclude_short_runs(subjects, log)
+    _rules.exclude_censored(subjects, min_retained, log)
+    _rules.crop_runs(subjects, labels, log)
+    dropped = _rules.drop_parcels(subjects, labels, max_missing, log)
+    if not subjects:
+        raise _nobody_left(log)
+    held = _hold(list(subjects.values()), standardize, dropped, scratch_dir)
 
     _report(log, len(subjects))
     settings = {
-        "standardize": standardize,
+        "standardize": held.standardize,
         "min_retained": min_retained,
         "max_missing": max_missing,
     }
-    return Cohort(
-        timeseries,
-        list(subjects),
-        list(labels),
+    return cohort_of(
+        held,
+        subjects=list(subjects),
+        labels=list(labels),
         atlas=atlas,
         t_r=t_r,
         exclusions=pd.DataFrame(log, columns=list(Exclusion._fields)),
-        run_lengths=run_lengths,
+        run_lengths=held.run_lengths(),
         quality=_quality(subjects),
         provenance=settings | (provenance or {}),
+        participants=participants,
     )
 
 
@@ -94,39 +86,42 @@ def _check_settings(standardize: str, min_retained: float, max_missing: float) -
 
 
 def _read(
-    chosen: dict[str, list[RunSeries]], labels: Sequence[str], spool: Spool, scratch_dir: Folder
+    chosen: dict[str, list[RunSeries]], labels: Sequence[str], scratch_dir: Folder
 ) -> _rules.Subjects:
-    def hold(runs: list[RunSeries]) -> list[HeldRun]:
-        return [HeldRun(run, labels, spool) for run in runs]
+    spool = Spool(scratch_dir)
+
+    def store(runs: list[RunSeries]) -> list[StoredRun]:
+        return [StoredRun(run, labels, spool) for run in runs]
 
     first, *others = chosen.values()
-    held = [hold(first)]
-    n_values = len(chosen) * sum(run.n_times for run in held[0]) * len(labels)
+    stored = [store(first)]
+    n_values = len(chosen) * sum(run.n_times for run in stored[0]) * len(labels)
     check_disk("The cohort", n_values, scratch_dir)
-    held += map_tasks(hold, others, n_jobs=1, progress="Reading series", local=True)
-    return dict(zip(chosen, held, strict=True))
+    stored += map_tasks(store, others, n_jobs=1, progress="Reading series", local=True)
+    return dict(zip(chosen, stored, strict=True))
 
 
-def _possible_scaling(standardize: Standardize, run_lengths: tuple[int, ...]) -> Standardize:
-    if standardize == "none" or min(run_lengths) > 1:
-        return standardize
-    warn(
-        "Each run has one time point, so it can't be standardized over time, and its values are "
-        "used as they are. Pass --standardize none for scalar data."
-    )
-    return "none"
-
-
-def _join(runs: list[HeldRun], standardize: Standardize, dropped: np.ndarray) -> np.ndarray:
-    parts = []
+def _hold(
+    rows: list[list[StoredRun]], standardize: Standardize, dropped: np.ndarray, scratch_dir: Folder
+) -> HeldRuns:
+    """Settle how the runs will be shown, and refuse now those that can't be."""
+    runs = [run for row in rows for run in row]
+    check_size("The joined series", n_times=max(sum(run.n_times for run in row) for row in rows))
+    if standardize != "none" and min(run.n_times for run in runs) == 1:
+        warn(
+            "Each run has one time point, so it can't be standardized over time, and its values "
+            "are used as they are. Pass --standardize none for scalar data."
+        )
+        standardize = "none"
+    n_values = sum(run.n_times for run in runs) * len(dropped)
+    is_double = any(run.values.dtype == np.float64 for run in runs)
+    held = HeldRuns(rows, standardize, dropped, Layout.choose(n_values, is_double, scratch_dir))
     for run in runs:
-        values = run.values()
         if standardize == "psc":
-            _check_baseline(values[~run.censored][:, ~dropped], run.series.source)
-        parts.append(standardize_run(values, standardize))
-    joined = np.concatenate(parts)
-    joined[:, dropped] = np.nan
-    return joined
+            _check_baseline(run.cropped()[~run.censored][:, ~dropped], run.source)
+        elif standardize == "none":
+            held.scaled(run)  # Only unscaled values can be out of the layout's range.
+    return held
 
 
 def _check_baseline(observed: np.ndarray, source: str) -> None:
@@ -141,11 +136,11 @@ def _quality(subjects: _rules.Subjects) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "subject": subject,
-            "run": run.series.run,
+            "run": run.run,
             "n_volumes": run.n_times,
             "n_censored": int(run.censored.sum()),
-            "mean_fd": run.series.mean_fd,
-            "min_coverage": run.series.min_coverage,
+            "mean_fd": run.mean_fd,
+            "min_coverage": run.min_coverage,
         }
         for subject, runs in subjects.items()
         for run in runs

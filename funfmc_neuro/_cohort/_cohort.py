@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from html import escape
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
@@ -10,6 +10,10 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
+from . import _subset
+from ._held import HeldRuns, ScaledRun
+from ._participants import add_measures, join_participants
+from ._runs import check_distinct
 
 if TYPE_CHECKING:
     from .._atlas import Atlas
@@ -23,14 +27,26 @@ class Exclusion(NamedTuple):
     reason: str
 
 
+class _Origin(NamedTuple):
+    """What a cohort was made with, by which its copy tells what `dataclasses.replace` changed."""
+
+    held: HeldRuns | None = None
+    subjects: tuple[str, ...] = ()
+    participants: pd.DataFrame | None = None
+    measured: tuple[str, ...] = ()  # The columns of `participants` that come from `held`.
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Cohort:
-    """Parcel series of several subjects on one time axis.
+    """Parcel series of several subjects, with what is known about them.
+
+    ``cohort[rows]`` is the cohort of some subjects, chosen by positions, a slice, a mask or IDs.
 
     Attributes
     ----------
     timeseries : ndarray of shape (n_subjects, n_times, n_parcels)
-        A censored volume is a row of NaN. A dropped parcel is NaN in every subject, so that
+        The runs on one time axis: cropped, standardized and joined. A censored volume is a row
+        of NaN, and a masked value becomes NaN. A dropped parcel is NaN in every subject, so that
         columns always follow `labels`. A large cohort is mapped from disk.
     subjects : list of str
         Subject IDs.
@@ -49,6 +65,9 @@ class Cohort:
         ``mean_fd`` (mm) and ``min_coverage``, NaN where unknown.
     provenance : dict
         How the series were made, as plain JSON values.
+    participants : pandas.DataFrame
+        One row for each subject, indexed by ID. A table that is given is joined by its index, or
+        its ``participant_id``. The loaders add ``mean_fd`` (mm) and ``n_censored`` where known.
     """
 
     timeseries: np.ndarray
@@ -62,20 +81,107 @@ class Cohort:
     run_lengths: tuple[int, ...] = ()
     quality: pd.DataFrame = field(default_factory=pd.DataFrame)
     provenance: dict[str, Any] = field(default_factory=dict)
+    participants: pd.DataFrame = field(default_factory=pd.DataFrame)
+    _origin: _Origin = field(default=_Origin(), kw_only=True)
 
     def __post_init__(self) -> None:
-        timeseries = np.asanyarray(self.timeseries)
-        if timeseries.ndim != 3 or timeseries.dtype.kind not in "fiu":
-            raise InputError(
-                f"timeseries holds {timeseries.dtype} in the shape {timeseries.shape}. "
-                "Give real numbers in the shape (n_subjects, n_times, n_parcels)."
-            )
-        object.__setattr__(self, "timeseries", timeseries)
+        held, given = self._origin.held, vars(self).pop("timeseries")
+        if (
+            held is None
+            or given is not held.joined
+            or tuple(self.run_lengths) != held.run_lengths()
+        ):
+            held = None
+            object.__setattr__(self, "timeseries", _as_series(given))
+        origin = self._origin
+        object.__setattr__(self, "_origin", _Origin(held))
+        self._check()
+        self._join_participants(origin)
+
+    if not TYPE_CHECKING:  # Which would take any misspelt attribute for this.
+
+        def __getattr__(self, name):
+            if name == "timeseries":
+                return self._origin.held.on_one_axis()
+            raise AttributeError(f"'Cohort' object has no attribute {name!r}", name=name, obj=self)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The numbers of subjects, volumes and parcels."""
+        if held := self._origin.held:
+            return len(held.rows), sum(self.run_lengths), len(held.dropped)
+        return self.timeseries.shape
+
+    @property
+    def runs(self) -> pd.DataFrame:
+        """Each run's ``subject``, ``session``, ``run``, ``t_r`` and ``length`` before cropping."""
+        rows: list[list[tuple[str | None, str, float | None, int]]]
+        if held := self._origin.held:
+            rows = [
+                [(run.session, run.run, self.t_r or run.t_r, run.values.shape[0]) for run in row]
+                for row in held.rows
+            ]
+        else:
+            lengths = self._lengths()
+            names = [f"run-{n + 1}" for n in range(len(lengths))] if len(lengths) > 1 else [""]
+            own = [(None, name, self.t_r, n) for name, n in zip(names, lengths, strict=True)]
+            rows = [list(own)] * len(self)
+        table = [(name, *run) for name, row in zip(self.subjects, rows, strict=True) for run in row]
+        columns = ["subject", "session", "run", "t_r", "length"]
+        return pd.DataFrame(table, columns=columns).astype({"t_r": float})
+
+    def __len__(self) -> int:
+        return len(self.subjects)
+
+    def __getitem__(self, rows: Any) -> "Cohort":
+        positions = _subset.positions_of(rows, self.subjects)
+        subjects = [self.subjects[row] for row in positions]
+        participants = self.participants.iloc[positions]
+        held = self._origin.held.take(positions) if self._origin.held else None
+        timeseries: Any = held.joined if held else _subset.take_series(self.timeseries, positions)
+        return replace(
+            self,
+            timeseries=timeseries,
+            subjects=subjects,
+            exclusions=_subset.exclusions_of(self.exclusions, subjects, self.subjects),
+            quality=_subset.quality_of(self.quality, subjects, self.subjects),
+            participants=participants,
+            _origin=_Origin(held, tuple(subjects), participants, self._origin.measured),
+        )
+
+    __iter__ = None  # Python would loop by indexing, and `"sub-01" in cohort` would be False.
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.timeseries, dtype, copy=copy)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle from before cohorts held their runs has only the constructor's arguments.
+        vars(self).update(state if "_origin" in state else vars(Cohort(**state)))
+
+    def _lengths(self) -> tuple[int, ...]:
+        return tuple(self.run_lengths) or (self.shape[1],)
+
+    def _join_participants(self, origin: _Origin) -> None:
+        """Follow the subjects by ID, and measure again if they or their series are new."""
+        held, subjects, measured = self._origin.held, tuple(self.subjects), origin.measured
+        table = pd.DataFrame() if self.participants is None else self.participants
+        is_inherited = table is origin.participants
+        if is_inherited and held is origin.held and subjects == origin.subjects:
+            table = table.copy()
+        else:
+            table = table.drop(columns=list(measured), errors="ignore") if is_inherited else table
+            table = join_participants(table, subjects, must_match=not is_inherited)
+            measured = add_measures(table, held.rows) if held else ()
+        object.__setattr__(self, "participants", table)
+        object.__setattr__(self, "_origin", _Origin(held, subjects, table, measured))
+
+    def _check(self) -> None:
+        shape = self.shape
         for what, axis in (("subjects", 0), ("labels", 2)):
             names = [str(name) for name in getattr(self, what)]
-            if len(names) != timeseries.shape[axis]:
+            if len(names) != shape[axis]:
                 raise InputError(
-                    f"There are {len(names)} {what} for series of shape {timeseries.shape}. "
+                    f"There are {len(names)} {what} for series of shape {shape}. "
                     "Check that the axes are (n_subjects, n_times, n_parcels)."
                 )
             check_distinct(names, f"The cohort's {what}")
@@ -88,14 +194,14 @@ class Cohort:
         if self.t_r is not None and not 0 < self.t_r < math.inf:
             raise InputError(f"t_r is {self.t_r}. Give the repetition time in seconds, or None.")
         lengths = self.run_lengths
-        if len(lengths) and (sum(lengths) != timeseries.shape[1] or min(lengths) < 1):
+        if len(lengths) and (sum(lengths) != shape[1] or min(lengths) < 1):
             raise InputError(
-                f"run_lengths is {lengths}, and there are {timeseries.shape[1]} volumes. "
+                f"run_lengths is {lengths}, and there are {shape[1]} volumes. "
                 "Give positive lengths with that sum."
             )
 
     def __repr__(self) -> str:
-        n_subjects, n_times, n_parcels = self.timeseries.shape
+        n_subjects, n_times, n_parcels = self.shape
         atlas = f", {self.atlas.name}" if self.atlas else ""
         return f"<Cohort: {n_subjects} subjects × {n_times} volumes × {n_parcels} parcels{atlas}>"
 
@@ -113,7 +219,7 @@ class Cohort:
         return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
 
     def _summary(self) -> dict[str, str]:
-        n_subjects, n_times, n_parcels = self.timeseries.shape
+        n_subjects, n_times, n_parcels = self.shape
         left_out = Counter(self.exclusions["kind"])
         summary = {
             "Subjects": f"{n_subjects:,}" + _aside(left_out["subject"], "more excluded"),
@@ -131,10 +237,35 @@ class Cohort:
         return summary
 
 
-def check_distinct(names: list[str], what: str) -> None:
-    """Refuse names that repeat, since tables are joined by them."""
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise InputError(f"{what} hold {repeated[0]!r} more than once. Give each its own name.")
+def cohort_of(held: HeldRuns, **fields: Any) -> Cohort:
+    """Make the cohort that holds these runs."""
+    return Cohort(**{"timeseries": held.joined, **fields}, _origin=_Origin(held))
+
+
+def runs_of(cohort: Cohort, row: int) -> list[ScaledRun]:
+    """Give one row's runs in time order, with the values that they have in `timeseries`."""
+    if held := cohort._origin.held:
+        runs = [held.scaled(run) for run in held.rows[row]]
+        if held.joined is None or held.layout.on_disk:
+            return runs
+        scales = [run.scale for run in runs]  # The user may have written to a view in memory.
+    else:
+        scales = [np.ones(len(cohort.labels)) for _ in cohort._lengths()]
+    parts = np.split(np.asarray(cohort.timeseries[row]), np.cumsum(cohort._lengths())[:-1])
+    return [ScaledRun(*run) for run in zip(parts, scales, strict=True)]
+
+
+def _as_series(given: Any) -> np.ndarray:
+    has_masks = isinstance(given, list | tuple) and any(map(np.ma.isMaskedArray, given))
+    series = np.ma.stack(given) if has_masks else np.asanyarray(given)
+    if series.ndim != 3 or series.dtype.kind not in "fiu":
+        raise InputError(
+            f"timeseries holds {series.dtype} in the shape {series.shape}. "
+            "Give real numbers in the shape (n_subjects, n_times, n_parcels)."
+        )
+    if np.ma.is_masked(series):
+        return np.where(np.ma.getmask(series), np.nan, np.ma.getdata(series))
+    return np.ma.getdata(series)
 
 
 def _aside(count: int, what: str, above: int = 0) -> str:

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._errors import InputError, warn
 from ._cohort import Exclusion
-from ._runs import HeldRun, RunSeries, natural_key
+from ._runs import RunSeries, StoredRun, natural_key
 
-Subjects = dict[str, list[HeldRun]]
+Subjects = dict[str, list[StoredRun]]
 
 _TR_TOLERANCE = 1e-3  # Seconds. Scanners and converters round differently.
 
@@ -66,7 +66,7 @@ def exclude_short_runs(subjects: Subjects, log: list[Exclusion]) -> None:
         for run, length in zip(runs, usual, strict=True):
             if 10 * run.n_times < 9 * length:
                 reason = (
-                    f"{run.series.run or 'the run'} has {run.n_times} volumes, "
+                    f"{run.run or 'the run'} has {run.n_times} volumes, "
                     f"under 90% of the most common length, {length}"
                 )
                 _exclude(subjects, subject, reason, log)
@@ -86,7 +86,7 @@ def exclude_censored(subjects: Subjects, min_retained: float, log: list[Exclusio
             )
             _exclude(subjects, subject, reason, log)
         elif emptied:
-            reason = f"censoring leaves under two volumes of {emptied[0].series.run or 'the run'}"
+            reason = f"censoring leaves under two volumes of {emptied[0].run or 'the run'}"
             _exclude(subjects, subject, reason, log)
 
 
@@ -97,7 +97,7 @@ def crop_runs(subjects: Subjects, labels: Sequence[str], log: list[Exclusion]) -
         for run in slot:
             if run.n_times > shortest:
                 reason = f"cropped at the end from {run.n_times} to {shortest} volumes"
-                log.append(Exclusion("volumes", _name(run.series), reason))
+                log.append(Exclusion("volumes", _name(run), reason))
                 run.crop(shortest, labels)
 
 
@@ -130,7 +130,7 @@ def drop_parcels(
     return dropped
 
 
-def _usual_length(slot: Sequence[HeldRun]) -> int:
+def _usual_length(slot: Sequence[StoredRun]) -> int:
     counts = Counter(run.n_times for run in slot)
     usual = max(counts, key=lambda length: (counts[length], length))
     if len(counts) > 3 and 2 * counts[usual] < len(slot):
@@ -147,5 +147,5 @@ def _exclude(subjects: Subjects, subject: str, reason: str, log: list[Exclusion]
     log.append(Exclusion("subject", subject, reason))
 
 
-def _name(run: RunSeries) -> str:
+def _name(run: RunSeries | StoredRun) -> str:
     return f"{run.subject}_{run.run}" if run.run else run.subject

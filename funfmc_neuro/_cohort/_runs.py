@@ -1,8 +1,9 @@
-"""One run's series: as a reader offers it, and as the cohort's rules see it."""
+"""One run's series: as a reader offers it, and as the cohort stores it."""
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +19,8 @@ class RunSeries:
 
     `run` holds its acquisition entities, such as ``"ses-1_run-2"``, and `source` names its file.
     `load` gives an array of shape (n_times, n_parcels), in which a censored volume is a row of NaN
-    and an uncovered parcel is a column of NaN.
+    and an uncovered parcel is a column of NaN. `session` is the bare label, such as ``"1"``.
+    `scale` is what the reader divided each parcel by, if it standardized the run itself.
     """
 
     subject: str
@@ -28,28 +30,35 @@ class RunSeries:
     t_r: float | None = None
     mean_fd: float = math.nan
     min_coverage: float = math.nan
+    session: str | None = None
+    scale: np.ndarray | None = None
 
 
-class HeldRun:
-    """A run that was read once and set aside, with what it lacks."""
+class StoredRun:
+    """A run that was read once and is kept whole, with what it lacks in the part that is used."""
 
     def __init__(self, series: RunSeries, labels: Sequence[str], spool: Spool) -> None:
         values = _checked(series.load(), series.source, labels)
-        self.series = series
-        self.is_double = values.dtype == np.float64
-        self._fetch = spool.put(values)
+        # All but `load`, which can't be pickled and may hold a whole file.
+        self.subject, self.session, self.run = series.subject, series.session, series.run
+        self.source, self.t_r = series.source, series.t_r
+        self.mean_fd, self.min_coverage = series.mean_fd, series.min_coverage
+        self.scale = 1.0 if series.scale is None else series.scale
+        self.values = spool.put(values)
         self._inspect(values, labels)
 
     @property
     def n_times(self) -> int:
+        """The number of volumes in use."""
         return len(self.censored)
 
-    def values(self) -> np.ndarray:
-        return self._fetch()[: self.n_times]
+    def cropped(self) -> np.ndarray:
+        """Read the volumes in use."""
+        return np.asarray(self.values)[: self.n_times]
 
     def crop(self, n_times: int, labels: Sequence[str]) -> None:
-        """Cut the end off, which may leave a parcel constant."""
-        self._inspect(self.values()[:n_times], labels)
+        """Stop using the end, which may leave a parcel constant."""
+        self._inspect(self.cropped()[:n_times], labels)
 
     def _inspect(self, values: np.ndarray, labels: Sequence[str]) -> None:
         gaps = np.isnan(values)
@@ -58,7 +67,7 @@ class HeldRun:
         observed = values[~self.censored] if self.censored.any() else values
         if gaps.any() and (stray := gaps & ~self.censored[:, None] & ~uncovered).any():
             raise InputError(
-                f"{self.series.source} has NaN {_first_place(stray, labels)}. Only a whole volume "
+                f"{self.source} has NaN {_first_place(stray, labels)}. Only a whole volume "
                 "(censored) or a whole parcel (not covered) can be missing: set one of them to NaN."
             )
         self.missing = uncovered | _is_constant(observed)
@@ -68,6 +77,19 @@ def natural_key(text: str) -> tuple[str | int, ...]:
     """Sort numbers as numbers, with ``run-02`` equal to ``run-2``."""
     parts = re.split(r"(\d+)", text)
     return tuple(int(part) if i % 2 else part for i, part in enumerate(parts))
+
+
+def listed(values: Iterable[str], limit: int = 10) -> str:
+    """List distinct values for a message."""
+    ordered = sorted(sorted(set(values)), key=natural_key)
+    more = f" and {len(ordered) - limit} more" if len(ordered) > limit else ""
+    return ", ".join(ordered[:limit]) + more or "none"
+
+
+def check_distinct(names: list[str], what: str) -> None:
+    """Refuse names that repeat, since tables are joined by them."""
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"{what} hold {repeated[0]!r} more than once. Give each its own name.")
 
 
 def _checked(values: np.ndarray, source: str, labels: Sequence[str]) -> np.ndarray:

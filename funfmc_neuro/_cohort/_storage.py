@@ -3,14 +3,14 @@
 A nameless file vanishes with its process, however that ends.
 """
 
-import math
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+import weakref
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
-from typing import IO
+from dataclasses import dataclass
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -21,47 +21,70 @@ MEMORY_BUDGET = 256 * 2**20  # Bytes.
 Folder = str | os.PathLike[str] | None
 
 
+class Layout(NamedTuple):
+    """How and where series on one time axis are kept."""
+
+    dtype: np.dtype
+    on_disk: bool
+    folder: Folder = None
+
+    @classmethod
+    def choose(cls, n_values: int, is_double: bool, folder: Folder) -> "Layout":
+        """Keep series in memory if they fit the budget, and else as float32 on disk."""
+        dtype = np.dtype(np.float64 if is_double and 8 * n_values <= MEMORY_BUDGET else np.float32)
+        return cls(dtype, n_values * dtype.itemsize > MEMORY_BUDGET, folder)
+
+
 class Spool:
-    """A place to set runs aside until the cohort is decided, so that each file is read once."""
+    """The place of a cohort's runs, whose file lasts as long as any of them is in use."""
 
     def __init__(self, folder: Folder) -> None:
         self._folder = folder
         self._n_bytes = 0
-        self._file: IO[bytes] | None = None
+        self.file: Any = None
 
-    def put(self, values: np.ndarray) -> Callable[[], np.ndarray]:
-        """Keep a C-ordered array, and give the function that fetches it."""
+    def put(self, values: np.ndarray) -> "np.ndarray | Spooled":
+        """Keep a copy of a C-ordered array, which ``np.asarray`` gives back."""
         self._n_bytes += values.nbytes
-        if self._n_bytes <= MEMORY_BUDGET:
-            return lambda: values
+        if self._n_bytes <= MEMORY_BUDGET // 8:  # The budget is for the view that is fitted.
+            return values.copy()
         with _writing(self._folder):
-            self._file = self._file or _nameless_file(self._folder)
-            offset = self._file.seek(0, os.SEEK_END)
-            self._file.write(values.data)
-            self._file.flush()
-        return partial(_read_back, self._file, offset, values.shape, values.dtype)
-
-    def close(self) -> None:
-        if self._file:
-            with suppress(OSError):  # Closing tries a failed write again.
-                self._file.close()
+            if self.file is None:
+                self.file = _nameless_file(self._folder)
+                weakref.finalize(self, _close, self.file)
+            offset = self.file.seek(0, os.SEEK_END)
+            self.file.write(values.data)
+            self.file.flush()
+        return Spooled(self, offset, values.shape, values.dtype)
 
 
-def stack(
-    subjects: Iterable[np.ndarray], shape: tuple[int, int, int], is_double: bool, folder: Folder
-) -> np.ndarray:
-    """Stack subjects in memory if they fit the budget, and else as float32 mapped from disk."""
-    size = math.prod(shape)
-    dtype = np.dtype(np.float64 if is_double and 8 * size <= MEMORY_BUDGET else np.float32)
-    converted = (_narrowed(values, dtype) for values in subjects)
-    if size * dtype.itemsize <= MEMORY_BUDGET:
-        return np.fromiter(converted, np.dtype((dtype, shape[1:])), shape[0])
+@dataclass(frozen=True)
+class Spooled:
+    """An array in a spool's file. It is pickled as its values."""
+
+    spool: Spool
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        # Unlike seeking and reading, mapping is safe among threads.
+        return np.array(np.memmap(self.spool.file, self.dtype, "r", self.offset, self.shape), dtype)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return np.asarray, (np.asarray(self),)
+
+
+def stack(rows: Iterable[np.ndarray], shape: tuple[int, ...], layout: Layout) -> np.ndarray:
+    """Stack arrays one at a time, into memory or a read-only map."""
+    if not layout.on_disk:
+        return np.fromiter(rows, np.dtype((layout.dtype, shape[1:])), shape[0])
     # Plain writes, since pages written through a map would count as this process's memory.
-    with _writing(folder), _nameless_file(folder) as file:
-        for values in converted:
-            file.write(values.data)
+    with _writing(layout.folder), _nameless_file(layout.folder) as file:
+        for values in rows:
+            file.write(np.ascontiguousarray(values).data)
         file.flush()
-        return np.memmap(file, dtype, mode="r", shape=shape)
+        return np.memmap(file, layout.dtype, mode="r", shape=shape)
 
 
 def check_disk(source: object, n_values: int, folder: Folder = None) -> None:
@@ -78,7 +101,8 @@ def check_disk(source: object, n_values: int, folder: Folder = None) -> None:
         )
 
 
-def _narrowed(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def narrowed(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Convert to `dtype`, unless the values are beyond its range."""
     largest = np.fmax.reduce(np.abs(values), axis=None)
     if largest > np.finfo(dtype).max or 0 < largest < np.finfo(dtype).tiny:
         raise InputError(
@@ -92,9 +116,9 @@ def _nameless_file(folder: Folder) -> IO[bytes]:
     return tempfile.TemporaryFile(prefix=".funfmc-", dir=folder)
 
 
-def _read_back(file: IO[bytes], offset: int, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    file.seek(offset)
-    return np.frombuffer(file.read(math.prod(shape) * dtype.itemsize), dtype).reshape(shape)
+def _close(file: IO[bytes]) -> None:
+    with suppress(OSError):  # Closing tries a failed write again.
+        file.close()
 
 
 @contextmanager

@@ -3,15 +3,18 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-import pandas as pd
-
+from .._cohort import (
+    ID_COLUMN,
+    find_column,
+    find_participants,
+    listed,
+    match_ids,
+    warn_of_lookalikes,
+)
 from .._engine._intervals import MIN_GROUPS_TO_TEST
 from .._errors import InputError, warn
-from .._readers.bids._names import listed
 from .._tables import is_missing, read_text_table
 from ._analysis import Analysis
-
-_ID = "participant_id"
 
 
 class Participants:
@@ -27,9 +30,11 @@ class Participants:
                     "--compare-column. Name a column, or leave it out."
                 )
             return
-        self._path = analysis.participants_file or _find_table(dataset)
-        table = read_text_table(self._path)
-        self._columns = {name: _find_column(table, name, self._path) for name in (_ID, *columns)}
+        path = analysis.participants_file or find_participants(dataset, required=True)
+        assert path is not None
+        # As text, with any repeated rows, which need agree only in the named columns.
+        self._path, table = path, read_text_table(path)
+        self._columns = {name: find_column(table, name, path) for name in (ID_COLUMN, *columns)}
 
     def families(self, subjects: Sequence[str]) -> list[str] | None:
         """Give each subject's family. Whoever has none is a family of one."""
@@ -61,14 +66,12 @@ class Participants:
         return values
 
     def _read(self, column: str, subjects: Sequence[str], if_missing: str) -> list[str | None]:
-        cells: dict[str, set[str | None]] = {}
-        for subject, cell in zip(self._columns[_ID], self._columns[column], strict=True):
-            value = None if is_missing(cell) else cell
-            cells.setdefault(subject.removeprefix("sub-"), set()).add(value)
-        found = {subject: cells.get(subject.removeprefix("sub-"), set()) for subject in subjects}
+        cells = [None if is_missing(cell) else cell for cell in self._columns[column]]
+        rows = dict(zip(subjects, match_ids(self._columns[ID_COLUMN], subjects), strict=True))
+        found = {subject: {cells[row] for row in own} for subject, own in rows.items()}
         if absent := [subject for subject in subjects if not found[subject]]:
             raise InputError(
-                f"{self._path} has no row for {listed(absent)}. Add them under {_ID}, "
+                f"{self._path} has no row for {listed(absent)}. Add them under {ID_COLUMN}, "
                 "spelt the same, with any leading zeros."
             )
         if conflicting := [subject for subject in subjects if len(found[subject]) > 1]:
@@ -80,28 +83,6 @@ class Participants:
             if len(missing) == len(subjects):
                 raise InputError(f"{self._path} has only n/a in {column!r}. Choose another column.")
             warn(f"{self._path.name} has no {column!r} for {listed(missing)}: {if_missing}.")
-        return [next(iter(found[subject])) for subject in subjects]
-
-
-def _find_column(table: pd.DataFrame, name: str, path: Path) -> pd.Series:
-    """Take the column of that name, or the only one that differs just in case and spaces."""
-    spellings = [c for c in table.columns if c.lower().replace(" ", "_") == name.lower()]
-    if name not in table and len(spellings) != 1:
-        raise InputError(
-            f"{path} has no column {name!r}, only {listed(table.columns, 30)}. "
-            "Check the name, or give another table with --participants-file."
-        )
-    return table[name if name in table else spellings[0]]
-
-
-def _find_table(dataset: Path | None) -> Path:
-    """Look in the derivative, and then in the BIDS dataset that holds it."""
-    folders = []
-    if dataset:
-        above = [folder for folder in (dataset, *dataset.parents) if folder.name == "derivatives"]
-        folders = [dataset, *(folder.parent for folder in above[:1])]
-    for folder in folders:
-        if (path := folder / "participants.tsv").exists():
-            return path
-    where = f" in {' or '.join(map(str, folders))}" if folders else ""
-    raise InputError(f"Found no participants.tsv{where}. Give it with --participants-file.")
+        values = [next(iter(found[subject])) for subject in subjects]
+        warn_of_lookalikes(filter(None, values), f"{self._path.name}: {column!r}")
+        return values
