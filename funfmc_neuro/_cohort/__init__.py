@@ -1,5 +1,6 @@
 """A cohort's runs and participants, and the rules that decide who is in it."""
 
+from .._defaults import Standardize
 from ._build import build_cohort
 from ._cohort import Cohort, Exclusion, runs_of
 from ._held import ScaledRun
@@ -10,8 +11,9 @@ from ._participants import (
     read_participants,
     warn_of_lookalikes,
 )
+from ._provenance import Provenance
 from ._runs import RunSeries, check_distinct, listed, natural_key
-from ._standardize import Standardize, scale_run, standardize_run
+from ._standardize import scale_run, standardize_run
 from ._storage import check_disk
 from ._subjects import by_subject, match_ids
 
@@ -19,6 +21,7 @@ __all__ = [
     "ID_COLUMN",
     "Cohort",
     "Exclusion",
+    "Provenance",
     "RunSeries",
     "ScaledRun",
     "Standardize",

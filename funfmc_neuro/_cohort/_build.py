@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._atlas import Atlas
+from .._defaults import MAX_MISSING, MIN_RETAINED, Standardize
 from .._errors import InputError, warn
 from .._limits import check_size
 from .._parallel import map_tasks
@@ -16,7 +17,6 @@ from . import _rules
 from ._cohort import Cohort, Exclusion, cohort_of
 from ._held import HeldRuns
 from ._runs import RunSeries, StoredRun
-from ._standardize import Standardize
 from ._storage import Folder, Layout, Spool, check_disk
 
 logger = logging.getLogger(__name__)
@@ -28,8 +28,8 @@ def build_cohort(
     labels: Sequence[str],
     atlas: Atlas | None,
     standardize: Standardize,
-    min_retained: float = 0.5,
-    max_missing: float = 0.05,
+    min_retained: float = MIN_RETAINED,
+    max_missing: float = MAX_MISSING,
     exclusions: Iterable[Exclusion] = (),
     provenance: dict[str, Any] | None = None,
     participants: pd.DataFrame | None = None,

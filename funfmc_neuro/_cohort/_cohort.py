@@ -13,6 +13,7 @@ from .._errors import InputError
 from . import _subset
 from ._held import HeldRuns, ScaledRun
 from ._participants import add_measures, join_participants
+from ._provenance import Provenance
 from ._runs import check_distinct
 
 if TYPE_CHECKING:
@@ -80,7 +81,7 @@ class Cohort:
     )
     run_lengths: tuple[int, ...] = ()
     quality: pd.DataFrame = field(default_factory=pd.DataFrame)
-    provenance: dict[str, Any] = field(default_factory=dict)
+    provenance: Provenance = field(default_factory=Provenance)
     participants: pd.DataFrame = field(default_factory=pd.DataFrame)
     _origin: _Origin = field(default=_Origin(), kw_only=True)
 
@@ -95,6 +96,7 @@ class Cohort:
             object.__setattr__(self, "timeseries", _as_series(given))
         origin = self._origin
         object.__setattr__(self, "_origin", _Origin(held))
+        object.__setattr__(self, "provenance", Provenance(self.provenance or {}))
         self._check()
         self._join_participants(origin)
 

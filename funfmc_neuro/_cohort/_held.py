@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._defaults import Standardize
 from ._runs import StoredRun
-from ._standardize import Standardize, scale_run
+from ._standardize import scale_run
 from ._storage import Layout, narrowed, stack
 
 

@@ -1,10 +1,8 @@
 """Putting one run's parcels on a common scale."""
 
-from typing import Literal
-
 import numpy as np
 
-Standardize = Literal["zscore", "psc", "none"]
+from .._defaults import Standardize
 
 
 def standardize_run(
