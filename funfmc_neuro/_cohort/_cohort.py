@@ -156,6 +156,12 @@ class Cohort:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.timeseries, dtype, copy=copy)
 
+    def __getstate__(self) -> dict[str, Any]:
+        series = vars(self).get("timeseries")
+        if isinstance(series, np.memmap) and series.filename is None:  # joblib would reopen it.
+            return vars(self) | {"timeseries": np.array(series)}
+        return vars(self)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle from before cohorts held their runs has only the constructor's arguments.
         vars(self).update(state if "_origin" in state else vars(Cohort(**state)))

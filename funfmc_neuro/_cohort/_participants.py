@@ -16,6 +16,7 @@ from ._subjects import find_rows
 
 ID_COLUMN = "participant_id"
 
+_PLAIN_SIGNS = str.maketrans(",．−－", "..--")
 _MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
 _CODE = re.compile(r"\d{16,}|.*[dD].*")  # Too long for a float, or an exponent only in Fortran.
 
@@ -42,6 +43,8 @@ def read_participants(path: str | os.PathLike[str]) -> pd.DataFrame:
     """
     cells = read_text_table(path)
     ids = find_column(cells, ID_COLUMN, path)
+    if (ids == "").all():
+        raise InputError(f"{path} names no subject under {ID_COLUMN}. Add a row for each.")
     if n_nameless := int((ids == "").sum()):
         warn(f"{path} has {n_nameless} row(s) with no {ID_COLUMN}, which are left out.")
     cells = cells.drop(columns=[ids.name]).set_axis(pd.Index(ids, name=ID_COLUMN))
@@ -109,10 +112,10 @@ def find_column(table: pd.DataFrame, name: str, path: str | os.PathLike[str]) ->
 
 
 def warn_of_lookalikes(labels: Iterable[str], where: str) -> None:
-    """Warn of labels that differ only in case, spacing, Unicode form or a number's spelling."""
+    """Warn of labels that differ only in case, spacing, a period, or Unicode or numeric form."""
     spellings: dict[str | float, list[str]] = {}
     for label in dict.fromkeys(labels):
-        folded = " ".join(unicodedata.normalize("NFKC", label).casefold().split())
+        folded = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
         spellings.setdefault(_number(label) if _is_number(label) else folded, []).append(label)
     if alike := [" and ".join(map(ascii, own)) for own in spellings.values() if len(own) > 1]:
         warn(
@@ -153,8 +156,9 @@ def _typed(cells: pd.Series, path: str | os.PathLike[str]) -> pd.Series:
 
 
 def _is_number(cell: str) -> bool:
+    cell = cell.translate(_PLAIN_SIGNS)
     return is_value(cell) and not _CODE.fullmatch(cell)
 
 
 def _number(cell: str) -> float:
-    return float(cell.replace(",", ".").replace("−", "-"))
+    return float(cell.translate(_PLAIN_SIGNS))

@@ -48,7 +48,7 @@ def find_rows(table: pd.DataFrame, subjects: Sequence[str], what: str) -> list[i
     if conflicting := [
         subject
         for subject, rows in zip(subjects, matches, strict=True)
-        if len(rows) > 1 and len(table.iloc[rows].drop_duplicates()) > 1
+        if len(rows) > 1 and not table.empty and len(table.iloc[rows].drop_duplicates()) > 1
     ]:
         raise InputError(
             f"{what} has rows that disagree for {listed(conflicting)}. "

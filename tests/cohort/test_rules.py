@@ -5,22 +5,8 @@ import pytest
 from scipy.stats import zscore
 
 from funfmc_neuro import FunFMCWarning, InputError
-from funfmc_neuro._cohort import RunSeries, _storage, build_cohort
-
-LABELS = [f"p{i}" for i in range(20)]
-
-
-def noise(*shape, seed=0):
-    return np.random.default_rng(seed).normal(100, 3, (*shape, len(LABELS)))
-
-
-def run(subject, values, label="", t_r=2.0):
-    return RunSeries(f"sub-{subject}", label, f"{subject}{label}.tsv", lambda: values, t_r)
-
-
-def build(runs, standardize="none", **options):
-    runs = [r if isinstance(r, RunSeries) else run(i, r) for i, r in enumerate(runs)]
-    return build_cohort(runs, labels=LABELS, atlas=None, standardize=standardize, **options)
+from funfmc_neuro._cohort import _storage
+from tests.cohort.runs import build, noise, run
 
 
 def left_out(cohort, kind):
