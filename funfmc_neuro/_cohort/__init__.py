@@ -8,6 +8,7 @@ from ._participants import (
     ID_COLUMN,
     find_column,
     find_participants,
+    join_participants,
     read_participants,
     warn_of_lookalikes,
 )
@@ -31,6 +32,7 @@ __all__ = [
     "check_distinct",
     "find_column",
     "find_participants",
+    "join_participants",
     "listed",
     "match_ids",
     "natural_key",
