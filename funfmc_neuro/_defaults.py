@@ -2,6 +2,7 @@
 
 from typing import Final, Literal
 
+MethodName = Literal["stable", "published"]
 Standardize = Literal["zscore", "psc", "none"]
 STRATEGIES = ("simple", "simple+gsr", "scrubbing", "compcor", "compcor12", "none")
 
@@ -14,4 +15,5 @@ MAX_MISSING = 0.05
 
 THRESHOLD = 0.1
 ALPHA = 0.05
+CORRECTION: Final = "fdr_bh"
 RANDOM_STATE = 0

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._engine._matching import match_columns
+from . import _defaults
+from ._engine import match_columns
 from ._errors import InputError
 
 __all__ = ["Match", "PairScores", "match_clusters", "pair_scores"]
@@ -77,7 +78,9 @@ def match_clusters(reference: Any, other: Any) -> Match:
     )
 
 
-def pair_scores(true_loadings: Any, loadings: Any, threshold: float = 0.1) -> PairScores:
+def pair_scores(
+    true_loadings: Any, loadings: Any, threshold: float = _defaults.THRESHOLD
+) -> PairScores:
     """Score estimated memberships over all pairs of parcels, as the funFMC paper does.
 
     A pair is positive when its two parcels share a cluster, and negative when they share none.

@@ -7,6 +7,7 @@ from typing import get_args
 
 import pandas as pd
 
+from .. import _defaults
 from .._errors import InputError
 from . import _templateflow
 from ._base import PARCEL_COLUMNS, Atlas
@@ -18,7 +19,7 @@ AtlasLike = PathLike | Sequence[PathLike] | Atlas
 
 
 def load_atlas(
-    atlas: AtlasLike = "Schaefer200-17", *, labels: PathLike | None = None, source: Source = "auto"
+    atlas: AtlasLike = _defaults.ATLAS, *, labels: PathLike | None = None, source: Source = "auto"
 ) -> Atlas:
     """Load a bundled Schaefer atlas, or your own.
 
@@ -68,17 +69,17 @@ def load_atlas(
     return read_custom_atlas(paths, None if labels is None else Path(labels))
 
 
-def atlas_from_table(name: str, parcels: pd.DataFrame) -> Atlas:
+def atlas_from_table(name: str, parcels: pd.DataFrame, source: Source = "auto") -> Atlas:
     """Restore a saved model's atlas: the bundled one of that name, or else only its table."""
     if name in ATLAS_NAMES:
-        atlas = Schaefer(*ATLAS_NAMES[name])
+        atlas = Schaefer(*ATLAS_NAMES[name], source)
         if list(atlas.parcels["name"]) == list(parcels["name"]):
             return atlas
     return CustomAtlas(name, parcels.reindex(columns=PARCEL_COLUMNS).reset_index(drop=True))
 
 
 def fetch_atlas(
-    atlas: str = "Schaefer200-17", spaces: Sequence[str] = _templateflow.SPACES
+    atlas: str = _defaults.ATLAS, spaces: Sequence[str] = _templateflow.SPACES
 ) -> list[Path]:
     """Fill TemplateFlow's cache with an atlas's volumes, and give their paths."""
     name = _known_name(atlas)

@@ -7,9 +7,8 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
-from .._errors import FunFMCWarning, InputError
+from .._errors import InputError, divert_warnings
 from .._parallel import dask_scheduler, hidden_progress
 
 logger = logging.getLogger("funfmc_neuro")
@@ -75,15 +74,16 @@ class _TerminalHandler(logging.Handler):
 
 @contextmanager
 def _log_to_terminal(level: int) -> Iterator[None]:
-    def log_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    def log_warning(message: Warning) -> bool:
         logger.warning("%s", message)
+        return True
 
     handler, previous_level = _TerminalHandler(), logger.level
     logger.addHandler(handler)
     logger.setLevel(level)
     try:
-        with warnings.catch_warnings(action="always", category=FunFMCWarning):
-            warnings.showwarning = log_warning
+        with warnings.catch_warnings():
+            divert_warnings(log_warning)
             yield
     finally:
         logger.removeHandler(handler)

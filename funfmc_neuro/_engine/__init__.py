@@ -1,8 +1,48 @@
-"""The numerical core, which sees arrays only.
+"""The numerical core, which sees arrays only. Each method has a package of its own.
 
 Throughout, n counts subjects, m time points, p parcels, r basis functions and K clusters.
 """
 
-from ._given_pure import solve_given_pure
+from .._defaults import MethodName
+from ._basis import PAPER_N_BASIS, SPLINE_ORDER, Basis
+from ._clusters import Fit, averaging_matrix, noise_variances
+from ._curves import Curves
+from ._intervals import MIN_FAMILIES_TO_TEST, assess, family_errors, welch_degrees
+from ._matching import align, match_columns
+from ._method import Method
+from ._multiplicity import Correction
+from ._replication import BEYOND_CHANCE, REPRODUCIBLE
+from ._samples import MIN_FAMILIES_TO_SPLIT, draw_resample
+from ._traces import TARGET_SHARE
+from .published import Merge, Published, RecoveryBounds, factor_kernels, recovery_bounds
+from .stable import Stable
 
-__all__ = ["solve_given_pure"]
+METHODS: dict[MethodName, type[Method]] = {"stable": Stable, "published": Published}
+
+__all__ = [
+    "BEYOND_CHANCE",
+    "METHODS",
+    "MIN_FAMILIES_TO_SPLIT",
+    "MIN_FAMILIES_TO_TEST",
+    "PAPER_N_BASIS",
+    "REPRODUCIBLE",
+    "SPLINE_ORDER",
+    "TARGET_SHARE",
+    "Basis",
+    "Correction",
+    "Curves",
+    "Fit",
+    "Merge",
+    "Method",
+    "RecoveryBounds",
+    "align",
+    "assess",
+    "averaging_matrix",
+    "draw_resample",
+    "factor_kernels",
+    "family_errors",
+    "match_columns",
+    "noise_variances",
+    "recovery_bounds",
+    "welch_degrees",
+]

@@ -3,11 +3,13 @@
 A *pure matrix* has shape (p, K). It is the paper's A_I with rows of zeros for the other parcels.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from ._traces import off_diagonal
+from ._basis import Basis
+from ._curves import Curves
+from ._traces import off_diagonal, trace_covariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,27 +24,28 @@ class Clusters:
         """A mask of the pure parcels."""
         return np.count_nonzero(self.pure, axis=1) > 0
 
+    @property
+    def n_clusters(self) -> int:
+        """K."""
+        return self.pure.shape[1]
+
+    def row_sums(self) -> dict[str, float]:
+        """Check the model's assumption that no row's absolute loadings sum above 1."""
+        sums = np.abs(self.loadings).sum(axis=1)
+        return {"n_rows_above_one": int((sums > 1).sum()), "max_row_sum": float(sums.max())}
+
 
 @dataclass(frozen=True, eq=False)
-class Replication:
-    """How a fit's clusters come back in random halves of the subjects."""
-
-    reproducibility: np.ndarray  # (K,)
-    pure_frequency: np.ndarray  # (p,)
-    heldout_explained: float
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
+class Fit(Clusters):
     """Everything that a method learns from the whole sample."""
 
-    clusters: Clusters
-    replication: Replication
-    influence: np.ndarray  # (n, p, K); the loadings' error is about its mean over subjects
+    errors: np.ndarray  # (rows, p, K), whose Gram matrix is the loadings' covariance
     bias: np.ndarray  # (p, K), from self-products
+    reproducibility: np.ndarray  # (K,)
+    pure_frequency: np.ndarray  # (p,)
     n_basis: int
+    selection: dict[str, np.ndarray]
     diagnostics: dict[str, float]
-    selection: dict[str, np.ndarray] = field(default_factory=dict)
     delta: float | None = None
 
 
@@ -76,3 +79,12 @@ def condition_number(symmetric: np.ndarray) -> float:
     """Divide the extreme eigenvalues, giving infinity unless all are positive."""
     eigenvalues = np.linalg.eigvalsh(symmetric)
     return float(eigenvalues[-1] / eigenvalues[0]) if eigenvalues[0] > 0 else np.inf
+
+
+def noise_variances(curves: Curves, clusters: Clusters) -> np.ndarray:
+    """Give each parcel's variance at one time point, on average, less the factors' part of it."""
+    traces = trace_covariance(curves)
+    shared = (clusters.loadings @ factor_traces(traces, clusters.pure) * clusters.loadings).sum(1)
+    return (np.diag(traces) - shared) / (
+        Basis.for_runs(curves.run_lengths).time_step * curves.shape[1]
+    )

@@ -6,29 +6,22 @@ from scipy import stats
 from ._multiplicity import Correction, adjust_p_values
 from ._samples import sum_within
 
-MIN_GROUPS_TO_TEST = 8
+MIN_FAMILIES_TO_TEST = 8
 
 
-def group_errors(influence: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """Give each group's share of the estimates' error. Their Gram matrix is the covariance."""
-    n_groups = len(np.unique(groups))
-    # The variance gains G / (G − 1) twice: centring the curves costs one group's worth of data,
+def family_errors(influence: np.ndarray, families: np.ndarray) -> np.ndarray:
+    """Give each family's share of the estimates' error. Their Gram matrix is the covariance."""
+    n_families = len(np.unique(families))
+    # The variance gains G / (G − 1) twice: centring the curves costs one family's worth of data,
     # and the influences sum to zero.
-    return sum_within(groups, influence) * (n_groups / max(n_groups - 1, 1) / len(influence))
+    return sum_within(families, influence) * (n_families / max(n_families - 1, 1) / len(influence))
 
 
-def standardised_bias(bias: np.ndarray, errors: np.ndarray) -> float:
-    """Give the root mean square of bias over standard error, among estimates that have one."""
-    variances = np.einsum("g...,g...->...", errors, errors)
-    ratios = np.square(bias[variances > 0]) / variances[variances > 0]
-    return float(np.sqrt(ratios.mean())) if ratios.size else 0.0
-
-
-def welch_degrees(errors: list[np.ndarray], n_groups: list[int]) -> np.ndarray:
+def welch_degrees(errors: list[np.ndarray], n_families: list[int]) -> np.ndarray:
     """Approximate the degrees of freedom of a difference, as Welch and Satterthwaite do."""
     variances = np.array([np.square(part).sum(axis=0) for part in errors])
     weights = variances / variances.sum(axis=0).clip(min=np.finfo(float).tiny)
-    return 1 / (np.square(weights).T @ (1 / (np.array(n_groups) - 1))).clip(min=1e-12)
+    return 1 / (np.square(weights).T @ (1 / (np.array(n_families) - 1))).clip(min=1e-12)
 
 
 def assess(

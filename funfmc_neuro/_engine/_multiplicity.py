@@ -1,6 +1,6 @@
 """Adjusting many p-values at once.
 
-`errors` has one row for each independent group and one column for each test. The Gram matrix of
+`errors` has one row for each independent family and one column for each test. The Gram matrix of
 its columns is the covariance of the estimates.
 """
 
@@ -33,17 +33,17 @@ def adjust_p_values(
 
 
 def _max_z(p: np.ndarray, directions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Compare each test with the largest |z| under Gaussian multipliers for the groups.
+    """Compare each test with the largest |z| under Gaussian multipliers for the families.
 
     Each draw is studentised afresh, and the comparison is of p-values, so that every test has
     exactly its t distribution. Otherwise small samples would reject too often.
     """
-    n_groups = len(directions)
+    n_families = len(directions)
     smallest = []
     for batch in np.array_split(range(_N_DRAWS), _N_DRAWS // _DRAWS_AT_ONCE):
-        multipliers = rng.standard_normal((len(batch), n_groups))
+        multipliers = rng.standard_normal((len(batch), n_families))
         cosines = np.abs(multipliers @ directions).max(axis=1) / np.linalg.norm(multipliers, axis=1)
-        smallest.append(stats.beta.sf(np.square(cosines), 1 / 2, (n_groups - 1) / 2))
+        smallest.append(stats.beta.sf(np.square(cosines), 1 / 2, (n_families - 1) / 2))
     as_extreme = np.searchsorted(np.sort(np.concatenate(smallest)), p, side="right")
     return (as_extreme + 1) / (_N_DRAWS + 1)
 
@@ -74,12 +74,12 @@ def _false_discovery_proportion(z: np.ndarray, p: np.ndarray, directions: np.nda
 
 def _common_factors(directions: np.ndarray, max_factors: int) -> np.ndarray:
     """Return the tests' loadings on those principal factors that stand above sampling noise."""
-    n_groups, n_tests = directions.shape
-    tall = n_groups > n_tests
+    n_families, n_tests = directions.shape
+    tall = n_families > n_tests
     values, vectors = np.linalg.eigh(
         directions.T @ directions if tall else directions @ directions.T
     )
-    marchenko_pastur_edge = (1 + np.sqrt(n_tests / (n_groups - 1))) ** 2
+    marchenko_pastur_edge = (1 + np.sqrt(n_tests / (n_families - 1))) ** 2
     leading = np.flatnonzero(values > marchenko_pastur_edge)[::-1][:max_factors]
     axes = vectors[:, leading] if tall else directions.T @ vectors[:, leading]
     # An eigenvalue counts only above the edge. The rest would pass off noise as predictable.

@@ -1,17 +1,27 @@
 """Scoring a fit against independent fits to halves of the subjects."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ._clusters import Clusters, Replication, factor_traces
+from ._clusters import Clusters, factor_traces
 from ._matching import match_columns
 from ._traces import off_diagonal
 
 REPRODUCIBLE = 0.8
+BEYOND_CHANCE = 3.5  # in standard deviations of the covariance of independent parcels
 
 # Fits to the two halves of one split. None stands for a half without pure parcels.
 Halves = tuple[Clusters | None, Clusters | None]
+
+
+class Replication(NamedTuple):
+    """How a fit's clusters come back in random halves of the subjects."""
+
+    reproducibility: np.ndarray  # (K,)
+    pure_frequency: np.ndarray  # (p,)
+    heldout_explained: float
 
 
 def split_cosines(whole: Clusters, halves: Sequence[Halves]) -> np.ndarray:

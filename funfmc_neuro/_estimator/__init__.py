@@ -1,5 +1,8 @@
-"""The scikit-learn estimator around the engine, with its tables, inference and storage."""
+"""The scikit-learn estimator around the engine, its saved result, and the functions of that."""
 
-from ._model import FunFMC
+from ._inference import significant_loadings
+from ._model import FunFMC, check_model, result_of
+from ._result import Result
+from ._training import training_data
 
-__all__ = ["FunFMC"]
+__all__ = ["FunFMC", "Result", "check_model", "result_of", "significant_loadings", "training_data"]

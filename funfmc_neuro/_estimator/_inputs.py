@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from .._atlas import Atlas, match_atlas
-from .._cohort import Cohort
-from .._engine._curves import Curves
+from .._cohort import Cohort, by_subject
+from .._engine import Curves
 from .._errors import InputError
 from .._limits import check_size
 
@@ -47,11 +47,12 @@ class Data:
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
-    """Checked curves, not yet centred, and what one look at each subject showed."""
+class CheckedData:
+    """Curves with no stray gap, not yet centred, and what one look at each subject showed."""
 
     curves: Curves
     scales: np.ndarray  # each subject's standard deviation over time
+    fingerprints: np.ndarray  # each subject's size, and then a few fixed projections
     unvarying: np.ndarray  # the parcels in which all subjects are alike
 
 
@@ -71,7 +72,7 @@ def read_data(X: Any) -> Data:
     return data
 
 
-def survey(data: Data, n_jobs: int | None) -> Survey:
+def check_data(data: Data, n_jobs: int | None) -> CheckedData:
     """Check every value, and leave out the parcels that a cohort has dropped."""
     n_subjects, n_times, n_parcels = data.series.shape
     check_size("X", n_subjects=n_subjects, n_times=n_times, n_parcels=n_parcels)
@@ -79,28 +80,41 @@ def survey(data: Data, n_jobs: int | None) -> Survey:
         Curves.of(data.series), n_jobs=n_jobs, run_lengths=data.run_lengths or (n_times,)
     )
     if data.may_have_gaps:
-        curves = replace(curves, parcels=np.flatnonzero(~np.isnan(data.series[0]).all(axis=0)))
+        curves = replace(curves, parcels=np.setdiff1d(curves.parcels, _dropped(data.series)))
     if len(curves.parcels) < 2:
         raise InputError(f"X has {len(curves.parcels)} usable parcel(s), and a cluster needs two.")
     summaries = curves.stack(partial(_summarise, data, curves.parcels))
-    alike = np.ptp(summaries[:, 1:], axis=0) == 0
-    return Survey(curves, summaries[:, 0], curves.parcels[alike])
+    scales, sizes, marks = summaries[:, 0], summaries[:, 1], summaries[:, 2:]
+    fingerprints = np.column_stack([sizes, marks @ _waves(marks.shape[1], 3)])
+    return CheckedData(curves, scales, fingerprints, curves.parcels[np.ptp(marks, axis=0) == 0])
 
 
 def encode_labels(
-    values: Any, n_subjects: int, argument: str, allow_missing: bool = False
+    values: Any, data: Data, argument: str, allow_missing: bool = False
 ) -> tuple[np.ndarray, list[Any]]:
     """Code one label for each subject from 0, in order of first appearance. Missing is -1."""
-    labels = np.asarray(values, dtype=object)
-    if labels.shape != (n_subjects,):
+    labels = np.asarray(
+        by_subject(values, data.subjects, argument) if data.subjects else values, dtype=object
+    )
+    if labels.shape != (len(data.series),):
         raise InputError(
-            f"{argument} has shape {labels.shape}, but X has {n_subjects} subjects. "
+            f"{argument} has shape {labels.shape}, but X has {len(data.series)} subjects. "
             "Give one label for each subject, in the order of X."
         )
     codes, distinct = pd.factorize(labels)
     if (codes < 0).any() and not allow_missing:
-        raise InputError(f"{argument}[{codes.argmin()}] is missing. Give every subject a label.")
+        who = repr(data.subjects[codes.argmin()]) if data.subjects else codes.argmin()
+        raise InputError(f"{argument}[{who}] is missing. Give every subject a label.")
     return codes, list(distinct)
+
+
+def _dropped(series: np.ndarray) -> np.ndarray:
+    """Find the parcels that every subject lacks."""
+    lacking = np.arange(series.shape[2])
+    for subject in series:
+        if not len(lacking := lacking[np.isnan(subject[:, lacking]).all(axis=0)]):
+            break
+    return lacking
 
 
 def _as_real_array(values: Any, name: str = "X") -> np.ndarray:
@@ -162,22 +176,28 @@ def _column_names(subject: Any) -> list[str] | None:
 
 
 def _summarise(data: Data, parcels: np.ndarray, chunk: np.ndarray, rows: slice) -> np.ndarray:
-    """Give each subject's scale, then a fingerprint of each of its curves."""
+    """Give each subject's scale and size, then one number that marks each of its curves."""
     with np.errstate(invalid="ignore"):
-        summaries = _scales_and_fingerprints(chunk)
+        summaries = _summaries(chunk)
     for subject in np.flatnonzero(~np.isfinite(summaries).all(axis=1)).tolist():
         observed = _observed_volumes(data, parcels, chunk[subject], rows.start + subject)
-        summaries[subject] = _scales_and_fingerprints(observed[None])
+        summaries[subject] = _summaries(observed[None])
     return summaries
 
 
-def _scales_and_fingerprints(chunk: np.ndarray) -> np.ndarray:
+def _summaries(chunk: np.ndarray) -> np.ndarray:
     n_times = chunk.shape[1]
-    weights = np.array([np.full(n_times, 1 / n_times), np.cos(np.arange(n_times))])
-    means, fingerprints = (weights @ chunk).swapaxes(0, 1)
+    weights = np.vstack([np.full(n_times, 1 / n_times), _waves(n_times, 1).T])
+    means, marks = (weights @ chunk).swapaxes(0, 1)
     flat = chunk.reshape(len(chunk), -1)
-    variances = np.vecdot(flat, flat) / flat.shape[1] - np.square(means).mean(axis=1)
-    return np.column_stack([np.sqrt(variances.clip(min=0)), fingerprints])
+    squares = np.vecdot(flat, flat)
+    variances = squares / flat.shape[1] - np.square(means).mean(axis=1)
+    return np.column_stack([np.sqrt(variances.clip(min=0)), np.sqrt(squares), marks])
+
+
+def _waves(length: int, n_waves: int) -> np.ndarray:
+    """Give weights that hold every frequency, so that no filter empties a sum with them."""
+    return np.cos(np.outer(np.square(np.arange(length)), np.arange(1, n_waves + 1)))
 
 
 def _observed_volumes(

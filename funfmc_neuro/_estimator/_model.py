@@ -2,27 +2,59 @@
 
 import logging
 import os
+from collections.abc import Callable
+from dataclasses import replace
+from functools import wraps
 from html import escape
-from typing import Any, Literal, Self
+from typing import Any, Concatenate, Literal, ParamSpec, Self, TypeVar
 
 import numpy as np
-from sklearn.base import TransformerMixin
+import pandas as pd
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
-from .._engine._algorithm1 import Merge
-from .._engine._clusters import averaging_matrix
-from .._engine._given_pure import Method
-from .._errors import InputError
-from . import _storage
+from .. import _defaults
+from .._defaults import MethodName
+from .._engine import Merge
+from .._parallel import one_blas_thread
+from . import _bootstrap, _comparison, _inference, _storage, _tables, _theory, _time_courses
 from ._fitting import learn
-from ._inference import Inference
-from ._inputs import column_order, read_data, survey
+from ._inputs import read_data
 from ._options import check_options, resolve_seed
-from ._theory import Theory
+from ._result import Result
 
 logger = logging.getLogger(__name__)
 
+Arguments = ParamSpec("Arguments")
+Answer = TypeVar("Answer")
 
-class FunFMC(Inference, Theory, TransformerMixin):
+
+def result_of(model: "FunFMC") -> Result:
+    """Give what a fitted model learned."""
+    check_is_fitted(model)
+    return replace(model._result, n_jobs=model.n_jobs)
+
+
+def check_model(model: "FunFMC") -> None:
+    """Refuse a model's options before there are data to fit."""
+    check_options(model.get_params(), FunFMC().get_params())
+
+
+def _on_result(
+    function: Callable[Concatenate[Result, Arguments], Answer],
+) -> Callable[Concatenate["FunFMC", Arguments], Answer]:
+    """Make a method, docstring and all, of a function of the result."""
+
+    @wraps(function)
+    def method(self: "FunFMC", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Answer:
+        with one_blas_thread():
+            return function(result_of(self), *args, **kwargs)
+
+    return method
+
+
+class FunFMC(TransformerMixin, BaseEstimator):
     """Overlapping clusters of parcels, from the functional factor model X = A Z + E.
 
     Each subject is one sample of `n_parcels` curves. Curves are centred across subjects, so the
@@ -85,6 +117,8 @@ class FunFMC(Inference, Theory, TransformerMixin):
         Each parcel's ``index``, ``name``, ``hemisphere`` and ``network``.
     atlas_ : Atlas or None
         The atlas of the data.
+    subjects_ : list of str or None
+        The subjects' IDs, if the data had any.
     n_subjects_, n_groups_, n_times_, n_features_in_ : int
         The numbers of subjects, independent groups of them, time points and parcels.
     feature_names_in_ : ndarray of shape (n_parcels,)
@@ -100,7 +134,7 @@ class FunFMC(Inference, Theory, TransformerMixin):
 
     def __init__(
         self,
-        method: Method = "stable",
+        method: MethodName = "stable",
         *,
         n_clusters: int | Literal["auto"] = "auto",
         n_basis: int | Literal["auto"] = "auto",
@@ -109,7 +143,7 @@ class FunFMC(Inference, Theory, TransformerMixin):
         max_clusters: int = 20,
         purity_tolerance: float = 0.25,
         n_splits: int = 10,
-        random_state: int | np.random.Generator | None = 0,
+        random_state: int | np.random.Generator | None = _defaults.RANDOM_STATE,
         n_jobs: int | None = -1,
     ) -> None:
         self.method = method
@@ -135,7 +169,8 @@ class FunFMC(Inference, Theory, TransformerMixin):
             Ignored, as in scikit-learn's other unsupervised estimators.
         groups : array-like of shape (n_subjects,), optional
             Labels of related subjects, such as families. A group stays on one side of each split,
-            and counts as one sample in standard errors.
+            and counts as one sample in standard errors. A Series or a mapping is joined to a
+            cohort by subject ID.
 
         Returns
         -------
@@ -147,10 +182,12 @@ class FunFMC(Inference, Theory, TransformerMixin):
         NoClustersError
             If no cluster replicates (``stable``), or there are no pure parcels (``published``).
         """
-        self._forget()
-        self._check_options()
+        for name in [name for name in vars(self) if name.endswith("_") or name == "_result"]:
+            delattr(self, name)
+        check_model(self)
         options = self.get_params() | {"random_state": resolve_seed(self.random_state)}
-        self._learn(learn(read_data(X), groups, options))
+        n_jobs = options.pop("n_jobs")
+        self._keep(learn(read_data(X), groups, options, n_jobs))
         logger.info(
             "Method %s found K = %d with %d basis functions.",
             self.method,
@@ -159,51 +196,22 @@ class FunFMC(Inference, Theory, TransformerMixin):
         )
         return self
 
-    def transform(self, X: Any) -> np.ndarray:
-        """Give each subject's cluster time courses: the signed means of the pure sets.
-
-        Parameters
-        ----------
-        X : Cohort, ndarray of shape (n_subjects, n_times, n_parcels), or list
-            Any subjects and time points, on the model's parcels.
-
-        Returns
-        -------
-        ndarray of shape (n_subjects, n_times, n_clusters)
-            In the units of `X`, neither centred nor smoothed. Censored volumes stay NaN.
-        """
-        fit = self._fit
-        data = read_data(X)
-        if data.series.shape[2] != self.n_features_in_:
-            raise InputError(
-                f"X has {data.series.shape[2]} parcels, and the model has {self.n_features_in_}. "
-                "Extract the series with the model's atlas."
-            )
-        names = list(fit.parcels["name"]) if fit.named else None
-        columns = np.arange(self.n_features_in_)[column_order(data.labels, names, "X")]
-        is_pure = fit.clusters.is_pure
-        needed = columns[fit.kept[is_pure]]
-        curves = survey(data, self.n_jobs).curves
-        if len(lacking := np.setdiff1d(needed, curves.parcels)):
-            raise InputError(
-                f"X has dropped {data.name_parcel(lacking[0])}, which is pure in the model. "
-                "Load it with a higher max_missing."
-            )
-        rows, averaging = (
-            np.searchsorted(curves.parcels, needed),
-            averaging_matrix(fit.pure[is_pure]),
-        )
-        return curves.stack(lambda chunk, _: chunk[:, :, rows] @ averaging)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted model to a versioned file, with no pickle and no subject's series.
-
-        Parameters
-        ----------
-        path : path-like
-            Where to write, by convention ending in ``.npz``.
-        """
-        _storage.save(self._fit, path)
+    transform = _on_result(_time_courses.transform)
+    loadings_table = _on_result(_tables.loadings_table)
+    network_table = _on_result(_tables.network_table)
+    cluster_table = _on_result(_tables.cluster_table)
+    membership_table = _on_result(_tables.membership_table)
+    diagnostics_table = _on_result(_tables.diagnostics_table)
+    inference = _on_result(_inference.inference)
+    network_inference = _on_result(_inference.network_inference)
+    laterality_inference = _on_result(_inference.laterality_inference)
+    loading_covariance = _on_result(_inference.loading_covariance)
+    compare_groups = _on_result(_comparison.compare_groups)
+    bootstrap = _on_result(_bootstrap.bootstrap)
+    recovery_bounds = _on_result(_theory.recovery_bounds)
+    factor_kernels = _on_result(_theory.factor_kernels)
+    noise_variance = _on_result(_theory.noise_variance)
+    save = _on_result(_storage.save)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -219,23 +227,47 @@ class FunFMC(Inference, Theory, TransformerMixin):
         FunFMC
             The fitted model, ready for inference.
         """
-        learned = _storage.load(path)
-        model = cls(**learned.options)
-        model._learn(learned)
-        return model
+        result = _storage.load(path)
+        return cls(**result.options)._keep(result)
 
-    def _check_options(self) -> None:
-        check_options(self.get_params(), FunFMC().get_params())
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
+        return tags
+
+    def _keep(self, result: Result) -> Self:
+        """Hold the result, and show it under scikit-learn's names."""
+        self._result, fit = result, result.fit
+        self.loadings_ = result.loadings
+        self.n_clusters_ = fit.n_clusters
+        self.pure_sets_ = result.pure_sets
+        self.delta_ = fit.delta
+        self.n_basis_ = fit.n_basis
+        self.reproducibility_ = fit.reproducibility
+        self.pure_frequency_ = result.for_all_parcels(fit.pure_frequency)
+        self.selection_curve_ = pd.DataFrame(fit.selection)
+        self.diagnostics_ = fit.diagnostics
+        self.warnings_ = result.warnings
+        self.parcels_ = result.parcels
+        self.atlas_ = result.atlas
+        self.subjects_ = result.subjects
+        self.n_subjects_ = len(result.families)
+        self.n_groups_ = result.n_families
+        self.n_times_ = sum(result.run_lengths)
+        self.n_features_in_ = len(result.parcels)
+        if result.named:
+            self.feature_names_in_ = result.parcels["name"].to_numpy(dtype=object)
+        return self
 
     def _repr_html_(self) -> str:
-        if not hasattr(self, "_learned"):
+        if not hasattr(self, "_result"):
             return f"<code>{escape(repr(self))}</code> (not fitted)"
         table = self.cluster_table().drop(columns="pure_parcels").dropna(axis=1, how="all")
         cautions = "".join(f"<li>{escape(caution)}</li>" for caution in self.warnings_)
         return (
-            f"<p><b>FunFMC</b>, {escape(self._fit.method)} method: K = {self.n_clusters_} from "
-            f"{self.n_subjects_} subjects, {self.n_times_} time points and {self.n_features_in_} "
-            f"parcels, with {self.n_basis_} basis functions.</p>"
+            f"<p><b>FunFMC</b>, {self._result.options['method']} method: K = {self.n_clusters_} "
+            f"from {self.n_subjects_} subjects, {self.n_times_} time points and "
+            f"{self.n_features_in_} parcels, with {self.n_basis_} basis functions.</p>"
             + table.to_html(index=False, float_format="{:.2f}".format, max_rows=20, na_rep="")
             + (f"<ul>{cautions}</ul>" if cautions else "")
         )

@@ -2,24 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
-from .._engine._basis import SPLINE_ORDER
-from .._engine._cross_validation import MAX_KEPT_GRAM_BYTES
-from .._engine._samples import MIN_GROUPS_TO_SPLIT
+from .._engine import METHODS, MIN_FAMILIES_TO_SPLIT, SPLINE_ORDER, Merge
 from .._errors import InputError
-from .._limits import check_memory
 
 _MIN_SUBJECTS = 3
-_BELONGS_TO = {
-    "n_clusters": "stable",
-    "max_clusters": "stable",
-    "purity_tolerance": "stable",
-    "delta": "published",
-    "merge": "published",
-}
 
 
 def is_count(value: Any, least: int = 1) -> bool:
@@ -38,11 +28,11 @@ def is_one_of(value: Any, *choices: str) -> bool:
 
 
 _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
-    "method": (lambda v: is_one_of(v, "stable", "published"), "'stable' or 'published'"),
+    "method": (lambda v: is_one_of(v, *METHODS), " or ".join(map(repr, METHODS))),
     "n_clusters": (lambda v: is_one_of(v, "auto") or is_count(v), "'auto' or a positive integer"),
     "n_basis": (lambda v: is_one_of(v, "auto") or is_count(v), "'auto' or a positive integer"),
     "delta": (lambda v: is_one_of(v, "auto") or is_between(v, 0, np.inf), "'auto' or a number ≥ 0"),
-    "merge": (lambda v: is_one_of(v, "union", "intersection"), "'union' or 'intersection'"),
+    "merge": (lambda v: is_one_of(v, *get_args(Merge)), "'union' or 'intersection'"),
     "max_clusters": (is_count, "a positive integer"),
     "purity_tolerance": (lambda v: is_between(v, 0, 1), "at least 0 and under 1"),
     "n_splits": (is_count, "a positive integer"),
@@ -63,32 +53,34 @@ def check_options(options: Mapping[str, Any], defaults: Mapping[str, Any]) -> No
     for name, (is_valid, expected) in _RULES.items():
         if not is_valid(options[name]):
             raise InputError(f"{name} must be {expected}, got {options[name]!r}.")
-    for name, method in _BELONGS_TO.items():
-        if options["method"] != method and options[name] != defaults[name]:
-            raise InputError(
-                f"{name}={options[name]!r} has no effect with method={options['method']!r}. "
-                f"Leave it out, or set method={method!r}."
-            )
+    heeded = METHODS[options["method"]].option_names()
+    for other, method in METHODS.items():
+        for name in method.option_names():
+            if name not in heeded and options[name] != defaults[name]:
+                raise InputError(
+                    f"{name}={options[name]!r} has no effect with method={options['method']!r}. "
+                    f"Leave it out, or set method={other!r}."
+                )
     if options["n_clusters"] != "auto" and options["max_clusters"] != defaults["max_clusters"]:
         raise InputError("max_clusters has no effect when n_clusters is given. Leave one out.")
 
 
 def check_sizes(
-    options: Mapping[str, Any], n_subjects: int, n_groups: int, run_length: int, n_parcels: int
+    options: Mapping[str, Any], n_subjects: int, n_families: int, run_length: int, n_parcels: int
 ) -> None:
     """Refuse data too small for the options. `run_length` is that of the longest run."""
-    searched = "n_clusters" if options["method"] == "stable" else "delta"
+    searched = METHODS[options["method"]].searched_option
     if n_subjects < _MIN_SUBJECTS:
         raise InputError(
             f"Too few subjects: X has {n_subjects}. Clusters come from the covariance across "
-            f"subjects, which needs {MIN_GROUPS_TO_SPLIT} to be checked on halves, and dozens to "
+            f"subjects, which needs {MIN_FAMILIES_TO_SPLIT} to be checked on halves, and dozens to "
             "be trusted."
         )
-    if options[searched] == "auto" and n_groups < MIN_GROUPS_TO_SPLIT:
-        units = "subjects" if n_groups == n_subjects else "groups of subjects"
+    if options[searched] == "auto" and n_families < MIN_FAMILIES_TO_SPLIT:
+        units = "subjects" if n_families == n_subjects else "groups of subjects"
         raise InputError(
-            f"Too few {units}: choosing {searched} on two halves needs {MIN_GROUPS_TO_SPLIT}, "
-            f"and there are {n_groups}. Add {units}, or set {searched}."
+            f"Too few {units}: choosing {searched} on two halves needs {MIN_FAMILIES_TO_SPLIT}, "
+            f"and there are {n_families}. Add {units}, or set {searched}."
         )
     n_basis, n_clusters = options["n_basis"], options["n_clusters"]
     if n_basis != "auto" and not min(SPLINE_ORDER, run_length) <= n_basis <= run_length:
@@ -101,23 +93,6 @@ def check_sizes(
             f"n_clusters={n_clusters} needs two pure parcels each, and X has {n_parcels} parcels. "
             f"Use {n_parcels // 2} or fewer."
         )
-
-
-def check_fit_memory(options: Mapping[str, Any], shape: tuple[int, int, int], size: int) -> None:
-    """Refuse a fit that cannot fit in memory, where a curve has up to `size` coefficients."""
-    n_subjects, _, n_parcels = shape
-    n_samples = 2 * options["n_splits"] + 1
-    if options["method"] == "stable":
-        rank = options["max_clusters"] if options["n_clusters"] == "auto" else options["n_clusters"]
-        n_values = 2 * n_subjects * n_parcels * min(rank, n_parcels // 2)
-        n_values += 4 * n_samples * n_parcels * (n_parcels + size)
-        remedy = "Lower n_splits or max_clusters, or use fewer parcels."
-    else:
-        n_values = 5 * n_subjects * n_parcels * size + 2 * n_samples * n_parcels**2
-        n_values += 3 * (n_subjects + n_parcels) * size**2
-        n_values += min((n_parcels * size) ** 2 // 2, MAX_KEPT_GRAM_BYTES // 8)
-        remedy = "Lower n_basis, or use method='stable', which does not hold the subjects."
-    check_memory(8 * n_values, f"A fit to series of shape {shape}", remedy)
 
 
 def resolve_seed(random_state: Any) -> int:

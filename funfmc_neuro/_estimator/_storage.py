@@ -3,58 +3,64 @@
 import json
 import os
 import zipfile
-import zlib
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._atlas import atlas_from_table
+from .._engine import Fit
 from .._errors import InputError
 from .._files import atomic_path
 from .._limits import check_memory
 from .._version import __version__
-from ._state import Learned
+from ._result import Result
 
 FORMAT = "funfmc-neuro model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-_ARRAYS = (
-    "kept",
-    "groups",
-    "pure",
-    "loadings",
-    "errors",
-    "bias",
-    "reproducibility",
-    "pure_frequency",
-)
-_PLAIN = ("options", "named", "run_lengths", "n_basis", "delta", "diagnostics", "warnings")
+_FIT_ARRAYS = ("pure", "loadings", "errors", "bias", "reproducibility", "pure_frequency")
+_FIT_PLAIN = ("n_basis", "delta", "diagnostics")
+_PLAIN = ("options", "named", "subjects", "warnings")
 _SELECTION = "selection/"
+_ABSENT_FROM_FORMAT_1 = {"subjects": None, "atlas_source": "auto"}
 
 
-def save(learned: Learned, path: str | os.PathLike[str]) -> None:
-    """Write the fit. The same fit gives the same bytes."""
+def save(result: Result, path: str | os.PathLike[str]) -> None:
+    """Write the fitted model to a versioned file, with no pickle and no subject's series.
+
+    The file lists the subjects' IDs. The same fit gives the same bytes.
+
+    Parameters
+    ----------
+    path : path-like
+        Where to write, by convention ending in ``.npz``.
+    """
+    fit, parcels = result.fit, result.parcels
     header = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "written_by": __version__,
-        "atlas": learned.atlas and learned.atlas.name,
-        "parcels": learned.parcels.astype(object)
-        .where(learned.parcels.notna(), None)
-        .to_dict("list"),
-        **{name: getattr(learned, name) for name in _PLAIN},
+        "atlas": result.atlas and result.atlas.name,
+        "atlas_source": getattr(result.atlas, "source", "auto"),
+        "parcels": parcels.astype(object).where(parcels.notna(), None).to_dict("list"),
+        "run_lengths": result.run_lengths,
+        **{name: getattr(result, name) for name in _PLAIN},
+        **{name: getattr(fit, name) for name in _FIT_PLAIN},
     }
-    arrays = {
+    arrays: dict[str, Any] = {
         "header": np.frombuffer(json.dumps(header, default=np.generic.item).encode(), np.uint8),
-        **{name: getattr(learned, name) for name in _ARRAYS},
-        **{_SELECTION + name: column for name, column in learned.selection.items()},
+        "kept": result.kept,
+        "groups": result.families,
+        "fingerprints": result.fingerprints,
+        **{name: getattr(fit, name) for name in _FIT_ARRAYS},
+        **{_SELECTION + name: column for name, column in fit.selection.items()},
     }
     with atomic_path(path) as temporary, temporary.open("wb") as file:
-        np.savez(file, **arrays)
+        np.savez(file, **{name: array for name, array in arrays.items() if array is not None})
 
 
-def load(path: str | os.PathLike[str]) -> Learned:
+def load(path: str | os.PathLike[str]) -> Result:
     """Read a fit, or say why the file is not one."""
     try:
         with zipfile.ZipFile(path) as archive:
@@ -62,19 +68,16 @@ def load(path: str | os.PathLike[str]) -> Learned:
             check_memory(2 * expanded, f"Opening {path}", "Check that it is a saved model.")
             header = json.loads(_read_array(archive, "header").tobytes())
             _check_version(header, path)
-            return _assemble(header, archive)
+            return _assemble(_ABSENT_FROM_FORMAT_1 | header, archive)
     except InputError:
         raise
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-    except _DAMAGE as error:
+    except Exception as error:  # a damaged archive can fail in zipfile, zlib, NumPy or here
         raise InputError(
             f"{path} is not a saved model, or is damaged ({error}). Give a file that FunFMC.save "
             "wrote. Parcel series are read by load_timeseries."
         ) from error
-
-
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, MemoryError)
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
@@ -93,30 +96,32 @@ def _check_version(header: dict[str, Any], path: object) -> None:
         )
 
 
-def _assemble(header: dict[str, Any], archive: zipfile.ZipFile) -> Learned:
-    members = [name.removesuffix(".npy") for name in archive.namelist()]
+def _assemble(header: dict[str, Any], archive: zipfile.ZipFile) -> Result:
+    names = [name.removesuffix(".npy") for name in archive.namelist()]
+    arrays: dict[str, Any] = {name: _read_array(archive, name) for name in names}
     parcels = pd.DataFrame(
         {
             name: [np.nan if cell is None else cell for cell in cells]
             for name, cells in header["parcels"].items()
         }
     )
-    fields: dict[str, Any] = {name: header[name] for name in _PLAIN} | {
-        name: _read_array(archive, name) for name in _ARRAYS
-    }
-    fields["run_lengths"] = tuple(fields["run_lengths"])
-    learned = Learned(
-        parcels=parcels,
-        atlas=header["atlas"] and atlas_from_table(header["atlas"], parcels),
-        selection={
-            name.removeprefix(_SELECTION): _read_array(archive, name)
-            for name in members
-            if name.startswith(_SELECTION)
-        },
-        **fields,
+    fit = Fit(
+        selection={n.removeprefix(_SELECTION): arrays[n] for n in names if _SELECTION in n},
+        **{name: arrays[name] for name in _FIT_ARRAYS},
+        **{name: header[name] for name in _FIT_PLAIN},
     )
-    shapes = {fields[name].shape[-2:] for name in ("pure", "loadings", "errors", "bias")}
-    expected = len(learned.kept), len(learned.reproducibility)
-    if shapes != {expected} or learned.kept.max() >= len(parcels):
+    shapes = {array.shape[-2:] for array in (fit.pure, fit.loadings, fit.errors, fit.bias)}
+    kept = arrays["kept"]
+    if shapes != {(len(kept), len(fit.reproducibility))} or kept.max() >= len(parcels):
         raise ValueError("its arrays disagree in shape")
-    return learned
+    atlas = header["atlas"] and atlas_from_table(header["atlas"], parcels, header["atlas_source"])
+    return Result(
+        fit=fit,
+        parcels=parcels,
+        atlas=atlas,
+        kept=kept,
+        families=arrays["groups"],
+        fingerprints=arrays.get("fingerprints"),
+        run_lengths=tuple(header["run_lengths"]),
+        **{name: header[name] for name in _PLAIN},
+    )

@@ -1,11 +1,12 @@
-"""A fitted model's results as labelled data frames."""
+"""A fitted model's results as labelled data frames. Clusters count from 1."""
 
 import numpy as np
 import pandas as pd
 
+from .. import _defaults
 from .._errors import InputError
 from ._options import is_between
-from ._state import FittedModel
+from ._result import Result
 
 _N_LEADING = 3
 _MEANINGS = {
@@ -30,138 +31,136 @@ _MEANINGS = {
 }
 
 
-class Tables(FittedModel):
-    """Descriptions of the clusters. Clusters count from 1 in all of them."""
+def loadings_table(result: Result) -> pd.DataFrame:
+    """Tabulate the unthresholded loadings, one row for each parcel.
 
-    def loadings_table(self) -> pd.DataFrame:
-        """Tabulate the unthresholded loadings, one row for each parcel.
+    Returns
+    -------
+    pandas.DataFrame
+        ``index``, ``name``, ``hemisphere``, ``network``, ``pure`` (the cluster for which the
+        parcel is pure, or 0) and ``cluster_1`` to ``cluster_K``, NaN for a dropped parcel.
+    """
+    fit = result.fit
+    numbers = np.arange(1, result.fit.n_clusters + 1)
+    pure = result.for_all_parcels(np.abs(fit.pure) @ numbers, fill=0).astype(int)
+    loadings = pd.DataFrame(result.loadings, columns=[f"cluster_{k}" for k in numbers])
+    return pd.concat([result.parcels.assign(pure=pure), loadings], axis=1)
 
-        Returns
-        -------
-        pandas.DataFrame
-            ``index``, ``name``, ``hemisphere``, ``network``, ``pure`` (the cluster for which the
-            parcel is pure, or 0) and ``cluster_1`` to ``cluster_K``, NaN for a dropped parcel.
-        """
-        fit = self._fit
-        numbers = np.arange(1, self.n_clusters_ + 1)
-        pure = fit.for_all_parcels(np.abs(fit.pure) @ numbers, fill=0).astype(int)
-        loadings = pd.DataFrame(self.loadings_, columns=[f"cluster_{k}" for k in numbers])
-        return pd.concat([self.parcels_.assign(pure=pure), loadings], axis=1)
 
-    def network_table(self) -> pd.DataFrame:
-        """Summarise the signed, unthresholded loadings in each network and hemisphere.
+def network_table(result: Result) -> pd.DataFrame:
+    """Summarise the signed, unthresholded loadings in each network and hemisphere.
 
-        Returns
-        -------
-        pandas.DataFrame
-            ``cluster``, ``network``, ``hemisphere``, ``mean``, ``sd`` (across parcels) and
-            ``n_parcels``. It has no rows when the parcels have no networks.
-        """
-        cells, members = self._network_members()
-        sizes = members.sum(axis=0)
-        loadings = self._fit.loadings
-        means = members.T @ loadings / sizes[:, None]
-        squares = members.T @ np.square(loadings - members @ means)
-        sd = np.sqrt(squares / np.where(sizes > 1, sizes - 1, np.nan)[:, None])
-        return self._for_each_cluster(cells).assign(
-            mean=means.T.ravel(), sd=sd.T.ravel(), n_parcels=np.tile(sizes, self.n_clusters_)
-        )
+    Returns
+    -------
+    pandas.DataFrame
+        ``cluster``, ``network``, ``hemisphere``, ``mean``, ``sd`` (across parcels) and
+        ``n_parcels``. It has no rows when the parcels have no networks.
+    """
+    cells, members = network_members(result)
+    sizes = members.sum(axis=0)
+    loadings = result.fit.loadings
+    means = members.T @ loadings / sizes[:, None]
+    squares = members.T @ np.square(loadings - members @ means)
+    sd = np.sqrt(squares / np.where(sizes > 1, sizes - 1, np.nan)[:, None])
+    return result.cluster_numbers.merge(cells, how="cross").assign(
+        mean=means.T.ravel(), sd=sd.T.ravel(), n_parcels=np.tile(sizes, result.fit.n_clusters)
+    )
 
-    def cluster_table(self, threshold: float = 0.1) -> pd.DataFrame:
-        """Describe each cluster.
 
-        Parameters
-        ----------
-        threshold : float, default=0.1
-            The absolute loading above which a parcel is a member.
+def cluster_table(result: Result, threshold: float = _defaults.THRESHOLD) -> pd.DataFrame:
+    """Describe each cluster.
 
-        Returns
-        -------
-        pandas.DataFrame
-            ``cluster``, ``reproducibility``, ``n_members``, ``n_pure``, ``pure_parcels``,
-            ``leading_networks`` (up to three, by absolute mean loading) and ``laterality``:
-            (L − R) / (L + R) of the members' absolute loadings, from +1 (left) to −1 (right).
-        """
-        members = self._members(threshold)
-        weights = np.where(members, np.abs(self.loadings_), 0)
-        left, right = (weights[self.parcels_["hemisphere"].isin([side])].sum(0) for side in "LR")
-        by_network = pd.DataFrame(self.loadings_).groupby(self.parcels_["network"]).mean()
-        names = self.parcels_["name"]
-        return pd.DataFrame(
-            {
-                "cluster": np.arange(1, self.n_clusters_ + 1),
-                "reproducibility": self.reproducibility_,
-                "n_members": members.sum(axis=0),
-                "n_pure": [len(parcels) for parcels in self.pure_sets_],
-                "pure_parcels": [", ".join(names.iloc[parcels]) for parcels in self.pure_sets_],
-                "leading_networks": [_leading(by_network[k], threshold) for k in by_network],
-                "laterality": (left - right) / np.where(left + right > 0, left + right, np.nan),
-            }
-        )
+    Parameters
+    ----------
+    threshold : float, default=0.1
+        The absolute loading above which a parcel is a member.
 
-    def membership_table(self, threshold: float = 0.1) -> pd.DataFrame:
-        """List the clusters that each parcel belongs to.
-
-        Parameters
-        ----------
-        threshold : float, default=0.1
-            The absolute loading above which a parcel is a member.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``index``, ``name``, ``hemisphere``, ``network``, ``n_clusters`` (NaN for a dropped
-            parcel), ``clusters`` (such as ``"1, 3"``) and ``pure_frequency``.
-        """
-        members = self._members(threshold)
-        listed = [", ".join(map(str, np.flatnonzero(row) + 1)) or None for row in members]
-        return self.parcels_.assign(
-            n_clusters=np.where(np.isnan(self.loadings_[:, 0]), np.nan, members.sum(axis=1)),
-            clusters=pd.Series(listed),
-            pure_frequency=self.pure_frequency_,
-        )
-
-    def diagnostics_table(self) -> pd.DataFrame:
-        """Tabulate the settings that the data chose, and how far to trust the fit.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``diagnostic``, ``value`` and ``meaning``.
-        """
-        values = {
-            "n_basis": self._fit.n_basis,
-            "n_clusters": self.n_clusters_,
-            "delta": self.delta_,
-            "min_reproducibility": self.reproducibility_.min(),
-            **self.diagnostics_,
+    Returns
+    -------
+    pandas.DataFrame
+        ``cluster``, ``reproducibility``, ``n_members``, ``n_pure``, ``pure_parcels``,
+        ``leading_networks`` (up to three, by absolute mean loading) and ``laterality``:
+        (L − R) / (L + R) of the members' absolute loadings, from +1 (left) to −1 (right).
+    """
+    members = _members(result, threshold)
+    weights = np.where(members, np.abs(result.loadings), 0)
+    left, right = (weights[result.parcels["hemisphere"].isin([side])].sum(0) for side in "LR")
+    by_network = pd.DataFrame(result.loadings).groupby(result.parcels["network"]).mean()
+    names = result.parcels["name"]
+    return pd.DataFrame(
+        {
+            "cluster": np.arange(1, result.fit.n_clusters + 1),
+            "reproducibility": result.fit.reproducibility,
+            "n_members": members.sum(axis=0),
+            "n_pure": [len(parcels) for parcels in result.pure_sets],
+            "pure_parcels": [", ".join(names.iloc[parcels]) for parcels in result.pure_sets],
+            "leading_networks": [_leading(by_network[k], threshold) for k in by_network],
+            "laterality": (left - right) / np.where(left + right > 0, left + right, np.nan),
         }
-        rows = [
-            (name, values[name], text)
-            for name, text in _MEANINGS.items()
-            if values.get(name) is not None
-        ]
-        return pd.DataFrame(rows, columns=["diagnostic", "value", "meaning"])
+    )
 
-    def _members(self, threshold: float) -> np.ndarray:
-        fit = self._fit
-        if not is_between(threshold, 0, 1):
-            raise InputError(f"threshold must be at least 0 and under 1, got {threshold!r}.")
-        return np.abs(fit.for_all_parcels(fit.loadings, fill=0)) > threshold
 
-    def _network_members(self) -> tuple[pd.DataFrame, np.ndarray]:
-        """List each network and hemisphere in the atlas's order, and mark its kept parcels."""
-        parcels = self._fit.parcels.iloc[self._fit.kept][["network", "hemisphere"]]
-        network, _ = pd.factorize(parcels["network"])
-        side, sides = pd.factorize(parcels["hemisphere"], sort=True, use_na_sentinel=False)
-        cell = np.where(network < 0, -1, network * len(sides) + side)
-        codes, first = np.unique(cell, return_index=True)
-        cells = parcels.iloc[first[codes >= 0]].reset_index(drop=True)
-        return cells, cell[:, None] == codes[codes >= 0]
+def membership_table(result: Result, threshold: float = _defaults.THRESHOLD) -> pd.DataFrame:
+    """List the clusters that each parcel belongs to.
 
-    def _for_each_cluster(self, rows: pd.DataFrame) -> pd.DataFrame:
-        clusters = pd.DataFrame({"cluster": np.arange(1, self.n_clusters_ + 1)})
-        return clusters.merge(rows, how="cross")
+    Parameters
+    ----------
+    threshold : float, default=0.1
+        The absolute loading above which a parcel is a member.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``index``, ``name``, ``hemisphere``, ``network``, ``n_clusters`` (NaN for a dropped
+        parcel), ``clusters`` (such as ``"1, 3"``) and ``pure_frequency``.
+    """
+    members = _members(result, threshold)
+    listed = [", ".join(map(str, np.flatnonzero(row) + 1)) or None for row in members]
+    return result.parcels.assign(
+        n_clusters=np.where(np.isnan(result.loadings[:, 0]), np.nan, members.sum(axis=1)),
+        clusters=pd.Series(listed),
+        pure_frequency=result.for_all_parcels(result.fit.pure_frequency),
+    )
+
+
+def diagnostics_table(result: Result) -> pd.DataFrame:
+    """Tabulate the settings that the data chose, and how far to trust the fit.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``diagnostic``, ``value`` and ``meaning``.
+    """
+    values = {
+        "n_basis": result.fit.n_basis,
+        "n_clusters": result.fit.n_clusters,
+        "delta": result.fit.delta,
+        "min_reproducibility": result.fit.reproducibility.min(),
+        **result.fit.diagnostics,
+    }
+    rows = [
+        (name, values[name], text)
+        for name, text in _MEANINGS.items()
+        if values.get(name) is not None
+    ]
+    return pd.DataFrame(rows, columns=["diagnostic", "value", "meaning"])
+
+
+def _members(result: Result, threshold: float) -> np.ndarray:
+    if not is_between(threshold, 0, 1):
+        raise InputError(f"threshold must be at least 0 and under 1, got {threshold!r}.")
+    return np.abs(result.for_all_parcels(result.fit.loadings, fill=0)) > threshold
+
+
+def network_members(result: Result) -> tuple[pd.DataFrame, np.ndarray]:
+    """List each network and hemisphere in the atlas's order, and mark its kept parcels."""
+    parcels = result.parcels.iloc[result.kept][["network", "hemisphere"]]
+    network, _ = pd.factorize(parcels["network"])
+    side, sides = pd.factorize(parcels["hemisphere"], sort=True, use_na_sentinel=False)
+    cell = np.where(network < 0, -1, network * len(sides) + side)
+    codes, first = np.unique(cell, return_index=True)
+    cells = parcels.iloc[first[codes >= 0]].reset_index(drop=True)
+    return cells, cell[:, None] == codes[codes >= 0]
 
 
 def _leading(means: pd.Series, threshold: float) -> str | None:

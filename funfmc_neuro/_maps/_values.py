@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._atlas import Atlas, AtlasLike, load_atlas
 from .._errors import InputError
-from .._estimator import FunFMC
+from .._estimator import FunFMC, result_of
 from .._version import __version__
 
 MapSource: TypeAlias = FunFMC | ArrayLike | pd.Series | pd.DataFrame
@@ -38,7 +38,8 @@ class ParcelMaps:
 
 def credit(model: FunFMC) -> str:
     """Say what made a result, for the foot of a figure and the header of a map."""
-    return f"funfmc-neuro {__version__}, {model._fit.method} method, {model.n_subjects_:,} subjects"
+    method = result_of(model).options["method"]
+    return f"funfmc-neuro {__version__}, {method} method, {model.n_subjects_:,} subjects"
 
 
 def parcel_maps(source: MapSource, atlas: AtlasLike | None) -> ParcelMaps:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any
 
-from .._errors import FunFMCWarning
+from .._errors import divert_warnings
 
 Notice = Warning | logging.LogRecord
 
@@ -38,23 +38,19 @@ def replay(result: Any, notices: list[Notice]) -> Any:
 
 class _Collector(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        if (notices := _notices.get()) is not None:
-            record.msg, record.args, record.exc_info = self.format(record), None, None
-            notices.append(record)
+        record.msg, record.args, record.exc_info = self.format(record), None, None
+        _collect(record)
+
+
+def _collect(notice: Notice) -> bool:
+    if (notices := _notices.get()) is not None:
+        notices.append(notice)
+    return notices is not None
 
 
 @functools.cache
 def _start_listening() -> None:
-    show_warning = warnings.showwarning
-
-    def collect_warning(message: Any, *details: Any, **more: Any) -> None:
-        if (notices := _notices.get()) is None:
-            show_warning(message, *details, **more)
-        else:
-            notices.append(message)
-
-    warnings.showwarning = collect_warning
-    warnings.simplefilter("always", FunFMCWarning)
+    divert_warnings(_collect)
     logger = logging.getLogger("funfmc_neuro")
     logger.handlers = [_Collector()]
     logger.setLevel(logging.DEBUG)

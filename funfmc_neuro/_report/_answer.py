@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._cohort import Cohort
-from .._engine._replication import REPRODUCIBLE
-from .._estimator import FunFMC
-from ._wording import count
+from .._engine import REPRODUCIBLE
+from .._estimator import FunFMC, result_of
+from .._wording import count
 
 
 class Answer(NamedTuple):
@@ -54,16 +54,15 @@ def _verdict(scores: np.ndarray) -> str:
 def _facts(model: FunFMC, cohort: Cohort | None) -> dict[str, str]:
     n_parcels, n_dropped = len(model.loadings_), int(np.isnan(model.loadings_[:, 0]).sum())
     facts = {
-        "Method": model._fit.method,
+        "Method": result_of(model).options["method"],
         "Parcels": f"{n_parcels - n_dropped:,}" + (f" of {n_parcels:,}" if n_dropped else ""),
         "Time points": f"{model.n_times_:,}",
     }
     if model.atlas_ is not None:
         facts["Atlas"] = model.atlas_.name
     if cohort is not None:
-        for title, key in [("Task", "task"), ("Denoising", "denoise_strategy")]:
-            if cohort.provenance.get(key):
-                facts[title] = str(cohort.provenance[key])
+        made = {"Task": cohort.provenance.task, "Denoising": cohort.provenance.denoise_strategy}
+        facts |= {title: text for title, text in made.items() if text}
         excluded = cohort.exclusions.query("kind == 'subject'")["name"].nunique()
         facts["Subjects excluded"] = f"{excluded:,}"
     return facts

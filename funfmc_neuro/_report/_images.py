@@ -4,8 +4,7 @@ import base64
 import io
 from typing import NamedTuple
 
-from ..plotting._figure import AnyFigure, size_in_inches
-from ..plotting._save import render
+from .._canvas import AnyFigure, render, size_in_inches
 
 _PIXELS_PER_INCH = 130  # on the page, where it makes the figures' small type 12 pixels high
 

@@ -5,17 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _defaults
 from .._cohort import Cohort
-from .._engine._rank import BEYOND_CHANCE
-from .._engine._replication import REPRODUCIBLE
-from .._estimator import FunFMC
+from .._estimator import FunFMC, Result, result_of
 from .._version import __version__
-from ..plotting._significance import bias_caveat, can_test
+from .._wording import count
 from . import _references as works
 from ._answer import searched_for_k
 from ._preprocessing import describe_series
 from ._references import Bibliography, Reference
-from ._wording import count, round_score
+from ._wording import round_score
 
 
 class Methods(NamedTuple):
@@ -28,18 +27,22 @@ class Methods(NamedTuple):
 def write_methods(model: FunFMC, cohort: Cohort | None, threshold: float) -> Methods:
     """Describe the series, the fit and its uncertainty."""
     bibliography = Bibliography()
-    describe_fit = _published if model._fit.method == "published" else _stable
+    result = result_of(model)
+    account = result.method.describe(result.fit)
+    steps = [f"We used {account.name}.", *_basis(result), *map(bibliography.fill, account.steps)]
     paragraphs = [
         describe_series(model, cohort, bibliography),
-        [*_factor_model(bibliography), *describe_fit(model, bibliography)],
-        [*_replication(model), _membership(threshold), *_inference(model, bibliography)],
+        [*_factor_model(bibliography), *steps],
+        [*_replication(model), _membership(threshold), *_inference(result, bibliography)],
     ]
     return Methods(
         [" ".join(sentences).strip() for sentences in paragraphs], bibliography.references()
     )
 
 
-def methods_text(model: FunFMC, cohort: Cohort | None = None, threshold: float = 0.1) -> str:
+def methods_text(
+    model: FunFMC, cohort: Cohort | None = None, threshold: float = _defaults.THRESHOLD
+) -> str:
     """Give the methods paragraphs and their references as Markdown."""
     methods = write_methods(model, cohort, threshold)
     entries = [f"- {work.entry} <{work.url}>" for work in methods.references]
@@ -66,57 +69,14 @@ def _factor_model(bibliography: Bibliography) -> list[str]:
     ]
 
 
-def _published(model: FunFMC, _: Bibliography) -> list[str]:
-    merged = {
-        "union": "by union, where the printed algorithm intersects them",
-        "intersection": "by intersection",
-    }[model._fit.options["merge"]]
-    splits = count(model._fit.options["n_splits"], "split-half cross-validation")
-    choice = (
-        f"chosen as the median over {splits}"
-        if model._fit.options["delta"] == "auto"
-        else "fixed in advance"
-    )
-    return [
-        "We used the “published” method, which is Algorithms 1 and 2 of that paper.",
-        *_basis(model),
-        f"Overlapping sets of pure parcels were merged {merged}.",
-        f"The tuning parameter δ = {model.delta_:.3g} was {choice}, and gave "
-        f"{count(model.n_clusters_, 'cluster')}.",
-    ]
-
-
-def _stable(model: FunFMC, bibliography: Bibliography) -> list[str]:
-    if searched_for_k(model):
-        largest = int(model.selection_curve_["n_clusters"].max())
-        choice = (
-            f"was the largest of those tried (1 to {largest}) at which the weakest cluster had a "
-            f"median split-half reproducibility of at least {REPRODUCIBLE} and every set of pure "
-            f"parcels covaried beyond chance (z ≥ {BEYOND_CHANCE})"
-        )
-    else:
-        choice = "was fixed in advance"
-    return [
-        "We used the “stable” method, which is funfmc-neuro's own estimator of that model and is "
-        "not part of the paper.",
-        *_basis(model),
-        "A low-rank model was fitted to the traces of the cross-covariances between parcels, and "
-        "pure parcels were sought in its subspace from two starts, one of them a varimax rotation "
-        f"{bibliography.cite(works.VARIMAX)}, with a purity tolerance of "
-        f"{model._fit.options['purity_tolerance']:g}.",
-        "The other parcels' loadings were solved from the same traces.",
-        f"The number of clusters, {model.n_clusters_}, {choice}.",
-    ]
-
-
-def _basis(model: FunFMC) -> list[str]:
-    if model.n_times_ == 1:
+def _basis(result: Result) -> list[str]:
+    if sum(result.run_lengths) == 1:
         return []
-    if model.n_basis_ >= max(model._fit.run_lengths):
+    if result.fit.n_basis >= max(result.run_lengths):
         return ["No basis expansion was applied to the series."]
     return [
-        f"Each run was represented by {model.n_basis_} cubic B-splines, which "
-        f"kept {model.diagnostics_['basis_share']:.0%} of the covariance between parcels."
+        f"Each run was represented by {result.fit.n_basis} cubic B-splines, which "
+        f"kept {result.fit.diagnostics['basis_share']:.0%} of the covariance between parcels."
     ]
 
 
@@ -126,7 +86,7 @@ def _replication(model: FunFMC) -> list[str]:
         return ["There were too few subjects to assess reproducibility."]
     low, high = (f"{round_score(score):.2f}" for score in (scores.min(), scores.max()))
     found = f"was {low}" if low == high else f"ranged from {low} to {high}"
-    splits = count(model._fit.options["n_splits"], "random split")
+    splits = count(result_of(model).method.n_splits, "random split")
     together = ", keeping related subjects together" * (model.n_groups_ < model.n_subjects_)
     sentences = [
         "A cluster's reproducibility is the absolute cosine between its loadings in fits to two "
@@ -144,20 +104,15 @@ def _membership(threshold: float) -> str:
     )
 
 
-def _inference(model: FunFMC, bibliography: Bibliography) -> list[str]:
-    if not can_test(model):
+def _inference(result: Result, bibliography: Bibliography) -> list[str]:
+    if not result.can_test:
         return ["There were too few independent subjects for standard errors."]
-    basis = (
-        "the central limit theorem of the paper (Theorem 5), through each subject's influence on "
-        "the loadings"
-        if model._fit.method == "published"
-        else "each subject's influence on the loadings (the delta method)"
-    )
-    if model.n_groups_ < model.n_subjects_:
-        basis += f", summed within {model.n_groups_:,} groups of related subjects"
+    basis = result.method.describe(result.fit).errors
+    if result.n_families < len(result.families):
+        basis += f", summed within {result.n_families:,} groups of related subjects"
     return [
         f"Standard errors came from {basis}, and are conditional on the pure parcels.",
         "Loadings were tested against zero with Student's t, at a false discovery rate of 5% "
         f"{bibliography.cite(works.BENJAMINI_HOCHBERG)}.",
-        bias_caveat(model),
+        result.test_caveat,
     ]

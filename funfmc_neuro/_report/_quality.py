@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
+from .._canvas import LINE, label_axes, new_figure
 from .._cohort import Cohort
-from ..plotting._colours import LINE
-from ..plotting._figure import label_axes, new_figure
 from ._images import Image, embed_chart
 from ._tables import MOST_ROWS, Table, cut_note, numbers, words
 

@@ -1,5 +1,6 @@
 """The works that a methods paragraph can cite."""
 
+import re
 from typing import NamedTuple
 
 
@@ -79,6 +80,10 @@ class Bibliography:
         """Give the citation in its brackets."""
         self._cited.add(reference)
         return f"({reference.citation})"
+
+    def fill(self, text: str) -> str:
+        """Cite the works above that `text` names in braces."""
+        return re.sub(r"\{([A-Z_]+)\}", lambda name: self.cite(globals()[name[1]]), text)
 
     def references(self) -> list[Reference]:
         """List the cited works by first author."""

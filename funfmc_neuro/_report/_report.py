@@ -8,15 +8,15 @@ from typing import Any
 import jinja2
 import pandas as pd
 
+from .. import _defaults
+from .._canvas import new_figure
 from .._cohort import Cohort
-from .._engine._replication import REPRODUCIBLE
+from .._engine import REPRODUCIBLE
 from .._errors import InputError
-from .._estimator import FunFMC
+from .._estimator import FunFMC, result_of, significant_loadings, training_data
 from .._files import write_text
 from .._maps import credit
 from ..plotting import plot_diagnostics, plot_networks, plot_overlap, plot_selection, plot_surface
-from ..plotting._figure import new_figure
-from ..plotting._significance import bias_caveat, can_test, significant_loadings
 from . import _tables
 from ._answer import state_answer
 from ._images import Image, embed_chart, embed_surface
@@ -49,7 +49,7 @@ def make_report(
     model: FunFMC,
     cohort: Cohort | None = None,
     *,
-    threshold: float = 0.1,
+    threshold: float = _defaults.THRESHOLD,
     warnings: Iterable[str] = (),
     comparison: pd.DataFrame | None = None,
 ) -> Report:
@@ -77,7 +77,8 @@ def make_report(
     clusters = _tables.cluster_table(model, threshold)
     _check_cohort(model, cohort)
     warnings = [warnings] if isinstance(warnings, str) else warnings
-    significant = significant_loadings(model, 0.05, "fdr_bh") if can_test(model) else None
+    result = result_of(model)
+    significant = significant_loadings(result) if result.can_test else None
     page = _template().render(
         credit=made_by,
         threshold=f"{threshold:g}",
@@ -86,7 +87,7 @@ def make_report(
         warnings=list(dict.fromkeys([*model.warnings_, *warnings])),
         clusters=clusters,
         parcels=_tables.parcel_table(model, threshold, significant),
-        caveat=bias_caveat(model),
+        caveat=result.test_caveat,
         tested=significant is not None,
         comparison=None if comparison is None else _comparison(comparison),
         diagnostics=_tables.diagnostics_table(model),
@@ -116,12 +117,7 @@ def _check_cohort(model: FunFMC, cohort: Cohort | None) -> None:
             f"cohort is a {type(cohort).__name__}. Pass the Cohort that a loader gave, "
             "or leave it out."
         )
-    fitted = (model.n_subjects_, model.n_times_, len(model.loadings_))
-    if cohort.timeseries.shape != fitted:
-        raise InputError(
-            f"The cohort has shape {cohort.timeseries.shape}, and the model was fitted to "
-            f"{fitted}. Pass the cohort of the fit, or leave it out."
-        )
+    training_data(result_of(model), cohort)
 
 
 def _surfaces(model: FunFMC, threshold: float) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._engine._replication import REPRODUCIBLE
+from .._engine import REPRODUCIBLE
 from .._estimator import FunFMC
 from ._wording import round_score
 

@@ -1,26 +1,10 @@
 """Small pieces of English."""
 
-from collections.abc import Sequence
-
-from .._engine._replication import REPRODUCIBLE
+from .._engine import REPRODUCIBLE
+from .._wording import count, listing, were  # noqa: F401
 
 
 def round_score(score: float) -> float:
     """Round a reproducibility to two places, but never up to the mark that it missed."""
     rounded = round(score, 2)
     return rounded - 0.01 if score < REPRODUCIBLE <= rounded else rounded
-
-
-def count(number: int, noun: str) -> str:
-    """Write "1 cluster" or "2 clusters"."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def were(number: int, noun: str) -> str:
-    """Write "1 subject was" or "2 subjects were"."""
-    return f"{count(number, noun)} {'was' if number == 1 else 'were'}"
-
-
-def listing(items: Sequence[str]) -> str:
-    """Write "a", "a and b" or "a, b and c"."""
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
+from .._canvas import save_figure
 from .._errors import InputError
 from .._files import write_text, write_tsv
-from ..plotting._save import save_figure
 from ._batches import run_replicates
 from ._clustering import CELLS
 from ._figures import plot_covariances, plot_coverage, plot_quantiles

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from .. import _defaults
+
 
 @dataclass(frozen=True)
 class Analysis:
@@ -12,7 +14,7 @@ class Analysis:
     output_dir: Path
     command: str  # as typed, for the record
     model: dict[str, Any] = field(default_factory=dict)  # options of `FunFMC`
-    threshold: float = 0.1
+    threshold: float = _defaults.THRESHOLD
     family_column: str | None = None
     compare_column: str | None = None
     participants_file: Path | None = None

@@ -1,14 +1,11 @@
 """The participant and group levels."""
 
 import logging
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from .._atlas import Atlas
 from .._cohort import Cohort
-from .._errors import FunFMCWarning
+from .._errors import noted_warnings
 from .._parallel import one_blas_thread
 from .._readers.bids import raise_failures
 from ._analysis import Analysis
@@ -44,7 +41,7 @@ def run_group(source: Images | Series, analysis: Analysis) -> "Results":
     model = _make_model(analysis)
     check_output_dir(analysis.output_dir, source.paths)
     participants = Participants(analysis, source.dataset)
-    with _noted_warnings() as noted, one_blas_thread():
+    with noted_warnings() as noted, one_blas_thread():
         cohort, atlas = source.load(analysis)
         names = Names.of(cohort, analysis.label)
         families = participants.families(cohort.subjects)
@@ -64,36 +61,19 @@ def run_group(source: Images | Series, analysis: Analysis) -> "Results":
 
 def _make_model(analysis: Analysis) -> "FunFMC":
     """Refuse the model's options now, rather than after hours of extraction."""
-    from .._estimator import FunFMC
+    from .._estimator import FunFMC, check_model
 
     model = FunFMC(**analysis.model, n_jobs=analysis.n_jobs)
-    model._check_options()
+    check_model(model)
     return model
 
 
 def _choose_volume_space(atlas: Atlas, cohort: Cohort) -> str | None:
     """Prefer the volume that the series came from. An atlas that names no space gets no name."""
     spaces = ["unknown", "MNI152NLin2009cAsym", "MNI152NLin6Asym"]
-    own = cohort.provenance.get("space", "")
-    if "atlas_checksum" in cohort.provenance and not own.startswith("fs"):
-        spaces.insert(0, own)
+    if cohort.provenance.is_extracted and not cohort.provenance.space.startswith("fs"):
+        spaces.insert(0, cohort.provenance.space)
     for space in filter(atlas.supports, spaces):
         atlas.volume(space)  # if it cannot be had, say so before the fit
         return space
     return None
-
-
-@contextmanager
-def _noted_warnings() -> Iterator[list[str]]:
-    """Keep our warnings for the report, and still show them as they come."""
-    noted: list[str] = []
-    show_warning = warnings.showwarning
-
-    def note(message: Warning | str, *details: Any, **more: Any) -> None:
-        if isinstance(message, FunFMCWarning) and str(message) not in noted:
-            noted.append(str(message))
-        show_warning(message, *details, **more)
-
-    with warnings.catch_warnings(action="always", category=FunFMCWarning):
-        warnings.showwarning = note
-        yield noted

@@ -11,7 +11,7 @@ from .._cohort import (
     match_ids,
     warn_of_lookalikes,
 )
-from .._engine._intervals import MIN_GROUPS_TO_TEST
+from .._engine import MIN_FAMILIES_TO_TEST
 from .._errors import InputError, warn
 from .._tables import is_missing, read_text_table
 from ._analysis import Analysis
@@ -45,10 +45,10 @@ class Participants:
             f"subject {subject}" if value is None else f"family {value}"
             for subject, value in zip(subjects, values, strict=True)
         ]
-        if len(set(families)) < MIN_GROUPS_TO_TEST:
+        if len(set(families)) < MIN_FAMILIES_TO_TEST:
             raise InputError(
                 f"{self._path}: {self._family!r} makes {len(set(families))} families of these "
-                f"subjects, too few for standard errors, which need {MIN_GROUPS_TO_TEST}. "
+                f"subjects, too few for standard errors, which need {MIN_FAMILIES_TO_TEST}. "
                 "Check that only relatives share a value."
             )
         return families

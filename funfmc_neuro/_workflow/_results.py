@@ -8,15 +8,15 @@ from typing import Any
 
 import pandas as pd
 
-from .. import plotting
+from .. import _defaults, plotting
 from .._atlas import Atlas
+from .._canvas import save_figure
 from .._cohort import Cohort
 from .._errors import InputError, warn
 from .._estimator import FunFMC
 from .._files import write_json, write_text, write_tsv
 from .._maps import save_map
 from .._report import make_report, methods_text
-from ..plotting._save import save_figure
 from ._analysis import Analysis
 from ._derivative import SOFTWARE, Writer
 from ._names import METHODS_TEXT, TABLES, Names, sidecar
@@ -138,7 +138,7 @@ class Results:
             plots["surface"] = partial(plotting.plot_surface, threshold=threshold)
             plots["overlap"] = partial(plotting.plot_overlap, threshold=threshold)
             if "inference" in self.tables:
-                plots["significant"] = partial(plotting.plot_surface, alpha=0.05)
+                plots["significant"] = partial(plotting.plot_surface, alpha=_defaults.ALPHA)
         return {
             path: partial(self._write_figure, plot)
             for kind, plot in plots.items()

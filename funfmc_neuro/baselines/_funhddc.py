@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.cluster import KMeans
 
-from .._engine._basis import PAPER_N_BASIS, SPLINE_ORDER, Basis
+from .._engine import PAPER_N_BASIS, SPLINE_ORDER, Basis
 from .._errors import NoClustersError
 from ._mixture import MODELS, CollapsedError, Mixture, fit_mixture
 from ._points import check_count, check_curves, parcel_points

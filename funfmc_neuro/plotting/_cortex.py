@@ -8,20 +8,22 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.patches import Patch
 
-from .._errors import InputError
-from .._maps import ParcelMaps
-from ._colours import BLANK, NO_VALUE, Scale
-from ._figure import (
+from .._canvas import (
+    BLANK,
     LITERAL,
     MUTED,
+    NO_VALUE,
     PAGE_WIDTH,
     SMALL,
     AnyFigure,
+    Scale,
     new_figure,
     own_axes,
     set_title,
     size_in_inches,
 )
+from .._errors import InputError
+from .._maps import ParcelMaps
 from ._mesh import Surface, vertex_parcels
 from ._plate import Layout, arrange, make_plate
 from ._raster import CAMERAS, View

@@ -5,13 +5,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .._engine._rank import BEYOND_CHANCE
-from .._engine._replication import REPRODUCIBLE
-from .._errors import InputError
-from .._estimator import FunFMC
-from .._maps import credit
-from ._colours import ACCENT, LINE
-from ._figure import (
+from .._canvas import (
+    ACCENT,
+    LINE,
     MUTED,
     PAGE_WIDTH,
     SMALL,
@@ -21,6 +17,10 @@ from ._figure import (
     new_figure,
     panel_grid,
 )
+from .._engine import BEYOND_CHANCE, REPRODUCIBLE
+from .._errors import InputError
+from .._estimator import FunFMC
+from .._maps import credit
 
 _GUIDE: dict = {"color": MUTED, "linestyle": "--", "linewidth": 0.7}
 _LEGEND: dict = {"frameon": False, "fontsize": SMALL}
@@ -45,7 +45,7 @@ def plot_selection(source: FunFMC | pd.DataFrame, *, figure: AnyFigure | None = 
         n_clusters, delta = source.n_clusters_, source.delta_
     elif isinstance(source, pd.DataFrame) and "n_clusters" in source:
         curve, n_clusters, delta = source, None, None
-        footer = f"funfmc-neuro, {'published' if 'delta' in curve else 'stable'} method"
+        footer = "funfmc-neuro"
     else:
         raise InputError("Pass a fitted FunFMC, or the selection_curve of a NoClustersError.")
 

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.colors import to_hex
 
+from .. import _defaults
 from .._atlas import AtlasLike
+from .._canvas import Scale, value_scale
 from .._errors import InputError
 from .._estimator import FunFMC
 from .._maps import MapSource, ParcelMaps, parcel_maps
-from ._colours import Scale, value_scale
 from ._mesh import Surface, load_meshes, vertex_parcels
 
 if TYPE_CHECKING:
@@ -49,7 +50,7 @@ def plot_interactive(
 
     maps = parcel_maps(source, atlas)
     if isinstance(source, FunFMC):
-        threshold = 0.1 if threshold is None else threshold
+        threshold = _defaults.THRESHOLD if threshold is None else threshold
         scale = value_scale(maps.values, threshold=threshold, vmax=1.0, label="Loading")
     else:
         scale = value_scale(maps.values, threshold=threshold)

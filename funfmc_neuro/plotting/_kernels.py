@@ -6,12 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .._estimator import FunFMC
-from .._maps import credit
-from ._colours import LINE, SERIES_COLOURS
-from ._figure import (
+from .._canvas import (
+    LINE,
     MUTED,
     PAGE_WIDTH,
+    SERIES_COLOURS,
     SMALL,
     AnyFigure,
     Clusters,
@@ -21,6 +20,8 @@ from ._figure import (
     new_figure,
     panel_grid,
 )
+from .._estimator import FunFMC
+from .._maps import credit
 
 _MOST_BY_DEFAULT = 5
 _MOST_LAGS = 30

@@ -8,11 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from .._errors import InputError
-from .._estimator import FunFMC
-from .._maps import credit
-from ._colours import HEMISPHERE_COLOURS, LINE
-from ._figure import (
+from .. import _defaults
+from .._canvas import (
+    HEMISPHERE_COLOURS,
+    LINE,
     LITERAL,
     PAGE_WIDTH,
     SMALL,
@@ -25,7 +24,9 @@ from ._figure import (
     own_axes,
     panel_grid,
 )
-from ._significance import bias_caveat, can_test
+from .._errors import InputError
+from .._estimator import FunFMC, result_of
+from .._maps import credit
 
 _SIDES = {"L": "Left", "R": "Right", "": "No hemisphere"}
 
@@ -34,7 +35,7 @@ def plot_networks(
     model: FunFMC,
     *,
     clusters: Clusters = None,
-    alpha: float | None = 0.05,
+    alpha: float | None = _defaults.ALPHA,
     figure: AnyFigure | None = None,
     axes: Axes | Sequence[Axes] | np.ndarray | None = None,
 ) -> AnyFigure:
@@ -110,13 +111,13 @@ def _means_with_intervals(model: FunFMC, alpha: float | None) -> tuple[pd.DataFr
         )
     if alpha is None:
         table, note = table.assign(ci_low=np.nan, ci_high=np.nan), ""
-    elif not can_test(model):
+    elif not result_of(model).can_test:
         table = table.assign(ci_low=np.nan, ci_high=np.nan)
         note = "No intervals: there are too few independent subjects."
     else:
         table = model.network_inference(alpha=alpha)
         note = f"Lines: {100 * (1 - alpha):g}% intervals, given the pure parcels and uncorrected."
-        note += f" {bias_caveat(model)}"
+        note += f" {result_of(model).test_caveat}"
     known = table["hemisphere"].isin(HEMISPHERE_COLOURS)
     return table.assign(hemisphere=table["hemisphere"].astype(object).where(known, "")), note
 

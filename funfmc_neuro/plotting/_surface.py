@@ -6,17 +6,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 
+from .. import _defaults
 from .._atlas import AtlasLike
-from .._engine._multiplicity import Correction
+from .._canvas import AnyFigure, Clusters, add_footnote, choose_clusters, count_scale, value_scale
+from .._engine import Correction
 from .._errors import InputError
-from .._estimator import FunFMC
+from .._estimator import FunFMC, result_of, significant_loadings
 from .._maps import MapSource, parcel_maps
-from ._colours import count_scale, value_scale
 from ._cortex import Cortex, Picture, draw_pictures
-from ._figure import AnyFigure, Clusters, add_footnote, choose_clusters
 from ._mesh import Surface
 from ._raster import View
-from ._significance import bias_caveat, significant_loadings
 
 
 def plot_surface(
@@ -26,7 +25,7 @@ def plot_surface(
     clusters: Clusters = None,
     threshold: float | None = None,
     alpha: float | None = None,
-    correction: Correction = "fdr_bh",
+    correction: Correction = _defaults.CORRECTION,
     surface: Surface = "inflated",
     views: View | Sequence[View] = ("lateral", "medial"),
     outlines: bool = True,
@@ -90,10 +89,11 @@ def plot_surface(
     if isinstance(source, FunFMC):
         label, vmax = "Loading", 1.0 if vmax is None else vmax
         if alpha is not None:
-            hidden = ~(significant_loadings(source, alpha, correction) | maps.pure)
-            test = f"Tests at level {alpha:g}, with correction {correction}. {bias_caveat(source)}"
+            result = result_of(source)
+            hidden = ~(significant_loadings(result, alpha, correction) | maps.pure)
+            test = f"Tests at level {alpha:g}, with correction {correction}. {result.test_caveat}"
         elif threshold is None:
-            threshold = 0.1
+            threshold = _defaults.THRESHOLD
     elif alpha is not None:
         raise InputError("alpha needs a fitted model. To hide some values, set them to 0.")
 
@@ -123,7 +123,7 @@ def plot_surface(
 
 def plot_overlap(
     model: FunFMC,
-    threshold: float = 0.1,
+    threshold: float = _defaults.THRESHOLD,
     *,
     atlas: AtlasLike | None = None,
     surface: Surface = "inflated",

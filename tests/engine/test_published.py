@@ -4,9 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from funfmc_neuro import FunFMC, NoClustersError
-from funfmc_neuro._engine import _cross_validation
-from funfmc_neuro._engine._norms import near_maximal_norms
 from funfmc_neuro._engine._samples import draw_splits
+from funfmc_neuro._engine.published import _cross_validation
+from funfmc_neuro._engine.published._norms import near_maximal_norms
 from funfmc_neuro.metrics import pair_scores
 from funfmc_neuro.simulation import make_scenario
 from tests.engine import dense_oracle as oracle

@@ -1,11 +1,12 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from funfmc_neuro import FunFMC, InputError
+from funfmc_neuro import FunFMC, InputError, load_atlas
 from funfmc_neuro._estimator._storage import FORMAT_VERSION
 from funfmc_neuro.simulation import make_scenario
 from tests.estimator.conftest import quiet_fit
@@ -66,3 +67,36 @@ def test_other_files_are_refused_by_name(tmp_path):
     for path in [*tmp_path.iterdir(), tmp_path / "absent.npz"]:
         with pytest.raises(InputError, match=path.name):
             FunFMC.load(path)
+
+
+def test_a_saved_model_keeps_its_subjects_and_the_source_of_its_atlas(cohort, tmp_path):
+    bundled = replace(cohort, atlas=load_atlas(cohort.atlas.name, source="bundled"))
+    loaded = assert_round_trip(quiet_fit(bundled, n_clusters=2), tmp_path / "model.npz")
+    assert loaded.subjects_ == cohort.subjects
+    assert loaded.atlas_.volume("MNI152NLin2009cAsym").source == "bundled"
+    with pytest.raises(InputError, match="not the data"):
+        loaded.noise_variance(replace(cohort, timeseries=2 * cohort.timeseries))
+
+
+def test_no_damaged_byte_gives_another_error_than_ours(tmp_path):
+    whole = (FIXTURES / "v1_stable.npz").read_bytes()
+    n_refused = 0
+    for position in range(len(whole) - 700, len(whole)):
+        damaged = bytearray(whole)
+        damaged[position] ^= 64
+        (tmp_path / "damaged.npz").write_bytes(damaged)
+        try:
+            FunFMC.load(tmp_path / "damaged.npz")
+        except InputError:
+            n_refused += 1
+    assert n_refused > 100
+
+
+@pytest.mark.parametrize("method", ["stable", "published"])
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_model_of_any_format_knows_its_data(version, method):
+    model = FunFMC.load(FIXTURES / f"v{version}_{method}.npz")
+    series = make_scenario("overlapping", 100, n_parcels=34).timeseries
+    assert np.isfinite(model.noise_variance(series)).all()
+    with pytest.raises(InputError, match="not the data"):
+        model.noise_variance(np.roll(series, 1, axis=0))

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from funfmc_neuro import plotting
-from funfmc_neuro.plotting._save import save_figure
+from funfmc_neuro._canvas import save_figure
 from tests.plotting.fits import ATLAS, MARKUP, fit, fitted, fitted_with_markup, make_cohort
 
 ROOT = Path(__file__).parents[2]

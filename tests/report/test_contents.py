@@ -1,4 +1,3 @@
-import copy
 import html
 import re
 from dataclasses import replace
@@ -7,7 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from funfmc_neuro import InputError, make_report
+from funfmc_neuro import FunFMC, InputError, make_report
+from funfmc_neuro._estimator import result_of
 from funfmc_neuro._report._answer import state_answer
 from funfmc_neuro._report._quality import describe_quality
 from funfmc_neuro._report._tables import MOST_ROWS, cluster_table
@@ -72,8 +72,10 @@ def test_too_few_subjects_still_give_a_report_that_claims_nothing(tmp_path):
     ],
 )
 def test_the_verdict_and_its_number_agree(scores, verdict, cells):
-    model = copy.copy(fitted()[0])
-    model.reproducibility_ = np.array(scores)
+    result = result_of(fitted()[0])
+    model = FunFMC()._keep(
+        replace(result, fit=replace(result.fit, reproducibility=np.array(scores)))
+    )
     assert state_answer(model, None, 0.1).verdict.startswith(verdict)
     assert tuple(cell.text for cell in cluster_table(model, 0.1).rows[0][1:3]) == cells
 
@@ -97,7 +99,7 @@ def test_a_long_table_of_runs_keeps_the_worst_and_says_so():
 
 
 def test_another_cohort_is_refused():
-    with pytest.raises(InputError, match="cohort of the fit"):
+    with pytest.raises(InputError, match="Pass the same data"):
         make_report(fitted()[0], make_cohort(n_subjects=10))
     with pytest.raises(InputError, match="Pass the Cohort"):
         make_report(fitted()[0], fitted()[1].timeseries)

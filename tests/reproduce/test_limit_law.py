@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 
-from funfmc_neuro._engine import solve_given_pure
 from funfmc_neuro._reproduce._limit_law import (
     SamplingDistribution,
     ScalarExperiment,
@@ -9,6 +8,7 @@ from funfmc_neuro._reproduce._limit_law import (
     split_pure,
 )
 from funfmc_neuro.simulation import make_scenario
+from tests.engine.given_pure import solve_given_pure
 
 
 @pytest.mark.parametrize(("scenario", "n_parcels"), [("III", 14), ("IV", 28)])

@@ -4,11 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._errors import NoClustersError
-from ._clusters import Clusters, factor_traces
-from ._replication import REPRODUCIBLE, Halves, split_cosines
-
-BEYOND_CHANCE = 3.5
+from ..._errors import NoClustersError
+from .._clusters import Clusters, factor_traces
+from .._replication import BEYOND_CHANCE, REPRODUCIBLE, Halves, split_cosines
 
 
 def pure_covariance_z(traces: np.ndarray, pure: np.ndarray) -> float:

@@ -1,79 +1,19 @@
-"""The stable method: the paper's model solved through the blocks' traces, with K by replication."""
+"""The stable method's fit to one sample's T."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
-from .._parallel import map_tasks
-from ._basis import Basis
-from ._clusters import (
-    Clusters,
-    Fit,
-    averaging_matrix,
-    condition_number,
-    factor_traces,
-    separation,
-    with_pure_rows,
-)
-from ._curves import Curves
+from ..._parallel import map_tasks
+from .._basis import Basis
+from .._clusters import Clusters, averaging_matrix, factor_traces, with_pure_rows
+from .._curves import Curves
 from ._pure_search import search_pure_sets
-from ._rank import choose_rank, pure_covariance_z
-from ._replication import replicate
-from ._samples import Split
 from ._subspace import Subspace
-from ._traces import (
-    choose_basis,
-    shared_covariance_kept,
-    split_trace_covariances,
-    trace_covariance,
-)
 
 # With fewer, the search is mostly Python, and threads only queue for the interpreter.
 _MIN_PARCELS_FOR_THREADS = 400
-
-
-def fit_stable(
-    curves: Curves,
-    splits: Sequence[Split],
-    basis: Basis | None,
-    *,
-    n_clusters: int | None,
-    max_clusters: int,
-    purity_tolerance: float,
-) -> Fit:
-    """Fit centred `curves`, choosing the basis and the number of clusters where they are None."""
-    n_parcels = curves.shape[2]
-    unsmoothed = trace_covariance(curves)
-    basis = basis or choose_basis(curves, unsmoothed)
-    traces = split_trace_covariances(curves, basis, splits)
-
-    ranks = [n_clusters] if n_clusters else list(range(1, min(max_clusters, n_parcels // 2) + 1))
-    fits = list(fit_samples(traces, ranks, purity_tolerance, curves.n_jobs, "Half-samples"))
-    candidates = [
-        (whole, list(zip(halves[::2], halves[1::2], strict=True)))
-        for whole, *halves in zip(*fits, strict=True)
-    ]
-    chosen, selection = (0, {}) if n_clusters else choose_rank(candidates, traces)
-
-    whole, halves = candidates[chosen]
-    clusters = _in_standard_order(whole, traces[0])
-    factors = factor_traces(traces[0], clusters.pure)
-    half_traces = list(zip(traces[1::2], traces[2::2], strict=True))
-    return Fit(
-        clusters=clusters,
-        replication=replicate(clusters, halves, half_traces),
-        influence=measure_influence(curves, basis, clusters, factors),
-        bias=np.zeros_like(clusters.loadings),
-        n_basis=basis.n_basis,
-        diagnostics={
-            "basis_share": shared_covariance_kept(traces[0], unsmoothed),
-            "separation": separation(np.abs(factors)),
-            "condition_number": condition_number(factors),
-            "pure_covariance_z": pure_covariance_z(traces, clusters.pure),
-        },
-        selection=selection,
-    )
 
 
 def fit_samples(
@@ -122,7 +62,7 @@ def measure_influence(
     return curves.stack(influence)
 
 
-def _in_standard_order(clusters: Clusters, traces: np.ndarray) -> Clusters:
+def in_standard_order(clusters: Clusters, traces: np.ndarray) -> Clusters:
     """Sort by the covariance explained, and sign each cluster as most of its pure parcels."""
     pure, loadings = clusters.pure, clusters.loadings
     explained = np.square(loadings).sum(axis=0) * np.diag(factor_traces(traces, pure))

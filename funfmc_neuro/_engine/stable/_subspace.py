@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigh, qr
 
-from ._traces import off_diagonal
+from .._traces import off_diagonal
 
 _MAX_IMPUTATIONS = 8
 _COMMUNALITY_TOLERANCE = 1e-2

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from .._parallel import map_tasks
+from ..._parallel import map_tasks
 
 _STRIP_ROWS = 100
 _SQUARINGS = 3

@@ -8,7 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ._clusters import averaging_matrix, with_pure_rows
+from .._basis import Basis
+from .._clusters import averaging_matrix, with_pure_rows
+from .._curves import Curves
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,11 @@ class Influence:
     values: np.ndarray  # (n, p, K)
     self_product_share: float  # of trace V̂
     self_product_bias: np.ndarray  # (p, K), to first order
+
+
+def parcel_coefficients(curves: Curves, basis: Basis) -> np.ndarray:
+    """Project every subject, giving (n, p, r)."""
+    return curves.stack(lambda chunk, _: basis.project(chunk).mT)
 
 
 def solve_loadings(coefficients: np.ndarray, factors: Factors) -> np.ndarray:

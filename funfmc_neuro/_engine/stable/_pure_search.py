@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from ._clusters import averaging_matrix
+from .._clusters import averaging_matrix
 from ._subspace import varimax_start, vertex_start
 
 _MAX_PASSES = 10

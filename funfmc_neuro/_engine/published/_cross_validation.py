@@ -6,11 +6,11 @@ from functools import reduce
 
 import numpy as np
 
+from .._samples import Split
+from .._traces import gram
 from ._algorithm1 import Merge, find_pure_sets, sign_pure_sets
 from ._algorithm2 import Factors
 from ._norms import NearMaximalNorms, gram_strips, near_maximal_norms, operator_norms
-from ._samples import Split
-from ._traces import gram
 
 # δ = c · median_i(M_i) · √(log p / n) for these c. A floor of 0.2 merges clusters at n = 50.
 _GRID_CONSTANTS = np.linspace(0.1, 0.6, 11)
