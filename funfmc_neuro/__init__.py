@@ -11,8 +11,7 @@ if TYPE_CHECKING:
     from ._cohort import Cohort
     from ._estimator import FunFMC
     from ._maps import save_map
-    from ._readers.bids import find_runs, load_bids
-    from ._readers.series import load_timeseries
+    from ._readers import find_runs, load_bids, load_timeseries
     from ._report import make_report
     from .metrics import match_clusters
 
@@ -38,10 +37,10 @@ _HOMES = {
     "Atlas": "._atlas",
     "Cohort": "._cohort",
     "FunFMC": "._estimator",
-    "find_runs": "._readers.bids",
+    "find_runs": "._readers",
     "load_atlas": "._atlas",
-    "load_bids": "._readers.bids",
-    "load_timeseries": "._readers.series",
+    "load_bids": "._readers",
+    "load_timeseries": "._readers",
     "make_report": "._report",
     "match_clusters": ".metrics",
     "save_map": "._maps",

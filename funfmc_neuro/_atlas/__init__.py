@@ -3,7 +3,7 @@
 from ._base import MESH_SIZES, Atlas, AtlasVolume
 from ._describe import describe
 from ._load import AtlasLike, atlas_from_table, fetch_atlas, load_atlas
-from ._schaefer import ATLAS_NAMES, Schaefer, match_atlas, resembles_schaefer
+from ._schaefer import ATLAS_NAMES, Schaefer, Source, match_atlas, resembles_schaefer
 
 __all__ = [
     "ATLAS_NAMES",
@@ -12,6 +12,7 @@ __all__ = [
     "AtlasLike",
     "AtlasVolume",
     "Schaefer",
+    "Source",
     "atlas_from_table",
     "describe",
     "fetch_atlas",

@@ -1,42 +1,37 @@
-"""The options that the commands share, and their way into the workflow's settings.
+"""The options that the commands share.
 
-An option that is not given stays None and is not passed on. So each default has one home, in the
-library, and an option that has no effect on the given input can be refused.
+An option that is not given stays None and is not passed on. So the library's default applies,
+and an option that has no effect on the given input can be refused.
 """
 
 import argparse
-from typing import TYPE_CHECKING, Any
+from typing import Any, get_args
 
+from .. import _defaults
 from .._version import __version__
 from ._parser import Number, label, path
 
-if TYPE_CHECKING:
-    from .._workflow import Analysis
-
-STRATEGIES = ["simple", "simple+gsr", "scrubbing", "compcor", "compcor12", "none"]
-FRACTION = Number(float, 0, 1)
+SHARE = {"type": Number(float, 0, 1), "metavar": "SHARE"}
+SEVERAL = {"nargs": "+", "action": "extend"}
 
 # Each option's definition, by the name that users type.
 OPTIONS: dict[str, dict[str, Any]] = {
     "--participant-label": {
         "dest": "participants",
-        "nargs": "+",
-        "action": "extend",
+        **SEVERAL,
         "metavar": "LABEL",
         "help": "subjects to use, with or without sub- (default: all)",
     },
     "--session-id": {
         "dest": "sessions",
-        "nargs": "+",
-        "action": "extend",
+        **SEVERAL,
         "metavar": "ID",
         "help": "sessions to join in time; needed where there are several",
     },
     "--task-id": {"dest": "task", "metavar": "ID", "help": "needed where there are several tasks"},
     "--run-id": {
         "dest": "runs",
-        "nargs": "+",
-        "action": "extend",
+        **SEVERAL,
         "metavar": "ID",
         "help": "runs to join in time (default: all)",
     },
@@ -54,7 +49,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "--atlas": {
         "metavar": "NAME",
         "help": "Schaefer100, 200 or 400, then -7 or -17 for the networks (default: "
-        "Schaefer200-17 for images; parcel series are recognised by their column names)",
+        f"{_defaults.ATLAS} for images; parcel series are recognised by their column names)",
     },
     "--atlas-source": {
         "choices": ["auto", "templateflow", "bundled"],
@@ -68,17 +63,16 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "help": "its table: index and name, and optionally hemisphere and network",
     },
     "--min-coverage": {
-        "type": FRACTION,
-        "metavar": "SHARE",
-        "help": "a parcel with less of its voxels or vertices usable is n/a (default: 0.5)",
+        **SHARE,
+        "help": "a parcel with less of its voxels or vertices usable is n/a "
+        f"(default: {_defaults.MIN_COVERAGE})",
     },
     "--denoise-strategy": {
-        "choices": STRATEGIES,
-        "help": "the confounds to regress out (default: simple)",
+        "choices": _defaults.STRATEGIES,
+        "help": f"the confounds to regress out (default: {_defaults.DENOISE_STRATEGY})",
     },
     "--confounds": {
-        "nargs": "+",
-        "action": "extend",
+        **SEVERAL,
         "metavar": "COLUMN",
         "help": "columns to regress out in place of the strategy's; wildcards work",
     },
@@ -93,15 +87,15 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "help": "censor volumes with a greater framewise displacement",
     },
     "--min-retained": {
-        "type": FRACTION,
-        "metavar": "SHARE",
-        "help": "exclude a subject with less of its volumes left uncensored (default: 0.5)",
+        **SHARE,
+        "help": "exclude a subject with less of its volumes left uncensored "
+        f"(default: {_defaults.MIN_RETAINED})",
     },
     "--high-pass": {"type": Number(float, 0), "metavar": "HZ", "help": "filter out slower signal"},
     "--low-pass": {"type": Number(float, 0), "metavar": "HZ", "help": "filter out faster signal"},
     "--standardize": {
-        "choices": ["zscore", "psc", "none"],
-        "help": "how to scale each parcel in each run (default: zscore)",
+        "choices": get_args(_defaults.Standardize),
+        "help": f"how to scale each parcel in each run (default: {_defaults.STANDARDIZE})",
     },
     "--method": {
         "choices": ["stable", "published"],
@@ -124,12 +118,12 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "--threshold": {
         "type": Number(float, 0),
         "metavar": "LOADING",
-        "help": "the absolute loading that counts as a membership (default: 0.1)",
+        "help": "the absolute loading that counts as a membership "
+        f"(default: {_defaults.THRESHOLD})",
     },
     "--max-missing": {
-        "type": FRACTION,
-        "metavar": "SHARE",
-        "help": "drop a parcel that more of the subjects lack (default: 0.05)",
+        **SHARE,
+        "help": f"drop a parcel that more of the subjects lack (default: {_defaults.MAX_MISSING})",
     },
     "--family-column": {
         "metavar": "COLUMN",
@@ -154,7 +148,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "dest": "random_state",
         "type": Number(int, 0, 2**32 - 1),
         "metavar": "SEED",
-        "help": "fixes every random choice (default: 0)",
+        "help": f"fixes every random choice (default: {_defaults.RANDOM_STATE})",
     },
     "--nprocs": {
         "dest": "n_jobs",
@@ -192,6 +186,7 @@ RESULTS = [
     "--participants-file",
     "--bootstrap",
 ]
+SELECT_IMAGES = ["--space", "--bids-filter-file"]
 DENOISE = [
     "--denoise-strategy",
     "--confounds",
@@ -226,15 +221,3 @@ def given(args: argparse.Namespace, *flags: str) -> dict[str, Any]:
     """Collect those of the named options that the user gave, by their names in the library."""
     names = [OPTIONS[flag].get("dest", flag[2:].replace("-", "_")) for flag in flags]
     return {name: value for name in names if (value := getattr(args, name, None)) is not None}
-
-
-def read_analysis(args: argparse.Namespace) -> "Analysis":
-    """Gather what the user chose for the group level and its outputs."""
-    from .._workflow import Analysis
-
-    return Analysis(
-        args.output_dir,
-        command=args.command,
-        model=given(args, *ESTIMATOR),
-        **given(args, *RESULTS, "--analysis-label", "--nprocs"),
-    )

@@ -3,25 +3,11 @@
 import argparse
 from collections.abc import Sequence
 
-from .._errors import InputError
 from .._files import format_tsv
-from ._options import (
-    ATLAS,
-    DENOISE,
-    ESTIMATOR,
-    RESULTS,
-    SELECT,
-    add_options,
-    add_run_options,
-    add_version,
-    given,
-    read_analysis,
-)
+from . import _options as options
+from ._options import add_options, add_run_options, add_version
 from ._parser import Parser, path
 from ._session import run_command
-
-_SELECT_IMAGES = ["--space", "--bids-filter-file"]
-_RULES = ["--min-retained", "--max-missing"]
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -47,10 +33,10 @@ def build_parser() -> argparse.ArgumentParser:
         help="participant extracts parcel series; group extracts what is missing, then fits",
     )
     add_version(parser)
-    add_options(parser, "Select", *SELECT, *_SELECT_IMAGES)
-    add_options(parser, "Atlas", *ATLAS, "--min-coverage")
-    add_options(parser, "Denoise", *DENOISE, "--min-retained", "--standardize")
-    add_options(parser, "Model", *ESTIMATOR, "--max-missing", *RESULTS)
+    add_options(parser, "Select", *options.SELECT, *options.SELECT_IMAGES)
+    add_options(parser, "Atlas", *options.ATLAS, "--min-coverage")
+    add_options(parser, "Denoise", *options.DENOISE, "--min-retained", "--standardize")
+    add_options(parser, "Model", *options.ESTIMATOR, "--max-missing", *options.RESULTS)
     add_run_options(
         parser, "--nprocs", "--dask-scheduler", "--dry-run", "--skip-failed", "--analysis-label"
     )
@@ -63,33 +49,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: argparse.Namespace) -> None:
-    from .._workflow import AtlasChoice, Images, Series, holds_series, run_group, run_participant
+    from .._workflow import run_group, run_participant
+    from ._settings import read_analysis, read_input_dir
 
-    atlas = AtlasChoice(**given(args, *ATLAS))
-    image_options = [f for f in (*_SELECT_IMAGES, "--min-coverage", *DENOISE) if given(args, f)]
-    source: Images | Series
-    if holds_series(args.input_dir, prefer_images=bool(image_options or atlas.atlas_file)):
-        if args.denoise_strategy == "none":
-            image_options.remove("--denoise-strategy")
-        if image_options:
-            raise InputError(
-                f"{args.input_dir} holds parcel series, and only images can take "
-                f"{', '.join(image_options)}. Leave that out, or give fMRIPrep's output."
-            )
-        settings = given(args, "--standardize", *_RULES)
-        source = Series([args.input_dir], atlas, given(args, *SELECT), settings)
-    else:
-        source = Images(
-            args.input_dir,
-            atlas,
-            selection=given(args, *SELECT, *_SELECT_IMAGES),
-            settings=given(args, *DENOISE, "--standardize", "--min-coverage"),
-            rules=given(args, *_RULES),
-            skip_failed=args.skip_failed,
-        )
-
+    source = read_input_dir(args)
     if args.dry_run:
-        print(format_tsv(source.list_runs()), end="", flush=True)
+        print(format_tsv(source.plan.table()), end="", flush=True)
     elif args.analysis_level == "participant":
         run_participant(source, read_analysis(args))
     else:

@@ -3,22 +3,13 @@
 import argparse
 from collections.abc import Callable, Sequence
 
-from ._options import (
-    ATLAS,
-    ESTIMATOR,
-    RESULTS,
-    SELECT,
-    add_options,
-    add_run_options,
-    add_version,
-    given,
-    read_analysis,
-)
+from .. import _defaults
+from . import _options as options
+from ._options import add_options, add_run_options, add_version, given
 from ._parser import Parser, path
 from ._session import run_command
 
 _BIDS_APP = "To start from fMRIPrep's output, see `funfmc-neuro --help`."
-_SERIES = ["--standardize", "--min-retained", "--max-missing"]
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -37,7 +28,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     demo = add_command("demo", _demo, "simulate a small fMRIPrep dataset, and run both levels")
     demo.add_argument("output_dir", type=path, metavar="OUTPUT_DIR", help="where results go")
-    add_options(demo, "Things to try", "--denoise-strategy", *ESTIMATOR)
+    add_options(demo, "Things to try", "--denoise-strategy", *options.ESTIMATOR)
     add_run_options(demo, "--nprocs")
 
     fit = add_command("fit", _fit, "run the group level on parcel series")
@@ -47,15 +38,15 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "-o", "--output-dir", type=path, required=True, metavar="DIR", help="where results go"
     )
-    add_options(fit, "Select", *SELECT)
-    add_options(fit, "Atlas", *ATLAS)
-    add_options(fit, "Series", *_SERIES)
-    add_options(fit, "Model", *ESTIMATOR, *RESULTS)
+    add_options(fit, "Select", *options.SELECT)
+    add_options(fit, "Atlas", *options.ATLAS)
+    add_options(fit, "Series", "--standardize", "--min-retained", "--max-missing")
+    add_options(fit, "Model", *options.ESTIMATOR, *options.RESULTS)
     add_run_options(fit, "--nprocs", "--dask-scheduler", "--analysis-label")
 
     fetch = add_command("fetch-atlas", _fetch, "fill the TemplateFlow cache before going offline")
     fetch.add_argument(
-        "--atlas", nargs="+", metavar="NAME", help="one or more (default: Schaefer200-17)"
+        "--atlas", nargs="+", metavar="NAME", help=f"one or more (default: {_defaults.ATLAS})"
     )
     add_run_options(fetch)
 
@@ -73,22 +64,22 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _demo(args: argparse.Namespace) -> None:
     from .._workflow.demo import run_demo
+    from ._settings import read_analysis, read_settings
 
-    print(run_demo(read_analysis(args), given(args, "--denoise-strategy")))
+    print(run_demo(read_analysis(args), read_settings(args)))
 
 
 def _fit(args: argparse.Namespace) -> None:
-    from .._workflow import AtlasChoice, Series, run_group
+    from .._workflow import run_group
+    from ._settings import read_analysis, read_series
 
-    atlas = AtlasChoice(**given(args, *ATLAS))
-    series = Series(args.files, atlas, given(args, *SELECT), given(args, *_SERIES))
-    run_group(series, read_analysis(args))
+    run_group(read_series(args, args.files), read_analysis(args))
 
 
 def _fetch(args: argparse.Namespace) -> None:
     from .._atlas import fetch_atlas
 
-    for volumes in map(fetch_atlas, args.atlas) if args.atlas else [fetch_atlas()]:
+    for volumes in map(fetch_atlas, args.atlas or [_defaults.ATLAS]):
         print(*volumes, sep="\n")
 
 

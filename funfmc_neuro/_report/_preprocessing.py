@@ -2,11 +2,10 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from .._cohort import Cohort
+from .._cohort import Cohort, Provenance
 from .._estimator import FunFMC
 from . import _references as works
 from ._references import Bibliography
@@ -30,14 +29,14 @@ _SCALINGS = {
 
 def describe_series(model: FunFMC, cohort: Cohort | None, bibliography: Bibliography) -> list[str]:
     """Describe the data from the scanner's output to the estimator's input."""
-    record = {} if cohort is None else cohort.provenance
+    record = Provenance() if cohort is None else cohort.provenance
     sentences = [*_pipeline(record, bibliography), *_parcellation(model, record, bibliography)]
-    if "denoise_strategy" in record:
+    if record.denoise_strategy:
         sentences += [*_filtering(record), _regression(record, bibliography)]
     if cohort is not None:
         sentences += _censoring(cohort)
-        if record.get("standardize") in _SCALINGS:
-            sentences.append(_SCALINGS[record["standardize"]])
+        if record.standardize in _SCALINGS:
+            sentences.append(_SCALINGS[record.standardize])
         if len(cohort.run_lengths) > 1:
             sentences.append(f"Each subject's {len(cohort.run_lengths)} runs were joined in time.")
         sentences += _exclusions(cohort)
@@ -50,24 +49,22 @@ def describe_series(model: FunFMC, cohort: Cohort | None, bibliography: Bibliogr
     ]
 
 
-def _pipeline(record: dict[str, Any], bibliography: Bibliography) -> Iterator[str]:
-    source = str(record.get("source", ""))
-    tool = f"{source} {record.get('source_version') or ''}".strip()
-    task = f" from the task “{record['task']}”" if record.get("task") else ""
+def _pipeline(record: Provenance, bibliography: Bibliography) -> Iterator[str]:
+    source = record.source
+    tool = f"{source} {record.source_version}".strip()
+    task = f" from the task “{record.task}”" if record.task else ""
     if source.lower() == "fmriprep":
         cited = bibliography.cite(works.FMRIPREP)
         yield f"Functional images{task} were preprocessed with {tool} {cited}."
     elif source.lower() in ("xcp-d", "xcp_d"):
         yield f"Parcel series{task} were made with {tool} {bibliography.cite(works.XCP_D)}."
-    elif source and "denoise_strategy" in record:
+    elif source and record.denoise_strategy:
         yield f"Functional images{task} came from {tool}."
     else:
         yield "[Describe here how the images were preprocessed, which the input does not record.]"
 
 
-def _parcellation(
-    model: FunFMC, record: dict[str, Any], bibliography: Bibliography
-) -> Iterator[str]:
+def _parcellation(model: FunFMC, record: Provenance, bibliography: Bibliography) -> Iterator[str]:
     atlas = model.atlas_
     if atlas is None:
         return
@@ -78,32 +75,29 @@ def _parcellation(
             f"{bibliography.cite(works.SCHAEFER)}, assigned to "
             f"{atlas.parcels['network'].nunique()} networks {bibliography.cite(works.YEO)}"
         )
-    if "atlas_source" not in record:
+    if not record.atlas_source:
         yield f"The series are those of {name}."
         return
-    space = str(record.get("space", ""))
+    space = record.space
     yield f"Signals in {space} space were averaged within {name}."
-    if record["atlas_source"] == "templateflow":
+    if record.atlas_source == "templateflow":
         yield f"The atlas volume came from TemplateFlow {bibliography.cite(works.TEMPLATEFLOW)}."
-    elif record["atlas_source"] == "bundled" and space.startswith("MNI"):
+    elif record.atlas_source == "bundled" and space.startswith("MNI"):
         yield "The atlas volume was the one that comes with funfmc-neuro, and not TemplateFlow's."
-    if record.get("min_coverage"):
-        yield f"A parcel covered by less than {100 * record['min_coverage']:g}% counted as missing."
+    if record.min_coverage:
+        yield f"A parcel covered by less than {100 * record.min_coverage:g}% counted as missing."
 
 
-def _filtering(record: dict[str, Any]) -> Iterator[str]:
-    cuts = [
-        f"{kind}-pass at {record[f'{kind}_pass']:g} Hz"
-        for kind in ("high", "low")
-        if record.get(f"{kind}_pass")
-    ]
+def _filtering(record: Provenance) -> Iterator[str]:
+    cutoffs = {"high": record.high_pass, "low": record.low_pass}
+    cuts = [f"{kind}-pass at {hertz:g} Hz" for kind, hertz in cutoffs.items() if hertz]
     if cuts:
-        what = "Series and confounds" if record.get("confounds") else "Series"
+        what = "Series and confounds" if record.confounds else "Series"
         yield f"{what} were filtered with a zero-phase Butterworth filter ({listing(cuts)})."
 
 
-def _regression(record: dict[str, Any], bibliography: Bibliography) -> str:
-    others, terms = list(record.get("confounds") or []), []
+def _regression(record: Provenance, bibliography: Bibliography) -> str:
+    others, terms = list(record.confounds), []
     if not others:
         return "funfmc-neuro regressed out no confounds."
     for pattern, noun in _FAMILIES.items():
@@ -118,20 +112,20 @@ def _regression(record: dict[str, Any], bibliography: Bibliography) -> str:
         terms.append(f"{term} {bibliography.cite(works.COMPCOR)}" if "CompCor" in noun else term)
     return (
         f"Confounds were regressed from each run's parcel series (strategy "
-        f"“{record['denoise_strategy']}”): {listing(terms + others)}."
+        f"“{record.denoise_strategy}”): {listing(terms + others)}."
     )
 
 
 def _censoring(cohort: Cohort) -> Iterator[str]:
     record, rules = cohort.provenance, []
     censored = "n_censored" in cohort.quality and cohort.quality["n_censored"].sum() > 0
-    if record.get("dummy_scans"):
-        rules.append(f"the first {count(record['dummy_scans'], 'volume')} of each run")
-    elif censored and record.get("confounds") and record.get("dummy_scans") is None:
+    if record.dummy_scans:
+        rules.append(f"the first {count(record.dummy_scans, 'volume')} of each run")
+    elif censored and record.confounds and record.dummy_scans is None:
         rules.append("any volumes marked as non-steady-state")
-    if record.get("fd_thresh"):
-        rules.append(f"volumes with a framewise displacement above {record['fd_thresh']:g} mm")
-    if record.get("denoise_strategy") == "scrubbing":
+    if record.fd_thresh:
+        rules.append(f"volumes with a framewise displacement above {record.fd_thresh:g} mm")
+    if record.denoise_strategy == "scrubbing":
         rules.append("volumes with a standardised DVARS above 1.5")
         rules.append("stretches of fewer than five volumes between those")
     if rules:

@@ -62,7 +62,7 @@ def describe_quality(cohort: Cohort) -> Quality:
         ],
         cut_note(len(cohort.exclusions), "that come first"),
     )
-    notes = [str(note) for note in cohort.provenance.get("notes", [])]
+    notes = [str(note) for note in cohort.provenance.notes]
     return Quality(" ".join(sentences), figures, _run_table(runs), exclusions, notes)
 
 

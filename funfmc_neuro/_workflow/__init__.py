@@ -1,15 +1,7 @@
 """The main job, from a folder or some files to a BIDS derivative."""
 
 from ._analysis import Analysis
-from ._inputs import AtlasChoice, Images, Series, holds_series
+from ._inputs import Images, Series
 from ._levels import run_group, run_participant
 
-__all__ = [
-    "Analysis",
-    "AtlasChoice",
-    "Images",
-    "Series",
-    "holds_series",
-    "run_group",
-    "run_participant",
-]
+__all__ = ["Analysis", "Images", "Series", "run_group", "run_participant"]

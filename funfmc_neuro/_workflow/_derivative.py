@@ -11,7 +11,7 @@ from .._atlas import Atlas, describe
 from .._errors import InputError
 from .._files import atomic_path, write_json, write_text, write_tsv
 from .._parallel import with_progress
-from .._readers._json import read_json
+from .._readers import read_json
 from .._version import __version__
 from ._analysis import Analysis
 from ._names import BIDS_IGNORE, atlas_description, parcel_table

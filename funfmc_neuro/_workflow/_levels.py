@@ -7,7 +7,7 @@ from .._atlas import Atlas
 from .._cohort import Cohort
 from .._errors import noted_warnings
 from .._parallel import one_blas_thread
-from .._readers.bids import raise_failures
+from .._readers import raise_failures
 from ._analysis import Analysis
 from ._derivative import check_output_dir, describe_dataset, publish
 from ._inputs import Images, Series

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from .._atlas import Atlas
 from .._cohort import Cohort
-from .._readers.bids import format_name
+from .._readers import format_name
 
 TABLES = {
     "loadings": "Each parcel's unthresholded loadings, and the cluster that it is pure for, or 0.",
@@ -52,7 +52,7 @@ class Names:
     @classmethod
     def of(cls, cohort: Cohort, label: str | None) -> "Names":
         """Name an analysis after its source, its atlas and its label."""
-        source = cohort.provenance.get("entities", {})
+        source = cohort.provenance.entities
         entities = {key: value for key, value in source.items() if key not in _LEFT_OUT}
         entities |= cohort.atlas.entities if cohort.atlas else {}
         entities |= {"desc": label} if label else {}

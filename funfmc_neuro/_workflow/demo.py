@@ -4,27 +4,32 @@ import logging
 
 import pandas as pd
 
+from .._atlas import load_atlas
+from .._defaults import RANDOM_STATE
 from .._files import write_tsv
+from .._readers import Settings
 from ..metrics import match_clusters
 from ..simulation import make_fmriprep_dataset
 from ._analysis import Analysis
 from ._derivative import check_output_dir
-from ._inputs import AtlasChoice, Images, Options
+from ._inputs import Images
 from ._levels import run_group, run_participant
 
 logger = logging.getLogger(__name__)
 
 
-def run_demo(analysis: Analysis, settings: Options) -> str:
+def run_demo(analysis: Analysis, settings: Settings) -> str:
     """Simulate a dataset, run both levels on it, and say how that went."""
     check_output_dir(analysis.output_dir)
     folder = analysis.output_dir / "sourcedata" / "simulated"
     logger.info("Simulating fMRIPrep's output in %s", folder)
-    planted = make_fmriprep_dataset(folder, random_state=analysis.model.get("random_state", 0))
+    planted = make_fmriprep_dataset(
+        folder, random_state=analysis.model.get("random_state", RANDOM_STATE)
+    )
     clusters = [f"cluster_{number + 1}" for number in range(planted.shape[1])]
     write_tsv(folder / "planted_loadings.tsv", pd.DataFrame(planted, columns=clusters))
 
-    images = Images(folder, AtlasChoice(atlas_source="bundled"), settings=settings)
+    images = Images(folder, load_atlas(source="bundled"), settings=settings)
     run_participant(images, analysis)
     results = run_group(images, analysis)
 

@@ -12,7 +12,7 @@ from .._atlas import load_atlas
 from .._errors import InputError
 from .._files import atomic_path, write_json, write_tsv
 from .._limits import check_size
-from .._readers.bids import describe_pipeline, format_name
+from .._readers import describe_pipeline, format_name
 from .._readers.images import Grid, Parcellation, parcels_on_grid
 from .._version import __version__
 from ._fmriprep_artefacts import simulate_artefacts, simulate_confounds

@@ -11,15 +11,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from funfmc_neuro import InputError
-from funfmc_neuro._readers.bids import (
-    Extraction,
-    Selection,
-    _cache,
-    extract_runs,
-    plan_runs,
-    read_cached_run,
-)
+from funfmc_neuro import FunFMCWarning, InputError, load_timeseries
+from funfmc_neuro._cohort import runs_of
+from funfmc_neuro._readers import ImageDataset, SeriesFiles, Settings
+from funfmc_neuro._readers.extraction import _cache, _recipe, read_cached_run
 from tests.bids.study import (
     BOLD,
     CONFOUNDS,
@@ -33,6 +28,16 @@ from tests.bids.study import (
 from tests.images.files import LABELS, paint, small_atlas, write_nifti
 
 FIXTURES = Path(__file__).with_name("cached")
+SETTINGS = [
+    {"denoise_strategy": "scrubbing"},
+    {"confounds": ["csf"]},
+    {"dummy_scans": 0},
+    {"fd_thresh": 1},
+    {"high_pass": 0.01},
+    {"low_pass": 0.2},
+    {"standardize": "psc"},
+    {"min_coverage": 0.9},
+]
 
 
 @pytest.fixture
@@ -46,9 +51,8 @@ def extract(root, out, atlas):
         write_run(root, stem)
 
     def run(atlas=atlas, label=None, **settings):
-        extraction = Extraction(atlas, **settings)
-        outcomes = extract_runs(
-            plan_runs(root, Selection(), extraction), extraction, out, label=label
+        outcomes = ImageDataset(root, atlas, settings=Settings(**settings)).update_cache(
+            out, 1, label
         )
         return [outcome.status for outcome in outcomes]
 
@@ -94,23 +98,90 @@ def test_fresh_resumed_and_uncached_cohorts_are_the_same_to_the_bit(root, load, 
     assert contents(root) == inputs
 
 
-@pytest.mark.parametrize(
-    "settings",
-    [
-        {"denoise_strategy": "scrubbing"},
-        {"confounds": ["csf"]},
-        {"dummy_scans": 0},
-        {"fd_thresh": 1},
-        {"high_pass": 0.01},
-        {"low_pass": 0.2},
-        {"standardize": "psc"},
-        {"min_coverage": 0.9},
-    ],
-)
+@pytest.mark.parametrize("settings", SETTINGS)
 def test_a_changed_setting_makes_every_run_stale(extract, settings):
     extract()
     assert extract(**settings) == ["extracted", "extracted"]
     assert extract(**settings) == ["cached", "cached"]
+
+
+@pytest.fixture
+def opened():
+    """The files that are opened from now on, by any of Python's means."""
+    paths, is_listening = [], [True]
+    sys.addaudithook(
+        lambda event, args: event == "open" and is_listening and paths.append(str(args[0]))
+    )
+    yield paths
+    is_listening.clear()
+
+
+def test_other_settings_open_no_image_and_give_what_the_images_do(extract, load, root, out, opened):
+    def images_opened():
+        return [path for path in opened if path.startswith(str(root)) and ".nii" in path]
+
+    for stem in stems(2):
+        write_run(root, stem, framewise_displacement=1.1 * (np.arange(60) == 30))
+    with pytest.raises(InputError, match="Every run is excluded"), pytest.warns(FunFMCWarning):
+        load(cache_dir=out, dummy_scans=50)
+    assert images_opened()
+    for settings in SETTINGS:
+        opened.clear()
+        extract(label="other", **settings)
+        cohort = load(cache_dir=out, **settings)
+        assert not images_opened()
+        assert_array_equal(cohort.timeseries, load(**settings).timeseries)
+
+
+@pytest.mark.parametrize(("step", "reads_images"), [("Denoising", False), ("Averaging", True)])
+def test_a_new_version_of_a_step_makes_its_results_stale(
+    extract, out, monkeypatch, opened, step, reads_images
+):
+    extract()
+    monkeypatch.setitem(_recipe.RECIPE, step, 99)
+    with pytest.warns(FunFMCWarning, match="Another release"):
+        load_timeseries(out)
+    opened.clear()
+    assert extract() == ["extracted", "extracted"]
+    assert any(path.endswith(BOLD) for path in opened) == reads_images
+
+
+def test_the_binary_copy_is_read_and_has_the_tables_values(extract, load, out, monkeypatch):
+    extract(dummy_scans=2)
+    with monkeypatch.context() as patch:
+        patch.delattr(np, "loadtxt")
+        from_binary = load(cache_dir=out, dummy_scans=2).timeseries
+    for folder in out.glob("*/func/.cache"):
+        shutil.rmtree(folder)
+    assert_array_equal(load_timeseries(out).timeseries, from_binary)
+
+
+@pytest.mark.parametrize("standardize", ["zscore", "psc", "none"])
+def test_both_loaders_crop_alike_and_can_undo_the_scaling(root, load, out, standardize):
+    for stem, n_times in zip(stems(3), (60, 60, 56), strict=True):
+        write_run(root, stem, n_times)
+    unscaled = load(standardize="none").timeseries
+    cohort = load(cache_dir=out, standardize=standardize)
+    read_back = load_timeseries(out, standardize=standardize)
+    assert_array_equal(read_back.timeseries, cohort.timeseries)
+    if standardize == "zscore":
+        assert_allclose(cohort.timeseries.std(axis=1, ddof=1), 1)
+    for own in (cohort, read_back):
+        ((values, scale),) = runs_of(own, 0)
+        assert_allclose(np.diff(values * scale, axis=0), np.diff(unscaled[0], axis=0), atol=1e-4)
+
+
+def test_the_first_formats_series_open_and_are_extracted_once_more(extract, out):
+    extract()
+    expected, cohort = contents(out), load_timeseries(out)
+    for path in out.glob("*/func/*.json"):
+        first_keys = json.loads(next((FIXTURES / "v1").glob("*.json")).read_text())
+        sidecar = {key: json.loads(path.read_text())[key] for key in first_keys}
+        path.write_text(json.dumps(sidecar | {"FunFMCSeriesVersion": 1}))
+        shutil.rmtree(path.with_name(".cache"))
+    assert_array_equal(load_timeseries(out).timeseries, cohort.timeseries)
+    assert extract() == ["extracted", "extracted"]
+    assert contents(out) == expected
 
 
 @pytest.mark.parametrize("change", [{"labels": LABELS[::-1]}, {"names": list("abcdefghijkl")}])
@@ -143,15 +214,42 @@ def test_analysis_labels_keep_several_settings_side_by_side(extract):
         extract(label="../../a")
 
 
-@pytest.mark.parametrize("suffix", [".tsv", ".json"])
+@pytest.mark.parametrize("pattern", ["*.tsv", "*.json", ".cache/*_timeseries.npz"])
 @pytest.mark.parametrize("content", [None, b"", b"\xff", b'{"FunFMCSeriesVersion": 1}'])
-def test_a_damaged_cache_is_mended(extract, out, suffix, content):
+def test_a_damaged_cache_is_mended(extract, out, pattern, content):
     extract()
     expected = contents(out)
-    path = first_table(out).with_suffix(suffix)
+    path = next(first_table(out).parent.glob(pattern))
     path.unlink() if content is None else path.write_bytes(content)
     assert extract() == ["extracted", "cached"]
     assert contents(out) == expected
+
+
+@pytest.mark.parametrize(
+    "change", [{"NumberOfVolumes": 30}, {"Warnings": 7}, {"Scale": [1]}, {"RepetitionTime": 3}]
+)
+def test_an_edited_sidecar_is_mended_but_may_gain_keys(extract, out, change):
+    extract()
+    path = first_table(out).with_suffix(".json")
+    sidecar = json.loads(path.read_text())
+    path.write_text(json.dumps(sidecar | {"Comment": "checked"}, sort_keys=True))
+    assert extract() == ["cached", "cached"]
+    path.write_text(json.dumps(sidecar | change))
+    with pytest.raises(InputError, match="is damaged"):
+        load_timeseries(out)
+    assert extract() == ["extracted", "cached"]
+
+
+@pytest.mark.parametrize("kind", ["means", "stamps", "timeseries"])
+def test_no_damaged_byte_of_a_binary_file_reaches_the_series(extract, load, out, kind):
+    expected = load(cache_dir=out).timeseries
+    (path,) = out.glob(f"sub-1/func/.cache/*_{kind}.npz")
+    whole = path.read_bytes()
+    for position in np.linspace(0, len(whole) - 1, 8, dtype=int):
+        path.write_bytes(whole[:position] + bytes([whole[position] ^ 16]) + whole[position + 1 :])
+        assert_array_equal(load_timeseries(out).timeseries, expected)
+        first_table(out).unlink()
+        assert_array_equal(load(cache_dir=out).timeseries, expected)
 
 
 def test_a_kill_between_table_and_sidecar_leaves_nothing_that_looks_finished(
@@ -208,12 +306,16 @@ def test_the_input_is_never_the_output(root, load):
 
 @pytest.mark.parametrize("version", range(1, _cache.FORMAT_VERSION + 1))
 def test_every_format_so_far_is_read(version):
-    cached = read_cached_run(next((FIXTURES / f"v{version}").glob("*.tsv")))
-    series = cached.series()
+    (run,) = SeriesFiles([FIXTURES / f"v{version}"]).plan.runs
+    cached = read_cached_run(run.files[0])
+    series = cached.series(run)
     assert cached.labels == ["front", "uncovered", "back"]
     assert (series.subject, series.run, series.t_r) == ("sub-01", "run-2", 2)
     nan = np.nan
     assert_array_equal(series.load(), [[nan] * 3, [1.5, nan, 20], [2.5, nan, 40], [3.5, nan, 80]])
+    if version > 1:
+        assert_array_equal(cached.binary()["values"], series.load())
+        assert_array_equal(series.scale, [1, 1, 1])
 
 
 def test_a_newer_format_is_refused_by_name_and_left_alone(extract, load, out):
@@ -227,9 +329,10 @@ def test_a_newer_format_is_refused_by_name_and_left_alone(extract, load, out):
 
 def test_a_moved_study_is_not_extracted_again(extract, root, tmp_path, atlas, out):
     extract()
-    extraction = Extraction(atlas)
-    plan = plan_runs(shutil.move(root, tmp_path / "moved"), Selection(), extraction)
-    assert {outcome.status for outcome in extract_runs(plan, extraction, out)} == {"cached"}
+    moved = ImageDataset(shutil.move(root, tmp_path / "moved"), atlas)
+    assert {outcome.status for outcome in moved.update_cache(out)} == {"cached"}
+    copied = ImageDataset(shutil.copytree(moved.folder, tmp_path / "copied"), atlas)
+    assert {outcome.status for outcome in copied.update_cache(out)} == {"cached"}
 
 
 def test_extraction_imports_no_slow_library(root, tmp_path):

@@ -138,6 +138,12 @@ def test_the_cohort_shares_one_space_which_most_runs_have(root):
     assert used(root) == [f"{stem}_{BOLD}" for stem in stems(3)]
 
 
+def test_xcpds_joined_image_is_passed_over_beside_its_parts(root):
+    denoised, parts = BOLD.replace("preproc", "denoised"), ["_run-1", "_run-2"]
+    touch(root, [f"sub-1_task-a{part}" for part in ["", *parts]], [denoised])
+    assert used(root) == [f"sub-1_task-a{part}_{denoised}" for part in parts]
+
+
 def test_a_lone_hemisphere_is_not_used(root):
     touch(root, stems(1), ["hemi-L_space-fsaverage5_bold.func.gii", CONFOUNDS])
     assert "one hemi-L and one hemi-R" in find_runs(root)["reason"][0]

@@ -1,4 +1,5 @@
 import json
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -6,7 +7,7 @@ import pytest
 from nilearn.signal import clean
 from numpy.testing import assert_allclose, assert_array_equal
 
-from funfmc_neuro import FunFMCWarning, InputError, load_atlas, load_bids
+from funfmc_neuro import FunFMCWarning, InputError, load_atlas, load_bids, load_timeseries
 from funfmc_neuro._readers.images import Grid, Parcellation, parcels_on_grid
 from tests.bids.study import (
     BOLD,
@@ -279,3 +280,43 @@ def test_a_subject_who_was_asked_for_and_lacks_the_task_is_recorded(root, load):
     with pytest.warns(FunFMCWarning, match="sub-6: Left out"):
         cohort = load(task="a", participants=range(1, 7))
     assert reasons(cohort) == {"sub-6": "it has no run that meets the selection"}
+
+
+@pytest.fixture(params=["images", "series"])
+def load_either(request, root, load, tmp_path):
+    for stem in stems(2):
+        write_run(root, stem.replace("_task", "_ses-x_task"))
+    if request.param == "images":
+        return load, root
+    load(cache_dir=tmp_path / "out")
+    return partial(load_timeseries, tmp_path / "out"), tmp_path / "out"
+
+
+def test_participants_come_from_the_dataset_or_the_named_file(load_either, tmp_path):
+    load, dataset = load_either
+    (dataset / "participants.tsv").write_text("participant_id\tage\nsub-2\t20\nsub-1\t10\n")
+    (tmp_path / "mine.csv").write_text("participant_id,age\n3,7\n2,6\n1,5\n")
+    assert load().participants["age"].to_dict() == {"sub-1": 10, "sub-2": 20}
+    assert load(participants_file=tmp_path / "mine.csv").participants["age"].tolist() == [5, 6]
+    assert load().runs["session"].tolist() == ["x", "x"]
+
+
+@pytest.mark.parametrize("text", ["", "id\tage\n1\t2\n", "participant_id\ta\n1\t2\n1\t3\n"])
+def test_a_damaged_participants_table_stops_only_whoever_named_it(load_either, text, caplog):
+    load, dataset = load_either
+    (dataset / "participants.tsv").write_text(text)
+    assert "participants.tsv could not be read" in load().provenance["notes"][-1]
+    assert "participants table is left out" in caplog.text
+    with pytest.raises(InputError, match=r"participants\.tsv"):
+        load(participants_file=dataset / "participants.tsv")
+
+
+def test_provenance_is_plain_json_with_typed_fields(load_either):
+    record = load_either[0]().provenance
+    assert json.loads(json.dumps(record)) == dict(record) == record
+    assert (record.task, record["task"], record.fd_thresh, record.is_extracted) == (
+        "a",
+        "a",
+        None,
+        True,
+    )

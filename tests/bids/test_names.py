@@ -6,8 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from funfmc_neuro import InputError
-from funfmc_neuro._readers.bids import format_name, parse_name, run_label
-from funfmc_neuro._readers.bids._names import ENTITY_ORDER
+from funfmc_neuro._readers.runs._names import ENTITY_ORDER, format_name, parse_name, run_label
 
 labels = st.text("abzAZ019+", min_size=1, max_size=6)
 entities = st.dictionaries(st.sampled_from([*ENTITY_ORDER, "proc"]), labels)

@@ -88,9 +88,3 @@ def test_the_defaults_in_the_help_are_the_librarys():
     }
     assert len(stated) >= 8
     assert stated == {name: str(defaults[name]) for name in stated}
-
-
-def test_the_strategies_are_the_librarys():
-    from funfmc_neuro._readers.denoise._strategies import STRATEGIES
-
-    assert set(_options.STRATEGIES) == set(STRATEGIES)

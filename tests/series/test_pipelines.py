@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from funfmc_neuro import FunFMCWarning, InputError, load_atlas, load_bids, load_timeseries
-from funfmc_neuro._readers.series import holds_parcel_series, list_series
+from funfmc_neuro._cohort import runs_of
+from funfmc_neuro._readers import Selection, SeriesFiles, holds_series
 from funfmc_neuro.simulation import make_fmriprep_dataset
 
 GIGA = "seg-Schaefer20187Networks100Parcels_desc-denoiseSimple_timeseries.tsv"
@@ -48,6 +49,7 @@ def test_xcpd_is_reordered_and_its_censored_volumes_return(
             {"trans_x": [0.5, 0.1, 0.3], "framewise_displacement": [np.nan, 0.1, 0.3]},
         )
         write(tmp_path, i, "space-fsLR_desc-denoised_bold.json", {"RepetitionTime": 0.8})
+        write(tmp_path, i, f"space-fsLR_{atlas}_timeseries.json", {"SamplingFrequency": "TR"})
     cohort = load_timeseries(tmp_path, standardize="none")
     series[censored] = np.nan
     np.testing.assert_array_equal(cohort.timeseries, series)
@@ -162,12 +164,14 @@ def test_real_listings(tmp_path, test_data, listing, selection, label, count):
     root = next(
         path for path in tmp_path.rglob("sub-*") if path.is_dir() and path.parent.name != "atlases"
     ).parent
-    assert holds_parcel_series(root)
+    assert holds_series(root)
     if label is None:
         with pytest.raises(InputError, match="4S556Parcels, Gordon"):
-            list_series(root)
+            SeriesFiles([root]).plan.table()
     else:
-        used = list_series(root, **selection).query("used")["path"]
+        used = (
+            SeriesFiles([root], selection=Selection(**selection)).plan.table().query("used")["path"]
+        )
         assert [label in path.name for path in used] == [True] * count
 
 
@@ -177,7 +181,7 @@ def test_our_own_cache_gives_the_cohort_that_wrote_it(tmp_path):
     expected = load_bids(
         tmp_path / "in", atlas=atlas, standardize="psc", cache_dir=tmp_path / "out"
     )
-    assert not holds_parcel_series(tmp_path / "in")
+    assert not holds_series(tmp_path / "in")
     cohort = load_timeseries(tmp_path / "out", standardize="psc")
     np.testing.assert_array_equal(cohort.timeseries, expected.timeseries)
     assert (cohort.subjects, cohort.labels, cohort.t_r) == (
@@ -187,6 +191,11 @@ def test_our_own_cache_gives_the_cohort_that_wrote_it(tmp_path):
     )
     assert cohort.provenance["standardize"] == "psc"
     assert load_timeseries(tmp_path / "out").provenance["standardize"] == "zscore"
+
+    seven = load_timeseries(tmp_path / "out", standardize="psc", atlas="Schaefer200-7")
+    ours, reordered = runs_of(cohort, 0)[0], runs_of(seven, 0)[0]
+    assert not np.array_equal(ours.scale, reordered.scale)
+    np.testing.assert_array_equal(*(np.sort(run.values * run.scale) for run in (ours, reordered)))
 
 
 def test_a_square_table_of_xcpds_is_upright(tmp_path):

@@ -4,7 +4,7 @@ import pytest
 
 from funfmc_neuro import FunFMCWarning, InputError, load_timeseries
 from funfmc_neuro._atlas._bundled import bundled_table
-from funfmc_neuro._readers.series import holds_parcel_series
+from funfmc_neuro._readers import holds_series
 
 
 def save(folder, frames, **options):
@@ -114,7 +114,7 @@ def test_nothing_to_read_is_an_error(tmp_path):
     (tmp_path / "sub-01").mkdir()
     (tmp_path / "sub-01" / "sub-01_task-a_desc-confounds_timeseries.tsv").touch()
     (tmp_path / "desc-aseg_dseg.tsv").touch()
-    assert not holds_parcel_series(tmp_path)
+    assert not holds_series(tmp_path)
     for source, message in [
         (tmp_path, "no parcel series"),
         (tmp_path / "x", "exist"),

@@ -2,6 +2,17 @@
 
 from ._clean import TooFewVolumesError, clean_series
 from ._confounds import ConfoundTable
+from ._outliers import mark_xcpd_gaps
 from ._strategies import Denoising
 
-__all__ = ["ConfoundTable", "Denoising", "TooFewVolumesError", "clean_series"]
+#: Raise this with any change to the series that denoising gives. Cached ones then go stale.
+DENOISING_VERSION = 1
+
+__all__ = [
+    "DENOISING_VERSION",
+    "ConfoundTable",
+    "Denoising",
+    "TooFewVolumesError",
+    "clean_series",
+    "mark_xcpd_gaps",
+]

@@ -1,14 +1,14 @@
 """The denoising settings, and the regressors and censored volumes that they choose."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 
 import numpy as np
 
+from ..._defaults import DENOISE_STRATEGY, STRATEGIES
 from ..._errors import InputError
 from ._confounds import ConfoundTable, current_name
-
-STRATEGIES = ("simple", "simple+gsr", "scrubbing", "compcor", "compcor12", "none")
 
 _MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 _TISSUES = ("csf", "white_matter")
@@ -24,8 +24,8 @@ _SHORTEST_SEGMENT = 5
 class Denoising:
     """What is regressed out, censored and filtered. `load_bids` describes each setting."""
 
-    denoise_strategy: str = "simple"
-    confounds: tuple[str, ...] | None = None
+    denoise_strategy: str = DENOISE_STRATEGY
+    confounds: Sequence[str] | None = None
     dummy_scans: int | None = None
     fd_thresh: float | None = None
     high_pass: float | None = None

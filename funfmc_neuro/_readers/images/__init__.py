@@ -2,9 +2,10 @@
 
 from ._grid import Grid, parcels_on_grid
 from ._parcellation import Parcellation, is_surface_space
-from ._read import ParcelMeans, read_parcel_means
+from ._read import AVERAGING_VERSION, ParcelMeans, read_parcel_means
 
 __all__ = [
+    "AVERAGING_VERSION",
     "Grid",
     "ParcelMeans",
     "Parcellation",

@@ -11,6 +11,9 @@ from ._gifti import sum_gifti_pair
 from ._nifti import sum_nifti
 from ._parcellation import Parcellation
 
+#: Raise this with any change to the means that an image gives. Cached ones then go stale.
+AVERAGING_VERSION = 1
+
 
 class ParcelMeans(NamedTuple):
     """One run, reduced to parcels.

@@ -1,4 +1,4 @@
-"""Offering the subjects of an npz, npy or mat file."""
+"""The subjects of an npz, npy or mat file."""
 
 import logging
 import math
@@ -8,26 +8,24 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._atlas import Atlas
-from ..._cohort import check_disk
+from ..._cohort import RunSeries, check_disk
 from ..._errors import InputError, warn
+from ..runs import Run, printable
 from ._axes import Axes, find_axes
-from ._columns import real_names
+from ._columns import Aligner, Table, real_names
 from ._matlab import open_mat
 from ._numpy import open_npy, open_npz
-from ._offer import Offer, Table, printable, size_of
 from ._stored import StoredArray
 
-_OPENERS = {".npz": open_npz, ".npy": open_npy, ".mat": open_mat}
+OPENERS = {".npz": open_npz, ".npy": open_npy, ".mat": open_mat}
 
 logger = logging.getLogger(__name__)
 
 
-def array_offers(
-    path: Path, owner: tuple[str, str], atlas: Atlas | None, is_alone: bool
-) -> list[Offer]:
-    """Offer each subject in a file. `owner` is the subject and run that the file's name gives."""
-    arrays, details = _OPENERS[path.suffix.lower()](path)
+def array_series(run: Run, aligner: Aligner, is_alone: bool) -> list[RunSeries]:
+    """Give each subject in a file. `run` has the subject and label that the file's name gives."""
+    path, atlas = run.files[0], aligner.atlas
+    arrays, details = OPENERS[path.suffix.lower()](path)
     labels, subjects = (_texts(path, key, details.get(key)) for key in ("labels", "subjects"))
     t_r = _repetition_time(path, details.get("t_r"))
     if is_alone and len(arrays) == 1 and len(arrays[0].shape) == 2:
@@ -38,7 +36,7 @@ def array_offers(
         )
 
     names = real_names(labels, atlas)
-    n_parcels = size_of(atlas) if labels is None else len(labels)
+    n_parcels = len(labels) if labels is not None else len(atlas.parcels) if atlas else None
     n_subjects = len(subjects) if subjects and len(arrays) == 1 else None
     readers = []
     for array in arrays:
@@ -60,15 +58,18 @@ def array_offers(
         )
     if subjects is None:
         # Not sub-01: a number that is only a position must never match a row of participants.tsv.
-        stem = "subject" if is_alone else owner[0]
-        subjects = [f"{stem}_{i + 1}" for i in range(len(readers))] if readers[1:] else [owner[0]]
+        stem = "subject" if is_alone else run.subject
+        subjects = (
+            [f"{stem}_{i + 1}" for i in range(len(readers))] if readers[1:] else [run.subject]
+        )
     if len(subjects) != len(readers):
         raise InputError(
             f"{path} names {len(subjects)} subjects, and holds {len(readers)}. Name each once."
         )
+    sources = [f"{path} ({subject})" if readers[1:] else str(path) for subject in subjects]
     return [
-        Offer(subject, owner[1], f"{path} ({subject})" if readers[1:] else str(path), read, t_r)
-        for subject, read in zip(subjects, readers, strict=True)
+        aligner.series(run, read, subject=subject, source=source, t_r=t_r)
+        for subject, source, read in zip(subjects, sources, readers, strict=True)
     ]
 
 

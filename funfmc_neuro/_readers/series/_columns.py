@@ -2,22 +2,28 @@
 
 import logging
 import re
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..._atlas import Atlas, Schaefer, match_atlas, resembles_schaefer
-from ..._cohort import check_distinct
+from ..._cohort import RunSeries, check_distinct, listed
 from ..._errors import InputError, warn
-from ..bids import listed
-from ._offer import Table
+from ..runs import DEFAULT_ATLAS, Run
 
 #: A file may lack this share of an atlas's names, as when a masker drops empty parcels.
 _MAX_ABSENT = 0.1
 
 logger = logging.getLogger(__name__)
+
+
+class Table(NamedTuple):
+    """One run, of shape (n_times, n_columns), with its columns' names if it has any."""
+
+    values: np.ndarray
+    names: list[str] | None
 
 
 class Parcels(NamedTuple):
@@ -27,31 +33,76 @@ class Parcels(NamedTuple):
     atlas: Atlas | None
     is_named: bool = True
 
-    @classmethod
-    def of(cls, atlas: Atlas) -> "Parcels":
-        return cls(list(atlas.parcels["name"]), atlas)
-
 
 class Aligner:
-    """Puts each run's columns in the cohort's order, matching each distinct header once."""
+    """Puts each run's columns in the cohort's order, which the atlas or else the first run gives.
 
-    def __init__(self, parcels: Parcels) -> None:
-        self.parcels = parcels
+    Another pipeline's Schaefer parcels take our default order, and may have others beside them.
+    """
+
+    parcels: Parcels
+    notes: list[str]  # what became of the first run's columns
+
+    def __init__(self, atlas: Atlas | None, is_other_pipeline: bool = False) -> None:
+        self.atlas, self._is_other_pipeline = atlas, is_other_pipeline
         self._last: tuple[list[str] | None, np.ndarray] | None = None
 
-    def columns(self, source: str, names: list[str] | None) -> np.ndarray:
-        """Give the column of each of the cohort's parcels, or -1 where the file lacks it."""
-        if self._last is None or self._last[0] != names:
-            self._last = names, _find_columns(source, names, self.parcels)
-        return self._last[1]
+    def series(self, run: Run, read: Callable[[], Table], **known: Any) -> RunSeries:
+        """Describe a run that is aligned when it is read, with what else is `known` of it."""
+        known = {"subject": run.subject, "source": str(run.files[0]), "t_r": run.t_r} | known
+        return RunSeries(
+            run=run.label,
+            session=run.entities.get("ses"),
+            load=lambda: self.align(known["source"], read()),
+            **known,
+        )
 
     def align(self, source: str, table: Table) -> np.ndarray:
         """Reorder a run, with NaN for a parcel that its file lacks."""
-        columns = self.columns(source, table.names)
+        if self._last is None:
+            self.parcels = self._parcels_from(table)
+            self._last = table.names, _find_columns(source, table.names, self.parcels)
+            self.notes = self._remarks(*self._last)
+        elif self._last[0] != table.names:
+            self._last = table.names, _find_columns(source, table.names, self.parcels)
         if table.names is None:
             return table.values
+        columns = self._last[1]
         values = table.values.take(columns, axis=1)
         return np.where(columns >= 0, values, np.nan) if (columns < 0).any() else values
+
+    def _parcels_from(self, first: Table) -> Parcels:
+        atlas = self.atlas
+        if (
+            atlas is None
+            and first.names
+            and (atlas := recognise(first.names))
+            and self._is_other_pipeline
+        ):
+            atlas = Schaefer(atlas.scale, DEFAULT_ATLAS.networks)
+        if atlas:
+            return Parcels(list(atlas.parcels["name"]), atlas)
+        numbered = [f"parcel_{i + 1}" for i in range(first.values.shape[1])]
+        return Parcels(first.names or numbered, None, is_named=first.names is not None)
+
+    def _remarks(self, names: list[str] | None, columns: np.ndarray) -> list[str]:
+        """Say what became of the columns, for the log and the report."""
+        atlas = self.parcels.atlas
+        if names is None:
+            known = f"are taken to be in the order of {atlas.name}" if atlas else "have no atlas"
+            note, is_routine = f"The columns have no names, and {known}.", True
+        elif atlas is None:
+            note = "The parcels' names are not those of a bundled atlas."
+            is_routine = not resembles_schaefer(names)
+            if not is_routine:
+                note += " They resemble Schaefer's: give that version with --atlas-file to draw it."
+        elif extra := np.delete(names, columns[columns >= 0]).tolist():
+            note = f"Columns outside {atlas.name} are left out: {listed(extra, limit=3)}."
+            is_routine = self._is_other_pipeline
+        else:
+            return []
+        (logger.info if is_routine else warn)(note)
+        return [note]
 
 
 def real_names(header: list[str] | None, atlas: Atlas | None = None) -> list[str] | None:
@@ -72,36 +123,6 @@ def recognise(names: Sequence[str]) -> Schaefer | None:
     """Give the bundled atlas that these names belong to."""
     match = match_atlas(names, _MAX_ABSENT)
     return match[0] if match else None
-
-
-def parcels_from(names: list[str] | None, n_columns: int) -> Parcels:
-    """Decide the cohort's columns from its first file."""
-    if names is None:
-        return Parcels([f"parcel_{i + 1}" for i in range(n_columns)], None, is_named=False)
-    atlas = recognise(names)
-    return Parcels.of(atlas) if atlas else Parcels(names, None)
-
-
-def remark_on(
-    source: str, names: list[str] | None, aligner: Aligner, is_expected: bool
-) -> list[str]:
-    """Say what became of the columns, for the log and the report."""
-    atlas = aligner.parcels.atlas
-    if names is None:
-        known = f"are taken to be in the order of {atlas.name}" if atlas else "have no atlas"
-        note, is_routine = f"The columns have no names, and {known}.", True
-    elif atlas is None:
-        note = "The parcels' names are not those of a bundled atlas."
-        is_routine = not resembles_schaefer(names)
-        if not is_routine:
-            note += " They resemble Schaefer's: give that version with --atlas-file for surfaces."
-    elif extra := np.delete(names, [i for i in aligner.columns(source, names) if i >= 0]).tolist():
-        note = f"Columns outside {atlas.name} are left out: {listed(extra, limit=3)}."
-        is_routine = is_expected
-    else:
-        return []
-    (logger.info if is_routine else warn)(note)
-    return [note]
 
 
 def _find_columns(source: str, names: list[str] | None, parcels: Parcels) -> np.ndarray:

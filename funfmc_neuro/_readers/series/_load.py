@@ -1,47 +1,48 @@
 """From series files to a cohort."""
 
 import math
-from collections import Counter
-from functools import partial
-from typing import Any
+import os
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from itertools import compress
+from pathlib import Path
 
-import pandas as pd
-
-from ..._atlas import Atlas, AtlasLike, Schaefer, load_atlas
-from ..._cohort import Cohort, RunSeries, Standardize, build_cohort
-from ..._errors import InputError
-from ..bids import File, Labels, Selection
-from ._arrays import array_offers
-from ._choose import DEFAULT_NETWORKS, passed_over, select_subjects, without_series
-from ._columns import Aligner, Parcels, parcels_from, remark_on
-from ._find import (
-    ARRAY_EXTENSIONS,
-    Source,
-    common_path,
-    find_files,
-    is_derivative,
-    name_subjects,
-    owners,
-    warn_of_repeated_people,
+from ... import _defaults
+from ..._atlas import Atlas, AtlasLike, load_atlas
+from ..._cohort import Cohort, Provenance, RunSeries, read_participants
+from ..._errors import InputError, warn
+from .._rules import CohortRules
+from ..extraction import cached_provenance
+from ..runs import (
+    Labels,
+    Plan,
+    Selection,
+    dataset_of,
+    is_pipeline_series,
+    plan_series,
+    require_readable,
 )
-from ._offer import Offer
-from ._pipelines import pipeline_offers
+from ._arrays import OPENERS, array_series
+from ._columns import Aligner
+from ._pipelines import cached_series, open_our_own, pipeline_series
 from ._text import read_text_run
-from ._xcpd import warn_of_dummy_scans
 
 
 def load_timeseries(
-    source: Source,
+    source: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
     *,
     atlas: AtlasLike | None = None,
-    standardize: Standardize = "zscore",
+    standardize: _defaults.Standardize = _defaults.STANDARDIZE,
     t_r: float | None = None,
     participants: Labels = None,
     sessions: Labels = None,
     task: str | None = None,
     runs: Labels = None,
-    min_retained: float = 0.5,
-    max_missing: float = 0.05,
+    min_retained: float = _defaults.MIN_RETAINED,
+    max_missing: float = _defaults.MAX_MISSING,
+    participants_file: str | os.PathLike[str] | None = None,
 ) -> Cohort:
     """Load parcel series that are already extracted.
 
@@ -66,112 +67,125 @@ def load_timeseries(
     max_missing : float, default=0.05
         The share of subjects in which a parcel may be missing. Past it the parcel is dropped, and
         up to it those subjects are excluded.
+    participants_file : path, optional
+        The table for ``Cohort.participants``. By default the dataset's participants.tsv, if any.
 
     Returns
     -------
     Cohort
         Subjects are in the order of the files, and of the array within a file.
     """
+    paths = [Path(p) for p in ([source] if isinstance(source, str | os.PathLike) else source)]
     atlas = None if atlas is None else load_atlas(atlas)
-    selection = Selection(task=task, participants=participants, sessions=sessions, runs=runs)
-    files = find_files(source)
-    reasons = passed_over(files, selection, atlas)
-    chosen = [file for file in files if file.path not in reasons]
-    offers, provenance = _offers(chosen, atlas, is_alone=len(files) == 1)
-    if not name_subjects(files) and participants is not None:
-        offers = select_subjects(offers, selection, common_path(files))
-
-    warn_of_repeated_people(offer.subject for offer in offers)
-
-    first = offers[0].read()
-    parcels = Parcels.of(atlas) if atlas else parcels_from(first.names, first.values.shape[1])
-    is_pipeline = is_derivative(chosen[0])
-    is_cached = "standardize" in provenance
-    if atlas is None and is_pipeline and not is_cached and isinstance(parcels.atlas, Schaefer):
-        parcels = Parcels.of(Schaefer(parcels.atlas.scale, DEFAULT_NETWORKS))
-    aligner = Aligner(parcels)
-    notes = remark_on(offers[0].source, first.names, aligner, is_expected=is_pipeline)
-    provenance["notes"] = [*provenance.get("notes", []), *notes]
-
-    # Cached series are scaled already, and keep that record unless they are scaled anew.
-    if standardize in ("none", provenance.get("standardize")):
-        standardize = "none"
-    else:
-        provenance.pop("standardize", None)
-    cohort = build_cohort(
-        [_run_series(offer, aligner, t_r) for offer in offers],
-        labels=parcels.labels,
-        atlas=parcels.atlas,
-        standardize=standardize,
-        min_retained=min_retained,
-        max_missing=max_missing,
-        exclusions=without_series(files, chosen, selection),
-        provenance=provenance,
-    )
-    if (cohort.exclusions["kind"] == "volumes").any():
-        warn_of_dummy_scans(provenance)
-    return cohort
+    selection = Selection(task, participants, sessions, runs)
+    table = None if participants_file is None else read_participants(participants_file)
+    rules = CohortRules(min_retained, max_missing, table)
+    return SeriesFiles(paths, atlas, selection, rules, standardize, t_r).cohort()
 
 
-def list_series(
-    source: Source, *, atlas: AtlasLike | None = None, **selection: Any
-) -> pd.DataFrame:
-    """List the files that `load_timeseries` would use, and why not the rest, from names alone."""
-    files = find_files(source)
-    reasons = passed_over(
-        files, Selection(**selection), None if atlas is None else load_atlas(atlas)
-    )
-    return pd.DataFrame(
-        {
-            "subject": subject,
-            "session": entities.get("ses"),
-            **{key: entities.get(key) for key in ("task", "run", "space")},
-            "path": path,
-            "used": path not in reasons,
-            "reason": reasons.get(path, ""),
-        }
-        for (path, entities), (subject, _) in zip(files, owners(files), strict=True)
-    )
+@dataclass(frozen=True)
+class SeriesFiles:
+    """Parcel series, as files or folders, and the steps from them to a cohort."""
+
+    paths: Sequence[Path]
+    atlas: Atlas | None = None
+    selection: Selection = field(default_factory=Selection)
+    rules: CohortRules = field(default_factory=CohortRules)
+    standardize: _defaults.Standardize = _defaults.STANDARDIZE
+    t_r: float | None = None
+
+    @cached_property
+    def plan(self) -> Plan:
+        """The files to read, found without opening any series."""
+        return plan_series(self.paths, self.selection, self.atlas)
+
+    @property
+    def dataset(self) -> Path | None:
+        """The folder that was given, or else that of the pipeline which wrote the files."""
+        if len(self.paths) == 1 and self.paths[0].is_dir():
+            return self.paths[0]
+        first = self.plan.runs[0]
+        return dataset_of(first.files[0]) if is_pipeline_series(first.entities) else None
+
+    def cohort(self) -> Cohort:
+        """Read the series, and build the cohort."""
+        require_readable(self.plan.runs)
+        series, provenance, aligner = self._open()
+        series = [_with_t_r(run, self.t_r) for run in self._of_selected_subjects(series)]
+        _warn_of_repeated_people(run.subject for run in series)
+        series[0].load()  # settles the cohort's columns
+        provenance["notes"] = [*provenance.notes, *aligner.notes]
+        labels, atlas, _ = aligner.parcels
+        cohort = self.rules.build(
+            series, labels, atlas, self.standardize, provenance, self.plan.exclusions, self.dataset
+        )
+        if "xcp" in provenance.source.lower() and (cohort.exclusions["kind"] == "volumes").any():
+            warn(
+                "XCP-D's runs differ in length, and were cropped at the end. If it ran with "
+                "--dummy-scans auto they differ at the start instead, and the subjects are out of "
+                "step: run it with a fixed number."
+            )
+        return cohort
+
+    def _open(self) -> tuple[list[RunSeries], Provenance, Aligner]:
+        runs, aligner = self.plan.runs, Aligner(self.atlas)
+        tables = [run for run in runs if is_pipeline_series(run.entities)]
+        loose = [run for run in runs if not is_pipeline_series(run.entities)]
+        if tables and loose:
+            odd = min(loose, tables, key=len)[0].files[0]
+            raise InputError(f"{odd} is of another kind than the other files. Leave it out.")
+        if ours := open_our_own(tables):
+            provenance, labels = cached_provenance(ours), ours[0].labels
+            return (
+                [cached_series(*own, labels, aligner) for own in zip(runs, ours, strict=True)],
+                provenance,
+                aligner,
+            )
+        if tables:
+            aligner = Aligner(self.atlas, is_other_pipeline=True)
+            return *pipeline_series(runs, aligner), aligner
+
+        series, formats = [], set()
+        for run in runs:
+            if (extension := run.files[0].suffix.lower()) in OPENERS:
+                series += array_series(run, aligner, is_alone=len(self.plan.found) == 1)
+            else:
+                series.append(aligner.series(run, partial(read_text_run, run.files[0], self.atlas)))
+            formats.add(extension[1:] if extension in OPENERS else "text")
+        provenance = Provenance(source=" and ".join(sorted(formats)))
+        if task := runs[0].entities.get("task"):
+            provenance.update(task=task, entities={"task": task})
+        return series, provenance, aligner
+
+    def _of_selected_subjects(self, series: list[RunSeries]) -> list[RunSeries]:
+        """Select among the subjects whom only a file's content names."""
+        if all("sub" in file.entities for file in self.plan.found):
+            return series
+        selection = Selection(participants=self.selection.participants)
+        labels = [run.subject.removeprefix("sub-") for run in series]
+        selection.check([{"sub": label} for label in labels], self.plan.root)
+        return list(compress(series, map(selection.wants_subject, labels)))
 
 
-def _offers(
-    files: list[File], atlas: Atlas | None, is_alone: bool
-) -> tuple[list[Offer], dict[str, Any]]:
-    kinds = Counter(map(is_derivative, files))
-    if len(kinds) > 1:
-        odd = next(file for file in files if is_derivative(file) != kinds.most_common(1)[0][0])
-        raise InputError(f"{odd.path} is of another kind than the other files. Leave it out.")
-    if kinds[True]:
-        return pipeline_offers(files, atlas)
-
-    offers, formats = [], set()
-    for (path, _), owner in zip(files, owners(files), strict=True):
-        if path.suffix.lower() in ARRAY_EXTENSIONS:
-            offers += array_offers(path, owner, atlas, is_alone)
-            formats.add(path.suffix.lower()[1:])
-        else:
-            offers.append(Offer(*owner, str(path), partial(read_text_run, path, atlas)))
-            formats.add("text")
-    provenance: dict[str, Any] = {"source": " and ".join(sorted(formats))}
-    if task := files[0].entities.get("task"):
-        provenance |= {"task": task, "entities": {"task": task}}
-    return offers, provenance
-
-
-def _run_series(offer: Offer, aligner: Aligner, t_r: float | None) -> RunSeries:
+def _with_t_r(run: RunSeries, t_r: float | None) -> RunSeries:
     if t_r is not None and not 0 < t_r < math.inf:
         raise InputError(f"t_r is {t_r}. Give the repetition time in seconds.")
-    if t_r and offer.t_r and not math.isclose(t_r, offer.t_r, abs_tol=1e-3):
+    if t_r and run.t_r and not math.isclose(t_r, run.t_r, abs_tol=1e-3):
         raise InputError(
-            f"{offer.source} states a repetition time of {offer.t_r:g} s, and t_r is {t_r:g}. "
+            f"{run.source} states a repetition time of {run.t_r:g} s, and t_r is {t_r:g}. "
             "Leave t_r out."
         )
-    return RunSeries(
-        offer.subject,
-        offer.run,
-        offer.source,
-        lambda: aligner.align(offer.source, offer.read()),
-        offer.t_r or t_r,
-        offer.mean_fd,
-        offer.min_coverage,
-    )
+    return replace(run, t_r=run.t_r or t_r)
+
+
+def _warn_of_repeated_people(subjects: Iterable[str]) -> None:
+    """Warn of subjects like ``s1_run1`` and ``s1_run2``, who are probably one person."""
+    people: dict[str, str] = {}
+    for subject in subjects:
+        person = re.sub(r"(?i)(?<![a-z])(run|ses|session|visit)[-_ ]?\d+", "", subject)
+        if re.search(r"\d", person) and (other := people.setdefault(person, subject)) != subject:
+            warn(
+                f"{other} and {subject} are taken to be two people. If they are runs of one, "
+                "name the files like sub-01_run-1.csv, so that they are joined in time."
+            )
+            return

@@ -9,8 +9,7 @@ from ..._errors import InputError, warn
 from ..._limits import check_size
 from ..._tables import is_value, read_number_table
 from ._axes import find_axes
-from ._columns import real_names, recognise
-from ._offer import Table, size_of
+from ._columns import Table, real_names, recognise
 
 
 def read_text_run(path: Path, atlas: Atlas | None, is_upright: bool = False) -> Table:
@@ -30,7 +29,8 @@ def read_text_run(path: Path, atlas: Atlas | None, is_upright: bool = False) -> 
         )
     elif names is None:
         is_upright = is_upright or header is not None
-        axes = find_axes(str(path), values.shape, size_of(atlas), is_upright=is_upright)
+        n_parcels = len(atlas.parcels) if atlas else None
+        axes = find_axes(str(path), values.shape, n_parcels, is_upright=is_upright)
         if axes.transpose:
             values, index = values.T, None
     elif row_names and not _are_parcels(names, atlas):

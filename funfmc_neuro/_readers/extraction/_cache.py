@@ -1,4 +1,4 @@
-"""The cached series of a run: a TSV file, and a sidecar that says how it was made.
+"""The cached series of a run: a TSV file, its values in binary, and a sidecar.
 
 The sidecar is removed first and written last, and holds the table's checksum. So after a kill, or
 a race between jobs, a table is either vouched for or extracted again.
@@ -8,7 +8,7 @@ import contextlib
 import csv
 import hashlib
 import io
-import os
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,28 +16,24 @@ from typing import Any
 
 import numpy as np
 
-from ..._cohort import RunSeries
-from ..._errors import InputError
+from ..._cohort import Provenance, RunSeries
+from ..._errors import InputError, warn
 from ..._files import protect_text, restore_text, write_json, write_text
 from ..._version import __version__
 from .._json import read_json
-from ..images import Parcellation
-from ._names import format_name, parse_name, run_key, shared_entities
-from ._plan import Run
-from ._preference import is_denoised
-from ._run import Extracted
-from ._settings import Settings
+from ..runs import Run, is_denoised, parse_name, shared_entities
+from ._binary import binary_path, read_arrays, write_arrays
+from ._recipe import RECIPE, Recipe
+from ._steps import Extracted
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _VERSION_KEY = "FunFMCSeriesVersion"
-_RECIPE_KEYS = ("Settings", "Atlas", "Inputs")
-_REQUIRED_KEYS = {
-    *_RECIPE_KEYS,
-    *("NumberOfVolumes", "MeanFramewiseDisplacement", "Confounds", "Warnings"),
-    *("SeriesChecksum", "Coverage"),
-}
-_SAMPLED_BYTES = 2**16
+_REQUIRED_KEYS = (
+    *("Recipe", "Settings", "Atlas", "Inputs", "SeriesChecksum", "NumberOfVolumes"),
+    *("MeanFramewiseDisplacement", "Confounds", "Warnings", "Coverage", "Scale"),
+)
+_IMPLIED_BY_FORMAT_1 = {"Recipe": {"Averaging": 1, "Denoising": 1}, "Scale": None}
 
 
 class NewerFormatError(InputError):
@@ -61,56 +57,36 @@ class CachedRun:
         """Read the table, provided that it is the one which the sidecar describes."""
         with contextlib.suppress(OSError, UnicodeError):
             text = self.path.read_text(encoding="utf-8")
-            if _checksum(text.encode()) == self.sidecar["SeriesChecksum"]:
+            if _checksum(text) == self.sidecar["SeriesChecksum"]:
                 return text
         raise InputError(
             f"{self.path} has changed since it was extracted. Run the participant level again. "
             "Jobs that share a folder with different settings each need an --analysis-label."
         )
 
+    def binary(self) -> dict[str, np.ndarray] | None:
+        """Read the table's binary copy, which spares parsing it."""
+        return read_arrays(binary_path(self.path, self.path.stem), self.sidecar["SeriesChecksum"])
+
     def values(self) -> np.ndarray:
         """Read the series, of shape (n_times, n_parcels), with NaN for ``n/a``."""
-        rows = self.text().replace("n/a", "nan").splitlines()[-self.sidecar["NumberOfVolumes"] :]
-        return np.loadtxt(rows, delimiter="\t", ndmin=2)
+        text, binary = self.text(), self.binary()
+        return binary["values"] if binary else _parse(text, self.sidecar["NumberOfVolumes"])
 
-    def series(self) -> RunSeries:
+    def series(self, run: Run) -> RunSeries:
         """Describe the run for `build_cohort`."""
-        entities = parse_name(self.path.name)
-        subject, label = run_key(entities) if "sub" in entities else (self.path.stem, "")
         mean_fd = self.sidecar["MeanFramewiseDisplacement"]
         return RunSeries(
-            subject=subject,
-            run=label,
+            subject=run.subject,
+            run=run.label,
             source=self.path.name,
             load=self.values,
             t_r=self.sidecar.get("RepetitionTime"),
             mean_fd=np.nan if mean_fd is None else mean_fd,
             min_coverage=float(np.min(self.sidecar["Coverage"])),
+            session=run.entities.get("ses"),
+            scale=self.sidecar["Scale"],
         )
-
-
-def cache_path(run: Run, output_dir: Path, extra_entities: dict[str, str]) -> Path:
-    """Name a run's table after its source, with the atlas's entities and the analysis label."""
-    entities = {"sub": run.entities["sub"]} | shared_entities([run.entities]) | extra_entities
-    folders = [f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities]
-    return output_dir.joinpath(*folders, "func", format_name(entities, "timeseries", ".tsv"))
-
-
-def describe_recipe(
-    run: Run, root: Path, parcellation: Parcellation, settings: Settings
-) -> dict[str, Any]:
-    """Give everything that a run's series depend on. Any change in it makes them stale."""
-    files = {path.relative_to(root).as_posix(): _fingerprint(path) for path in run.inputs}
-    return {
-        "Settings": settings.as_json(),
-        "Atlas": {
-            "Space": parcellation.space,
-            "Source": parcellation.source,
-            "Checksum": parcellation.checksum,
-            "TableChecksum": parcellation.table_checksum,
-        },
-        "Inputs": {"Files": files, "SidecarRepetitionTime": run.t_r},
-    }
 
 
 def read_cached_run(path: Path) -> CachedRun | None:
@@ -128,23 +104,30 @@ def read_cached_run(path: Path) -> CachedRun | None:
             f"{FORMAT_VERSION}. Upgrade funfmc-neuro, or extract into another folder."
         )
     try:
-        if missing := sorted(_REQUIRED_KEYS - sidecar.keys()):
-            raise ValueError(f"it lacks {missing[0]}")
-        sidecar["Coverage"] = np.array(sidecar["Coverage"], float)  # a quarter of a list's memory
+        return CachedRun(path, _checked(sidecar))
     except (TypeError, ValueError) as error:
         raise InputError(
             f"{path.with_suffix('.json')} is damaged: {error}. Run the participant level again."
         ) from error
-    return CachedRun(path, sidecar)
 
 
-def read_if_fresh(path: Path, recipe: dict[str, Any]) -> CachedRun | None:
+def _checked(sidecar: dict[str, Any]) -> dict[str, Any]:
+    """Check a sidecar, and give it in today's format, with arrays in place of long lists."""
+    if sidecar[_VERSION_KEY] == 1:
+        sidecar = sidecar | _IMPLIED_BY_FORMAT_1
+    elif sidecar.get("SidecarChecksum") != _sidecar_checksum(sidecar):
+        raise ValueError("it has changed since it was written")
+    if missing := [key for key in _REQUIRED_KEYS if key not in sidecar]:
+        raise ValueError(f"it lacks {missing[0]}")
+    return sidecar | {k: np.array(sidecar[k], float) for k in ("Coverage", "Scale") if sidecar[k]}
+
+
+def read_if_fresh(recipe: Recipe) -> CachedRun | None:
     """Give the cached run if it is complete and was made by this recipe."""
     try:
-        cached = read_cached_run(path)
-        if cached and all(cached.sidecar[key] == recipe[key] for key in _RECIPE_KEYS):
-            cached.text()
-            return cached
+        cached = read_cached_run(recipe.table)
+        if cached and all(cached.sidecar[key] == value for key, value in recipe.table_key.items()):
+            return cached if cached.text() and cached.binary() else None
     except NewerFormatError:
         raise
     except InputError:
@@ -152,10 +135,8 @@ def read_if_fresh(path: Path, recipe: dict[str, Any]) -> CachedRun | None:
     return None
 
 
-def write_cached_run(
-    path: Path, extracted: Extracted, names: Sequence[str], recipe: dict[str, Any]
-) -> CachedRun:
-    """Write a run's table and then its sidecar."""
+def write_cached_run(recipe: Recipe, extracted: Extracted, names: Sequence[str]) -> CachedRun:
+    """Write a run's table and its binary copy, and then its sidecar."""
     header = io.StringIO()
     csv.writer(header, delimiter="\t", lineterminator="\n").writerow(map(protect_text, names))
     row = "\t".join(["%.9g"] * len(names)) + "\n"
@@ -171,26 +152,35 @@ def write_cached_run(
         "Confounds": extracted.regressors,
         "NumberOfConfounds": len(extracted.regressors),
         "Warnings": extracted.warnings,
-        **recipe,
-        "SeriesChecksum": _checksum(text.encode()),
+        **recipe.table_key,
+        "SeriesChecksum": _checksum(text),
         "Coverage": extracted.coverage.round(4).tolist(),
+        "Scale": [None if np.isnan(scale) else scale for scale in extracted.scale.tolist()],
     }
+    sidecar["SidecarChecksum"] = _sidecar_checksum(sidecar)
+    path, values = recipe.table, _parse(text, len(extracted.values))  # as the table rounds them
     with contextlib.suppress(OSError):  # the write below reports a folder that cannot be changed
         path.with_suffix(".json").unlink()
     write_text(path, text)
+    write_arrays(binary_path(path, path.stem), sidecar["SeriesChecksum"], values=values)
     write_json(path.with_suffix(".json"), sidecar)
-    return CachedRun(path, sidecar | {"Coverage": np.array(sidecar["Coverage"])})
+    return CachedRun(path, _checked(sidecar))
 
 
-def cached_provenance(runs: Sequence[CachedRun]) -> dict[str, Any]:
+def cached_provenance(runs: Sequence[CachedRun]) -> Provenance:
     """Describe how these runs were made, for `Cohort.provenance`. They must be made alike."""
     first = runs[0].sidecar
     for run in runs:
-        if differing := [key for key in ("Settings", "Atlas") if run.sidecar[key] != first[key]]:
+        if differing := [k for k in ("Settings", "Atlas", "Recipe") if run.sidecar[k] != first[k]]:
             raise InputError(
                 f"{runs[0].path} and {run.path} differ in their {differing[0]}. "
                 "Run the participant level again, with the same options for all subjects."
             )
+    if first["Recipe"] != RECIPE:
+        warn(
+            f"Another release of funfmc-neuro made {runs[0].path.parent}'s series, and this one "
+            "would give other values. Run the participant level again."
+        )
     confounds = list(dict.fromkeys(name for run in runs for name in run.sidecar["Confounds"]))
     notes = sorted({message for run in runs for message in run.sidecar["Warnings"]})
     if first.get("RepetitionTime") and first["Inputs"]["SidecarRepetitionTime"] is None:
@@ -205,30 +195,28 @@ def cached_provenance(runs: Sequence[CachedRun]) -> dict[str, Any]:
         strategy = "none"
         notes.append(f"The desc-{source['desc']} images were already denoised.")
     entities = shared_entities([parse_name(run.path.name) for run in runs])
-    return first["Settings"] | {
-        "denoise_strategy": strategy,
-        "confounds": confounds,
-        "task": entities.get("task"),
-        "space": first["Atlas"]["Space"],
-        "entities": {k: v for k, v in entities.items() if k not in ("atlas", "seg", "scale")},
-        "atlas_source": first["Atlas"]["Source"],
-        "atlas_checksum": first["Atlas"]["Checksum"],
-        "notes": notes,
-    }
+    return Provenance(
+        first["Settings"],
+        denoise_strategy=strategy,
+        confounds=confounds,
+        task=entities.get("task"),
+        space=first["Atlas"]["Space"],
+        entities={k: v for k, v in entities.items() if k not in ("atlas", "seg", "scale")},
+        atlas_source=first["Atlas"]["Source"],
+        atlas_checksum=first["Atlas"]["Checksum"],
+        notes=notes,
+    )
 
 
-def _fingerprint(path: Path) -> str:
-    """Take the size, the time and both ends of a file. A gzip file ends in a checksum of it all."""
-    try:
-        with path.open("rb") as file:
-            status = os.fstat(file.fileno())
-            ends = file.read(_SAMPLED_BYTES)
-            file.seek(max(0, status.st_size - _SAMPLED_BYTES))
-            ends += file.read(_SAMPLED_BYTES)
-    except OSError as error:
-        raise InputError(f"Could not read {path}: {error.strerror}. Check that file.") from error
-    return f"{status.st_size}:{status.st_mtime_ns}:{_checksum(ends)[:16]}"
+def _parse(text: str, n_volumes: int) -> np.ndarray:
+    return np.loadtxt(text.replace("n/a", "nan").splitlines()[-n_volumes:], delimiter="\t", ndmin=2)
 
 
-def _checksum(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
+def _sidecar_checksum(sidecar: dict[str, Any]) -> str:
+    """Cover the keys that are read back, so that users may add their own."""
+    read = [sidecar.get(key) for key in (*_REQUIRED_KEYS, "RepetitionTime")]
+    return _checksum(json.dumps(read, sort_keys=True))
+
+
+def _checksum(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()

@@ -5,11 +5,13 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from ..._cohort import listed
 from ..._errors import InputError
 from .._json import read_json
-from ._names import listed, parse_name
+from ._names import parse_name
 
-IMAGE_EXTENSIONS = (".nii.gz", ".nii", ".dtseries.nii", ".func.gii")
+VOLUME_EXTENSIONS = (".nii.gz", ".nii")
+IMAGE_EXTENSIONS = (*VOLUME_EXTENSIONS, ".dtseries.nii", ".func.gii")
 
 
 class File(NamedTuple):
@@ -28,6 +30,24 @@ class File(NamedTuple):
             and ("space" in self.entities or "desc" in self.entities)
         )
 
+    @property
+    def looks_like_bold(self) -> bool:
+        """Whether it is a processed run, or is meant as one under a name that is not BIDS."""
+        endings = tuple(f"_bold{extension}" for extension in IMAGE_EXTENSIONS)
+        is_meant = self.path.name.startswith("sub-") and self.path.name.endswith(endings)
+        return self.is_bold if self.entities else is_meant
+
+
+def why_misnamed(file: File, root: Path) -> str:
+    """Say why a name cannot be trusted, if it cannot."""
+    if not file.entities:
+        return "its name is not BIDS: labels may hold only letters and digits"
+    for folder in file.path.parent.relative_to(root).parts:
+        key, _, label = folder.partition("-")
+        if label and file.entities.get(key) != label:
+            return f"its name does not match its folder, {folder}"
+    return ""
+
 
 def list_folder(folder: Path) -> tuple[list[File], list[Path]]:
     """List the files, unfetched links among them, and the subfolders, but nothing hidden."""
@@ -44,29 +64,36 @@ def walk(
     folder: Path,
     wants_subject: Callable[[str], bool] = lambda label: True,
     levels: tuple[str, ...] = ("sub", "ses", "func"),
-) -> Iterator[list[File]]:
-    """Yield each folder's files, from `folder` down to ``sub-*/ses-*/func``; any level may lack."""
+) -> Iterator[File]:
+    """Yield the files from `folder` down to ``sub-*/ses-*/func``; any level may lack."""
     files, subfolders = list_folder(folder)
-    yield files
+    yield from files
     for subfolder in subfolders:
         level, _, label = subfolder.name.partition("-")
         if level in levels and (level != "sub" or wants_subject(label)):
             yield from walk(subfolder, wants_subject, levels[levels.index(level) + 1 :])
 
 
-def holds_bold_images(folder: str | os.PathLike[str]) -> bool:
-    """Tell whether a folder, or a pipeline's folder within it, has processed BOLD images."""
-    folder = Path(folder)
-    return folder.is_dir() and (_has_bold(folder) or bool(_pipelines(folder)))
+def pipeline_folders(root: Path) -> list[Path]:
+    """List ``derivatives/`` and its folders, and the ``fmriprep/`` of versions before 21."""
+    parent = root if root.resolve().name == "derivatives" else root / "derivatives"
+    folders = [parent, *list_folder(parent)[1]] if parent.is_dir() else []
+    folders += [folder / "fmriprep" for folder in [root, *folders]]
+    return [folder for folder in dict.fromkeys(folders) if folder.is_dir()]
+
+
+def has_bold(folder: Path) -> bool:
+    """Tell whether a pipeline's folder has processed BOLD images."""
+    return any(file.is_bold for file in walk(folder))
 
 
 def find_derivatives(root: Path) -> Path:
     """Give `root` itself, or the one pipeline's folder within it."""
     if not root.is_dir():
         raise InputError(f"{root} is not a folder. Give the folder of fMRIPrep's output.")
-    if _has_bold(root):
+    if has_bold(root):
         return root
-    pipelines = _pipelines(root)
+    pipelines = list(filter(has_bold, pipeline_folders(root)))
     preferred = [path for path in pipelines if "fmriprep" in path.name.lower()] or pipelines
     if len(preferred) > 1:
         raise InputError(
@@ -92,13 +119,7 @@ def describe_pipeline(root: Path) -> dict[str, str]:
         return {}
 
 
-def _has_bold(folder: Path) -> bool:
-    return any(file.is_bold for files in walk(folder) for file in files)
-
-
-def _pipelines(root: Path) -> list[Path]:
-    """Look under ``derivatives/``, and for the ``fmriprep/`` that versions before 21 added."""
-    parent = root if root.resolve().name == "derivatives" else root / "derivatives"
-    folders = [parent, *list_folder(parent)[1]] if parent.is_dir() else []
-    folders += [folder / "fmriprep" for folder in [root, *folders]]
-    return [folder for folder in dict.fromkeys(folders) if folder.is_dir() and _has_bold(folder)]
+def dataset_of(path: Path) -> Path:
+    """Give the folder above a file's ``sub-*`` folder, or else the file's own."""
+    folders = path.absolute().parents
+    return next((folder.parent for folder in folders if folder.name.startswith("sub-")), folders[0])

@@ -1,23 +1,24 @@
 """Extracting the runs of a plan that are missing or stale, side by side."""
 
 import logging
-import os
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from statistics import multimode
-from typing import Any, Literal
+from typing import Literal
 
+from ..._atlas import Atlas
+from ..._cohort import listed
 from ..._errors import InputError, warn
 from ..._parallel import map_tasks
 from ..images import Parcellation
-from ._cache import CachedRun, cache_path, describe_recipe, read_if_fresh, write_cached_run
-from ._names import listed, run_label
-from ._plan import Plan, Run
-from ._run import ShortRunError, extract_series
-from ._settings import Extraction, Settings
+from ..runs import Plan, Run, require_readable
+from ._cache import CachedRun, read_if_fresh, write_cached_run
+from ._recipe import Recipe, make_recipe, table_path
+from ._settings import Settings
+from ._steps import ShortRunError, denoise_run
 
 _log = logging.getLogger(__name__)
 
@@ -38,37 +39,36 @@ class Outcome:
 
 def extract_runs(
     plan: Plan,
-    extraction: Extraction,
-    output_dir: str | os.PathLike[str],
-    *,
-    label: str | None = None,
-    min_retained: float = 0.5,
-    n_jobs: int | None = 1,
+    atlas: Atlas,
+    settings: Settings,
+    output_dir: Path,
+    label: str | None,
+    min_retained: float,
+    n_jobs: int | None,
 ) -> list[Outcome]:
     """Bring every run's cached series up to date. One bad run does not stop the others."""
-    output_dir = Path(output_dir).absolute()
+    output_dir = output_dir.absolute()
     if output_dir.resolve() == plan.root.resolve():
         raise InputError(f"{output_dir} is the input, which is never written to. Choose another.")
-    entities = extraction.atlas.entities | ({"desc": label} if label else {})
-    paths = [cache_path(run, output_dir, entities) for run in plan.runs]
-    parcellation = Parcellation.from_atlas(extraction.atlas.pinned(output_dir), plan.space)
+    entities = atlas.entities | ({"desc": label} if label else {})
+    parcellation = Parcellation.from_atlas(atlas.pinned(output_dir), plan.space)
 
     by_name: dict[str, Outcome] = {}
     tasks = []
-    for run, path in zip(plan.runs, paths, strict=True):
+    for run in plan.runs:
+        table = table_path(run, output_dir, entities)
         try:
-            if run.problem:
-                raise InputError(run.problem)
-            recipe = describe_recipe(run, plan.root, parcellation, extraction.settings)
-            if cached := read_if_fresh(path, recipe):
+            require_readable([run])
+            recipe = make_recipe(run, table, plan.root, parcellation, settings)
+            if cached := read_if_fresh(recipe):
                 by_name[run.name] = Outcome(run, "cached", cached)
             else:
-                tasks.append((run, path, recipe))
+                tasks.append(recipe)
         except InputError as error:
             by_name[run.name] = Outcome(run, "failed", message=str(error))
 
     _log.info("%d of %d runs need extracting.", len(tasks), len(plan.runs))
-    extract = partial(_extract_run, parcellation=parcellation, settings=extraction.settings)
+    extract = partial(_extract_run, parcellation=parcellation, settings=settings)
     # Inflation, nearly all of a gzipped run's cost, releases the GIL, and threads start at once.
     gzipped = all(run.entities["extension"] == ".nii.gz" for run in plan.runs)
     pool: Literal["threads", "processes"] = "threads" if gzipped else "processes"
@@ -93,13 +93,11 @@ def raise_failures(outcomes: Sequence[Outcome]) -> None:
     raise InputError("\n".join(lines))
 
 
-def _extract_run(
-    task: tuple[Run, Path, dict[str, Any]], parcellation: Parcellation, settings: Settings
-) -> Outcome:
-    run, path, recipe = task
+def _extract_run(recipe: Recipe, parcellation: Parcellation, settings: Settings) -> Outcome:
+    run = recipe.run
     try:
-        extracted = extract_series(run, parcellation, settings)
-        cached = write_cached_run(path, extracted, parcellation.names, recipe)
+        extracted = denoise_run(run, recipe.parcel_means(parcellation), settings)
+        cached = write_cached_run(recipe, extracted, parcellation.names)
     except ShortRunError as error:
         return Outcome(run, "failed", None, str(error), (error.n_volumes, error.n_kept))
     except InputError as error:
@@ -112,15 +110,13 @@ def _excuse_short_runs(outcomes: list[Outcome], min_retained: float) -> list[Out
     lengths = defaultdict(list)
     for outcome in outcomes:
         if outcome.cached:
-            lengths[run_label(outcome.run.entities)].append(
-                outcome.cached.sidecar["NumberOfVolumes"]
-            )
+            lengths[outcome.run.label].append(outcome.cached.sidecar["NumberOfVolumes"])
 
     def excuse(outcome: Outcome) -> Outcome:
         if outcome.too_short is None:
             return outcome
         n_volumes, n_kept = outcome.too_short
-        usual = max(multimode(lengths[run_label(outcome.run.entities)]), default=0)
+        usual = max(multimode(lengths[outcome.run.label]), default=0)
         if n_volumes < _SHORTEST_SHARE * usual:
             reason = f"it has {n_volumes} volumes, under {_SHORTEST_SHARE:.0%} of the usual {usual}"
         elif n_kept < min_retained * n_volumes:

@@ -1,19 +1,19 @@
 """From paths and folders to series files, each with the entities that its name gives."""
 
+import logging
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ..._cohort import natural_key
-from ..._errors import InputError, warn
-from ..bids import File, list_folder, parse_name, run_label, walk
-from ._offer import printable
+from ..._errors import InputError
+from ._folders import File, has_bold, pipeline_folders, walk
+from ._names import Entities, parse_name, printable
 
-Source = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+_log = logging.getLogger(__name__)
 
-ARRAY_EXTENSIONS = (".npz", ".npy", ".mat")
-_TEXT_EXTENSIONS = (".tsv", ".csv", ".txt", ".1d", ".dat")
+_EXTENSIONS = (".npz", ".npy", ".mat", ".tsv", ".csv", ".txt", ".1d", ".dat")
 _NOT_SERIES = re.compile(
     r"(?i)(participants|readme|license|changes)\b"
     r"|.*_(dseg|events|scans|sessions|motion|outliers|relmat|conmat|coverage|design)\."
@@ -22,14 +22,19 @@ _NOT_SERIES = re.compile(
 _ENTITY = re.compile(r"(?:^|_)(sub|ses|task|acq|dir|run)-([A-Za-z0-9]+)(?=[_.]|$)")
 
 
-def holds_parcel_series(folder: str | os.PathLike[str]) -> bool:
-    """Tell whether `load_timeseries` would find anything to read in a folder."""
-    return Path(folder).is_dir() and next(_in_folder(Path(folder)), None) is not None
+def holds_series(folder: Path, *, prefer_images: bool = False) -> bool:
+    """Tell whether a folder is to be read as parcel series. XCP-D's has images too."""
+    first = next(_in_folder(folder), None) if folder.is_dir() else None
+    if first is None or not any(map(has_bold, [folder, *pipeline_folders(folder)])):
+        return first is not None
+    if prefer_images or not is_pipeline_series(first.entities):
+        return False
+    _log.info("Using the parcel series in %s. To use its images, give --space.", folder)
+    return True
 
 
-def find_files(source: Source) -> list[File]:
+def find_series(paths: Sequence[Path]) -> list[File]:
     """List files in the order given, and a folder's in the order of their names."""
-    paths = [Path(p) for p in ([source] if isinstance(source, str | os.PathLike) else source)]
     if not paths:
         raise InputError("No files were given. Check the pattern that was to match them.")
     files: list[File] = []
@@ -54,20 +59,15 @@ def find_files(source: Source) -> list[File]:
     return files
 
 
-def is_derivative(file: File) -> bool:
+def is_pipeline_series(entities: Entities) -> bool:
     """Tell a pipeline's ``sub-*_timeseries.tsv``, which has companions beside it."""
     return (
-        "sub" in file.entities
-        and file.entities.get("suffix") == "timeseries"
-        and file.entities["extension"] == ".tsv"
-        and file.entities.get("desc") != "confounds"
-        and ("atlas" in file.entities or "seg" in file.entities)
+        "sub" in entities
+        and entities.get("suffix") == "timeseries"
+        and entities["extension"] == ".tsv"
+        and entities.get("desc") != "confounds"
+        and ("atlas" in entities or "seg" in entities)
     )
-
-
-def name_subjects(files: Sequence[File]) -> bool:
-    """Tell whether every file's name says whose it is."""
-    return all("sub" in file.entities for file in files)
 
 
 def common_path(files: Sequence[File]) -> Path:
@@ -75,8 +75,8 @@ def common_path(files: Sequence[File]) -> Path:
     return Path(os.path.commonpath([file.path.absolute() for file in files]))
 
 
-def owners(files: Sequence[File]) -> list[tuple[str, str]]:
-    """Name each file's subject and run, by its entities or else by what sets its path apart."""
+def name_subjects(files: Sequence[File]) -> list[str]:
+    """Name each file's subject, by its entities or else by what sets its path apart."""
     stems = [Path(file.path.name.removesuffix(".gz")).stem for file in files]
     if len(set(stems)) < len({file.path.parent / s for file, s in zip(files, stems, strict=True)}):
         root = common_path(files)
@@ -86,52 +86,30 @@ def owners(files: Sequence[File]) -> list[tuple[str, str]]:
             "/".join(f if is_same else (*f, s)) or s for f, s in zip(folders, stems, strict=True)
         ]
     return [
-        (f"sub-{entities['sub']}" if "sub" in entities else printable(stem), run_label(entities))
+        f"sub-{entities['sub']}" if "sub" in entities else printable(stem)
         for (_, entities), stem in zip(files, stems, strict=True)
     ]
 
 
-def warn_of_repeated_people(subjects: Iterable[str]) -> None:
-    """Warn of subjects like ``s1_run1`` and ``s1_run2``, who are probably one person."""
-    people: dict[str, str] = {}
-    for subject in subjects:
-        person = re.sub(r"(?i)(?<![a-z])(run|ses|session|visit)[-_ ]?\d+", "", subject)
-        if re.search(r"\d", person) and (other := people.setdefault(person, subject)) != subject:
-            warn(
-                f"{other} and {subject} are taken to be two people. If they are runs of one, "
-                "name the files like sub-01_run-1.csv, so that they are joined in time."
-            )
-            return
-
-
 def _in_folder(folder: Path) -> Iterator[File]:
     """Yield a pipeline's series, or else the loose files of a folder that is not a dataset."""
+    # Of a study's derivatives, fMRIPrep's images come before another tool's series.
+    known = [p for p in pipeline_folders(folder) if re.search("(?i)xcp|giga|fmriprep", p.name)]
+    home = known[0] if len(known) == 1 and "fmriprep" not in known[0].name.lower() else folder
+    tables = (file for file in walk(home) if is_pipeline_series(file.entities))
+    if first := next(tables, None):
+        yield first
+        yield from tables
+        return
     is_dataset = (folder / "dataset_description.json").exists()
-    found = False
-    for files in walk(_pipeline_folder(folder)):
-        for file in filter(is_derivative, files):
-            found = True
-            yield file
-    if not found:
-        for files in walk(folder):
-            for path, entities in files:
-                if _is_loose(path) and (not is_dataset or entities.get("suffix") == "timeseries"):
-                    yield File(path, _entities(path))
-
-
-def _pipeline_folder(folder: Path) -> Path:
-    """Look under ``derivatives/`` for XCP-D or giga_connectome, unless fMRIPrep is there too."""
-    parent = folder if folder.resolve().name == "derivatives" else folder / "derivatives"
-    pipelines = list_folder(parent)[1] if parent.is_dir() else []
-    if any("fmriprep" in path.name.lower() for path in pipelines):
-        return folder
-    known = [path for path in pipelines if re.search("(?i)xcp|giga", path.name)]
-    return known[0] if len(known) == 1 else folder
+    for path, entities in walk(folder):
+        if _is_loose(path) and (not is_dataset or entities.get("suffix") == "timeseries"):
+            yield File(path, _entities(path))
 
 
 def _is_loose(path: Path) -> bool:
     name = path.name.lower().removesuffix(".gz")
-    return name.endswith(ARRAY_EXTENSIONS + _TEXT_EXTENSIONS) and not _NOT_SERIES.match(name)
+    return name.endswith(_EXTENSIONS) and not _NOT_SERIES.match(name)
 
 
 def _entities(path: Path) -> dict[str, str]:

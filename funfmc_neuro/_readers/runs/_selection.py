@@ -7,9 +7,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..._cohort import listed
 from ..._errors import InputError
 from .._json import read_json
-from ._names import ENTITY_ORDER, Entities, listed, plain_value
+from ._names import ENTITY_ORDER, Entities, plain_value
 
 Labels = str | int | Iterable[str | int] | None
 Filters = Mapping[str, Any] | str | os.PathLike[str] | None

@@ -1,9 +1,8 @@
 """BIDS file names, including those that fMRIPrep wrote before there was a standard for them."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
-from ..._cohort import natural_key
 from ..._errors import InputError
 
 Entities = Mapping[str, str]
@@ -17,6 +16,10 @@ _DERIVED = {"suffix", "extension", "meas", "measure", *ENTITY_ORDER[ENTITY_ORDER
 # What sets apart several images of the same minutes in the scanner.
 _SIMULTANEOUS = {"rec", "echo", "part"}
 _INDICES = {"run", "echo"}
+_MESHES = {
+    "fsLR": {"": "fsLR", "91k": "fsLR", "32k": "fsLR"},
+    "fsaverage": {"": "fsaverage", "164k": "fsaverage", "41k": "fsaverage6", "10k": "fsaverage5"},
+}
 
 _VALUE = "[A-Za-z0-9+]+"
 _PAIR = f"[a-z]+-{_VALUE}"
@@ -93,16 +96,27 @@ def shared_entities(runs: Sequence[Entities]) -> dict[str, str]:
     }
 
 
+def atlas_space(entities: Entities) -> str:
+    """Name the space in which the atlas is needed, reading a mesh's density too."""
+    space, density = entities.get("space", "native"), entities.get("den", "")
+    return _MESHES[space].get(density, f"{space}:den-{density}") if space in _MESHES else space
+
+
+def is_denoised(entities: Entities) -> bool:
+    """Tell whether another tool has already removed the confounds."""
+    return any(mark in entities.get("desc", "").lower() for mark in ("denoised", "aroma"))
+
+
 def plain_value(key: str, value: str) -> str:
     """Drop an index's leading zeros. Those of a label, such as a subject's, are part of it."""
     return (value.lstrip("0") or "0") if key in _INDICES and value.isdecimal() else value
 
 
-def listed(values: Iterable[str], limit: int = 10) -> str:
-    """List distinct values for a message."""
-    ordered = sorted(sorted(set(values)), key=natural_key)
-    more = f" and {len(ordered) - limit} more" if len(ordered) > limit else ""
-    return ", ".join(ordered[:limit]) + more or "none"
+def printable(name: str) -> str:
+    """Put a name on one line, without the characters that no output file can hold."""
+    return re.sub(
+        r"[\x00-\x1f\x7f\ud800-\udfff]", "\ufffd", re.sub(r"[\t\r\n]+", " ", name.strip())
+    )
 
 
 def _pairs(entities: Entities) -> list[str]:

@@ -1,23 +1,31 @@
 """The public doors: list a dataset's runs, and load them as a cohort."""
 
-import contextlib
 import os
 import tempfile
 from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import pandas as pd
 
-from ..._atlas import Atlas, load_atlas
-from ..._cohort import Cohort, Exclusion, Standardize, build_cohort
+from ... import _defaults
+from ..._atlas import Atlas, AtlasLike, load_atlas
+from ..._cohort import Cohort, Exclusion, Provenance, listed, read_participants
 from ..._errors import InputError, warn
+from .._rules import CohortRules
+from ..runs import (
+    Filters,
+    Labels,
+    Plan,
+    Selection,
+    describe_pipeline,
+    plan_images,
+    require_readable,
+)
 from ._cache import cached_provenance
 from ._extract import Outcome, extract_runs, raise_failures
-from ._folders import describe_pipeline
-from ._names import listed, run_key
-from ._plan import Plan, plan_runs
-from ._selection import Filters, Labels, Selection
-from ._settings import Extraction
+from ._settings import Settings
 
 
 def find_runs(
@@ -29,8 +37,8 @@ def find_runs(
     runs: Labels = None,
     space: str | None = None,
     filters: Filters = None,
-    atlas: str | os.PathLike[str] | Atlas = "Schaefer200-17",
-    denoise_strategy: str = "simple",
+    atlas: AtlasLike = _defaults.ATLAS,
+    denoise_strategy: str = _defaults.DENOISE_STRATEGY,
 ) -> pd.DataFrame:
     """List the images that `load_bids` would use, and why it would not use the rest.
 
@@ -62,8 +70,7 @@ def find_runs(
         ``run``, ``space``, ``path``, ``confounds``, ``mask``, ``used`` and ``reason``.
     """
     selection = Selection(task, participants, sessions, runs, space, filters)
-    extraction = Extraction(load_atlas(atlas), denoise_strategy=denoise_strategy)
-    return plan_runs(root, selection, extraction).table
+    return plan_images(root, selection, load_atlas(atlas), Settings(denoise_strategy)).table()
 
 
 def load_bids(
@@ -75,17 +82,18 @@ def load_bids(
     runs: Labels = None,
     space: str | None = None,
     filters: Filters = None,
-    atlas: str | os.PathLike[str] | Atlas = "Schaefer200-17",
-    denoise_strategy: str = "simple",
+    atlas: AtlasLike = _defaults.ATLAS,
+    denoise_strategy: str = _defaults.DENOISE_STRATEGY,
     confounds: Sequence[str] | None = None,
     dummy_scans: int | None = None,
     fd_thresh: float | None = None,
     high_pass: float | None = None,
     low_pass: float | None = None,
-    standardize: Standardize = "zscore",
-    min_coverage: float = 0.5,
-    min_retained: float = 0.5,
-    max_missing: float = 0.05,
+    standardize: _defaults.Standardize = _defaults.STANDARDIZE,
+    min_coverage: float = _defaults.MIN_COVERAGE,
+    min_retained: float = _defaults.MIN_RETAINED,
+    max_missing: float = _defaults.MAX_MISSING,
+    participants_file: str | os.PathLike[str] | None = None,
     skip_failed: bool = False,
     cache_dir: str | os.PathLike[str] | None = None,
     n_jobs: int | None = 1,
@@ -119,11 +127,13 @@ def load_bids(
         A subject with a smaller share of uncensored volumes is excluded.
     max_missing : float, default=0.05
         A parcel that is missing in a larger share of the subjects is dropped.
+    participants_file : path, optional
+        The table for ``Cohort.participants``. By default the dataset's participants.tsv, if any.
     skip_failed : bool, default=False
         Go on without the runs that cannot be read, and list them in ``Cohort.exclusions``.
     cache_dir : path, optional
-        Where to keep each run's series, so that another call reads only what has changed. The
-        command line's output folder serves.
+        Where to keep each run's parcel means and series, so that another call opens only the images
+        that have changed. The command line's output folder serves.
     n_jobs : int, default=1
         Runs to extract at once. -1 uses every core.
 
@@ -132,8 +142,7 @@ def load_bids(
     Cohort
         With ``timeseries`` of shape (n_subjects, n_times, n_parcels).
     """
-    extraction = Extraction(
-        load_atlas(atlas),
+    settings = Settings(
         denoise_strategy=denoise_strategy,
         confounds=confounds,
         dummy_scans=dummy_scans,
@@ -143,80 +152,84 @@ def load_bids(
         standardize=standardize,
         min_coverage=min_coverage,
     )
-    plan = plan_runs(
-        root, Selection(task, participants, sessions, runs, space, filters), extraction
-    )
-    if not skip_failed:
-        plan.require_inputs()
+    selection = Selection(task, participants, sessions, runs, space, filters)
+    table = None if participants_file is None else read_participants(participants_file)
+    rules = CohortRules(min_retained, max_missing, table)
+    images = ImageDataset(Path(root), load_atlas(atlas), selection, settings, rules, skip_failed)
     # Going through the cache even without one makes the result the same to the last bit.
-    with contextlib.ExitStack() as stack:
-        folder = cache_dir or stack.enter_context(tempfile.TemporaryDirectory(prefix="funfmc-"))
-        outcomes = extract_runs(plan, extraction, folder, min_retained=min_retained, n_jobs=n_jobs)
-        return cohort_from_outcomes(
-            outcomes,
-            plan,
-            extraction,
-            skip_failed=skip_failed,
-            min_retained=min_retained,
-            max_missing=max_missing,
-            scratch_dir=Path(cache_dir) if cache_dir else None,
-        )
+    if cache_dir:
+        return images.cohort(images.update_cache(Path(cache_dir), n_jobs), Path(cache_dir))
+    with tempfile.TemporaryDirectory(prefix="funfmc-") as folder:
+        return images.cohort(images.update_cache(Path(folder), n_jobs))
 
 
-def cohort_from_outcomes(
-    outcomes: Sequence[Outcome],
-    plan: Plan,
-    extraction: Extraction,
-    *,
-    skip_failed: bool = False,
-    min_retained: float = 0.5,
-    max_missing: float = 0.05,
-    scratch_dir: Path | None = None,
-) -> Cohort:
-    """Build the cohort from the cached series, recording every run that has none."""
-    cached = [outcome.cached for outcome in outcomes if outcome.cached]
-    if not skip_failed or not cached:
-        raise_failures(outcomes)
-    if not cached:
-        raise InputError(
-            f"Every run is excluded: {outcomes[0].run.name} because {outcomes[0].message}. "
-            "Censor less, with a larger --fd-thresh or fewer --dummy-scans."
-        )
-    if failed := [outcome.run.name for outcome in outcomes if outcome.status == "failed"]:
-        warn(f"Going on without the runs that failed: {listed(failed)}.")
+@dataclass(frozen=True)
+class ImageDataset:
+    """A folder of preprocessed images, and the steps from it to a cohort."""
 
-    provenance = describe_pipeline(plan.root) | cached_provenance(cached)
-    if "global_signal" in provenance["confounds"]:
-        warn(
-            "Global signal regression makes the clusters' factors nearly dependent, which can "
-            "unsettle the loadings. Compare with a fit without it."
+    folder: Path
+    atlas: Atlas
+    selection: Selection = field(default_factory=Selection)
+    settings: Settings = field(default_factory=Settings)
+    rules: CohortRules = field(default_factory=CohortRules)
+    skip_failed: bool = False
+
+    @cached_property
+    def plan(self) -> Plan:
+        """The runs, found without opening an image."""
+        return plan_images(self.folder, self.selection, self.atlas, self.settings)
+
+    def update_cache(
+        self, folder: Path, n_jobs: int | None = 1, label: str | None = None
+    ) -> list[Outcome]:
+        """Extract the runs whose series in `folder` are missing or stale."""
+        if not self.skip_failed:
+            require_readable(self.plan.runs)
+        return extract_runs(
+            self.plan, self.atlas, self.settings, folder, label, self.rules.min_retained, n_jobs
         )
-    return build_cohort(
-        [run.series() for run in cached],
-        labels=list(extraction.atlas.parcels["name"]),
-        atlas=extraction.atlas,
-        # The series are already scaled. Only z-scores need renewing, once runs are cropped.
-        standardize="zscore" if extraction.settings.standardize == "zscore" else "none",
-        min_retained=min_retained,
-        max_missing=max_missing,
-        exclusions=[*plan.exclusions, *_lost_runs(outcomes, plan.root)],
-        provenance=provenance,
-        scratch_dir=scratch_dir,
-    )
+
+    def cohort(self, outcomes: Sequence[Outcome], scratch_dir: Path | None = None) -> Cohort:
+        """Build the cohort from the cached series, recording every run that has none."""
+        cached = [outcome.cached for outcome in outcomes if outcome.cached]
+        if not self.skip_failed or not cached:
+            raise_failures(outcomes)
+        if not cached:
+            raise InputError(
+                f"Every run is excluded: {outcomes[0].run.name} because {outcomes[0].message}. "
+                "Censor less, with a larger --fd-thresh or fewer --dummy-scans."
+            )
+        if failed := [outcome.run.name for outcome in outcomes if outcome.status == "failed"]:
+            warn(f"Going on without the runs that failed: {listed(failed)}.")
+
+        provenance = Provenance(describe_pipeline(self.plan.root) | cached_provenance(cached))
+        if "global_signal" in provenance.confounds:
+            warn(
+                "Global signal regression makes the clusters' factors nearly dependent, which can "
+                "unsettle the loadings. Compare with a fit without it."
+            )
+        return self.rules.build(
+            [outcome.cached.series(outcome.run) for outcome in outcomes if outcome.cached],
+            list(self.atlas.parcels["name"]),
+            self.atlas,
+            self.settings.standardize,
+            provenance,
+            [*self.plan.exclusions, *_lost_runs(outcomes, self.plan.root)],
+            self.plan.root,
+            scratch_dir,
+        )
 
 
 def _lost_runs(outcomes: Sequence[Outcome], root: Path) -> list[Exclusion]:
     """Record each run without series, or its subject if that has no other."""
-    present = {outcome.run.entities["sub"] for outcome in outcomes if outcome.cached}
+    present = {outcome.run.subject for outcome in outcomes if outcome.cached}
     lost = []
     for outcome in outcomes:
-        if not outcome.cached:
-            reason = outcome.message.replace(f"{root}{os.sep}", "")
-            subject, label = run_key(outcome.run.entities)
-            if outcome.run.entities["sub"] in present:
-                lost.append(Exclusion("run", outcome.run.name, reason))
-            else:
-                lost.append(
-                    Exclusion("subject", subject, f"{label}: {reason}" if label else reason)
-                )
+        run, reason = outcome.run, outcome.message.replace(f"{root}{os.sep}", "")
+        if run.subject not in present:
+            lost.append(
+                Exclusion("subject", run.subject, ": ".join(filter(None, [run.label, reason])))
+            )
+        elif not outcome.cached:
+            lost.append(Exclusion("run", run.name, reason))
     return lost

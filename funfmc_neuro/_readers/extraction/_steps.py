@@ -1,17 +1,15 @@
-"""One run's way from its image to denoised parcel series."""
+"""One run's way from its parcel means to denoised parcel series."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..._cohort import standardize_run
+from ..._cohort import scale_run
 from ..._errors import InputError
-from ..denoise import ConfoundTable, TooFewVolumesError, clean_series
-from ..images import Parcellation, read_parcel_means
-from ._outliers import mark_xcpd_gaps
-from ._plan import Run
-from ._preference import is_denoised
+from ..denoise import ConfoundTable, TooFewVolumesError, clean_series, mark_xcpd_gaps
+from ..images import ParcelMeans
+from ..runs import Run, is_denoised
 from ._settings import Settings
 
 _FEW_DEGREES_OF_FREEDOM = 10
@@ -33,15 +31,15 @@ class Extracted:
     coverage: np.ndarray
     t_r: float | None
     censored: np.ndarray
-    regressors: list[str] = field(default_factory=list)
-    mean_fd: float | None = None
-    warnings: list[str] = field(default_factory=list)
+    regressors: list[str]
+    scale: np.ndarray
+    mean_fd: float | None
+    warnings: list[str]
 
 
-def extract_series(run: Run, parcellation: Parcellation, settings: Settings) -> Extracted:
-    """Average, censor, filter, regress and standardize one run."""
-    image = run.images[0]
-    means = read_parcel_means(run.images, parcellation, run.mask)
+def denoise_run(run: Run, means: ParcelMeans, settings: Settings) -> Extracted:
+    """Censor, filter, regress and standardize one run."""
+    image = run.files[0]
     values = np.where(means.coverage >= settings.min_coverage, means.values, np.nan)
     if np.isnan(values).all():
         raise InputError(
@@ -73,8 +71,10 @@ def extract_series(run: Run, parcellation: Parcellation, settings: Settings) -> 
     if np.isnan(cleaned).all():
         raise InputError(f"{image} holds no signal once it is denoised. Check its confounds.")
 
+    scaled, scale = scale_run(cleaned, settings.standardize, values[~censored].mean(axis=0))
     return Extracted(
-        values=standardize_run(cleaned, settings.standardize, values[~censored].mean(axis=0)),
+        values=scaled,
+        scale=scale,
         coverage=means.coverage,
         t_r=t_r,
         censored=censored,

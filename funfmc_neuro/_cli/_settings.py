@@ -1,0 +1,64 @@
+"""From the options to the workflow's settings. The commands import this only once they run."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+
+from .. import _defaults
+from .._atlas import Atlas, load_atlas
+from .._errors import InputError
+from .._readers import CohortRules, Selection, Settings, holds_series
+from .._workflow import Analysis, Images, Series
+from ._options import DENOISE, ESTIMATOR, RESULTS, SELECT, SELECT_IMAGES, given
+
+_RULES = ["--min-retained", "--max-missing", "--participants-file"]
+
+
+def read_analysis(args: Namespace) -> Analysis:
+    """Gather what the user chose for the group level and its outputs."""
+    options = given(args, *RESULTS, "--analysis-label", "--nprocs")
+    return Analysis(args.output_dir, args.command, given(args, *ESTIMATOR), **options)
+
+
+def read_settings(args: Namespace) -> Settings:
+    """Gather how images are to become series."""
+    return Settings(**given(args, *DENOISE, "--standardize", "--min-coverage"))
+
+
+def read_series(args: Namespace, paths: Sequence[Path]) -> Series:
+    """Gather how series are to be read."""
+    return Series(
+        paths,
+        _read_atlas(args) if args.atlas or args.atlas_file or args.atlas_labels else None,
+        Selection(**given(args, *SELECT)),
+        CohortRules(**given(args, *_RULES)),
+        **given(args, "--standardize", "--atlas-source"),
+    )
+
+
+def read_input_dir(args: Namespace) -> Images | Series:
+    """Take the folder's images or its series, whichever it has and the options ask for."""
+    image_options = [f for f in (*SELECT_IMAGES, "--min-coverage", *DENOISE) if given(args, f)]
+    if not holds_series(args.input_dir, prefer_images=bool(image_options or args.atlas_file)):
+        selection = Selection(**given(args, *SELECT, *SELECT_IMAGES))
+        rules, settings = CohortRules(**given(args, *_RULES)), read_settings(args)
+        return Images(
+            args.input_dir, _read_atlas(args), selection, settings, rules, args.skip_failed
+        )
+    if args.denoise_strategy == "none":
+        image_options.remove("--denoise-strategy")
+    if image_options:
+        raise InputError(
+            f"{args.input_dir} holds parcel series, and only images can take "
+            f"{', '.join(image_options)}. Leave that out, or give fMRIPrep's output."
+        )
+    return read_series(args, [args.input_dir])
+
+
+def _read_atlas(args: Namespace) -> Atlas:
+    if args.atlas and args.atlas_file:
+        raise InputError("--atlas and --atlas-file each name an atlas. Give only one.")
+    if args.atlas_labels and not args.atlas_file:
+        raise InputError("--atlas-labels describes an --atlas-file. Give that too.")
+    named = args.atlas_file or args.atlas or _defaults.ATLAS
+    return load_atlas(named, labels=args.atlas_labels, source=args.atlas_source or "auto")

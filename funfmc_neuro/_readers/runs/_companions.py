@@ -1,0 +1,152 @@
+"""The files that go with a run: confounds, brain mask, XCP-D's tables and sidecars."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+from ..._errors import InputError
+from .._json import read_json
+from ..denoise import Denoising
+from ._folders import VOLUME_EXTENSIONS, File, list_folder
+from ._names import acquisition, is_denoised
+from ._run import Run
+
+
+class Companions:
+    """Finds them in one derivative dataset, and in the raw dataset that holds it."""
+
+    def __init__(self, root: Path) -> None:
+        self._root = root
+        above = [root.resolve(), *root.resolve().parents][:3]
+        self._raw_roots = [path.parent for path in above if path.name == "derivatives"]
+        self._by_kind = cache(_list_by_kind)
+
+    def image_run(self, images: Sequence[File], denoising: Denoising) -> Run:
+        """Make a run of an image, or of two hemispheres, with what its denoising reads."""
+        image, defect = images[0], ""
+        extension, denoised = image.entities["extension"], is_denoised(image.entities)
+        if extension != ".func.gii":
+            images = [image]
+        elif [file.entities.get("hemi") for file in images] != ["L", "R"]:
+            defect = f"{image.path} needs one hemi-L and one hemi-R file. Restore the missing one."
+
+        confounds = sidecar = None
+        if (denoising.regresses and not denoised) or denoising.fd_thresh:
+            confounds = self._table(image, "timeseries", "regressors", desc="confounds")
+            if confounds is None:
+                defect = (
+                    f"{image.path} has no confounds file (*_desc-confounds_timeseries.tsv) beside "
+                    "it. Restore that file, or use --denoise-strategy none without --fd-thresh."
+                )
+            elif "compcor" in denoising.denoise_strategy:
+                sidecar = confounds.with_suffix(".json")
+        return self._run(
+            images,
+            mask=self._mask(image) if extension in VOLUME_EXTENSIONS else None,
+            confounds=confounds,
+            confounds_sidecar=sidecar if sidecar and os.path.lexists(sidecar) else None,
+            outliers=self._table(image, "outliers") if denoised else None,
+            defect=defect,
+        )
+
+    def series_run(self, file: File) -> Run:
+        """Make a run of a pipeline's table. Only the report uses its motion, so that may lack."""
+        run = self._run([file], outliers=self._table(file, "outliers"))
+        return replace(run, motion=self._table(file, "motion"))
+
+    def _run(self, files: Sequence[File], defect: str = "", **companions: Path | None) -> Run:
+        first, paths = files[0], tuple(file.path for file in files)
+        sidecars = tuple(self._inherited(first, first.entities["suffix"], self._root))
+        try:
+            t_r, timing = _repetition_time([*sidecars, *self._borrowed_sidecars(first)])
+        except InputError as error:
+            t_r, timing, defect = None, None, str(error)
+        needed = filter(None, [*paths, *companions.values(), timing])
+        return Run(
+            f"sub-{first.entities['sub']}",
+            first.entities,
+            paths,
+            **companions,
+            sidecars=sidecars,
+            t_r=t_r,
+            unfetched=tuple(path for path in needed if not path.exists()),
+            defect=defect,
+        )
+
+    def _table(self, own: File, *suffixes: str, desc: str | None = None) -> Path | None:
+        tables = (file for s in suffixes for file in self._of_same_acquisition(own, s, ".tsv"))
+        return next((f.path for f in tables if desc in (None, f.entities.get("desc"))), None)
+
+    def _mask(self, image: File) -> Path | None:
+        """Find the brain mask in the image's space, at its resolution if there is one."""
+        masks = [
+            file
+            for file in self._of_same_acquisition(image, "mask", *VOLUME_EXTENSIONS)
+            if file.entities.get("desc") == "brain"
+            and all(file.entities.get(k) == image.entities.get(k) for k in ("space", "cohort"))
+        ]
+        masks.sort(key=lambda file: file.entities.get("res") != image.entities.get("res"))
+        return masks[0].path if masks else None
+
+    def _of_same_acquisition(self, own: File, suffix: str, *extensions: str) -> Iterator[File]:
+        """Yield exact matches, then the files that all echoes or parts of the acquisition share."""
+        siblings = [
+            row
+            for row in self._by_kind(own.path.parent)[suffix]
+            if row[0].entities["extension"] in extensions
+        ]
+        acquired = acquisition(own.entities)
+        for shared in [(), ("echo",), ("part",), ("echo", "part")]:
+            if all(key in acquired for key in shared):
+                wanted = {key: value for key, value in acquired.items() if key not in shared}
+                yield from (file for file, theirs in siblings if theirs == wanted)
+
+    def _inherited(self, own: File, suffix: str, root: Path) -> Iterator[Path]:
+        """Follow BIDS inheritance: the nearest folder first, and the most specific name in it."""
+        wanted = own.entities | acquisition(own.entities) | {"suffix": suffix, "extension": ".json"}
+        below_root = own.path.absolute().parent.relative_to(self._root)
+        for folder in [below_root, *below_root.parents]:
+            sidecars = [
+                file
+                for file, acquired in self._by_kind(root / folder)[suffix]
+                if (file.entities | acquired).items() <= wanted.items()
+            ]
+            yield from (file.path for file in sorted(sidecars, key=lambda f: -len(f.entities)))
+
+    def _borrowed_sidecars(self, own: File) -> Iterator[Path]:
+        """Look to the run's other images: older fMRIPrep's surfaces and XCP-D's series need to."""
+        siblings = self._of_same_acquisition(own, "bold", ".json")
+        others = [file.path for file in sorted(siblings, key=lambda file: -len(file.entities))]
+        for raw_root in self._raw_roots:
+            others += self._inherited(own, "bold", raw_root)
+        return filter(Path.exists, others)  # not the run's own, so they need not be fetched
+
+
+def _list_by_kind(folder: Path) -> dict[str, list[tuple[File, dict[str, str]]]]:
+    """Group a folder's files by their suffix, each with the entities of its acquisition."""
+    kinds = defaultdict(list)
+    for file in list_folder(folder)[0] if os.access(folder, os.R_OK) else []:
+        kinds[file.entities.get("suffix", "")].append((file, acquisition(file.entities)))
+    return kinds
+
+
+def _repetition_time(sidecars: Sequence[Path]) -> tuple[float | None, Path | None]:
+    """Give the time in seconds and its sidecar, or no time and the link that is unfetched."""
+    for path in sidecars:
+        if not path.exists():
+            return None, path
+        content = read_json(path) if path.stat().st_size else {}
+        value, frequency = content.get("RepetitionTime"), content.get("SamplingFrequency")
+        if value is None and isinstance(frequency, int | float) and frequency > 0:
+            value = 1 / frequency
+        if value is None:
+            continue
+        if type(value) not in (int, float) or not 0 < value < 100:
+            raise InputError(
+                f"{path} gives the RepetitionTime {value!r}. Give it as a number of seconds."
+            )
+        return float(value), path
+    return None, None

@@ -1,0 +1,34 @@
+"""One run, as an image or as parcel series, with the files that go with it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from ._names import run_label
+
+
+@dataclass(frozen=True)
+class Run:
+    """Whose run it is, and what to read. `files` holds one path, or two hemispheres."""
+
+    subject: str
+    entities: dict[str, str]
+    files: tuple[Path, ...]
+    mask: Path | None = None
+    confounds: Path | None = None
+    confounds_sidecar: Path | None = None
+    outliers: Path | None = None  # the volumes that XCP-D censored
+    motion: Path | None = None
+    sidecars: tuple[Path, ...] = ()  # the nearest first
+    t_r: float | None = None
+    unfetched: tuple[Path, ...] = ()
+    defect: str = ""  # why it cannot be read, if so
+
+    @property
+    def label(self) -> str:
+        """Its name among its subject's runs, as in ``ses-1_run-2``."""
+        return run_label(self.entities)
+
+    @property
+    def name(self) -> str:
+        """The subject and the label, as in ``sub-01_run-2``."""
+        return "_".join(filter(None, [self.subject, self.label]))
