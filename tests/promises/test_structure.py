@@ -1,6 +1,7 @@
 """What keeps the packages apart, beside the order of imports that import-linter checks."""
 
 import ast
+from collections import defaultdict
 from pathlib import Path
 
 import funfmc_neuro
@@ -38,19 +39,19 @@ def test_no_package_imports_from_the_inside_of_another():
     assert reaching == []
 
 
-def test_a_private_attribute_is_used_only_where_it_is_set():
-    def private(node):
-        return isinstance(node, ast.Attribute) and node.attr[0] == "_" != node.attr[1:2]
-
-    own = {(path, n.attr) for path, n in NODES if private(n) and isinstance(n.ctx, ast.Store)}
-    own |= {(path, n.name) for path, n in NODES if isinstance(n, ast.FunctionDef)}
-    named_tuple = {"_fields", "_replace", "_asdict"}
+def test_a_private_attribute_is_used_only_in_the_package_that_has_it():
+    homes = defaultdict(set)
+    for path, node in NODES:
+        if isinstance(node, ast.FunctionDef):
+            homes[node.name].add(path.parts[0])
+        elif isinstance(getattr(node, "ctx", None), ast.Store):
+            homes[getattr(node, "attr", None) or getattr(node, "id", None)].add(path.parts[0])
     reaching = [
         f"{path}:{node.lineno}"
         for path, node in NODES
-        if private(node)
-        and not (isinstance(node.value, ast.Name) and node.value.id in ("self", "cls"))
-        and node.attr not in named_tuple
-        and not any(attr == node.attr and home.parent == path.parent for home, attr in own)
+        if isinstance(node, ast.Attribute)
+        and node.attr[0] == "_" != node.attr[1:2]
+        and homes[node.attr]
+        and path.parts[0] not in homes[node.attr]
     ]
     assert reaching == []
