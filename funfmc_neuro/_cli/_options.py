@@ -98,7 +98,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "help": f"how to scale each parcel in each run (default: {_defaults.STANDARDIZE})",
     },
     "--method": {
-        "choices": ["stable", "published"],
+        "choices": get_args(_defaults.MethodName),
         "help": "our extension for real cohorts, or the paper's algorithm (default: stable)",
     },
     "--n-clusters": {

@@ -14,7 +14,7 @@ from ._participants import (
 )
 from ._provenance import Provenance
 from ._runs import RunSeries, check_distinct, listed, natural_key
-from ._standardize import scale_run, standardize_run
+from ._standardize import scale_run
 from ._storage import check_disk
 from ._subjects import by_subject, match_ids
 
@@ -39,6 +39,5 @@ __all__ = [
     "read_participants",
     "runs_of",
     "scale_run",
-    "standardize_run",
     "warn_of_lookalikes",
 ]

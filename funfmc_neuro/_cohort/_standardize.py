@@ -5,21 +5,14 @@ import numpy as np
 from .._defaults import Standardize
 
 
-def standardize_run(
-    values: np.ndarray, how: Standardize, baseline: np.ndarray | None = None
-) -> np.ndarray:
-    """Scale a run of shape (n_times, n_parcels) over its observed volumes, keeping its NaN.
-
-    `baseline` is each parcel's mean before denoising, the reference of ``"psc"``. It defaults to
-    the mean of `values`.
-    """
-    return scale_run(values, how, baseline)[0]
-
-
 def scale_run(
     values: np.ndarray, how: Standardize, baseline: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Do as `standardize_run`, and also give what each parcel was divided by."""
+    """Scale a run of shape (n_times, n_parcels) over its observed volumes, keeping its NaN.
+
+    Also give what each parcel was divided by. `baseline` is each parcel's mean before denoising,
+    the reference of ``"psc"``. It defaults to the mean of `values`.
+    """
     values = np.asarray(values, dtype=np.float64)
     if how == "none":
         return values, np.ones(values.shape[1])

@@ -50,19 +50,8 @@ class CohortRules:
         elif standardize == "psc":  # Its baseline is gone. Z-scores are renewed after cropping.
             standardize = "none"
         participants = self.participants
-        path = self.participants_file or find_participants(dataset and dataset.absolute())
-        if participants is None and path:
-            subjects = list(dict.fromkeys(run.subject for run in runs))
-            try:
-                participants = join_participants(
-                    read_participants(path), subjects, must_match=False
-                )
-            except InputError as error:  # The series do not depend on it.
-                _log.warning("The participants table is left out. %s", error)
-                provenance["notes"] = [
-                    *provenance.notes,
-                    f"{path.name} could not be read, and is left out.",
-                ]
+        if participants is None:
+            participants = self._optional_table(runs, dataset, provenance)
         return build_cohort(
             runs,
             labels=labels,
@@ -75,3 +64,16 @@ class CohortRules:
             participants=participants,
             scratch_dir=scratch_dir,
         )
+
+    def _optional_table(
+        self, runs: Sequence[RunSeries], dataset: Path | None, provenance: Provenance
+    ) -> pd.DataFrame | None:
+        """Read a table that nothing needs yet, so that a fault in it is only noted."""
+        if path := self.participants_file or find_participants(dataset and dataset.absolute()):
+            subjects = list(dict.fromkeys(run.subject for run in runs))
+            try:
+                return join_participants(read_participants(path), subjects, must_match=False)
+            except InputError as error:
+                _log.warning("The participants table is left out. %s", error)
+                provenance["notes"] = [*provenance.notes, f"{path.name} could not be read."]
+        return None

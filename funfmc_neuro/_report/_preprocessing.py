@@ -7,9 +7,9 @@ import numpy as np
 
 from .._cohort import Cohort, Provenance
 from .._estimator import FunFMC
+from .._wording import count, listing, were
 from . import _references as works
 from ._references import Bibliography
-from ._wording import count, listing, were
 
 # Regressors are described from the columns that were used, so the text cannot drift from them.
 _FAMILIES = {

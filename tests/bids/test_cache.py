@@ -344,4 +344,4 @@ def test_extraction_imports_no_slow_library(root, tmp_path):
     )
     modules = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
     slow = {"nilearn", "sklearn", "matplotlib", "scipy.signal", "scipy.linalg", "templateflow"}
-    assert not slow & set(modules.split())
+    assert not (slow | {"scipy.io"}) & set(modules.split())

@@ -130,6 +130,14 @@ def test_giga_connectome_is_reordered_and_aligned_at_the_start(tmp_path, series,
     assert (cohort.atlas.name, cohort.t_r) == ("Schaefer100-17", 2)
 
 
+def test_a_run_takes_no_count_of_volumes_from_another_runs_sidecar(tmp_path, series):
+    write(tmp_path, 0, f"run-1_{GIGA}", series[0])
+    sidecar = {"NumberOfVolumesDiscardedByNonsteadyStatesDetector": 3, "SamplingFrequency": 0.5}
+    write(tmp_path, 0, "desc-denoiseSimple_timeseries.json", sidecar)
+    cohort = load_timeseries(tmp_path)
+    assert (cohort.run_lengths, cohort.t_r) == ((12,), 2)
+
+
 @pytest.mark.parametrize(
     ("n_columns", "scrubbed", "message"),
     [(99, 0, "99 of 100 columns"), (100, 3, "3 volumes scrubbed")],

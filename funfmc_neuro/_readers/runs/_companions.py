@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from ..._errors import InputError
 from .._json import read_json
@@ -55,11 +56,14 @@ class Companions:
     def series_run(self, file: File) -> Run:
         """Make a run of a pipeline's table. Only the report uses its motion, so that may lack."""
         run = self._run([file], outliers=self._table(file, "outliers"))
-        return replace(run, motion=self._table(file, "motion"))
+        # Only the repetition time is inherited. Counts of volumes hold for one run alone.
+        own = {json.path.name for json in self._of_same_acquisition(file, "timeseries", ".json")}
+        sidecars = [p for p in self._inherited(file, "timeseries", self._root) if p.name in own]
+        return replace(run, motion=self._table(file, "motion"), sidecars=tuple(sidecars))
 
-    def _run(self, files: Sequence[File], defect: str = "", **companions: Path | None) -> Run:
+    def _run(self, files: Sequence[File], defect: str = "", **companions: Any) -> Run:
         first, paths = files[0], tuple(file.path for file in files)
-        sidecars = tuple(self._inherited(first, first.entities["suffix"], self._root))
+        sidecars = self._inherited(first, first.entities["suffix"], self._root)
         try:
             t_r, timing = _repetition_time([*sidecars, *self._borrowed_sidecars(first)])
         except InputError as error:
@@ -70,7 +74,6 @@ class Companions:
             first.entities,
             paths,
             **companions,
-            sidecars=sidecars,
             t_r=t_r,
             unfetched=tuple(path for path in needed if not path.exists()),
             defect=defect,
@@ -93,16 +96,13 @@ class Companions:
 
     def _of_same_acquisition(self, own: File, suffix: str, *extensions: str) -> Iterator[File]:
         """Yield exact matches, then the files that all echoes or parts of the acquisition share."""
-        siblings = [
-            row
-            for row in self._by_kind(own.path.parent)[suffix]
-            if row[0].entities["extension"] in extensions
-        ]
+        siblings = self._by_kind(own.path.parent)[suffix]
         acquired = acquisition(own.entities)
         for shared in [(), ("echo",), ("part",), ("echo", "part")]:
             if all(key in acquired for key in shared):
                 wanted = {key: value for key, value in acquired.items() if key not in shared}
-                yield from (file for file, theirs in siblings if theirs == wanted)
+                matches = (file for file, theirs in siblings if theirs == wanted)
+                yield from (file for file in matches if file.entities["extension"] in extensions)
 
     def _inherited(self, own: File, suffix: str, root: Path) -> Iterator[Path]:
         """Follow BIDS inheritance: the nearest folder first, and the most specific name in it."""

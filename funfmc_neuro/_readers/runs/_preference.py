@@ -113,22 +113,12 @@ def _keep_one_form(
         forms[file.entities.get("desc", "preproc"), space_of(file.entities)].append(file)
     counts = {form: len({run_key(file.entities) for file in forms[form]}) for form in forms}
     most = max(counts.values())
-    best = min(
-        (
-            form
-            for form, count in counts.items()
-            if count == most or most - count < tolerance * most
-        ),
-        key=lambda form: (
-            _place(form[0], _DESCRIPTIONS),
-            _place(form[1].split(":")[0], _SPACES),
-            form,
-        ),
-    )
-    kept = forms.pop(best)
-    what = f"desc-{best[0]} images" if kept[0].is_bold else "series"
+    common = [form for form, n in counts.items() if n == most or n > (1 - tolerance) * most]
+    description, space = min(common, key=_form_rank)
+    kept = forms.pop((description, space))
+    what = f"desc-{description} images" if kept[0].is_bold else "series"
     others = [file.path for form in forms.values() for file in form]
-    reasons |= dict.fromkeys(others, f"the cohort uses {what} in {best[1]}") | joined_runs(kept)
+    reasons |= dict.fromkeys(others, f"the cohort uses {what} in {space}") | joined_runs(kept)
     return [file for file in kept if file.path not in reasons]
 
 
@@ -144,6 +134,11 @@ def _unusable(file: File, atlas: Atlas, selection: Selection) -> str:
     if on_surface != is_surface_space(space) or not atlas.supports(space):
         return f"{atlas.name} has no labels for {space}"
     return ""
+
+
+def _form_rank(form: tuple[str, str]) -> tuple[Any, ...]:
+    description, space = form
+    return _place(description, _DESCRIPTIONS), _place(space.partition(":")[0], _SPACES), space
 
 
 def _rank(file: File) -> tuple[Any, ...]:

@@ -18,7 +18,7 @@ class Run:
     confounds_sidecar: Path | None = None
     outliers: Path | None = None  # the volumes that XCP-D censored
     motion: Path | None = None
-    sidecars: tuple[Path, ...] = ()  # the nearest first
+    sidecars: tuple[Path, ...] = ()  # of a table of series, the most specific first
     t_r: float | None = None
     unfetched: tuple[Path, ...] = ()
     defect: str = ""  # why it cannot be read, if so

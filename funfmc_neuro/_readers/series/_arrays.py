@@ -13,13 +13,19 @@ from ..._errors import InputError, warn
 from ..runs import Run, printable
 from ._axes import Axes, find_axes
 from ._columns import Aligner, Table, real_names
-from ._matlab import open_mat
 from ._numpy import open_npy, open_npz
-from ._stored import StoredArray
-
-OPENERS = {".npz": open_npz, ".npy": open_npy, ".mat": open_mat}
+from ._stored import ArrayFile, StoredArray
 
 logger = logging.getLogger(__name__)
+
+
+def _open_mat(path: Path) -> ArrayFile:
+    from ._matlab import open_mat  # brings h5py and SciPy, which extraction's workers do without
+
+    return open_mat(path)
+
+
+OPENERS = {".npz": open_npz, ".npy": open_npy, ".mat": _open_mat}
 
 
 def array_series(run: Run, aligner: Aligner, is_alone: bool) -> list[RunSeries]:

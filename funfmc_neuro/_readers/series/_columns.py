@@ -72,15 +72,10 @@ class Aligner:
         return np.where(columns >= 0, values, np.nan) if (columns < 0).any() else values
 
     def _parcels_from(self, first: Table) -> Parcels:
-        atlas = self.atlas
-        if (
-            atlas is None
-            and first.names
-            and (atlas := recognise(first.names))
-            and self._is_other_pipeline
-        ):
-            atlas = Schaefer(atlas.scale, DEFAULT_ATLAS.networks)
-        if atlas:
+        named = None if self.atlas or first.names is None else recognise(first.names)
+        if named and self._is_other_pipeline:
+            named = Schaefer(named.scale, DEFAULT_ATLAS.networks)
+        if atlas := self.atlas or named:
             return Parcels(list(atlas.parcels["name"]), atlas)
         numbered = [f"parcel_{i + 1}" for i in range(first.values.shape[1])]
         return Parcels(first.names or numbered, None, is_named=first.names is not None)

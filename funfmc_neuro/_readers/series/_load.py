@@ -136,11 +136,8 @@ class SeriesFiles:
             raise InputError(f"{odd} is of another kind than the other files. Leave it out.")
         if ours := open_our_own(tables):
             provenance, labels = cached_provenance(ours), ours[0].labels
-            return (
-                [cached_series(*own, labels, aligner) for own in zip(runs, ours, strict=True)],
-                provenance,
-                aligner,
-            )
+            series = [cached_series(*own, labels, aligner) for own in zip(runs, ours, strict=True)]
+            return series, provenance, aligner
         if tables:
             aligner = Aligner(self.atlas, is_other_pipeline=True)
             return *pipeline_series(runs, aligner), aligner
