@@ -28,31 +28,3 @@ from ._figure import (
     size_in_inches,
 )
 from ._save import render, save_figure
-
-__all__ = [
-    "ACCENT",
-    "BLANK",
-    "HEMISPHERE_COLOURS",
-    "LINE",
-    "LITERAL",
-    "MUTED",
-    "NO_VALUE",
-    "PAGE_WIDTH",
-    "SERIES_COLOURS",
-    "SMALL",
-    "AnyFigure",
-    "Clusters",
-    "Scale",
-    "add_footnote",
-    "choose_clusters",
-    "count_scale",
-    "label_axes",
-    "new_figure",
-    "own_axes",
-    "panel_grid",
-    "render",
-    "save_figure",
-    "set_title",
-    "size_in_inches",
-    "value_scale",
-]

@@ -6,7 +6,7 @@ import shlex
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 
 from .._errors import InputError, divert_warnings
 from .._parallel import dask_scheduler, hidden_progress
@@ -26,10 +26,8 @@ def run_command(
     level = logging.DEBUG if args.verbose else logging.WARNING if args.quiet else logging.INFO
     with _log_to_terminal(level):
         try:
-            with ExitStack() as stack:
-                if args.quiet:
-                    stack.enter_context(hidden_progress())
-                stack.enter_context(dask_scheduler(getattr(args, "dask_scheduler", None)))
+            progress = hidden_progress() if args.quiet else nullcontext()
+            with progress, dask_scheduler(getattr(args, "dask_scheduler", None)):
                 command(args)
         except BrokenPipeError:  # the reader, such as `head`, has seen enough
             return 141

@@ -1,6 +1,5 @@
 """A cohort's runs and participants, and the rules that decide who is in it."""
 
-from .._defaults import Standardize
 from ._build import build_cohort
 from ._cohort import Cohort, Exclusion, runs_of
 from ._held import ScaledRun
@@ -17,27 +16,3 @@ from ._runs import RunSeries, check_distinct, listed, natural_key
 from ._standardize import scale_run
 from ._storage import check_disk
 from ._subjects import by_subject, match_ids
-
-__all__ = [
-    "ID_COLUMN",
-    "Cohort",
-    "Exclusion",
-    "Provenance",
-    "RunSeries",
-    "ScaledRun",
-    "Standardize",
-    "build_cohort",
-    "by_subject",
-    "check_disk",
-    "check_distinct",
-    "find_column",
-    "find_participants",
-    "join_participants",
-    "listed",
-    "match_ids",
-    "natural_key",
-    "read_participants",
-    "runs_of",
-    "scale_run",
-    "warn_of_lookalikes",
-]

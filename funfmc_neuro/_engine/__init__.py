@@ -18,31 +18,3 @@ from .published import Merge, Published, RecoveryBounds, factor_kernels, recover
 from .stable import Stable
 
 METHODS: dict[MethodName, type[Method]] = {"stable": Stable, "published": Published}
-
-__all__ = [
-    "BEYOND_CHANCE",
-    "METHODS",
-    "MIN_FAMILIES_TO_SPLIT",
-    "MIN_FAMILIES_TO_TEST",
-    "PAPER_N_BASIS",
-    "REPRODUCIBLE",
-    "SPLINE_ORDER",
-    "TARGET_SHARE",
-    "Basis",
-    "Correction",
-    "Curves",
-    "Fit",
-    "Merge",
-    "Method",
-    "RecoveryBounds",
-    "align",
-    "assess",
-    "averaging_matrix",
-    "draw_resample",
-    "factor_kernels",
-    "family_errors",
-    "match_columns",
-    "noise_variances",
-    "recovery_bounds",
-    "welch_degrees",
-]

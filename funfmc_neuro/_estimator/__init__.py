@@ -4,5 +4,3 @@ from ._inference import significant_loadings
 from ._model import FunFMC, check_model, result_of
 from ._result import Result
 from ._training import training_data
-
-__all__ = ["FunFMC", "Result", "check_model", "result_of", "significant_loadings", "training_data"]

@@ -2,5 +2,3 @@
 
 from ._save import save_map
 from ._values import MapSource, ParcelMaps, credit, parcel_maps
-
-__all__ = ["MapSource", "ParcelMaps", "credit", "parcel_maps", "save_map"]

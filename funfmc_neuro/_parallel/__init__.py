@@ -4,5 +4,3 @@ from ._blas import one_blas_thread
 from ._dask import dask_scheduler
 from ._progress import hidden_progress, with_progress
 from ._tasks import map_tasks
-
-__all__ = ["dask_scheduler", "hidden_progress", "map_tasks", "one_blas_thread", "with_progress"]

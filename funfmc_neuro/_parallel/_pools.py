@@ -25,15 +25,12 @@ class Pool(NamedTuple):
 @contextmanager
 def thread_pool(function: Callable[[Any], Any], n_workers: int) -> Iterator[Pool]:
     """Start threads, which share the function's arrays and the caller's `numpy.errstate`."""
-    executor = ThreadPoolExecutor(n_workers)
-    try:
+    with ThreadPoolExecutor(n_workers) as executor:
         yield Pool(
             submit=lambda item: executor.submit(contextvars.copy_context().run, function, item),
             collect=lambda future: future.result(),
             backlog=lambda: 2 * n_workers,
         )
-    finally:
-        executor.shutdown()
 
 
 @contextmanager

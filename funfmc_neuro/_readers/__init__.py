@@ -9,20 +9,3 @@ from ._rules import CohortRules
 from .extraction import ImageDataset, Outcome, Settings, find_runs, load_bids, raise_failures
 from .runs import Selection, describe_pipeline, format_name, holds_series
 from .series import SeriesFiles, load_timeseries
-
-__all__ = [
-    "CohortRules",
-    "ImageDataset",
-    "Outcome",
-    "Selection",
-    "SeriesFiles",
-    "Settings",
-    "describe_pipeline",
-    "find_runs",
-    "format_name",
-    "holds_series",
-    "load_bids",
-    "load_timeseries",
-    "raise_failures",
-    "read_json",
-]

@@ -2,5 +2,3 @@
 
 from ._methods import methods_text
 from ._report import Report, make_report
-
-__all__ = ["Report", "make_report", "methods_text"]

@@ -1,7 +1,6 @@
 """Small pieces of English."""
 
 from .._engine import REPRODUCIBLE
-from .._wording import count, listing, were  # noqa: F401
 
 
 def round_score(score: float) -> float:

@@ -1,5 +1,3 @@
 """The paper's simulation study, for ``funfmc reproduce``."""
 
 from ._study import reproduce
-
-__all__ = ["reproduce"]

@@ -1,13 +1,4 @@
 """Reading text tables as people and their spreadsheets save them."""
 
-from ._numbers import NumberTable, read_number_table
+from ._numbers import read_number_table
 from ._rows import is_missing, is_value, read_rows, read_text_table
-
-__all__ = [
-    "NumberTable",
-    "is_missing",
-    "is_value",
-    "read_number_table",
-    "read_rows",
-    "read_text_table",
-]

@@ -3,5 +3,3 @@
 from ._analysis import Analysis
 from ._inputs import Images, Series
 from ._levels import run_group, run_participant
-
-__all__ = ["Analysis", "Images", "Series", "run_group", "run_participant"]

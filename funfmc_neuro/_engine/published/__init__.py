@@ -3,5 +3,3 @@
 from ._algorithm1 import Merge
 from ._method import Published
 from ._theory import RecoveryBounds, factor_kernels, recovery_bounds
-
-__all__ = ["Merge", "Published", "RecoveryBounds", "factor_kernels", "recovery_bounds"]

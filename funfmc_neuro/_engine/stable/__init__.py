@@ -1,5 +1,3 @@
 """Our own solver for the paper's model, made to replicate on fMRI."""
 
 from ._method import Stable
-
-__all__ = ["Stable"]

@@ -7,12 +7,3 @@ from ._strategies import Denoising
 
 #: Raise this with any change to the series that denoising gives. Cached ones then go stale.
 DENOISING_VERSION = 1
-
-__all__ = [
-    "DENOISING_VERSION",
-    "ConfoundTable",
-    "Denoising",
-    "TooFewVolumesError",
-    "clean_series",
-    "mark_xcpd_gaps",
-]

@@ -4,15 +4,3 @@ from ._cache import CachedRun, cached_provenance, read_cached_run
 from ._extract import Outcome, raise_failures
 from ._load import ImageDataset, find_runs, load_bids
 from ._settings import Settings
-
-__all__ = [
-    "CachedRun",
-    "ImageDataset",
-    "Outcome",
-    "Settings",
-    "cached_provenance",
-    "find_runs",
-    "load_bids",
-    "raise_failures",
-    "read_cached_run",
-]

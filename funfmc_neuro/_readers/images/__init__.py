@@ -3,13 +3,3 @@
 from ._grid import Grid, parcels_on_grid
 from ._parcellation import Parcellation, is_surface_space
 from ._read import AVERAGING_VERSION, ParcelMeans, read_parcel_means
-
-__all__ = [
-    "AVERAGING_VERSION",
-    "Grid",
-    "ParcelMeans",
-    "Parcellation",
-    "is_surface_space",
-    "parcels_on_grid",
-    "read_parcel_means",
-]

@@ -7,27 +7,3 @@ from ._plan import Plan, plan_images, plan_series, require_readable
 from ._run import Run
 from ._selection import Filters, Labels, Selection
 from ._series_files import holds_series, is_pipeline_series
-
-__all__ = [
-    "DEFAULT_ATLAS",
-    "Filters",
-    "Labels",
-    "Plan",
-    "Run",
-    "Selection",
-    "atlas_label",
-    "bundled_atlas",
-    "dataset_of",
-    "describe_pipeline",
-    "format_name",
-    "holds_series",
-    "is_denoised",
-    "is_pipeline_series",
-    "named_schaefer",
-    "parse_name",
-    "plan_images",
-    "plan_series",
-    "printable",
-    "require_readable",
-    "shared_entities",
-]

@@ -1,5 +1,3 @@
 """Parcel series made elsewhere: arrays, text files, XCP-D, giga_connectome and our own cache."""
 
 from ._load import SeriesFiles, load_timeseries
-
-__all__ = ["SeriesFiles", "load_timeseries"]
