@@ -1,4 +1,6 @@
+import shutil
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ import pytest
 from funfmc_neuro import InputError
 from funfmc_neuro._reproduce import _batches
 from funfmc_neuro._reproduce._batches import run_replicates
+from funfmc_neuro._reproduce._limit_law import ScalarExperiment
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,17 @@ def test_a_damaged_batch_is_computed_again(tmp_path, computed, kept_bytes):
     computed.clear()
     np.testing.assert_array_equal(run(tmp_path), expected)
     assert computed == [path.name]
+
+
+def test_a_batch_stored_in_format_1_is_read_back(tmp_path, computed, monkeypatch):
+    """Release 0.1.0 wrote it, with the batch size cut to three."""
+    folder = shutil.copytree(Path(__file__).with_name("stored") / "v1", tmp_path / "replicates")
+    monkeypatch.setattr(_batches, "__version__", "0.1.0")  # A release uses only its own batches.
+    experiment = ScalarExperiment("III", n_subjects=100, seed=0)
+    (replicates,) = run_replicates([experiment], 1, folder, seed=0, n_jobs=1, progress="")
+    assert computed == []
+    assert replicates.shape == (3, 2, 250)
+    np.testing.assert_allclose(replicates[:, 0, 0], [-0.9115421, -1.5513662, -1.7847725], rtol=1e-6)
 
 
 def test_another_releases_batches_are_not_mixed_in(tmp_path, computed, monkeypatch):
