@@ -3,7 +3,7 @@
 A *pure matrix* has shape (p, K). It is the paper's A_I with rows of zeros for the other parcels.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,10 +14,13 @@ from ._traces import off_diagonal, trace_covariance
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
-    """The answer for one sample of subjects."""
+    """The answer for one sample of subjects, or a stack of such answers."""
 
     pure: np.ndarray
     loadings: np.ndarray
+
+    def __getitem__(self, sample: int) -> "Clusters":
+        return Clusters(self.pure[sample], self.loadings[sample])
 
     @property
     def is_pure(self) -> np.ndarray:
@@ -36,22 +39,50 @@ class Clusters:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit(Clusters):
-    """Everything that a method learns from the whole sample."""
+class Anchored(Clusters):
+    """Clusters with the means of parcels that stand for them."""
 
-    errors: np.ndarray  # (rows, p, K), whose Gram matrix is the loadings' covariance
-    bias: np.ndarray  # (p, K), from self-products
+    anchors: np.ndarray  # W (p, K), which averages each pure set, or many halves' pure sets
+    unpinned: np.ndarray  # the loadings before pure rows were set to ±1 and 0
+
+    @classmethod
+    def by_pure_sets(cls, pure: np.ndarray, loadings: np.ndarray) -> "Anchored":
+        """Take the pure sets as exact."""
+        return Anchored(pure, loadings, averaging_matrix(pure), loadings)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate(Anchored):
+    """One number of clusters, with how far to trust it."""
+
+    errors: np.ndarray  # (rows, p, K), whose Gram matrix is the covariance of `unpinned`
+    degrees: float  # of freedom of that covariance
+    factors: np.ndarray | None  # trace C (K, K), which format 1 of the saved model lacks
     reproducibility: np.ndarray  # (K,)
     pure_frequency: np.ndarray  # (p,)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(Estimate):
+    """Everything that a method learns from the whole sample."""
+
+    bias: np.ndarray  # (p, K), from self-products
     n_basis: int
     selection: dict[str, np.ndarray]
     diagnostics: dict[str, float]
     delta: float | None = None
+    errors_include_search: bool = False
+    resolutions: dict[int, np.ndarray] = field(default_factory=dict)  # loadings at other K
+
+    @property
+    def whitening(self) -> float:
+        """The coefficient of the filter that whitened the noise."""
+        return self.diagnostics.get("prewhitening", 0.0)
 
 
 def averaging_matrix(pure: np.ndarray) -> np.ndarray:
     """Return A_I W⁻¹, which turns parcels into the signed means of the pure sets."""
-    return pure / np.abs(pure).sum(axis=0)
+    return pure / np.abs(pure).sum(axis=-2, keepdims=True)
 
 
 def with_pure_rows(loadings: np.ndarray, pure: np.ndarray) -> np.ndarray:
@@ -67,6 +98,16 @@ def factor_traces(traces: np.ndarray, pure: np.ndarray) -> np.ndarray:
     sizes = np.abs(pure).sum(axis=0)
     factors[np.diag_indices_from(factors)] *= sizes / (sizes - 1)
     return factors
+
+
+def factor_covariance(traces: np.ndarray, loadings: np.ndarray) -> np.ndarray:
+    """Fit A C Aᵀ to T off the diagonal by least squares, giving C (K, K)."""
+    inverse, shared = np.linalg.pinv(loadings), off_diagonal(traces)
+    factors = inverse @ shared @ inverse.T
+    # The model's own diagonal d satisfies d = diag(P (T + d) P), where P projects onto A.
+    coupling = (1 + 1e-10) * np.eye(len(traces)) - np.square(loadings @ inverse)
+    diagonal = np.linalg.solve(coupling, np.vecdot(loadings @ factors, loadings))
+    return factors + (inverse * diagonal) @ inverse.T
 
 
 def separation(factor_norms: np.ndarray) -> float:

@@ -4,7 +4,7 @@ import mmap
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -17,23 +17,35 @@ _CHUNK_BYTES = 8 * 2**20
 _MIN_CHUNK = 8
 
 
+class Series(Protocol):
+    """An array (n, m, p), or anything that can give one subject of it at a time."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, subject: int, /) -> np.ndarray: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Curves:
     """A view of some subjects and parcels of `series`, which is never copied whole or changed.
 
     Once `mean` is set, chunks come centred, and a gap (NaN) is zero, so it adds no covariance.
+    Where timing is not locked, `series` gives each subject centred on itself, and the mean is zero.
     """
 
-    series: np.ndarray  # (all subjects, n_times, all parcels)
+    series: Series  # (all subjects, n_times, all parcels)
     subjects: np.ndarray
     parcels: np.ndarray
     run_lengths: tuple[int, ...]
     n_jobs: int | None = 1
     mean: np.ndarray | None = None  # (n_times, n_parcels)
     has_gaps: bool = False
+    is_locked: bool = True
+    whitening: float = 0.0  # the share of the previous volume that is taken from each centred one
 
     @classmethod
-    def of(cls, series: np.ndarray) -> "Curves":
+    def of(cls, series: Series) -> "Curves":
         """View every subject and parcel of a single run."""
         n_subjects, n_times, n_parcels = series.shape
         return cls(series, np.arange(n_subjects), np.arange(n_parcels), (n_times,))
@@ -47,6 +59,8 @@ class Curves:
         """Centre `subjects` (by default all) on the mean of those observed at each time."""
         chosen = self.subjects if subjects is None else self.subjects[subjects]
         raw = replace(self, subjects=chosen, mean=None)
+        if not self.is_locked:
+            return replace(raw, mean=np.zeros(self.shape[1:]), has_gaps=True)
         total, count = raw.sum(_total_and_count)
         mean = total / np.maximum(count, 1)
         return replace(raw, mean=mean, has_gaps=bool((count < len(chosen)).any()))
@@ -82,13 +96,24 @@ class Curves:
         columns = slice(None) if len(self.parcels) == self.series.shape[2] else self.parcels
         chunk = np.empty((len(subjects), *self.shape[1:]))
         for curves, subject in zip(chunk, subjects, strict=True):
-            curves[:] = self.series[subject][:, columns]
-            if self.mean is not None:
-                curves -= self.mean
-                if self.has_gaps:
-                    curves[np.isnan(curves)] = 0
+            if self.mean is None:
+                curves[:] = self.series[subject][:, columns]
+                continue
+            np.subtract(self.series[subject][:, columns], self.mean, out=curves)
+            if self.whitening:
+                self._whiten(curves)
+            if self.has_gaps:
+                curves[np.isnan(curves)] = 0
         _release_pages(self.series)
         return function(chunk, rows)
+
+    def _whiten(self, curves: np.ndarray) -> None:
+        """Filter in place. A volume that starts a run or follows a gap is only scaled."""
+        starts = np.r_[True, np.isnan(curves[:-1, 0])]
+        starts[np.cumsum(self.run_lengths[:-1], dtype=int)] = True
+        firsts = curves[starts] * np.sqrt(1 - self.whitening**2)
+        curves[1:] -= self.whitening * curves[:-1]
+        curves[starts] = firsts
 
 
 def _total_and_count(chunk: np.ndarray, _: slice) -> np.ndarray:

@@ -40,7 +40,8 @@ def assess(
     p = 2 * stats.t.sf(np.abs(z), degrees)
     q = np.full(len(p), np.nan)
     tested_errors = errors if tested.all() else errors[:, tested]
-    q[tested] = adjust_p_values(correction, z[tested], p[tested], tested_errors, seed)
+    typical = float(np.median(degrees)) if np.size(degrees) else None
+    q[tested] = adjust_p_values(correction, z[tested], p[tested], tested_errors, seed, typical)
     margin = stats.t.isf(alpha / 2, degrees) * se
     return {
         "se": se,

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 import numpy as np
 
 from ._basis import Basis
-from ._clusters import Clusters, Fit
+from ._clusters import Anchored, Clusters, Fit
 from ._curves import Curves
 
 
@@ -17,7 +17,8 @@ class Account(NamedTuple):
 
     name: str
     steps: list[str]
-    errors: str
+    errors: str  # where they came from
+    reproducibility: str  # how the splits' cosines were summarised
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Method(ABC):
     searched_option: ClassVar[str]  # which "auto" chooses on halves of the subjects
     weak_cluster_remedy: ClassVar[str]
     memory_remedy: ClassVar[str]
+    needs_locked_timing: ClassVar[bool] = False
 
     @classmethod
     def option_names(cls) -> list[str]:
@@ -52,7 +54,7 @@ class Method(ABC):
 
     @staticmethod
     @abstractmethod
-    def solve(curves: Curves, basis: Basis, pure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def solve(curves: Curves, basis: Basis, known: Anchored) -> tuple[np.ndarray, np.ndarray]:
         """Give the loadings (p, K) for known pure sets, and the subjects' influence (n, p, K)."""
 
     @abstractmethod

@@ -1,7 +1,7 @@
 """Adjusting many p-values at once.
 
-`errors` has one row for each independent family and one column for each test. The Gram matrix of
-its columns is the covariance of the estimates.
+`errors` has one row for each independent family or each split, and one column for each test. The
+Gram matrix of its columns is the covariance of the estimates.
 """
 
 from typing import Literal
@@ -19,7 +19,12 @@ _TESTS_PER_FACTOR = 10
 
 
 def adjust_p_values(
-    correction: Correction, z: np.ndarray, p: np.ndarray, errors: np.ndarray, seed: int
+    correction: Correction,
+    z: np.ndarray,
+    p: np.ndarray,
+    errors: np.ndarray,
+    seed: int,
+    degrees: float | None = None,
 ) -> np.ndarray:
     """Return, for each test, the smallest level at which `correction` rejects it."""
     if correction == "none" or not len(p):
@@ -29,7 +34,7 @@ def adjust_p_values(
     directions = errors / np.linalg.norm(errors, axis=0)
     if correction == "max_z":
         return np.maximum(p, _max_z(p, directions, np.random.default_rng(seed)))
-    return _false_discovery_proportion(z, p, directions)
+    return _false_discovery_proportion(z, p, directions, degrees or len(errors) - 1)
 
 
 def _max_z(p: np.ndarray, directions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -48,14 +53,16 @@ def _max_z(p: np.ndarray, directions: np.ndarray, rng: np.random.Generator) -> n
     return (as_extreme + 1) / (_N_DRAWS + 1)
 
 
-def _false_discovery_proportion(z: np.ndarray, p: np.ndarray, directions: np.ndarray) -> np.ndarray:
+def _false_discovery_proportion(
+    z: np.ndarray, p: np.ndarray, directions: np.ndarray, degrees: float
+) -> np.ndarray:
     """Apply the principal factor approximation of Fan, Han and Gu (2012)."""
     tiny = np.finfo(float).tiny
     normal_z = -np.sign(z) * ndtri(p.clip(min=tiny) / 2)
     # They fit the factors to the smallest 90% of |z|. Most loadings are far from zero, so we also
     # leave out the tests that Bonferroni's rule rejects.
     plausible_nulls = (p >= np.quantile(p, 0.1)) & (p > 0.05 / len(p))
-    factors = _common_factors(directions, plausible_nulls.sum() // _TESTS_PER_FACTOR)
+    factors = _common_factors(directions, degrees, plausible_nulls.sum() // _TESTS_PER_FACTOR)
     shifts = factors @ _least_absolute_fit(factors[plausible_nulls], normal_z[plausible_nulls])
     spreads = np.sqrt((1 - np.square(factors).sum(axis=1)).clip(min=1e-6))
 
@@ -72,14 +79,14 @@ def _false_discovery_proportion(z: np.ndarray, p: np.ndarray, directions: np.nda
     return np.maximum(adjusted, p)
 
 
-def _common_factors(directions: np.ndarray, max_factors: int) -> np.ndarray:
+def _common_factors(directions: np.ndarray, degrees: float, max_factors: int) -> np.ndarray:
     """Return the tests' loadings on those principal factors that stand above sampling noise."""
     n_families, n_tests = directions.shape
     tall = n_families > n_tests
     values, vectors = np.linalg.eigh(
         directions.T @ directions if tall else directions @ directions.T
     )
-    marchenko_pastur_edge = (1 + np.sqrt(n_tests / (n_families - 1))) ** 2
+    marchenko_pastur_edge = (1 + np.sqrt(n_tests / degrees)) ** 2
     leading = np.flatnonzero(values > marchenko_pastur_edge)[::-1][:max_factors]
     axes = vectors[:, leading] if tall else directions.T @ vectors[:, leading]
     # An eigenvalue counts only above the edge. The rest would pass off noise as predictable.

@@ -15,9 +15,9 @@ def gram(values: np.ndarray) -> np.ndarray:
 
 
 def off_diagonal(matrix: np.ndarray) -> np.ndarray:
-    """Copy a matrix without its diagonal, which is where the noise is."""
+    """Copy one or more matrices without the diagonal, which is where the noise is."""
     copy = matrix.copy()
-    np.fill_diagonal(copy, 0)
+    np.einsum("...ii->...i", copy)[:] = 0
     return copy
 
 

@@ -18,10 +18,11 @@ from ._training import training_data
 def bootstrap(
     result: Result, X: Any, n_resamples: int = 200, alpha: float = _defaults.ALPHA
 ) -> pd.DataFrame:
-    """Resample subjects and search for pure parcels again, to show what `inference` omits.
+    """Resample subjects and search for pure parcels again, once in each resample.
 
     Families given to `fit` are resampled whole. The basis stays, as does K for ``stable`` and
-    δ for ``published``. Each refit is aligned with the model as `match_clusters` does.
+    δ for ``published``. Each refit is aligned with the model as `match_clusters` does. One search
+    varies more than the mean of many, so for ``stable`` these intervals are wider than need be.
 
     Parameters
     ----------

@@ -13,6 +13,11 @@ _UNIFORM_COSINE = 0.9
 _ILL_CONDITIONED = 100
 _MAX_LISTED = 5
 
+LEAVES_OUT_SEARCH = (
+    "These intervals and tests leave out the search for pure parcels, so on real cohorts they are "
+    "too narrow and find too much. For ones that include it, fit again with method='stable'."
+)
+
 
 def about_data(data: Data, scales: np.ndarray, n_families: int) -> Iterator[str]:
     """Warn of what shows before the fit."""

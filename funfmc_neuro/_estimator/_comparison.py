@@ -1,5 +1,6 @@
 """Differences in the loadings between two groups of subjects."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -46,12 +47,13 @@ def compare_groups(
     check_testable(result, alpha, correction)
     fit = result.fit
     data, curves = training_data(result, X)
+    curves = replace(curves, whitening=fit.whitening)
     codes, distinct = encode_labels(labels, data, "labels", allow_missing=True)
     sides = _two_sides(codes[curves.subjects], distinct, result.families)
     estimated = ~fit.is_pure
     loadings, errors, n_families = [], [], []
     for rows in sides.values():
-        solved, influence = result.method.solve(curves.centred(rows), result.basis, fit.pure)
+        solved, influence = result.method.solve(curves.centred(rows), result.basis, fit)
         present, families = np.unique(result.families[rows], return_inverse=True)
         error = np.zeros((result.n_families, solved[estimated].size))
         error[present] = family_errors(influence[:, estimated].reshape(len(rows), -1), families)

@@ -9,6 +9,7 @@ import pandas as pd
 from .. import _defaults
 from .._engine import MIN_FAMILIES_TO_TEST, Correction, assess
 from .._errors import InputError, warn
+from ._cautions import LEAVES_OUT_SEARCH
 from ._options import is_between, is_one_of
 from ._result import Result
 from ._tables import network_members
@@ -19,8 +20,9 @@ def inference(
 ) -> pd.DataFrame:
     """Give each loading a standard error, an interval and a test against zero.
 
-    Errors come from each subject's influence on the loadings, summed within the `groups` of
-    the fit, and are referred to Student's t with one degree fewer than there are groups.
+    For ``stable`` the errors come from fits to many halves of the subjects, so they include the
+    search for pure parcels. For ``published`` they take the pure parcels as known, and it warns.
+    The `groups` of the fit count as one sample each.
 
     Parameters
     ----------
@@ -61,7 +63,8 @@ def network_inference(
     -------
     pandas.DataFrame
         ``cluster``, ``network``, ``hemisphere`` and ``mean``, then the columns of `inference`
-        from ``se`` on. A mean over pure parcels alone is fixed, and has no test.
+        from ``se`` on. A mean over pure parcels alone is fixed, and has no test. Other means
+        use pure parcels' loadings from before they were set to ±1 and 0.
     """
     check_testable(result, alpha, correction)
     cells, members = network_members(result)
@@ -116,7 +119,7 @@ def loading_covariance(result: Result, loadings: Sequence[tuple[int, int]]) -> n
             f"{result.loadings.shape}, got {loadings!r}."
         )
     rows = pd.Index(result.kept).get_indexer(pairs[:, 0])
-    errors = np.where(rows < 0, np.nan, fit.errors[:, rows, pairs[:, 1]])
+    errors = np.where(rows < 0, np.nan, fit.errors[:, rows, pairs[:, 1]] * ~fit.is_pure[rows])
     return errors.T @ errors
 
 
@@ -155,7 +158,7 @@ def add_tests(
     columns = assess(
         table[estimate].to_numpy(dtype=float),
         errors,
-        result.n_families - 1 if degrees is None else degrees,
+        result.fit.degrees if degrees is None else degrees,
         alpha=alpha,
         correction=correction,
         seed=result.options["random_state"],
@@ -165,6 +168,8 @@ def add_tests(
 
 def warn_of_tests(result: Result, estimates: str, bias: np.ndarray, errors: np.ndarray) -> None:
     """Pass on the method's cautions about one table of tests."""
+    if not result.fit.errors_include_search:
+        warn(LEAVES_OUT_SEARCH)
     for caution in result.method.test_cautions(result.fit, estimates, bias, errors):
         warn(caution)
 
@@ -180,8 +185,10 @@ def _contrast(
     """Test the sums of each cluster's loadings with the columns of `weights` (p, rows)."""
     fit = result.fit
     table = result.cluster_numbers.merge(rows, how="cross")
-    table[name] = (fit.loadings.T @ weights).ravel()
-    errors = (fit.errors.mT @ weights).reshape(len(fit.errors), -1)
+    # Pinning a row moves it by more than its error allows for, so sums take the rows as they were.
+    is_fixed = ~weights[~fit.is_pure].any(axis=0)
+    table[name] = np.where(is_fixed, fit.loadings.T @ weights, fit.unpinned.T @ weights).ravel()
+    errors = (fit.errors.mT @ (weights * ~is_fixed)).reshape(len(fit.errors), -1)
     warn_of_tests(result, f"network {name}s", (fit.bias.T @ weights).ravel(), errors)
     return add_tests(result, table, name, errors, alpha, correction)
 

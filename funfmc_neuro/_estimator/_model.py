@@ -64,12 +64,14 @@ class FunFMC(TransformerMixin, BaseEstimator):
     ----------
     method : {"stable", "published"}, default="stable"
         ``"published"`` is Algorithms 1 and 2 of Mishra, Tan and Hsing (arXiv:2607.13197).
-        ``"stable"`` is this package's own solver for their model, made to replicate on fMRI.
+        ``"stable"`` is this package's own solver for their model, made to replicate on fMRI: the
+        mean of fits to many halves of the subjects.
     n_clusters : int or "auto", default="auto"
         ``stable`` only. ``"auto"`` takes the most clusters that all replicate between halves.
     n_basis : int or "auto", default="auto"
         Cubic B-splines for each run. ``"auto"`` is 10 for ``published``, and for ``stable`` the
-        fewest that keep 80% of the covariance between parcels.
+        fewest that keep 80% of the covariance between parcels. Where the noise is autocorrelated,
+        as in fMRI, ``stable``'s ``"auto"`` whitens the series instead.
     delta : float or "auto", default="auto"
         ``published`` only. The tolerance δ, in the squared units of the data. ``"auto"`` chooses
         it by split-half cross-validation.
@@ -81,9 +83,11 @@ class FunFMC(TransformerMixin, BaseEstimator):
     purity_tolerance : float, default=0.25
         ``stable`` only. How much less pure than a cluster's best two a pure parcel may be.
     n_splits : int, default=10
-        Random splits of the subjects into halves.
+        Splits of the subjects into halves. ``stable`` gives every K this many, and 40 or more to
+        any that does not clearly fail.
     random_state : int, numpy.random.Generator or None, default=0
-        Seeds the splits and the bootstraps.
+        Seeds the bootstraps, and the splits of ``published``. The fit of ``stable`` depends on
+        neither the seed nor the order of the subjects.
     n_jobs : int or None, default=-1
         Threads. -1 uses every core. Results do not depend on it.
 
@@ -95,20 +99,24 @@ class FunFMC(TransformerMixin, BaseEstimator):
         K.
     pure_sets_ : list of ndarray
         Each cluster's pure parcels, counted from 0.
+    resolutions_ : dict of int to ndarray
+        The loadings at each K that replicates, up to the chosen one. A fit that was given K, and
+        ``published``, have only their own.
     delta_ : float or None
         The δ used by ``published``.
     n_basis_ : int
         The basis functions used for each run.
     reproducibility_ : ndarray of shape (n_clusters,)
-        Each cluster's median cosine between fits to two halves of the subjects. It is slightly
-        optimistic where it chose K, and NaN with too few subjects to split.
+        Each cluster's cosine between fits to two halves of the subjects: the mean over splits for
+        ``stable``, and the median for ``published``. It is slightly optimistic where it chose K,
+        and NaN with too few subjects to split.
     pure_frequency_ : ndarray of shape (n_parcels,)
         The share of those halves in which each parcel is pure.
     selection_curve_ : pandas.DataFrame
         For ``stable``: ``n_clusters``, ``reproducibility`` (the weakest cluster's),
-        ``mean_reproducibility``, ``pure_covariance_z`` and ``selected``. For ``published``:
-        ``delta``, the median ``loss`` and ``n_clusters`` over splits, and ``n_votes``. Empty if
-        nothing was chosen.
+        ``mean_reproducibility``, ``pure_covariance_z``, ``selected``, ``replicates``, and the
+        reproducibility's ``se`` over ``n_splits``. For ``published``: ``delta``, the median
+        ``loss`` and ``n_clusters`` over splits, and ``n_votes``. Empty if nothing was chosen.
     diagnostics_ : dict
         The figures that `diagnostics_table` explains.
     warnings_ : list of str
@@ -241,6 +249,8 @@ class FunFMC(TransformerMixin, BaseEstimator):
         self.loadings_ = result.loadings
         self.n_clusters_ = fit.n_clusters
         self.pure_sets_ = result.pure_sets
+        self.resolutions_ = {k: result.for_all_parcels(a) for k, a in fit.resolutions.items()}
+        self.resolutions_[fit.n_clusters] = self.loadings_
         self.delta_ = fit.delta
         self.n_basis_ = fit.n_basis
         self.reproducibility_ = fit.reproducibility

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from .._atlas import Atlas
 from .._engine import METHODS, MIN_FAMILIES_TO_TEST, Basis, Fit, Method
@@ -50,7 +51,13 @@ class Result:
     @property
     def test_caveat(self) -> str:
         """The words, if any, that must travel with the tests."""
-        return self.method.test_caveat(self.fit)
+        conditional = "Intervals leave out the search for pure parcels, so they are too narrow."
+        own = self.method.test_caveat(self.fit)
+        return own if self.fit.errors_include_search else f"{conditional} {own}".strip()
+
+    def critical_value(self, alpha: float) -> float:
+        """Give the half-width of an interval, in standard errors."""
+        return float(stats.t.isf(alpha / 2, self.fit.degrees))
 
     @property
     def loadings(self) -> np.ndarray:

@@ -9,21 +9,21 @@ import numpy as np
 import pandas as pd
 
 from .._atlas import atlas_from_table
-from .._engine import Fit
-from .._errors import InputError
+from .._engine import Fit, averaging_matrix
+from .._errors import InputError, warn
 from .._files import atomic_path
 from .._limits import check_memory
 from .._version import __version__
+from ._cautions import LEAVES_OUT_SEARCH
 from ._result import Result
 
 FORMAT = "funfmc-neuro model"
 FORMAT_VERSION = 2
 
-_FIT_ARRAYS = ("pure", "loadings", "errors", "bias", "reproducibility", "pure_frequency")
-_FIT_PLAIN = ("n_basis", "delta", "diagnostics")
+_LIKE_LOADINGS = ("pure", "loadings", "unpinned", "anchors", "errors", "bias")
+_FIT_ARRAYS = (*_LIKE_LOADINGS, "factors", "reproducibility", "pure_frequency")
+_FIT_PLAIN = ("n_basis", "delta", "diagnostics", "degrees", "errors_include_search")
 _PLAIN = ("options", "named", "subjects", "warnings")
-_SELECTION = "selection/"
-_ABSENT_FROM_FORMAT_1 = {"subjects": None, "atlas_source": "auto"}
 
 
 def save(result: Result, path: str | os.PathLike[str]) -> None:
@@ -54,7 +54,8 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         "groups": result.families,
         "fingerprints": result.fingerprints,
         **{name: getattr(fit, name) for name in _FIT_ARRAYS},
-        **{_SELECTION + name: column for name, column in fit.selection.items()},
+        **{f"selection/{name}": column for name, column in fit.selection.items()},
+        **{f"resolutions/{k}": loadings for k, loadings in fit.resolutions.items()},
     }
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         np.savez(file, **{name: array for name, array in arrays.items() if array is not None})
@@ -68,7 +69,11 @@ def load(path: str | os.PathLike[str]) -> Result:
             check_memory(2 * expanded, f"Opening {path}", "Check that it is a saved model.")
             header = json.loads(_read_array(archive, "header").tobytes())
             _check_version(header, path)
-            return _assemble(_ABSENT_FROM_FORMAT_1 | header, archive)
+            names = [name.removesuffix(".npy") for name in archive.namelist()]
+            arrays = {name: _read_array(archive, name) for name in names}
+        if header["format_version"] == 1:
+            _upgrade_format_1(header, arrays)
+        result = _assemble(header, arrays)
     except InputError:
         raise
     except OSError as error:
@@ -78,6 +83,9 @@ def load(path: str | os.PathLike[str]) -> Result:
             f"{path} is not a saved model, or is damaged ({error}). Give a file that FunFMC.save "
             "wrote. Parcel series are read by load_timeseries."
         ) from error
+    if header["format_version"] == 1:
+        warn(f"{path} is from the first release. {LEAVES_OUT_SEARCH}")
+    return result
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
@@ -96,9 +104,18 @@ def _check_version(header: dict[str, Any], path: object) -> None:
         )
 
 
-def _assemble(header: dict[str, Any], archive: zipfile.ZipFile) -> Result:
-    names = [name.removesuffix(".npy") for name in archive.namelist()]
-    arrays: dict[str, Any] = {name: _read_array(archive, name) for name in names}
+def _upgrade_format_1(header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Fill in what the first release did not store. Its numbers stay as they are."""
+    header |= {"subjects": None, "atlas_source": "auto", "errors_include_search": False}
+    header["degrees"] = len(arrays["errors"]) - 1
+    arrays |= {"unpinned": arrays["loadings"], "anchors": averaging_matrix(arrays["pure"])}
+
+
+def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Result:
+    def folder(name: str) -> dict[str, np.ndarray]:
+        return {key[len(name) :]: array for key, array in arrays.items() if key.startswith(name)}
+
+    arrays = dict.fromkeys(["factors", "fingerprints"]) | arrays
     parcels = pd.DataFrame(
         {
             name: [np.nan if cell is None else cell for cell in cells]
@@ -106,11 +123,12 @@ def _assemble(header: dict[str, Any], archive: zipfile.ZipFile) -> Result:
         }
     )
     fit = Fit(
-        selection={n.removeprefix(_SELECTION): arrays[n] for n in names if _SELECTION in n},
+        selection=folder("selection/"),
+        resolutions={int(k): loadings for k, loadings in folder("resolutions/").items()},
         **{name: arrays[name] for name in _FIT_ARRAYS},
         **{name: header[name] for name in _FIT_PLAIN},
     )
-    shapes = {array.shape[-2:] for array in (fit.pure, fit.loadings, fit.errors, fit.bias)}
+    shapes = {arrays[name].shape[-2:] for name in _LIKE_LOADINGS}
     kept = arrays["kept"]
     if shapes != {(len(kept), len(fit.reproducibility))} or kept.max() >= len(parcels):
         raise ValueError("its arrays disagree in shape")
@@ -121,7 +139,7 @@ def _assemble(header: dict[str, Any], archive: zipfile.ZipFile) -> Result:
         atlas=atlas,
         kept=kept,
         families=arrays["groups"],
-        fingerprints=arrays.get("fingerprints"),
+        fingerprints=arrays["fingerprints"],
         run_lengths=tuple(header["run_lengths"]),
         **{name: header[name] for name in _PLAIN},
     )

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _defaults
+from .._engine import effective_interval, effective_number
 from .._errors import InputError
 from ._options import is_between
 from ._result import Result
@@ -12,9 +13,10 @@ _N_LEADING = 3
 _MEANINGS = {
     "n_clusters": "Number of clusters.",
     "n_basis": "B-splines for each run.",
+    "prewhitening": "Lag-one autocorrelation of the noise, which was filtered out before the fit.",
     "delta": "Tolerance δ of Algorithm 1.",
     "basis_share": "Share of the covariance between parcels that the basis keeps.",
-    "min_reproducibility": "The weakest cluster's median cosine between halves of the subjects.",
+    "min_reproducibility": "The weakest cluster's typical cosine between halves of the subjects.",
     "pure_covariance_z": "The weakest pure set's covariance, in standard deviations of what "
     "independent parcels would give. Choosing K requires 3.5.",
     "heldout_explained": "Share of one half's squared covariance, within the basis, that a fit to "
@@ -101,7 +103,7 @@ def cluster_table(result: Result, threshold: float = _defaults.THRESHOLD) -> pd.
 
 
 def membership_table(result: Result, threshold: float = _defaults.THRESHOLD) -> pd.DataFrame:
-    """List the clusters that each parcel belongs to.
+    """List the clusters that each parcel belongs to, and measure how far it overlaps.
 
     Parameters
     ----------
@@ -112,15 +114,35 @@ def membership_table(result: Result, threshold: float = _defaults.THRESHOLD) -> 
     -------
     pandas.DataFrame
         ``index``, ``name``, ``hemisphere``, ``network``, ``n_clusters`` (NaN for a dropped
-        parcel), ``clusters`` (such as ``"1, 3"``) and ``pure_frequency``.
+        parcel), ``clusters`` (such as ``"1, 3"``) and ``pure_frequency``. Then the memberships
+        whose 95% interval lies wholly beyond the threshold: the clusters that it follows
+        (``positive``), those that it moves against (``negative``), and their count,
+        ``n_supported``. Last is a measure with no threshold, ``effective_clusters``: 1 for a parcel
+        with one loading, and 2 for one with two of equal size. ``effective_ci_low`` and
+        ``effective_ci_high`` are its 95% interval.
     """
     members = _members(result, threshold)
-    listed = [", ".join(map(str, np.flatnonzero(row) + 1)) or None for row in members]
+    fit = result.fit
+    errors = fit.errors * ~fit.is_pure[:, None]
+    critical = result.critical_value(_defaults.ALPHA) if result.can_test else np.nan
+    is_beyond = np.abs(fit.loadings) - critical * np.linalg.norm(errors, axis=0) > threshold
+    supported = result.for_all_parcels(is_beyond * np.sign(fit.loadings))
+    low, high = result.for_all_parcels(effective_interval(fit.loadings, errors, critical).T).T
     return result.parcels.assign(
         n_clusters=np.where(np.isnan(result.loadings[:, 0]), np.nan, members.sum(axis=1)),
-        clusters=pd.Series(listed),
-        pure_frequency=result.for_all_parcels(result.fit.pure_frequency),
+        clusters=_cluster_lists(members),
+        pure_frequency=result.for_all_parcels(fit.pure_frequency),
+        positive=_cluster_lists(supported > 0),
+        negative=_cluster_lists(supported < 0),
+        n_supported=np.abs(supported).sum(axis=1) if result.can_test else np.nan,
+        effective_clusters=effective_number(result.loadings),
+        effective_ci_low=low,
+        effective_ci_high=high,
     )
+
+
+def _cluster_lists(members: np.ndarray) -> pd.Series:
+    return pd.Series([", ".join(map(str, np.flatnonzero(row) + 1)) or None for row in members])
 
 
 def diagnostics_table(result: Result) -> pd.DataFrame:

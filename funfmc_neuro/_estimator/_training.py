@@ -52,6 +52,6 @@ def _same_subjects(result: Result, curves: Curves, fingerprints: np.ndarray) -> 
         gaps = np.abs(fingerprints - result.fingerprints).max(axis=1)
         return gaps <= _TOLERANCE * result.fingerprints[:, 0]
     # Format 1 has no fingerprints, but only the same data in the same order give its errors.
-    _, influence = result.method.solve(curves.centred(), result.basis, result.fit.pure)
+    _, influence = result.method.solve(curves.centred(), result.basis, result.fit)
     gaps = np.abs(family_errors(influence, result.families) - result.fit.errors).max(axis=(1, 2))
     return (gaps <= 1e-3 * np.abs(result.fit.errors).max())[result.families]

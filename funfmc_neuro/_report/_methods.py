@@ -9,7 +9,6 @@ from .. import _defaults
 from .._cohort import Cohort
 from .._estimator import FunFMC, Result, result_of
 from .._version import __version__
-from .._wording import count
 from . import _references as works
 from ._answer import searched_for_k
 from ._preprocessing import describe_series
@@ -86,11 +85,12 @@ def _replication(model: FunFMC) -> list[str]:
         return ["There were too few subjects to assess reproducibility."]
     low, high = (f"{round_score(score):.2f}" for score in (scores.min(), scores.max()))
     found = f"was {low}" if low == high else f"ranged from {low} to {high}"
-    splits = count(result_of(model).method.n_splits, "random split")
+    result = result_of(model)
+    summary = result.method.describe(result.fit).reproducibility
     together = ", keeping related subjects together" * (model.n_groups_ < model.n_subjects_)
     sentences = [
         "A cluster's reproducibility is the absolute cosine between its loadings in fits to two "
-        f"halves of the subjects, as a median over {splits}{together}, and {found}."
+        f"halves of the subjects, as {summary}{together}, and {found}."
     ]
     if searched_for_k(model):
         sentences.append("It is slightly optimistic, since it also chose the number of clusters.")
@@ -107,11 +107,12 @@ def _membership(threshold: float) -> str:
 def _inference(result: Result, bibliography: Bibliography) -> list[str]:
     if not result.can_test:
         return ["There were too few independent subjects for standard errors."]
-    basis = result.method.describe(result.fit).errors
+    basis = bibliography.fill(result.method.describe(result.fit).errors)
     if result.n_families < len(result.families):
-        basis += f", summed within {result.n_families:,} groups of related subjects"
+        basis += f", with {result.n_families:,} groups of related subjects as the samples"
+    scope = "include the search for" if result.fit.errors_include_search else "are conditional on"
     return [
-        f"Standard errors came from {basis}, and are conditional on the pure parcels.",
+        f"Standard errors came from {basis}, and {scope} the pure parcels.",
         "Loadings were tested against zero with Student's t, at a false discovery rate of 5% "
         f"{bibliography.cite(works.BENJAMINI_HOCHBERG)}.",
         result.test_caveat,

@@ -55,6 +55,12 @@ VARIMAX = Reference(
     "Psychometrika, 23, 187–200.",
     "https://doi.org/10.1007/BF02289233",
 )
+WANG_LINDSAY = Reference(
+    "Wang and Lindsay, 2014",
+    "Wang Q, Lindsay B (2014). Variance estimation of a general U-statistic with application to "
+    "cross-validation. Statistica Sinica, 24, 1117–1141.",
+    "https://doi.org/10.5705/ss.2012.215",
+)
 XCP_D = Reference(
     "Mehta et al., 2024",
     "Mehta K, Salo T, Madison TJ, et al. (2024). XCP-D: A robust pipeline for the "

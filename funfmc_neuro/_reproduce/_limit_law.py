@@ -7,7 +7,7 @@ from typing import ClassVar, Literal
 import numpy as np
 from scipy.stats import norm
 
-from .._engine import METHODS, Basis, Curves
+from .._engine import METHODS, Anchored, Basis, Curves
 from ..simulation import Simulation, make_scenario
 
 SCALAR_SCENARIOS: tuple[Literal["III", "IV"], ...] = ("III", "IV")
@@ -40,8 +40,8 @@ class ScalarExperiment:
         truth, n = self.model.loadings, self.n_subjects
         pure, is_mixed = split_pure(truth)
         sample = rng.standard_normal((n, len(truth))) @ _root(self.model).T
-        curves = Curves.of(sample[:, None]).centred()
-        loadings, influence = METHODS["published"].solve(curves, Basis.for_runs((1,)), pure)
+        curves, known = Curves.of(sample[:, None]).centred(), Anchored.by_pure_sets(pure, pure)
+        loadings, influence = METHODS["published"].solve(curves, Basis.for_runs((1,)), known)
         errors = np.sqrt(n) * (loadings - truth)
         deviations = np.sqrt(np.einsum("ljk,ljk->jk", influence, influence) / n)
         return np.array([errors[is_mixed].ravel(), deviations[is_mixed].ravel()], dtype=np.float32)

@@ -5,6 +5,7 @@ from scipy import stats
 
 from funfmc_neuro import FunFMCWarning, InputError, load_atlas, match_clusters
 from funfmc_neuro._engine._multiplicity import adjust_p_values
+from funfmc_neuro._estimator import result_of
 from funfmc_neuro.simulation import make_fmri_like, make_scenario
 from tests.engine import dense_oracle as oracle
 from tests.estimator.conftest import DROPPED, quiet_fit
@@ -28,11 +29,12 @@ def test_intervals_cover_the_planted_loadings():
 
 
 def test_the_table_has_each_estimated_loading_with_its_t_test(model):
-    table = model.inference(alpha=0.01)
+    table, degrees = model.inference(alpha=0.01), result_of(model).fit.degrees
+    assert degrees == pytest.approx(1 / (1 / 40 + 1 / 39), rel=0.1)
     assert len(table) == 2 * (99 - sum(map(len, model.pure_sets_)))
     rows, clusters = table["index"] - 1, table["cluster"] - 1
     np.testing.assert_array_equal(table["loading"], model.loadings_[rows, clusters])
-    np.testing.assert_allclose(table["p"], 2 * stats.t.sf(table["z"].abs(), 39))
+    np.testing.assert_allclose(table["p"], 2 * stats.t.sf(table["z"].abs(), degrees))
     np.testing.assert_allclose(table["q"], stats.false_discovery_control(table["p"]))
     assert ((table["ci_low"] * table["ci_high"] > 0) == (table["p"] < 0.01)).all()
     covariance = model.loading_covariance(list(zip(rows, clusters, strict=True)))
@@ -77,7 +79,7 @@ def test_network_and_laterality_errors_follow_from_the_joint_covariance(model):
     assert fixed["p"].isna().all()
 
 
-@pytest.mark.filterwarnings("ignore:Self-products")
+@pytest.mark.filterwarnings("ignore:Self-products", "ignore:These intervals")
 @pytest.mark.parametrize("options", [{"n_clusters": 2}, {"method": "published", "delta": 0.003}])
 def test_a_planted_group_difference_is_found_and_a_shared_response_is_not(options):
     loadings = small_study(0).loadings
@@ -98,6 +100,7 @@ def test_a_planted_group_difference_is_found_and_a_shared_response_is_not(option
     assert found["loading_second"].abs().max() < 0.1 < found["loading_first"].abs().max()
 
 
+@pytest.mark.filterwarnings("ignore:These intervals")
 def test_published_warns_of_a_bias_that_shows_only_in_a_networks_mean():
     atlas = load_atlas("Schaefer400-7")
     loadings = np.tile([0.6, -0.3], (400, 1))
@@ -129,7 +132,7 @@ def test_the_bootstrap_agrees_with_the_errors_where_the_pure_sets_are_certain(mo
     assert (both["se_y"] / both["se_x"]).median() == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.filterwarnings("ignore:Self-products")
+@pytest.mark.filterwarnings("ignore:Self-products", "ignore:These intervals")
 @pytest.mark.parametrize("options", [{"n_clusters": 2}, {"method": "published"}])
 def test_the_bootstrap_searches_for_pure_parcels_again(options):
     gradient = np.linspace(0, 1, 20)
@@ -195,3 +198,21 @@ def test_noise_variances_are_the_planted_ones(planted):
     model = quiet_fit(planted.timeseries, n_clusters=2)
     variances = model.noise_variance(planted.timeseries)
     assert variances.mean() == pytest.approx(0.36 * 39 / 40, rel=0.02)
+
+
+def test_every_test_of_published_says_that_it_leaves_out_the_search(cohort):
+    model = quiet_fit(cohort, method="published")
+    for table in (
+        model.inference,
+        model.network_inference,
+        model.laterality_inference,
+        lambda: model.compare_groups(cohort, np.arange(40) % 2),
+    ):
+        with pytest.warns(FunFMCWarning) as caught:
+            table()
+        assert any("leave out the search" in str(warning.message) for warning in caught)
+
+
+def test_intervals_at_a_k_that_does_not_replicate_come_with_a_warning(cohort):
+    with pytest.warns(FunFMCWarning, match="At K = 3.*too narrow"):
+        quiet_fit(cohort, n_clusters=3).inference()

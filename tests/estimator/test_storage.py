@@ -6,13 +6,21 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from funfmc_neuro import FunFMC, InputError, load_atlas
+from funfmc_neuro import FunFMC, FunFMCWarning, InputError, load_atlas
 from funfmc_neuro._estimator._storage import FORMAT_VERSION
 from funfmc_neuro.simulation import make_scenario
 from tests.estimator.conftest import quiet_fit
 
 FIXTURES = Path(__file__).parent / "saved_models"
-TABLES = ["loadings_table", "cluster_table", "diagnostics_table", "inference", "network_inference"]
+pytestmark = pytest.mark.filterwarnings("ignore:.*leave out the search")
+TABLES = [
+    "membership_table",
+    "loadings_table",
+    "cluster_table",
+    "diagnostics_table",
+    "inference",
+    "network_inference",
+]
 
 
 def assert_round_trip(model, path):
@@ -21,6 +29,7 @@ def assert_round_trip(model, path):
     assert loaded.get_params() == model.get_params()
     assert set(vars(loaded)) == set(vars(model))
     pd.testing.assert_frame_equal(loaded.selection_curve_, model.selection_curve_)
+    np.testing.assert_equal(loaded.resolutions_, model.resolutions_)
     for table in TABLES:
         pd.testing.assert_frame_equal(getattr(loaded, table)(), getattr(model, table)())
     return loaded
@@ -100,3 +109,10 @@ def test_a_model_of_any_format_knows_its_data(version, method):
     assert np.isfinite(model.noise_variance(series)).all()
     with pytest.raises(InputError, match="not the data"):
         model.noise_variance(np.roll(series, 1, axis=0))
+
+
+def test_a_model_of_the_first_release_warns_of_its_intervals_also_once_saved_again(tmp_path):
+    with pytest.warns(FunFMCWarning, match="first release.*leave out the search"):
+        model = FunFMC.load(FIXTURES / "v1_stable.npz")
+    with pytest.warns(FunFMCWarning, match="leave out the search"):
+        assert_round_trip(model, tmp_path / "again.npz").inference()

@@ -20,7 +20,7 @@ def test_stable_is_not_attributed_to_the_paper(cohort):
     text = methods_text(fit(cohort, max_clusters=4, purity_tolerance=0.2), cohort, 0.15)
     assert "own estimator of that model and is not part of the paper" in text
     assert not re.search("Theorem|Algorithm|δ", text)
-    for setting in ["(1 to 4)", "tolerance of 0.2.", "exceeded 0.15", "2 random splits"]:
+    for setting in ["(1 to 4)", "tolerance of 0.2.", "exceeded 0.15", "halves of 40 splits"]:
         assert setting in text
 
 
@@ -43,7 +43,7 @@ def test_published_states_its_own_settings(cohort):
 def test_a_fixed_k_and_families_are_stated(cohort):
     text = methods_text(fit(cohort, np.arange(24) // 2, n_clusters=2), cohort)
     assert "The number of clusters, 2, was fixed in advance." in text
-    assert "within 12 groups of related subjects" in text
+    assert "with 12 groups of related subjects" in text
     assert "optimistic" not in text
 
 

@@ -11,7 +11,15 @@ from ..._errors import NoClustersError
 from ..._parallel import map_tasks
 from ..._wording import count
 from .._basis import PAPER_N_BASIS, Basis
-from .._clusters import Clusters, Fit, condition_number, separation
+from .._clusters import (
+    Anchored,
+    Clusters,
+    Fit,
+    averaging_matrix,
+    condition_number,
+    factor_covariance,
+    separation,
+)
 from .._curves import Curves
 from .._intervals import family_errors
 from .._method import Account, Method
@@ -44,6 +52,7 @@ class Published(Method):
     merge: Merge
 
     searched_option = "delta"
+    needs_locked_timing = True
     weak_cluster_remedy = "Use method='stable'"
     memory_remedy = "Lower n_basis, or use method='stable', which does not hold the subjects."
 
@@ -84,7 +93,11 @@ class Published(Method):
         return Fit(
             pure=clusters.pure,
             loadings=clusters.loadings,
+            anchors=averaging_matrix(clusters.pure),
+            unpinned=clusters.loadings,
             errors=errors,
+            degrees=len(errors) - 1,
+            factors=factor_covariance(unsmoothed, clusters.loadings),
             bias=influence.self_product_bias,
             reproducibility=replication.reproducibility,
             pure_frequency=replication.pure_frequency,
@@ -103,9 +116,9 @@ class Published(Method):
         )
 
     @staticmethod
-    def solve(curves: Curves, basis: Basis, pure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def solve(curves: Curves, basis: Basis, known: Anchored) -> tuple[np.ndarray, np.ndarray]:
         coefficients = parcel_coefficients(curves, basis)
-        factors = Factors.estimate(coefficients, pure)
+        factors = Factors.estimate(coefficients, known.pure)
         loadings = solve_loadings(coefficients, factors)
         return loadings, measure_influence(coefficients, factors, loadings).values
 
@@ -133,6 +146,7 @@ class Published(Method):
             ],
             errors="the central limit theorem of the paper (Theorem 5), through each subject's "
             "influence on the loadings",
+            reproducibility=f"a median over {count(self.n_splits, 'random split')}",
         )
 
     def cautions(self, fit: Fit) -> Iterator[str]:

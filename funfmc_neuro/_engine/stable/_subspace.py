@@ -1,4 +1,8 @@
-"""The factor subspace of T, and two ways to turn it toward the pure parcels."""
+"""The factor subspace of T, and two ways to turn it toward the pure parcels.
+
+Every array is a stack with one entry for each sample of subjects. Each sample stops iterating on
+its own, so its answer does not depend on the others.
+"""
 
 from dataclasses import dataclass
 
@@ -17,57 +21,78 @@ _VARIMAX_TOLERANCE = 1e-5
 class Subspace:
     """T off the diagonal, with the one eigendecomposition that starts every rank."""
 
-    shared: np.ndarray
-    variances: np.ndarray
-    start: np.ndarray  # (p, max_rank), leading axis first
+    shared: np.ndarray  # (samples, p, p)
+    variances: np.ndarray  # (samples, p)
+    start: np.ndarray  # (samples, p, max_rank), leading axis first
 
     @classmethod
     def of(cls, traces: np.ndarray, max_rank: int) -> "Subspace":
         """Decompose T, with each row's largest covariance standing in for its diagonal."""
         shared = off_diagonal(traces)
-        imputed = shared + np.diag(np.abs(shared).max(axis=1))
-        values, axes = eigh(imputed, subset_by_index=(len(shared) - max_rank, len(shared) - 1))
-        return cls(shared, np.diag(traces), _scale_axes(values, axes))
+        leading = (traces.shape[1] - max_rank, traces.shape[1] - 1)
+        start = [
+            _scale_axes(*eigh(one + np.diag(np.abs(one).max(axis=1)), subset_by_index=leading))
+            for one in shared
+        ]
+        return cls(shared, np.diagonal(traces, axis1=1, axis2=2).copy(), np.array(start))
 
     def principal_axes(self, rank: int) -> np.ndarray:
-        """Fit L Lᵀ to T off the diagonal by iterated principal axes, giving L (p, rank)."""
-        axes = self.start[:, :rank]
-        communalities = np.full(len(axes), np.inf)
+        """Fit L Lᵀ to T off the diagonal by iterated principal axes, giving (samples, p, rank)."""
+        axes = self.start[:, :, :rank].copy()
+        communalities = np.full(self.variances.shape, np.inf)
         for _ in range(_MAX_IMPUTATIONS):
-            previous = communalities
-            communalities = np.minimum(np.square(axes).sum(axis=1), self.variances)
-            if (
-                np.abs(communalities - previous).max()
-                <= _COMMUNALITY_TOLERANCE * communalities.max()
-            ):
+            update = np.minimum(np.vecdot(axes, axes), self.variances)
+            change = np.abs(update - communalities).max(axis=1)
+            moving = change > _COMMUNALITY_TOLERANCE * update.max(axis=1)
+            if not moving.any():
                 break
-            # A new diagonal moves the axes little, so one Rayleigh–Ritz step follows them.
-            image = self.shared @ axes + communalities[:, None] * axes
-            span = np.linalg.qr(np.hstack([axes, image]))[0]
-            reduced = span.T @ (self.shared @ span + communalities[:, None] * span)
-            values, vectors = np.linalg.eigh(reduced)
-            axes = _scale_axes(values[-rank:], span @ vectors[:, -rank:])
+            communalities[moving] = update[moving]
+            shared = self.shared if moving.all() else self.shared[moving]
+            axes[moving] = _follow(shared, update[moving, :, None], axes[moving])
         return axes
+
+    def explained_in_partner(self, axes: np.ndarray) -> np.ndarray:
+        """Give the share of the other half's squared covariance that each half's L Lᵀ predicts."""
+        partner = np.arange(len(axes)) ^ 1
+        theirs = axes[partner]
+        matched = (theirs * (self.shared @ theirs)).sum(axis=(1, 2))
+        predicted = np.square(theirs.mT @ theirs).sum(axis=(1, 2))
+        predicted -= np.square(np.vecdot(theirs, theirs)).sum(axis=1)
+        total = np.einsum("sij,sij->s", self.shared, self.shared)
+        return ((2 * matched - predicted) / np.where(total > 0, total, np.inf))[partner]
+
+
+def _follow(shared: np.ndarray, diagonal: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """Take one Rayleigh–Ritz step, which is enough since a new diagonal moves the axes little."""
+    rank = axes.shape[2]
+    span = np.linalg.qr(np.concatenate([axes, shared @ axes + diagonal * axes], axis=2))[0]
+    values, vectors = np.linalg.eigh(span.mT @ (shared @ span + diagonal * span))
+    return _scale_axes(values[:, -rank:], span @ vectors[:, :, -rank:])
 
 
 def _scale_axes(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """Scale ascending eigenvectors by their roots, kept positive so that L has full rank."""
-    floor = 1e-12 * max(values[-1], np.finfo(float).tiny)
-    return (vectors * np.sqrt(values.clip(min=floor)))[:, ::-1]
+    floor = 1e-12 * np.maximum(values[..., -1:], np.finfo(float).tiny)
+    return (vectors * np.sqrt(np.maximum(values, floor))[..., None, :])[..., ::-1]
 
 
 def varimax_start(axes: np.ndarray) -> np.ndarray:
     """Rotate L by varimax, and scale each column to a largest absolute value of 1."""
-    rotated = axes = axes / np.abs(axes).max()
-    criterion = 0.0
+    turned = axes = np.ascontiguousarray(axes.mT) / np.abs(axes).max(axis=(1, 2), keepdims=True)
+    rotated = np.empty_like(axes)
+    moving, criterion = np.arange(len(axes)), np.zeros(len(axes))
     for _ in range(_MAX_ROTATIONS):
-        squares = np.square(rotated)
-        left, singular, right = np.linalg.svd(axes.T @ (rotated * (squares - squares.mean(axis=0))))
-        rotated = axes @ (left @ right)
-        previous, criterion = criterion, singular.sum()
-        if criterion <= previous * (1 + _VARIMAX_TOLERANCE):
+        squares = np.square(turned)
+        squares -= squares.mean(axis=2, keepdims=True)
+        left, singular, right = np.linalg.svd((turned * squares) @ axes.mT)
+        rotated[moving] = turned = left @ right @ axes
+        previous, criterion = criterion, singular.sum(axis=1)
+        rising = criterion > previous * (1 + _VARIMAX_TOLERANCE)
+        if not rising.any():
             break
-    return rotated / np.abs(rotated).max(axis=0)
+        if not rising.all():
+            moving, criterion, axes, turned = (x[rising] for x in (moving, criterion, axes, turned))
+    return (rotated / np.abs(rotated).max(axis=2, keepdims=True)).mT
 
 
 def vertex_start(axes: np.ndarray) -> np.ndarray:
@@ -77,5 +102,8 @@ def vertex_start(axes: np.ndarray) -> np.ndarray:
     are the pure parcels, however few those are and however the factors correlate.
     """
     directions = np.linalg.qr(axes)[0]
-    corners = qr(directions.T, mode="r", pivoting=True, check_finite=False)[1][: axes.shape[1]]
-    return directions @ np.linalg.inv(directions[corners])
+    corners = [
+        one[qr(one.T, mode="r", pivoting=True, check_finite=False)[1][: axes.shape[2]]]
+        for one in directions
+    ]
+    return directions @ np.linalg.inv(corners)
