@@ -26,7 +26,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "dest": "sessions",
         **SEVERAL,
         "metavar": "ID",
-        "help": "sessions to join in time; needed where there are several",
+        "help": "sessions to use, joined in time without --split-sessions",
     },
     "--task-id": {"dest": "task", "metavar": "ID", "help": "needed where there are several tasks"},
     "--run-id": {
@@ -96,6 +96,16 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "--standardize": {
         "choices": get_args(_defaults.Standardize),
         "help": f"how to scale each parcel in each run (default: {_defaults.STANDARDIZE})",
+    },
+    "--timing": {
+        "choices": get_args(_defaults.Timing),
+        "help": "locked: a time point is the same moment for everyone, as in a film; free: keep "
+        f"runs of any length, number and TR, as at rest (default: {_defaults.TIMING})",
+    },
+    "--split-sessions": {
+        "action": "store_true",
+        "help": "keep each person's sessions apart, to compare them; files that each hold a "
+        "whole cohort are sessions",
     },
     "--method": {
         "choices": get_args(_defaults.MethodName),
@@ -177,6 +187,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 SELECT = ["--participant-label", "--session-id", "--task-id", "--run-id"]
+TIMING = ["--timing", "--split-sessions"]
 ATLAS = ["--atlas", "--atlas-source", "--atlas-file", "--atlas-labels"]
 ESTIMATOR = ["--method", "--n-clusters", "--n-basis", "--delta", "--random-seed"]
 RESULTS = [

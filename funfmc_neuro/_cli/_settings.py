@@ -9,9 +9,9 @@ from .._atlas import Atlas, load_atlas
 from .._errors import InputError
 from .._readers import CohortRules, Selection, Settings, holds_series
 from .._workflow import Analysis, Images, Series
-from ._options import DENOISE, ESTIMATOR, RESULTS, SELECT, SELECT_IMAGES, given
+from ._options import DENOISE, ESTIMATOR, RESULTS, SELECT, SELECT_IMAGES, TIMING, given
 
-_RULES = ["--min-retained", "--max-missing", "--participants-file"]
+_RULES = ["--min-retained", "--max-missing", "--participants-file", *TIMING]
 
 
 def read_analysis(args: Namespace) -> Analysis:

@@ -34,6 +34,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add_version(parser)
     add_options(parser, "Select", *options.SELECT, *options.SELECT_IMAGES)
+    add_options(parser, "Timing", *options.TIMING)
     add_options(parser, "Atlas", *options.ATLAS, "--min-coverage")
     add_options(parser, "Denoise", *options.DENOISE, "--min-retained", "--standardize")
     add_options(parser, "Model", *options.ESTIMATOR, "--max-missing", *options.RESULTS)

@@ -39,6 +39,7 @@ def build_parser() -> argparse.ArgumentParser:
         "-o", "--output-dir", type=path, required=True, metavar="DIR", help="where results go"
     )
     add_options(fit, "Select", *options.SELECT)
+    add_options(fit, "Timing", *options.TIMING)
     add_options(fit, "Atlas", *options.ATLAS)
     add_options(fit, "Series", "--standardize", "--min-retained", "--max-missing")
     add_options(fit, "Model", *options.ESTIMATOR, *options.RESULTS)

@@ -1,7 +1,7 @@
 """A cohort's runs and participants, and the rules that decide who is in it."""
 
-from ._build import build_cohort
-from ._cohort import Cohort, Exclusion, runs_of
+from ._build import build_cohort, check_rules
+from ._cohort import Cohort, Exclusion, people_of, runs_of, scales_of
 from ._held import ScaledRun
 from ._participants import (
     ID_COLUMN,
@@ -13,6 +13,7 @@ from ._participants import (
 )
 from ._provenance import Provenance
 from ._runs import RunSeries, check_distinct, listed, natural_key
+from ._sessions import person_and_session, row_id
 from ._standardize import scale_run
 from ._storage import check_disk
 from ._subjects import by_subject, match_ids

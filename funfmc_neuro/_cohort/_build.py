@@ -3,21 +3,23 @@
 import logging
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from numbers import Real
 from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
 from .._atlas import Atlas
-from .._defaults import MAX_MISSING, MIN_RETAINED, Standardize
+from .._defaults import MAX_MISSING, MIN_RETAINED, TIMING, Standardize, Timing
 from .._errors import InputError, warn
 from .._limits import check_size
 from .._parallel import map_tasks
 from . import _rules
-from ._cohort import Cohort, Exclusion, cohort_of
-from ._held import HeldRuns
+from ._cohort import Cohort, Exclusion, check_timing, cohort_of
+from ._held import HeldRuns, layout_of
 from ._runs import RunSeries, StoredRun
-from ._storage import Folder, Layout, Spool, check_disk
+from ._sessions import by_session
+from ._storage import Folder, Spool, check_disk
 
 logger = logging.getLogger(__name__)
 
@@ -30,28 +32,39 @@ def build_cohort(
     standardize: Standardize,
     min_retained: float = MIN_RETAINED,
     max_missing: float = MAX_MISSING,
+    timing: Timing = TIMING,
+    split_sessions: bool = False,
     exclusions: Iterable[Exclusion] = (),
     provenance: dict[str, Any] | None = None,
     participants: pd.DataFrame | None = None,
     scratch_dir: Folder = None,
 ) -> Cohort:
-    """Store `runs`, and apply the rules that put them on one time axis.
+    """Store `runs`, and apply the rules of who stays. Locked timing puts them on one time axis.
 
     Subjects keep the order in which they first appear. `exclusions` and `provenance` are the
     reader's, and the rules add theirs. `participants` is joined by ID.
     """
-    _check_settings(standardize, min_retained, max_missing)
+    if standardize not in get_args(Standardize):
+        raise InputError(f"standardize is {standardize!r}. Use 'zscore', 'psc' or 'none'.")
+    check_rules(min_retained, max_missing, timing)
     runs, log = list(runs), list(exclusions)
     if not runs:
         raise _nobody_left(log)
-    chosen = _rules.choose_runs(runs, log)
+    is_locked = timing == "locked"
+    chosen = _rules.gather_runs(by_session(runs) if split_sessions else runs)
+    if is_locked:
+        chosen = _rules.choose_runs(chosen, log)
     check_size("The cohort", n_subjects=len(chosen), n_parcels=len(labels))
-    t_r = _rules.common_t_r(run for own in chosen.values() for run in own)
+    t_r = _rules.common_t_r((run for own in chosen.values() for run in own), is_locked)
 
     subjects = _read(chosen, labels, scratch_dir)
-    _rules.exclude_short_runs(subjects, log)
+    if is_locked:
+        _rules.exclude_short_runs(subjects, log)
+    else:
+        _rules.drop_empty_runs(subjects, log)
     _rules.exclude_censored(subjects, min_retained, log)
-    _rules.crop_runs(subjects, labels, log)
+    if is_locked:
+        _rules.crop_runs(subjects, labels, log)
     dropped = _rules.drop_parcels(subjects, labels, max_missing, log)
     if not subjects:
         raise _nobody_left(log)
@@ -62,6 +75,8 @@ def build_cohort(
         "standardize": held.standardize,
         "min_retained": min_retained,
         "max_missing": max_missing,
+        **({} if is_locked else {"timing": timing}),
+        **({"split_sessions": True} if split_sessions else {}),
     }
     return cohort_of(
         held,
@@ -74,15 +89,17 @@ def build_cohort(
         quality=_quality(subjects),
         provenance=settings | (provenance or {}),
         participants=participants,
+        timing=timing,
+        split_sessions=bool(split_sessions),
     )
 
 
-def _check_settings(standardize: str, min_retained: float, max_missing: float) -> None:
-    if standardize not in get_args(Standardize):
-        raise InputError(f"standardize is {standardize!r}. Use 'zscore', 'psc' or 'none'.")
+def check_rules(min_retained: float, max_missing: float, timing: str) -> None:
+    """Refuse settings that are out of range."""
+    check_timing(timing)
     for name, share in (("min_retained", min_retained), ("max_missing", max_missing)):
-        if not 0 <= share <= 1:
-            raise InputError(f"{name} is {share}. Give a share from 0 to 1.")
+        if not isinstance(share, Real) or not 0 <= share <= 1:
+            raise InputError(f"{name} is {share!r}. Give a share from 0 to 1.")
 
 
 def _read(
@@ -113,9 +130,7 @@ def _hold(
             "are used as they are. Pass --standardize none for scalar data."
         )
         standardize = "none"
-    n_values = sum(run.n_times for run in runs) * len(dropped)
-    is_double = any(run.values.dtype == np.float64 for run in runs)
-    held = HeldRuns(rows, standardize, dropped, Layout.choose(n_values, is_double, scratch_dir))
+    held = HeldRuns(rows, standardize, dropped, layout_of(runs, scratch_dir))
     for run in runs:
         if standardize == "psc":
             _check_baseline(run.cropped()[~run.censored][:, ~dropped], run.source)

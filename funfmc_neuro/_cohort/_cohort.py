@@ -4,17 +4,20 @@ import math
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from html import escape
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 
+from .._defaults import TIMING, Timing
 from .._errors import InputError
 from . import _subset
+from ._given import as_series, hold_ragged, is_ragged
 from ._held import HeldRuns, ScaledRun
 from ._participants import add_measures, join_participants
 from ._provenance import Provenance
 from ._runs import check_distinct
+from ._sessions import person_and_session
 
 if TYPE_CHECKING:
     from .._atlas import Atlas
@@ -48,7 +51,9 @@ class Cohort:
     timeseries : ndarray of shape (n_subjects, n_times, n_parcels)
         The runs on one time axis: cropped, standardized and joined. A censored volume is a row
         of NaN, and a masked value becomes NaN. A dropped parcel is NaN in every subject, so that
-        columns always follow `labels`. A large cohort is mapped from disk.
+        columns always follow `labels`. A large cohort is mapped from disk. Under free timing, it
+        can be given as a list with each subject's array, or list of arrays, of any length, and
+        can be read only if everyone's runs have the same lengths.
     subjects : list of str
         Subject IDs.
     labels : list of str
@@ -56,11 +61,12 @@ class Cohort:
     atlas : Atlas or None
         The atlas whose parcels the columns are, in its order.
     t_r : float or None
-        Repetition time in seconds.
+        Repetition time in seconds. None if it is unknown, or differs between runs.
     exclusions : pandas.DataFrame
         What was left out: ``kind``, ``name`` and ``reason``.
     run_lengths : tuple of int
-        Volumes in each of the runs that were joined in time. Empty means one run.
+        Volumes in each of the runs that were joined in time. Empty means one run, or runs that
+        differ between subjects, which `runs` lists.
     quality : pandas.DataFrame
         One row for each run used: ``subject``, ``run``, ``n_volumes``, ``n_censored``,
         ``mean_fd`` (mm) and ``min_coverage``, NaN where unknown.
@@ -69,6 +75,10 @@ class Cohort:
     participants : pandas.DataFrame
         One row for each subject, indexed by ID. A table that is given is joined by its index, or
         its ``participant_id``. The loaders add ``mean_fd`` (mm) and ``n_censored`` where known.
+    timing : {"locked", "free"}
+        Whether a time point is the same moment for everyone, as in a film, or not, as at rest.
+    split_sessions : bool
+        Whether each row is one session of a person, with an ID like ``sub-01_ses-2``.
     """
 
     timeseries: np.ndarray
@@ -83,17 +93,23 @@ class Cohort:
     quality: pd.DataFrame = field(default_factory=pd.DataFrame)
     provenance: Provenance = field(default_factory=Provenance)
     participants: pd.DataFrame = field(default_factory=pd.DataFrame)
+    timing: Timing = field(default=TIMING, kw_only=True)
+    split_sessions: bool = field(default=False, kw_only=True)
     _origin: _Origin = field(default=_Origin(), kw_only=True)
 
     def __post_init__(self) -> None:
         held, given = self._origin.held, vars(self).pop("timeseries")
-        if (
+        check_timing(self.timing)
+        if is_ragged(given):
+            held = hold_ragged(given, self.labels)
+            object.__setattr__(self, "run_lengths", held.run_lengths())
+        elif (
             held is None
-            or given is not held.joined
+            or (given is not None and given is not held.joined)
             or tuple(self.run_lengths) != held.run_lengths()
         ):
             held = None
-            object.__setattr__(self, "timeseries", _as_series(given))
+            object.__setattr__(self, "timeseries", as_series(given))
         origin = self._origin
         object.__setattr__(self, "_origin", _Origin(held))
         object.__setattr__(self, "provenance", Provenance(self.provenance or {}))
@@ -109,9 +125,9 @@ class Cohort:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The numbers of subjects, volumes and parcels."""
+        """The numbers of subjects, volumes (in the longest row) and parcels."""
         if held := self._origin.held:
-            return len(held.rows), sum(self.run_lengths), len(held.dropped)
+            return len(held.rows), max(map(sum, held.lengths)), len(held.dropped)
         return self.timeseries.shape
 
     @property
@@ -144,6 +160,7 @@ class Cohort:
         return replace(
             self,
             timeseries=timeseries,
+            run_lengths=held.run_lengths() if held else self.run_lengths,
             subjects=subjects,
             exclusions=_subset.exclusions_of(self.exclusions, subjects, self.subjects),
             quality=_subset.quality_of(self.quality, subjects, self.subjects),
@@ -178,13 +195,20 @@ class Cohort:
             table = table.copy()
         else:
             table = table.drop(columns=list(measured), errors="ignore") if is_inherited else table
-            table = join_participants(table, subjects, must_match=not is_inherited)
+            table = join_participants(
+                table, subjects, must_match=not is_inherited, by_session=self.split_sessions
+            )
             measured = add_measures(table, held.rows) if held else ()
         object.__setattr__(self, "participants", table)
         object.__setattr__(self, "_origin", _Origin(held, subjects, table, measured))
 
     def _check(self) -> None:
         shape = self.shape
+        if self.timing == "locked" and self._origin.held and not self.run_lengths:
+            raise InputError(
+                "The subjects' series differ in length, and locked timing needs one time axis. "
+                'Crop them, or pass timing="free" (--timing free) to keep them whole.'
+            )
         for what, axis in (("subjects", 0), ("labels", 2)):
             names = [str(name) for name in getattr(self, what)]
             if len(names) != shape[axis]:
@@ -209,9 +233,16 @@ class Cohort:
             )
 
     def __repr__(self) -> str:
-        n_subjects, n_times, n_parcels = self.shape
+        n_subjects, _, n_parcels = self.shape
         atlas = f", {self.atlas.name}" if self.atlas else ""
-        return f"<Cohort: {n_subjects} subjects × {n_times} volumes × {n_parcels} parcels{atlas}>"
+        rows = f"{n_subjects} {'sessions' if self.split_sessions else 'subjects'}"
+        timing = ", free timing" if self.timing == "free" else ""
+        return f"<Cohort: {rows} × {self._volumes()} volumes × {n_parcels} parcels{atlas}{timing}>"
+
+    def _volumes(self, spec: str = "") -> str:
+        held, longest = self._origin.held, self.shape[1]
+        shortest = min(map(sum, held.lengths)) if held else longest
+        return "–".join(format(n, spec) for n in sorted({shortest, longest}))
 
     def _repr_html_(self) -> str:
         rows = "".join(
@@ -227,15 +258,20 @@ class Cohort:
         return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
 
     def _summary(self) -> dict[str, str]:
-        n_subjects, n_times, n_parcels = self.shape
+        n_subjects, _, n_parcels = self.shape
         left_out = Counter(self.exclusions["kind"])
         summary = {
-            "Subjects": f"{n_subjects:,}" + _aside(left_out["subject"], "more excluded"),
-            "Volumes": f"{n_times:,}" + _aside(len(self.run_lengths), "joined runs", above=1),
+            "Sessions" if self.split_sessions else "Subjects": f"{n_subjects:,}"
+            + _aside(left_out["subject"], "more excluded"),
+            "Volumes": self._volumes(",") + _aside(len(self.run_lengths), "joined runs", above=1),
             "Parcels": f"{n_parcels:,}" + _aside(left_out["parcel"], "dropped"),
             "Atlas": self.atlas.name if self.atlas else "none",
             "Repetition time": "unknown" if self.t_r is None else f"{self.t_r:g} s",
         }
+        if self.timing == "free":
+            summary["Timing"] = "free"
+            if self.t_r is None and len(known := self.runs["t_r"].dropna()):
+                summary["Repetition time"] = f"{known.min():g}–{known.max():g} s"
         if len(self.quality):
             censored = self.quality["n_censored"].sum() / self.quality["n_volumes"].sum()
             summary["Censored"] = f"{censored:.1%} of volumes"
@@ -243,6 +279,12 @@ class Cohort:
             if self.provenance.get(key):
                 summary[name] = str(self.provenance[key])
         return summary
+
+
+def check_timing(timing: object) -> None:
+    """Refuse a timing that does not exist."""
+    if timing not in get_args(Timing):
+        raise InputError(f"timing is {timing!r}. Use 'locked' or 'free'.")
 
 
 def cohort_of(held: HeldRuns, **fields: Any) -> Cohort:
@@ -263,17 +305,18 @@ def runs_of(cohort: Cohort, row: int) -> list[ScaledRun]:
     return [ScaledRun(*run) for run in zip(parts, scales, strict=True)]
 
 
-def _as_series(given: Any) -> np.ndarray:
-    has_masks = isinstance(given, list | tuple) and any(map(np.ma.isMaskedArray, given))
-    series = np.ma.stack(given) if has_masks else np.asanyarray(given)
-    if series.ndim != 3 or series.dtype.kind not in "fiu":
-        raise InputError(
-            f"timeseries holds {series.dtype} in the shape {series.shape}. "
-            "Give real numbers in the shape (n_subjects, n_times, n_parcels)."
-        )
-    if np.ma.is_masked(series):
-        return np.where(np.ma.getmask(series), np.nan, np.ma.getdata(series))
-    return np.ma.getdata(series)
+def scales_of(cohort: Cohort) -> np.ndarray:
+    """Give every run's `ScaledRun.scale`, in the order of ``cohort.runs``, reading no series."""
+    if held := cohort._origin.held:
+        return np.array([held.scale(run) for row in held.rows for run in row])
+    return np.ones((len(cohort) * len(cohort._lengths()), len(cohort.labels)))
+
+
+def people_of(cohort: Cohort) -> list[str]:
+    """Give each row's person, which is its subject unless sessions are split."""
+    if cohort.split_sessions:
+        return [person_and_session(row)[0] for row in cohort.subjects]
+    return list(cohort.subjects)
 
 
 def _aside(count: int, what: str, above: int = 0) -> str:

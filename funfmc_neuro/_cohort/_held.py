@@ -1,14 +1,16 @@
 """A cohort's runs as they came, and the view of them on one time axis."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._defaults import Standardize
+from .._errors import InputError
 from ._runs import StoredRun
-from ._standardize import scale_run
-from ._storage import Layout, narrowed, stack
+from ._storage import Folder, Layout, narrowed, stack
 
 
 class ScaledRun(NamedTuple):
@@ -30,16 +32,32 @@ class HeldRuns:
 
     def scaled(self, run: StoredRun) -> ScaledRun:
         """Crop a run, standardize it, and blank the dropped parcels."""
-        values, scale = scale_run(run.cropped(), self.standardize)
+        values = run.moments.standardize(run.cropped(), self.standardize)
         values = narrowed(np.where(self.dropped, np.nan, values), self.layout.dtype)
-        return ScaledRun(values, np.where(self.dropped, np.nan, scale * run.scale))
+        return ScaledRun(values, self.scale(run))
+
+    def scale(self, run: StoredRun) -> np.ndarray:
+        """Give what a run's parcels were divided by, here or by its reader."""
+        return np.where(self.dropped, np.nan, run.moments.divisor(self.standardize) * run.scale)
+
+    @cached_property
+    def lengths(self) -> set[tuple[int, ...]]:
+        """The lengths of a row's runs, in each form that occurs."""
+        return {tuple(run.n_times for run in row) for row in self.rows}
 
     def run_lengths(self) -> tuple[int, ...]:
-        """Give the lengths that every row's runs are cropped to."""
-        return tuple(run.n_times for run in self.rows[0])
+        """Give the lengths that every row's runs have, or nothing if they differ."""
+        return next(iter(self.lengths)) if len(self.lengths) == 1 else ()
 
     def on_one_axis(self) -> np.ndarray:
         """Join each row's runs in time. This is a second copy, so it waits until it is needed."""
+        if len(self.lengths) > 1:
+            one, other = (" + ".join(map(str, own(self.lengths))) for own in (min, max))
+            raise InputError(
+                f"The subjects' runs differ in length ({one} and {other} volumes), so they make "
+                "no single array. Pass the cohort itself, or take one subject's array with "
+                "cohort[[row]].timeseries[0]."
+            )
         if self.joined is None:
             rows = (np.concatenate([self.scaled(run).values for run in row]) for row in self.rows)
             shape = (len(self.rows), sum(self.run_lengths()), len(self.dropped))
@@ -55,3 +73,9 @@ class HeldRuns:
     def __getstate__(self) -> dict[str, object]:
         # Another process can't open a nameless file, and can join the runs again.
         return vars(self) | ({"joined": None} if self.layout.on_disk else {})
+
+
+def layout_of(runs: Sequence[StoredRun], folder: Folder) -> Layout:
+    """Choose how these runs are shown, and where they are joined."""
+    n_values = sum(run.n_times * len(run.missing) for run in runs)
+    return Layout.choose(n_values, any(run.values.dtype == np.float64 for run in runs), folder)

@@ -4,7 +4,9 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from numbers import Real
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +14,11 @@ import pandas as pd
 from .._errors import InputError, warn
 from .._tables import is_missing, is_value, read_text_table
 from ._runs import StoredRun, listed
-from ._subjects import find_rows
+from ._sessions import person_and_session, row_id
+from ._subjects import find_rows, match_ids
 
 ID_COLUMN = "participant_id"
+SESSION_COLUMN = "session"
 
 _PLAIN_SIGNS = str.maketrans(",．−－", "..--")
 _MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
@@ -36,12 +40,19 @@ def find_participants(dataset: Path | None, *, required: bool = False) -> Path |
     return None
 
 
-def read_participants(path: str | os.PathLike[str]) -> pd.DataFrame:
+def read_participants(path: str | os.PathLike[str], *, by_session: bool = False) -> pd.DataFrame:
     """Read a table with one row for each subject, indexed by its ``participant_id`` as text.
 
-    A column of numbers becomes numeric, and ``n/a`` or an empty cell is missing.
+    A column of numbers becomes numeric, and ``n/a`` or an empty cell is missing. With `by_session`,
+    a subject may have a row for each session, whose label stays text.
     """
-    cells = read_text_table(path)
+    return typed_participants(read_text_table(path), path, by_session=by_session)
+
+
+def typed_participants(
+    cells: pd.DataFrame, path: str | os.PathLike[str], *, by_session: bool
+) -> pd.DataFrame:
+    """Do the work of `read_participants` on a table of text."""
     ids = find_column(cells, ID_COLUMN, path)
     if (ids == "").all():
         raise InputError(f"{path} names no subject under {ID_COLUMN}. Add a row for each.")
@@ -49,20 +60,39 @@ def read_participants(path: str | os.PathLike[str]) -> pd.DataFrame:
         warn(f"{path} has {n_nameless} row(s) with no {ID_COLUMN}, which are left out.")
     cells = cells.drop(columns=[ids.name]).set_axis(pd.Index(ids, name=ID_COLUMN))
     cells = cells[cells.index != ""]
-    table = pd.DataFrame({name: _typed(cells[name], path) for name in cells}, cells.index)
+    session = session_column(cells) if by_session else None
+    table = pd.DataFrame(
+        {name: cells[name] if name == session else _typed(cells[name], path) for name in cells},
+        cells.index,
+    )
+    if session:
+        return table
     distinct = cells.index[~cells.index.str.removeprefix("sub-").duplicated()]
     return table.iloc[find_rows(table, list(distinct), str(path))]
 
 
 def join_participants(
-    table: pd.DataFrame, subjects: Sequence[str], *, must_match: bool = True
+    table: pd.DataFrame,
+    subjects: Sequence[str],
+    *,
+    must_match: bool = True,
+    by_session: bool = False,
 ) -> pd.DataFrame:
-    """Give `table` one row for each subject, in their order. Whoever it lacks has NaN."""
+    """Give `table` one row for each subject, in their order. Whoever it lacks has NaN.
+
+    With `by_session`, the subjects are sessions, and each takes its own row or else its person's.
+    """
     if not isinstance(table, pd.DataFrame):
         raise InputError(
             f"participants is a {type(table).__name__}. Give a data frame indexed by subject ID."
         )
     index = pd.Index(subjects, name=ID_COLUMN)
+    if by_session:
+        table, keys = _session_keys(table, subjects)
+        joined = join_participants(table, list(dict.fromkeys(keys)), must_match=must_match)
+        joined = joined.loc[keys].set_axis(index)
+        joined.insert(0, SESSION_COLUMN, [person_and_session(row)[1] for row in subjects])
+        return joined
     if table.columns.empty:
         return pd.DataFrame(index=index)
     if ID_COLUMN in table:
@@ -77,6 +107,45 @@ def join_participants(
             )
         warn(f"{problem}, whose values are therefore missing.")
     return table.reset_index(drop=True).reindex(rows).set_axis(index)
+
+
+def session_column(table: pd.DataFrame) -> str | None:
+    """Name the column that says which session a row is about."""
+    names = {str(name).lower().replace(" ", "_"): name for name in table.columns}
+    return names.get("session_id") or names.get(SESSION_COLUMN) or names.get("ses")
+
+
+def _session_keys(table: pd.DataFrame, rows: Sequence[str]) -> tuple[pd.DataFrame, list[str]]:
+    """Index `table` by session or by person, and give the key that each of `rows` has in it."""
+    table = table.set_index(ID_COLUMN) if ID_COLUMN in table else table
+    people, sessions = zip(*map(person_and_session, rows), strict=True)
+    column = session_column(table)
+    rest = table.drop(columns=[column, SESSION_COLUMN], errors="ignore")
+    is_by_row = any(person_and_session(str(name))[1] for name in table.index)
+    if is_by_row or (isinstance(table.index, pd.RangeIndex) and table.index.name is None):
+        return rest, list(rows)
+    if column is None:
+        return rest, list(people)
+    labels = [None if pd.isna(cell) else _bare_session(cell) for cell in table[column]]
+    owners = _spelt_as(list(table.index), people)
+    visits = _spelt_as(labels, [session for session in sessions if session])
+    keys = [row_id(str(owner), visit) for owner, visit in zip(owners, visits, strict=True)]
+    return rest.set_axis(pd.Index(keys, name=ID_COLUMN)), list(rows)
+
+
+def _bare_session(cell: object) -> str | int | None:
+    if not isinstance(cell, str):
+        return int(cell) if isinstance(cell, Real) and cell % 1 == 0 else str(cell)  # type: ignore[call-overload]
+    return None if is_missing(cell) else cell.removeprefix("ses-")
+
+
+def _spelt_as(names: list[Any], known: Sequence[str]) -> list[Any]:
+    """Respell those of `names` that match one of `known`."""
+    distinct = list(dict.fromkeys(known))
+    for name, positions in zip(distinct, match_ids(names, distinct), strict=True):
+        for position in positions:
+            names[position] = name
+    return names
 
 
 def add_measures(table: pd.DataFrame, rows: list[list[StoredRun]]) -> tuple[str, ...]:

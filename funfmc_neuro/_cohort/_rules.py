@@ -13,18 +13,28 @@ from ._runs import RunSeries, StoredRun, natural_key
 
 Subjects = dict[str, list[StoredRun]]
 
+_UNLESS_FREE = " (--timing free keeps it)"
 _TR_TOLERANCE = 1e-3  # Seconds. Scanners and converters round differently.
 
 
-def choose_runs(runs: Iterable[RunSeries], log: list[Exclusion]) -> dict[str, list[RunSeries]]:
-    """Give each subject the most common set of runs, in order, or exclude the subject."""
+def gather_runs(runs: Iterable[RunSeries]) -> dict[str, list[RunSeries]]:
+    """Give each subject's runs in order."""
     found: dict[str, dict[tuple[Any, ...], RunSeries]] = {}
     for run in runs:
         other = found.setdefault(run.subject, {}).setdefault(natural_key(run.run), run)
         if other is not run:
             raise InputError(
-                f"{other.source} and {run.source} are the same run of {run.subject}. Keep one."
+                f"{other.source} and {run.source} are the same run of {run.subject}. Keep one, "
+                "or pass --split-sessions if each file holds one session of a whole cohort."
             )
+    return {subject: [own[key] for key in sorted(own)] for subject, own in found.items()}
+
+
+def choose_runs(
+    gathered: dict[str, list[RunSeries]], log: list[Exclusion]
+) -> dict[str, list[RunSeries]]:
+    """Give each subject the most common set of runs, in order, or exclude the subject."""
+    found = {name: {natural_key(run.run): run for run in own} for name, own in gathered.items()}
     counts = Counter(tuple(sorted(own)) for own in found.values())
     commonest = sorted(keys for keys, count in counts.items() if count == max(counts.values()))
     # Of equally common sets, the one that the most subjects can supply.
@@ -37,24 +47,27 @@ def choose_runs(runs: Iterable[RunSeries], log: list[Exclusion]) -> dict[str, li
     for subject, own in found.items():
         if lacking := [names[key] for key in wanted if key not in own]:
             reason = f"lacks {', '.join(lacking)}, of the cohort's most common set of runs"
-            log.append(Exclusion("subject", subject, reason))
+            log.append(Exclusion("subject", subject, reason + _UNLESS_FREE))
             continue
         chosen[subject] = [own[key] for key in wanted]
-        reason = "an extra run, outside the cohort's most common set of runs"
+        reason = "an extra run, outside the cohort's most common set of runs" + _UNLESS_FREE
         log += [Exclusion("run", _name(own[k]), reason) for k in sorted(own) if k not in wanted]
     return chosen
 
 
-def common_t_r(runs: Iterable[RunSeries]) -> float | None:
-    """Give the repetition time of the runs that state one, which must agree."""
+def common_t_r(runs: Iterable[RunSeries], must_agree: bool) -> float | None:
+    """Give the repetition time of the runs that state one, if they agree."""
     known = sorted((run.t_r, run.source) for run in runs if run.t_r is not None)
     if not known:
         return None
     (shortest, first), (longest, last) = known[0], known[-1]
     if longest - shortest > _TR_TOLERANCE:
+        if not must_agree:
+            return None
         raise InputError(
             f"The cohort mixes repetition times: {shortest:g} s in {first} and {longest:g} s in "
-            f"{last}. Its subjects need one time axis, so select the runs of one TR."
+            f"{last}. Locked timing needs one time axis, so select the runs of one TR, or pass "
+            "--timing free."
         )
     return float(known[len(known) // 2][0])
 
@@ -67,10 +80,21 @@ def exclude_short_runs(subjects: Subjects, log: list[Exclusion]) -> None:
             if 10 * run.n_times < 9 * length:
                 reason = (
                     f"{run.run or 'the run'} has {run.n_times} volumes, "
-                    f"under 90% of the most common length, {length}"
+                    f"under 90% of the most common length, {length}{_UNLESS_FREE}"
                 )
                 _exclude(subjects, subject, reason, log)
                 break
+
+
+def drop_empty_runs(subjects: Subjects, log: list[Exclusion]) -> None:
+    """Under free timing, let a subject go on without a run that has nothing to vary."""
+    reason = "has under two volumes that are not censored"
+    for subject, runs in list(subjects.items()):
+        if usable := [run for run in runs if (~run.censored).sum() > 1]:
+            log += [Exclusion("run", _name(run), reason) for run in runs if run not in usable]
+            subjects[subject] = usable
+        else:
+            _exclude(subjects, subject, reason, log)
 
 
 def exclude_censored(subjects: Subjects, min_retained: float, log: list[Exclusion]) -> None:
@@ -97,6 +121,7 @@ def crop_runs(subjects: Subjects, labels: Sequence[str], log: list[Exclusion]) -
         for run in slot:
             if run.n_times > shortest:
                 reason = f"cropped at the end from {run.n_times} to {shortest} volumes"
+                reason += " (--timing free keeps them)"
                 log.append(Exclusion("volumes", _name(run), reason))
                 run.crop(shortest, labels)
 
@@ -137,7 +162,7 @@ def _usual_length(slot: Sequence[StoredRun]) -> int:
         warn(
             f"The runs have {len(counts)} different lengths, from {min(counts)} to {max(counts)} "
             "volumes. If censored volumes were cut out, the subjects are out of step: put those "
-            "volumes back as rows of n/a."
+            "volumes back as rows of n/a. At rest, pass --timing free, which keeps every run whole."
         )
     return usual
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._limits import check_size
+from ._standardize import Moments
 from ._storage import Spool
 
 
@@ -71,6 +72,7 @@ class StoredRun:
                 "(censored) or a whole parcel (not covered) can be missing: set one of them to NaN."
             )
         self.missing = uncovered | _is_constant(observed)
+        self.moments = Moments.of(observed)
 
 
 def natural_key(text: str) -> tuple[str | int, ...]:

@@ -1,8 +1,9 @@
 """The last step of every loader, so that the same runs always make the same cohort."""
 
 import logging
+import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pandas as pd
@@ -15,11 +16,14 @@ from .._cohort import (
     Provenance,
     RunSeries,
     build_cohort,
+    check_rules,
     find_participants,
     join_participants,
     read_participants,
+    row_id,
 )
 from .._errors import InputError
+from .runs import Selection
 
 _log = logging.getLogger(__name__)
 
@@ -32,6 +36,23 @@ class CohortRules:
     max_missing: float = _defaults.MAX_MISSING
     participants: pd.DataFrame | None = None
     participants_file: Path | None = None  # tried in place of the dataset's, and as leniently
+    timing: _defaults.Timing = _defaults.TIMING
+    split_sessions: bool = False
+
+    def __post_init__(self) -> None:
+        check_rules(self.min_retained, self.max_missing, self.timing)
+
+    def with_table(self, path: str | os.PathLike[str] | None) -> "CohortRules":
+        """Read the participants' table that the user named, in which any fault is an error."""
+        if path is None:
+            return self
+        return replace(self, participants=read_participants(path, by_session=self.split_sessions))
+
+    def widened(self, selection: Selection) -> Selection:
+        """Take every session, where sessions are split and the user chose none."""
+        if self.split_sessions and not selection.chooses("ses"):
+            return replace(selection, sessions=["*", None])  # type: ignore[list-item]
+        return selection
 
     def build(
         self,
@@ -59,6 +80,8 @@ class CohortRules:
             standardize=standardize,
             min_retained=self.min_retained,
             max_missing=self.max_missing,
+            timing=self.timing,
+            split_sessions=self.split_sessions,
             exclusions=exclusions,
             provenance=provenance,
             participants=participants,
@@ -70,9 +93,11 @@ class CohortRules:
     ) -> pd.DataFrame | None:
         """Read a table that nothing needs yet, so that a fault in it is only noted."""
         if path := self.participants_file or find_participants(dataset and dataset.absolute()):
-            subjects = list(dict.fromkeys(run.subject for run in runs))
+            split = self.split_sessions
+            rows = dict.fromkeys(row_id(r.subject, r.session if split else None) for r in runs)
             try:
-                return join_participants(read_participants(path), subjects, must_match=False)
+                table = read_participants(path, by_session=split)
+                return join_participants(table, list(rows), must_match=False, by_session=split)
             except InputError as error:
                 _log.warning("The participants table is left out. %s", error)
                 provenance["notes"] = [*provenance.notes, f"{path.name} could not be read."]

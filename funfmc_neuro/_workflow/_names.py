@@ -41,6 +41,11 @@ METHODS_TEXT = Path("logs", "CITATION.md")
 
 # Parcel results belong to no space, and each map names its own.
 _LEFT_OUT = {"sub", "hemi", "space", "cohort", "res", "den", "desc", "stat"}
+_TIMING_LABELS = {
+    ("free", False): "free",
+    ("free", True): "freeSessions",
+    ("locked", True): "sessions",
+}
 
 
 @dataclass(frozen=True)
@@ -51,10 +56,11 @@ class Names:
 
     @classmethod
     def of(cls, cohort: Cohort, label: str | None) -> "Names":
-        """Name an analysis after its source, its atlas and its label."""
+        """Name an analysis after its source, its atlas, and its label or else its timing."""
         source = cohort.provenance.entities
         entities = {key: value for key, value in source.items() if key not in _LEFT_OUT}
         entities |= cohort.atlas.entities if cohort.atlas else {}
+        label = label or _TIMING_LABELS.get((cohort.timing, cohort.split_sessions))
         entities |= {"desc": label} if label else {}
         return cls(entities or {"atlas": "unknown"})
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ... import _defaults
 from ..._atlas import Atlas, AtlasLike, load_atlas
-from ..._cohort import Cohort, Exclusion, Provenance, listed, read_participants
+from ..._cohort import Cohort, Exclusion, Provenance, listed
 from ..._errors import InputError, warn
 from .._rules import CohortRules
 from ..runs import (
@@ -93,6 +93,8 @@ def load_bids(
     min_coverage: float = _defaults.MIN_COVERAGE,
     min_retained: float = _defaults.MIN_RETAINED,
     max_missing: float = _defaults.MAX_MISSING,
+    timing: _defaults.Timing = _defaults.TIMING,
+    split_sessions: bool = False,
     participants_file: str | os.PathLike[str] | None = None,
     skip_failed: bool = False,
     cache_dir: str | os.PathLike[str] | None = None,
@@ -127,6 +129,11 @@ def load_bids(
         A subject with a smaller share of uncensored volumes is excluded.
     max_missing : float, default=0.05
         A parcel that is missing in a larger share of the subjects is dropped.
+    timing : {"locked", "free"}, default="locked"
+        ``locked`` takes a time point to be the same moment for everyone, as in a film, and crops
+        runs to one length. ``free`` keeps runs of any length, number and repetition time.
+    split_sessions : bool, default=False
+        Give each person one row for each session, with ``session`` in ``Cohort.participants``.
     participants_file : path, optional
         The table for ``Cohort.participants``. By default the dataset's participants.tsv, if any.
     skip_failed : bool, default=False
@@ -153,8 +160,8 @@ def load_bids(
         min_coverage=min_coverage,
     )
     selection = Selection(task, participants, sessions, runs, space, filters)
-    table = None if participants_file is None else read_participants(participants_file)
-    rules = CohortRules(min_retained, max_missing, table)
+    rules = CohortRules(min_retained, max_missing, timing=timing, split_sessions=split_sessions)
+    rules = rules.with_table(participants_file)
     images = ImageDataset(Path(root), load_atlas(atlas), selection, settings, rules, skip_failed)
     # Going through the cache even without one makes the result the same to the last bit.
     if cache_dir:
@@ -177,7 +184,8 @@ class ImageDataset:
     @cached_property
     def plan(self) -> Plan:
         """The runs, found without opening an image."""
-        return plan_images(self.folder, self.selection, self.atlas, self.settings)
+        selection = self.rules.widened(self.selection)
+        return plan_images(self.folder, selection, self.atlas, self.settings)
 
     def update_cache(
         self, folder: Path, n_jobs: int | None = 1, label: str | None = None

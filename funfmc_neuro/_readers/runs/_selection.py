@@ -112,7 +112,8 @@ class Selection:
         if len(sessions) > 1 and not self.chooses("ses"):
             raise InputError(
                 f"{root} has several sessions: {listed(sessions, limit=50)}. Choose one, or "
-                "several to join in time, with --session-id (sessions= in Python)."
+                "several to join in time, with --session-id (sessions= in Python), or keep them "
+                "apart with --split-sessions."
             )
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from ... import _defaults
 from ..._atlas import Atlas, AtlasLike, load_atlas
-from ..._cohort import Cohort, Provenance, RunSeries, read_participants
+from ..._cohort import Cohort, Provenance, RunSeries
 from ..._errors import InputError, warn
 from .._rules import CohortRules
 from ..extraction import cached_provenance
@@ -42,6 +42,8 @@ def load_timeseries(
     runs: Labels = None,
     min_retained: float = _defaults.MIN_RETAINED,
     max_missing: float = _defaults.MAX_MISSING,
+    timing: _defaults.Timing = _defaults.TIMING,
+    split_sessions: bool = False,
     participants_file: str | os.PathLike[str] | None = None,
 ) -> Cohort:
     """Load parcel series that are already extracted.
@@ -67,6 +69,12 @@ def load_timeseries(
     max_missing : float, default=0.05
         The share of subjects in which a parcel may be missing. Past it the parcel is dropped, and
         up to it those subjects are excluded.
+    timing : {"locked", "free"}, default="locked"
+        ``locked`` takes a time point to be the same moment for everyone, as in a film, and crops
+        runs to one length. ``free`` keeps runs of any length, number and repetition time.
+    split_sessions : bool, default=False
+        Give each person one row for each session, with ``session`` in ``Cohort.participants``.
+        Files that each hold a whole cohort are sessions, named after the files.
     participants_file : path, optional
         The table for ``Cohort.participants``. By default the dataset's participants.tsv, if any.
 
@@ -78,8 +86,8 @@ def load_timeseries(
     paths = [Path(p) for p in ([source] if isinstance(source, str | os.PathLike) else source)]
     atlas = None if atlas is None else load_atlas(atlas)
     selection = Selection(task, participants, sessions, runs)
-    table = None if participants_file is None else read_participants(participants_file)
-    rules = CohortRules(min_retained, max_missing, table)
+    rules = CohortRules(min_retained, max_missing, timing=timing, split_sessions=split_sessions)
+    rules = rules.with_table(participants_file)
     return SeriesFiles(paths, atlas, selection, rules, standardize, t_r).cohort()
 
 
@@ -97,7 +105,7 @@ class SeriesFiles:
     @cached_property
     def plan(self) -> Plan:
         """The files to read, found without opening any series."""
-        return plan_series(self.paths, self.selection, self.atlas)
+        return plan_series(self.paths, self.rules.widened(self.selection), self.atlas)
 
     @property
     def dataset(self) -> Path | None:
@@ -145,7 +153,10 @@ class SeriesFiles:
         series, formats = [], set()
         for run in runs:
             if (extension := run.files[0].suffix.lower()) in OPENERS:
-                series += array_series(run, aligner, is_alone=len(self.plan.found) == 1)
+                held = array_series(run, aligner, is_alone=len(self.plan.found) == 1)
+                if self.rules.split_sessions and held[1:] and runs[1:] and not run.label:
+                    held = [replace(own, session=run.subject) for own in held]  # the file's name
+                series += held
             else:
                 series.append(aligner.series(run, partial(read_text_run, run.files[0], self.atlas)))
             formats.add(extension[1:] if extension in OPENERS else "text")
