@@ -14,15 +14,13 @@ def test_bars_and_intervals_stand_at_their_network_and_side():
     networks = [label.get_text() for label in axes.get_yticklabels()]
     assert len(networks) == 17
     tests = model.network_inference(alpha=0.1).set_index(["cluster", "hemisphere", "network"])
-    loadings = model.parcels_.assign(loading=model.loadings_[:, 1])
-    means = loadings.groupby(["hemisphere", "network"])["loading"].mean()
     for bars, lines in zip(axes.containers, axes.collections, strict=True):
         side = bars.get_label()[0]
         assert len(bars) == 17
         for bar, ((low, y), (high, _)) in zip(bars, lines.get_segments(), strict=True):
             network = networks[round(y)]
             assert bar.get_center()[1] == pytest.approx(y)
-            assert bar.get_width() == pytest.approx(means[side, network])
+            assert bar.get_width() == pytest.approx(tests.loc[2, side, network]["mean"])
             assert [low, high] == pytest.approx(
                 list(tests.loc[2, side, network][["ci_low", "ci_high"]])
             )
