@@ -6,7 +6,7 @@ Throughout, n counts subjects, m time points, p parcels, r basis functions and K
 from .._defaults import MethodName
 from ._basis import PAPER_N_BASIS, SPLINE_ORDER, Basis
 from ._clusters import Anchored, Fit, averaging_matrix, factor_covariance, noise_variances
-from ._curves import Curves
+from ._curves import Curves, Series
 from ._intervals import MIN_FAMILIES_TO_TEST, assess, family_errors, welch_degrees
 from ._matching import align, match_columns
 from ._method import Method

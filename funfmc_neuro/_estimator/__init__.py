@@ -1,6 +1,9 @@
 """The scikit-learn estimator around the engine, its saved result, and the functions of that."""
 
 from ._inference import significant_loadings
+from ._inputs import family_codes
 from ._model import FunFMC, check_model, result_of
+from ._options import check_free_timing
 from ._result import Result
 from ._training import training_data
+from ._views import OwnSeries, own_series

@@ -24,7 +24,8 @@ def compare_groups(
 ) -> pd.DataFrame:
     """Test whether the loadings differ between two groups of subjects.
 
-    Each group is centred and solved on its own, with the model's pure sets held in common.
+    Each group is centred and solved on its own, anchored on the model's pure parcels. Where the
+    loader z-scored the runs, that is undone first, so that a noisier group is not found to differ.
     Families given to `fit` stay together in the errors, even if they span both groups.
 
     Parameters
@@ -46,7 +47,7 @@ def compare_groups(
     """
     check_testable(result, alpha, correction)
     fit = result.fit
-    data, curves = training_data(result, X)
+    data, curves = training_data(result, X, undo_z_scoring=True)
     curves = replace(curves, whitening=fit.whitening)
     codes, distinct = encode_labels(labels, data, "labels", allow_missing=True)
     sides = _two_sides(codes[curves.subjects], distinct, result.families)

@@ -1,6 +1,6 @@
 """Turning what users pass to `fit` into labelled curves, or into one clear error."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from .._atlas import Atlas, match_atlas
-from .._cohort import Cohort, by_subject
-from .._engine import Curves
+from .._cohort import Cohort, ScaledRun, by_subject, match_ids, people_of, runs_of
+from .._engine import Curves, Series
 from .._errors import InputError
 from .._limits import check_size
 
@@ -19,15 +19,53 @@ PARCEL_COLUMNS = ["index", "name", "hemisphere", "network"]
 
 
 @dataclass(frozen=True, eq=False)
+class PaddedSeries:
+    """Subjects that are read one at a time. One that is shorter than `shape` ends in NaN."""
+
+    read: Callable[[int], np.ndarray]
+    shape: tuple[int, ...]
+
+    def __getitem__(self, row: int) -> np.ndarray:
+        values = self.read(row)
+        if len(values) == self.shape[1]:
+            return values
+        return np.vstack([values, np.full((self.shape[1] - len(values), self.shape[2]), np.nan)])
+
+
+@dataclass(frozen=True, eq=False)
 class Data:
     """Series with whatever labels came with them."""
 
-    series: np.ndarray
+    series: Series
     labels: list[str] | None = None
     subjects: list[str] | None = None
     atlas: Atlas | None = None
     run_lengths: tuple[int, ...] = ()
-    may_have_gaps: bool = False
+    cohort: Cohort | None = None
+
+    def __len__(self) -> int:
+        return self.series.shape[0]
+
+    @property
+    def may_have_gaps(self) -> bool:
+        """Whether a whole volume or parcel of NaN is known to be missing, rather than a mistake."""
+        return self.cohort is not None or isinstance(self.series, PaddedSeries)
+
+    @property
+    def is_locked(self) -> bool:
+        """Whether a time point is the same moment for everyone."""
+        return self.cohort is None or self.cohort.timing == "locked"
+
+    @property
+    def people(self) -> list[str] | None:
+        """Each row's person, which repeats where sessions are split."""
+        return None if self.cohort is None else people_of(self.cohort)
+
+    def runs(self, row: int) -> list[ScaledRun]:
+        """Give one subject's runs."""
+        if self.cohort is not None:
+            return runs_of(self.cohort, row)
+        return [ScaledRun(self.series[row], np.ones(self.series.shape[2]))]
 
     def parcel_table(self) -> pd.DataFrame:
         """List the columns' index, name, hemisphere and network."""
@@ -56,11 +94,14 @@ class CheckedData:
     unvarying: np.ndarray  # the parcels in which all subjects are alike
 
 
-def read_data(X: Any) -> Data:
+def read_data(X: Any, any_lengths: bool = False) -> Data:
     """Accept a cohort, a 3-D array, or a list of 2-D arrays or data frames."""
     if isinstance(X, Cohort):
-        return Data(X.timeseries, list(X.labels), list(X.subjects), X.atlas, X.run_lengths, True)
-    data = _read_list(X) if isinstance(X, list | tuple) else Data(_as_real_array(X))
+        labels = list(X.labels), list(X.subjects), X.atlas
+        if X.timing == "locked":
+            return Data(X.timeseries, *labels, X.run_lengths, X)
+        return Data(PaddedSeries(partial(_joined_runs, X), X.shape), *labels, (), X)
+    data = _read_list(X, any_lengths) if isinstance(X, list | tuple) else Data(_as_real_array(X))
     shape = data.series.shape
     if len(shape) == 2:
         raise InputError(
@@ -70,6 +111,10 @@ def read_data(X: Any) -> Data:
     if len(shape) != 3 or 0 in shape:
         raise InputError(f"X has shape {shape}. Pass a Cohort, or an array of shape {_SHAPE}.")
     return data
+
+
+def _joined_runs(cohort: Cohort, row: int) -> np.ndarray:
+    return np.concatenate([run.values for run in runs_of(cohort, row)])
 
 
 def check_data(data: Data, n_jobs: int | None) -> CheckedData:
@@ -93,12 +138,10 @@ def encode_labels(
     values: Any, data: Data, argument: str, allow_missing: bool = False
 ) -> tuple[np.ndarray, list[Any]]:
     """Code one label for each subject from 0, in order of first appearance. Missing is -1."""
-    labels = np.asarray(
-        by_subject(values, data.subjects, argument) if data.subjects else values, dtype=object
-    )
-    if labels.shape != (len(data.series),):
+    labels = np.asarray(_by_id(values, data, argument), dtype=object)
+    if labels.shape != (len(data),):
         raise InputError(
-            f"{argument} has shape {labels.shape}, but X has {len(data.series)} subjects. "
+            f"{argument} has shape {labels.shape}, but X has {len(data)} subjects. "
             "Give one label for each subject, in the order of X."
         )
     codes, distinct = pd.factorize(labels)
@@ -108,11 +151,37 @@ def encode_labels(
     return codes, list(distinct)
 
 
-def _dropped(series: np.ndarray) -> np.ndarray:
+def family_codes(groups: Any, data: Data) -> np.ndarray:
+    """Code each row's family from 0. A person's sessions are one family, whatever the `groups`."""
+    people = pd.factorize(np.array(data.people))[0] if data.people else np.arange(len(data))
+    if groups is None:
+        return people
+    families, _ = encode_labels(groups, data, "groups")
+    if (divided := pd.Series(families).groupby(people).transform("nunique") > 1).any():
+        raise InputError(
+            f"groups gives {data.name_subject(int(divided.argmax()))} another label than that "
+            "person's other sessions. Give all of a person's rows the same one."
+        )
+    return families
+
+
+def _by_id(values: Any, data: Data, argument: str) -> Any:
+    """Join by the rows' IDs, or by their people's where sessions are split and those are named."""
+    if not data.subjects or not data.people:
+        return values
+    if isinstance(values, Mapping | pd.Series) and data.people != data.subjects:
+        people = list(dict.fromkeys(data.people))
+        if not isinstance(values.keys(), pd.RangeIndex) and any(match_ids(values.keys(), people)):
+            found = dict(zip(people, by_subject(values, people, argument), strict=True))
+            return [found[person] for person in data.people]
+    return by_subject(values, data.subjects, argument)
+
+
+def _dropped(series: Series) -> np.ndarray:
     """Find the parcels that every subject lacks."""
     lacking = np.arange(series.shape[2])
-    for subject in series:
-        if not len(lacking := lacking[np.isnan(subject[:, lacking]).all(axis=0)]):
+    for row in range(series.shape[0]):
+        if not len(lacking := lacking[np.isnan(series[row][:, lacking]).all(axis=0)]):
             break
     return lacking
 
@@ -134,29 +203,47 @@ def _as_real_array(values: Any, name: str = "X") -> np.ndarray:
     return array
 
 
-def _read_list(subjects: Sequence[Any]) -> Data:
+def _read_list(subjects: Sequence[Any], any_lengths: bool) -> Data:
     if not subjects:
         raise InputError("X is an empty list. Pass one (n_times, n_parcels) array per subject.")
     labels = _column_names(subjects[0])
     arrays: list[np.ndarray] = []
     for position, subject in enumerate(subjects):
         array = _as_real_array(subject, f"X[{position}]")
-        if arrays and array.shape != arrays[0].shape:
+        alike = slice(any_lengths and array.ndim == 2, None)
+        if arrays and array.shape[alike] != arrays[0].shape[alike]:
             raise InputError(
                 f"X[{position}] has shape {array.shape}, but X[0] has {arrays[0].shape}. Subjects "
-                "need the same time points and parcels: crop them, or use load_timeseries."
+                "need the same time points and parcels: crop them, or load them with "
+                "load_timeseries(timing='free')."
             )
         arrays.append(
-            array[:, column_order(_column_names(subject), labels, f"X[{position}]")]
+            array[:, _column_order(_column_names(subject), labels, f"X[{position}]")]
             if labels
             else array
         )
     match = match_atlas(labels) if labels else None
     in_atlas_order = match is not None and np.array_equal(match[1], np.arange(len(labels or ())))
-    return Data(np.stack(arrays), labels, atlas=match[0] if match and in_atlas_order else None)
+    series: Series
+    if len({array.shape for array in arrays}) == 1:
+        series = np.stack(arrays)
+    else:
+        shape = len(arrays), max(map(len, arrays)), arrays[0].shape[1]
+        series = PaddedSeries(arrays.__getitem__, shape)
+    return Data(series, labels, atlas=match[0] if match and in_atlas_order else None)
 
 
-def column_order(names: list[str] | None, expected: list[str] | None, where: str) -> Any:
+def model_columns(data: Data, names: list[str] | None, n_parcels: int) -> np.ndarray:
+    """Give the column of `data` for each of a model's parcels, by name where both have names."""
+    if data.series.shape[2] != n_parcels:
+        raise InputError(
+            f"X has {data.series.shape[2]} parcels, and the model has {n_parcels}. "
+            "Extract the series with the model's atlas."
+        )
+    return np.arange(n_parcels)[_column_order(data.labels, names, "X")]
+
+
+def _column_order(names: list[str] | None, expected: list[str] | None, where: str) -> Any:
     """Index columns called `names` so that they follow `expected`."""
     if names is None or expected is None or names == expected:
         return slice(None)

@@ -65,6 +65,17 @@ def check_options(options: Mapping[str, Any], defaults: Mapping[str, Any]) -> No
         raise InputError("max_clusters has no effect when n_clusters is given. Leave one out.")
 
 
+def check_free_timing(options: Mapping[str, Any]) -> None:
+    """Refuse options that need a time point to be the same moment for everyone."""
+    if METHODS[options["method"]].needs_locked_timing:
+        raise InputError(
+            f"method={options['method']!r} compares subjects moment by moment, so it needs locked "
+            "timing. Use --timing locked, or --method stable."
+        )
+    if options["n_basis"] != "auto":
+        raise InputError("n_basis needs one time axis. Leave it out, or use --timing locked.")
+
+
 def check_sizes(
     options: Mapping[str, Any], n_subjects: int, n_families: int, run_length: int, n_parcels: int
 ) -> None:

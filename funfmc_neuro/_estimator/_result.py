@@ -25,6 +25,8 @@ class Result:
     families: np.ndarray  # each subject's, coded from 0
     fingerprints: np.ndarray | None  # of each subject's series; format 1 has none
     run_lengths: tuple[int, ...]
+    is_locked: bool  # if not, `run_lengths` is the longest subject's length
+    units: np.ndarray | None  # each parcel's typical standard deviation, where it was divided out
     warnings: list[str]
     n_jobs: int | None = None  # for whatever reads data again, and never saved
 
@@ -37,6 +39,11 @@ class Result:
     def basis(self) -> Basis:
         """The basis of the fit."""
         return Basis.for_runs(self.run_lengths, self.fit.n_basis)
+
+    @property
+    def names(self) -> list[str] | None:
+        """The parcels' names, if the data had any."""
+        return list(self.parcels["name"]) if self.named else None
 
     @property
     def n_families(self) -> int:

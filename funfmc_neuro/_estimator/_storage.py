@@ -23,7 +23,7 @@ FORMAT_VERSION = 2
 _LIKE_LOADINGS = ("pure", "loadings", "unpinned", "anchors", "errors", "bias")
 _FIT_ARRAYS = (*_LIKE_LOADINGS, "factors", "reproducibility", "pure_frequency")
 _FIT_PLAIN = ("n_basis", "delta", "diagnostics", "degrees", "errors_include_search")
-_PLAIN = ("options", "named", "subjects", "warnings")
+_PLAIN = ("options", "named", "subjects", "is_locked", "warnings")
 
 
 def save(result: Result, path: str | os.PathLike[str]) -> None:
@@ -53,6 +53,7 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         "kept": result.kept,
         "groups": result.families,
         "fingerprints": result.fingerprints,
+        "units": result.units,
         **{name: getattr(fit, name) for name in _FIT_ARRAYS},
         **{f"selection/{name}": column for name, column in fit.selection.items()},
         **{f"resolutions/{k}": loadings for k, loadings in fit.resolutions.items()},
@@ -107,7 +108,7 @@ def _check_version(header: dict[str, Any], path: object) -> None:
 def _upgrade_format_1(header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Fill in what the first release did not store. Its numbers stay as they are."""
     header |= {"subjects": None, "atlas_source": "auto", "errors_include_search": False}
-    header["degrees"] = len(arrays["errors"]) - 1
+    header |= {"degrees": len(arrays["errors"]) - 1, "is_locked": True}
     arrays |= {"unpinned": arrays["loadings"], "anchors": averaging_matrix(arrays["pure"])}
 
 
@@ -115,7 +116,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Result:
     def folder(name: str) -> dict[str, np.ndarray]:
         return {key[len(name) :]: array for key, array in arrays.items() if key.startswith(name)}
 
-    arrays = dict.fromkeys(["factors", "fingerprints"]) | arrays
+    arrays = dict.fromkeys(["factors", "fingerprints", "units"]) | arrays
     parcels = pd.DataFrame(
         {
             name: [np.nan if cell is None else cell for cell in cells]
@@ -140,6 +141,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Result:
         kept=kept,
         families=arrays["groups"],
         fingerprints=arrays["fingerprints"],
+        units=arrays["units"],
         run_lengths=tuple(header["run_lengths"]),
         **{name: header[name] for name in _PLAIN},
     )

@@ -85,6 +85,8 @@ def noise_variance(result: Result, X: Any) -> np.ndarray:
 
 
 def _curves_to_hold(result: Result, X: Any, n_answer_values: int) -> Curves:
+    if not result.is_locked:
+        raise InputError("Kernels and recovery bounds need one time axis. Fit with locked timing.")
     curves = training_data(result, X).curves
     n_values = 2 * curves.shape[0] * curves.shape[2] * result.basis.size + 3 * n_answer_values
     check_memory(8 * n_values, "This estimate", "Use fewer clusters or a smaller n_basis.")

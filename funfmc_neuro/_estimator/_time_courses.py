@@ -6,7 +6,7 @@ import numpy as np
 
 from .._engine import averaging_matrix
 from .._errors import InputError
-from ._inputs import check_data, column_order, read_data
+from ._inputs import check_data, model_columns, read_data
 from ._result import Result
 
 
@@ -21,17 +21,11 @@ def transform(result: Result, X: Any) -> np.ndarray:
     Returns
     -------
     ndarray of shape (n_subjects, n_times, n_clusters)
-        In the units of `X`, neither centred nor smoothed. Censored volumes stay NaN.
+        In the units of `X`, neither centred nor smoothed. Censored volumes stay NaN, and under
+        free timing so is the end of any subject who is shorter than the longest.
     """
-    fit, n_parcels = result.fit, len(result.parcels)
-    data = read_data(X)
-    if data.series.shape[2] != n_parcels:
-        raise InputError(
-            f"X has {data.series.shape[2]} parcels, and the model has {n_parcels}. "
-            "Extract the series with the model's atlas."
-        )
-    names = list(result.parcels["name"]) if result.named else None
-    columns = np.arange(n_parcels)[column_order(data.labels, names, "X")]
+    fit, data = result.fit, read_data(X)
+    columns = model_columns(data, result.names, len(result.parcels))
     needed = columns[result.kept[fit.is_pure]]
     curves = check_data(data, result.n_jobs).curves
     if len(lacking := np.setdiff1d(needed, curves.parcels)):

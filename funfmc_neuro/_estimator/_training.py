@@ -10,6 +10,7 @@ from .._engine import Curves, family_errors
 from .._errors import InputError
 from ._inputs import Data, check_data, read_data
 from ._result import Result
+from ._views import units_for, view
 
 # Of a subject's size. It forgives single precision, and a detour through a text file.
 _TOLERANCE = 1e-5
@@ -22,7 +23,7 @@ class TrainingData(NamedTuple):
     curves: Curves
 
 
-def training_data(result: Result, X: Any) -> TrainingData:
+def training_data(result: Result, X: Any, undo_z_scoring: bool = False) -> TrainingData:
     """Read the data of the fit again, realign its subjects by ID, and refuse any other data."""
     data = read_data(X)
     checked = check_data(data, result.n_jobs)
@@ -44,7 +45,8 @@ def training_data(result: Result, X: Any) -> TrainingData:
             f"X is not the data that the model was fitted to: {data.name_subject(order[~same][0])} "
             "differs. Pass the same data, and in the same order unless a Cohort names its subjects."
         )
-    return TrainingData(data, curves)
+    units = units_for(result, data) if undo_z_scoring else None
+    return TrainingData(data, view(data, curves, units, on_own_time=not result.is_locked))
 
 
 def _same_subjects(result: Result, curves: Curves, fingerprints: np.ndarray) -> np.ndarray:

@@ -31,7 +31,7 @@ def write_methods(model: FunFMC, cohort: Cohort | None, threshold: float) -> Met
     steps = [f"We used {account.name}.", *_basis(result), *map(bibliography.fill, account.steps)]
     paragraphs = [
         describe_series(model, cohort, bibliography),
-        [*_factor_model(bibliography), *steps],
+        [*_factor_model(result.is_locked, bibliography), *steps],
         [*_replication(model), _membership(threshold), *_inference(result, bibliography)],
     ]
     return Methods(
@@ -58,13 +58,15 @@ def _backslashes(match: re.Match[str]) -> str:
     return "".join(f"\\{character}" for character in match[0])
 
 
-def _factor_model(bibliography: Bibliography) -> list[str]:
+def _factor_model(is_locked: bool, bibliography: Bibliography) -> list[str]:
     return [
         f"Overlapping clusters were estimated with funfmc-neuro {__version__} under the "
         f"functional factor model of funFMC {bibliography.cite(works.FUNFMC)}, in which each "
         "parcel's series is a weighted sum of cluster time courses plus noise, and each cluster "
         "has at least two pure parcels that belong to no other.",
-        "Series were centred across subjects, which removes the response that all of them share.",
+        "Series were centred across subjects, which removes the response that all of them share."
+        if is_locked
+        else "Each run was centred on itself, and the subjects' covariances were averaged.",
     ]
 
 

@@ -48,7 +48,7 @@ def run_group(source: Images | Series, analysis: Analysis) -> "Results":
         groups = participants.groups(cohort.subjects)
         volume_space = _choose_volume_space(atlas, cohort) if atlas else None
 
-        logger.info("Fitting %d subjects × %d volumes × %d parcels.", *cohort.timeseries.shape)
+        logger.info("Fitting %d subjects × %d volumes × %d parcels.", *cohort.shape)
         model.fit(cohort, groups=families)
         tables = make_tables(model, cohort, analysis, groups)
 
