@@ -6,10 +6,14 @@ import sys
 import warnings
 from pathlib import Path
 
+import numpy as np
+
 from funfmc_neuro import FunFMCWarning, load_timeseries
 from funfmc_neuro._parallel import map_tasks
 
 warnings.simplefilter("ignore", FunFMCWarning)
+
+COHORTS = ["song_movie", "song_rest1", "cni_rest"]
 
 
 def parser_for(docstring, replicates):
@@ -26,11 +30,19 @@ def over_seeds(function, args, share=1.0):
     return list(map_tasks(function, seeds, n_jobs=args.nprocs, local=True))
 
 
-def real_cohort(name):
+def real_file(name):
     folder = os.environ.get("FUNFMC_TEST_DATA")
     if not folder:
-        sys.exit(f"Set FUNFMC_TEST_DATA to the folder that holds cohorts/{name}.npz.")
-    return load_timeseries(Path(folder, "cohorts", f"{name}.npz"))
+        sys.exit(f"Set FUNFMC_TEST_DATA to the folder that holds {name}.")
+    return Path(folder, name)
+
+
+def real_cohort(name):
+    return load_timeseries(real_file(f"cohorts/{name}.npz"))
+
+
+def random_halves(n_subjects, seed):
+    return np.array_split(np.random.default_rng(seed).permutation(n_subjects), 2)
 
 
 def print_header(*cells):

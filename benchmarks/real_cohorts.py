@@ -1,9 +1,10 @@
-"""Both methods beside three peers, on the same random halves of two real cohorts.
+"""Both methods beside three peers, on the same random halves of three real cohorts.
 
     FUNFMC_TEST_DATA=... python -m benchmarks.real_cohorts
 
-Each half is fitted alone. The peers see its z-scored series, centred across subjects and joined in
-time. Each cell is the mean agreement between halves, then the mean held-out covariance explained.
+Each half is fitted alone, at every K from 3 up that replicates in the whole cohort. The peers see
+its z-scored series, centred across subjects and joined in time. Each cell is the mean agreement
+between halves, then the mean held-out covariance explained.
 """
 
 import warnings
@@ -13,11 +14,17 @@ import numpy as np
 from sklearn.decomposition import DictionaryLearning, FactorAnalysis, FastICA
 from sklearn.exceptions import ConvergenceWarning
 
-from benchmarks._shared import over_seeds, parser_for, print_header, print_row, real_cohort
+from benchmarks._shared import (
+    COHORTS,
+    over_seeds,
+    parser_for,
+    print_header,
+    print_row,
+    random_halves,
+    real_cohort,
+)
 from funfmc_neuro import FunFMC, match_clusters
 from funfmc_neuro._engine._traces import gram, off_diagonal
-
-RANKS = (3, 5)
 
 
 class Half:
@@ -32,7 +39,7 @@ class Half:
 
 
 def stable(half, rank):
-    return FunFMC(n_clusters=rank, n_splits=1).fit(half.series).loadings_
+    return FunFMC(n_clusters=rank).fit(half.series).loadings_
 
 
 def published(half, _):
@@ -64,11 +71,8 @@ def dictionary_learning(half, rank):
 
 
 METHODS = {
-    "`stable`": stable,
-    "`published`, choosing its own K": published,
-    "spatial ICA": spatial_ica,
-    "varimax factor analysis": varimax_factors,
-    "dictionary learning": dictionary_learning,
+    method.__name__: method
+    for method in (stable, published, spatial_ica, varimax_factors, dictionary_learning)
 }
 
 
@@ -83,12 +87,11 @@ def heldout_explained(loadings, own, other):
     )
 
 
-def one_split(series, seed):
-    order = np.random.default_rng(seed).permutation(len(series))
-    halves = [Half(series[rows]) for rows in np.array_split(order, 2)]
-    scores = np.empty((len(METHODS), len(RANKS), 2))
-    for row, method in zip(scores, METHODS.values(), strict=True):
-        for start, rank in enumerate(RANKS[:1] if method is published else RANKS):
+def one_split(series, methods, ranks, seed):
+    halves = [Half(series[rows]) for rows in random_halves(len(series), seed)]
+    scores = np.empty((len(methods), len(ranks), 2))
+    for row, method in zip(scores, methods, strict=True):
+        for start, rank in enumerate(ranks[:1] if method is published else ranks):
             fits = [method(half, rank) for half in halves]
             explained = [
                 heldout_explained(fit, own.covariance, other.covariance)
@@ -99,16 +102,23 @@ def one_split(series, seed):
 
 
 def main():
-    args = parser_for(__doc__, replicates=20).parse_args()
+    parser = parser_for(__doc__, replicates=20)
+    parser.add_argument("--cohorts", nargs="+", default=COHORTS)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    args = parser.parse_args()
     warnings.simplefilter("ignore", ConvergenceWarning)
-    for name in ("song_movie", "cni_rest"):
-        scores = np.array(over_seeds(partial(one_split, real_cohort(name).timeseries), args))
-        print_header(name, *(f"K = {rank}" for rank in RANKS), "mean agreement ± SE")
-        for method, splits in zip(METHODS, scores.swapaxes(0, 1), strict=True):
-            cells = [f"{agreement:.3f}, {share:.2f}" for agreement, share in splits.mean(axis=0)]
-            agreement = splits[..., 0].mean(axis=1)
-            error = agreement.std(ddof=1) / np.sqrt(len(agreement))
-            print_row(method, *cells, f"{agreement.mean():.3f} ± {error:.3f}")
+    for name in args.cohorts:
+        series = real_cohort(name).timeseries
+        ranks = [k for k in FunFMC().fit(series).resolutions_ if k >= 3]
+        split = partial(one_split, series, [METHODS[method] for method in args.methods], ranks)
+        scores = np.array(over_seeds(split, args))
+        print_header(name, *(f"K = {rank}" for rank in ranks), "mean", "SE of agreement")
+        for method, splits in zip(args.methods, scores.swapaxes(0, 1), strict=True):
+            means = [*splits.mean(axis=0), splits.mean(axis=(0, 1))]
+            error = splits[..., 0].mean(axis=1).std(ddof=1) / np.sqrt(len(splits))
+            print_row(
+                method, *(f"{agreement:.3f}, {share:.3f}" for agreement, share in means), error
+            )
 
 
 if __name__ == "__main__":
