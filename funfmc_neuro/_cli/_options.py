@@ -93,6 +93,10 @@ OPTIONS: dict[str, dict[str, Any]] = {
     },
     "--high-pass": {"type": Number(float, 0), "metavar": "HZ", "help": "filter out slower signal"},
     "--low-pass": {"type": Number(float, 0), "metavar": "HZ", "help": "filter out faster signal"},
+    "--regress-events": {
+        "action": "store_true",
+        "help": "also regress out the response to each trial type in the run's events.tsv",
+    },
     "--standardize": {
         "choices": get_args(_defaults.Standardize),
         "help": f"how to scale each parcel in each run (default: {_defaults.STANDARDIZE})",
@@ -205,6 +209,7 @@ DENOISE = [
     "--fd-thresh",
     "--high-pass",
     "--low-pass",
+    "--regress-events",
 ]
 
 
@@ -231,4 +236,7 @@ def add_version(parser: argparse.ArgumentParser) -> None:
 def given(args: argparse.Namespace, *flags: str) -> dict[str, Any]:
     """Collect those of the named options that the user gave, by their names in the library."""
     names = [OPTIONS[flag].get("dest", flag[2:].replace("-", "_")) for flag in flags]
-    return {name: value for name in names if (value := getattr(args, name, None)) is not None}
+    values = {name: getattr(args, name, None) for name in names}
+    return {
+        name: value for name, value in values.items() if value is not None and value is not False
+    }

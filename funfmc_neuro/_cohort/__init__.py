@@ -17,3 +17,4 @@ from ._sessions import person_and_session, row_id
 from ._standardize import scale_run
 from ._storage import check_disk
 from ._subjects import by_subject, match_ids
+from ._volumes import describe_volumes, find_bad_volumes

@@ -88,6 +88,12 @@ def listed(values: Iterable[str], limit: int = 10) -> str:
     return ", ".join(ordered[:limit]) + more or "none"
 
 
+def spaced(positions: np.ndarray, at_most: int) -> np.ndarray:
+    """Sample evenly, so that a check costs the same however large the data are."""
+    count = min(len(positions), at_most)
+    return positions[np.linspace(0, len(positions) - 1, count).round().astype(int)]
+
+
 def check_distinct(names: list[str], what: str) -> None:
     """Refuse names that repeat, since tables are joined by them."""
     if repeated := [name for name, count in Counter(names).items() if count > 1]:

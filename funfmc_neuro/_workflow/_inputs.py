@@ -31,6 +31,7 @@ class Images(ImageDataset):
 
     def load(self, analysis: Analysis) -> tuple[Cohort, Atlas | None]:
         """Give the cohort, and the atlas to draw its maps with."""
+        self.warn_of_other_settings(analysis.output_dir, analysis.label)
         cohort = self.cohort(self.extract(analysis), analysis.output_dir)
         return cohort, self.atlas.pinned(analysis.output_dir)
 

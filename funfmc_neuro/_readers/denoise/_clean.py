@@ -71,6 +71,15 @@ def clean_series(
     return cleaned
 
 
+def check_band(cutoff: float | None, t_r: float | None) -> None:
+    """Refuse a filter's cut-off, in Hz, that is too fast for a run."""
+    if cutoff and t_r and cutoff >= 0.5 / t_r:
+        raise InputError(
+            f"a cut-off of {cutoff:g} Hz is not below the {0.5 / t_r:.3g} Hz that a "
+            f"repetition time of {t_r:g} s can hold. Give --high-pass and --low-pass in Hz."
+        )
+
+
 def _filter(
     series: np.ndarray,
     times: np.ndarray,
@@ -86,11 +95,7 @@ def _filter(
             "filtering needs its repetition time. Add RepetitionTime to its JSON sidecar."
         )
     cutoffs = [cutoff for cutoff in (high_pass, low_pass) if cutoff]
-    if cutoffs[-1] >= 0.5 / t_r:
-        raise InputError(
-            f"a cut-off of {cutoffs[-1]:g} Hz is not below the {0.5 / t_r:.3g} Hz that a "
-            f"repetition time of {t_r:g} s can hold. Give --high-pass and --low-pass in Hz."
-        )
+    check_band(cutoffs[-1], t_r)
     kind = "bandpass" if high_pass and low_pass else "highpass" if high_pass else "lowpass"
     sections = butter(_FILTER_ORDER, np.squeeze(cutoffs), kind, output="sos", fs=1 / t_r)
 

@@ -29,13 +29,15 @@ _OLD_NAMES = {
     "nonsteadystateoutlier": "non_steady_state_outlier",
     "aromaaggrcomp": "aroma_motion_",
 }
-_PLAIN_NUMBER = str.maketrans(",−dD", ".-ee")
+PLAIN_NUMBER = str.maketrans(",−dD", ".-ee")
 _COMPONENTS_BEFORE_SIDECARS = 6
 
 
 def current_name(name: str) -> str:
     """Translate a column name, or a pattern of names, from before fMRIPrep 1.2 or another case."""
     stem = name.rstrip("0123456789*?")
+    if stem == name and name.lower().endswith("compcor"):
+        return name.lower()  # With no number, this is the mean signal of CompCor's mask.
     key = stem if len(stem) == 1 else stem.lower()  # a lower-case x is a column of the user's own
     return (_OLD_NAMES.get(key, stem) + name[len(stem) :]).lower()
 
@@ -111,7 +113,7 @@ class ConfoundTable:
             if is_missing(cell) or not is_value(cell) or ("," in cell and self._has_points):
                 values[volume] = np.nan
             else:
-                values[volume] = float(cell.translate(_PLAIN_NUMBER))
+                values[volume] = float(cell.translate(PLAIN_NUMBER))
             if not (math.isfinite(values[volume]) or (volume == 0 and is_missing(cell))):
                 raise InputError(
                     f"{self.path} has no number in column {name!r} at volume {volume + 1}, but "

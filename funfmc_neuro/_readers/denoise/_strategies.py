@@ -30,6 +30,7 @@ class Denoising:
     fd_thresh: float | None = None
     high_pass: float | None = None
     low_pass: float | None = None
+    regress_events: bool = False
 
     def __post_init__(self) -> None:
         if self.denoise_strategy not in STRATEGIES:
@@ -61,6 +62,7 @@ class Denoising:
                 f"high_pass ({self.high_pass} Hz) is not below low_pass ({self.low_pass} Hz), "
                 "so nothing would pass. Swap them."
             )
+        self._set("regress_events", bool(self.regress_events))
         if self.denoise_strategy == "scrubbing" and self.fd_thresh is None:
             self._set("fd_thresh", _SCRUB_FD_MM)
 

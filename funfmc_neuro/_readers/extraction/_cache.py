@@ -9,7 +9,7 @@ import csv
 import hashlib
 import io
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -34,6 +34,31 @@ _REQUIRED_KEYS = (
     *("MeanFramewiseDisplacement", "Confounds", "Warnings", "Coverage", "Scale"),
 )
 _IMPLIED_BY_FORMAT_1 = {"Recipe": {"Averaging": 1, "Denoising": 1}, "Scale": None}
+
+
+def _has(*keys: str) -> Callable[[Any], bool]:
+    return lambda value: isinstance(value, dict) and value.keys() >= set(keys)
+
+
+def _lists(*kinds: type) -> Callable[[Any], bool]:
+    return lambda value: isinstance(value, list) and all(type(item) in kinds for item in value)
+
+
+# The first format has no checksum of its own, so its values are checked one by one.
+_FORMS: dict[str, Callable[[Any], bool]] = {
+    "Settings": _has("denoise_strategy", "confounds", "standardize"),
+    "Atlas": _has("Space", "Source", "Checksum"),
+    "Inputs": lambda value: (
+        _has("Files", "SidecarRepetitionTime")(value)
+        and _has()(value["Files"])
+        and bool(value["Files"])
+    ),
+    "Confounds": _lists(str),
+    "Warnings": _lists(str),
+    "Coverage": lambda value: _lists(int, float)(value) and bool(value),
+    "MeanFramewiseDisplacement": lambda value: value is None or type(value) in (int, float),
+    "RepetitionTime": lambda value: value is None or (type(value) in (int, float) and value > 0),
+}
 
 
 class NewerFormatError(InputError):
@@ -71,7 +96,10 @@ class CachedRun:
     def values(self) -> np.ndarray:
         """Read the series, of shape (n_times, n_parcels), with NaN for ``n/a``."""
         text, binary = self.text(), self.binary()
-        return binary["values"] if binary else _parse(text, self.sidecar["NumberOfVolumes"])
+        if binary:
+            return binary["values"]
+        n_volumes = sum(1 for _ in csv.reader(io.StringIO(text), delimiter="\t")) - 1
+        return _parse(text, n_volumes)
 
     def series(self, run: Run) -> RunSeries:
         """Describe the run for `build_cohort`."""
@@ -119,6 +147,8 @@ def _checked(sidecar: dict[str, Any]) -> dict[str, Any]:
         raise ValueError("it has changed since it was written")
     if missing := [key for key in _REQUIRED_KEYS if key not in sidecar]:
         raise ValueError(f"it lacks {missing[0]}")
+    if wrong := [key for key, is_right in _FORMS.items() if not is_right(sidecar.get(key))]:
+        raise ValueError(f"its {wrong[0]} is not as it was written")
     return sidecar | {k: np.array(sidecar[k], float) for k in ("Coverage", "Scale") if sidecar[k]}
 
 
@@ -176,7 +206,7 @@ def cached_provenance(runs: Sequence[CachedRun]) -> Provenance:
                 f"{runs[0].path} and {run.path} differ in their {differing[0]}. "
                 "Run the participant level again, with the same options for all subjects."
             )
-    if first["Recipe"] != RECIPE:
+    if any(_is_outdated(run.sidecar) for run in runs):
         warn(
             f"Another release of funfmc-neuro made {runs[0].path.parent}'s series, and this one "
             "would give other values. Run the participant level again."
@@ -192,7 +222,8 @@ def cached_provenance(runs: Sequence[CachedRun]) -> Provenance:
     strategy = "custom" if first["Settings"]["confounds"] else first["Settings"]["denoise_strategy"]
     source = parse_name(Path(next(iter(first["Inputs"]["Files"]))).name)
     if is_denoised(source):
-        strategy = "none"
+        is_regressed = any(not name.startswith("event:") for name in confounds)
+        strategy = "custom" if is_regressed else "none"
         notes.append(f"The desc-{source['desc']} images were already denoised.")
     entities = shared_entities([parse_name(run.path.name) for run in runs])
     return Provenance(
@@ -206,6 +237,13 @@ def cached_provenance(runs: Sequence[CachedRun]) -> Provenance:
         atlas_checksum=first["Atlas"]["Checksum"],
         notes=notes,
     )
+
+
+def _is_outdated(sidecar: dict[str, Any]) -> bool:
+    """Tell series that today's recipe would change. Most of the first denoising's still hold."""
+    if sidecar["Recipe"] == RECIPE | {"Denoising": 1} and RECIPE["Denoising"] == 2:
+        return "t_comp_cor_" in sidecar["Confounds"]  # A mask's mean, taken for a component.
+    return bool(sidecar["Recipe"] != RECIPE)
 
 
 def _parse(text: str, n_volumes: int) -> np.ndarray:

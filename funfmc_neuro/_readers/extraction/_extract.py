@@ -3,6 +3,7 @@
 import logging
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -13,9 +14,10 @@ from ..._atlas import Atlas
 from ..._cohort import listed
 from ..._errors import InputError, warn
 from ..._parallel import map_tasks
+from ..denoise import check_band
 from ..images import Parcellation
 from ..runs import Plan, Run, require_readable
-from ._cache import CachedRun, read_if_fresh, write_cached_run
+from ._cache import CachedRun, read_cached_run, read_if_fresh, write_cached_run
 from ._recipe import Recipe, make_recipe, table_path
 from ._settings import Settings
 from ._steps import ShortRunError, denoise_run
@@ -50,7 +52,7 @@ def extract_runs(
     output_dir = output_dir.absolute()
     if output_dir.resolve() == plan.root.resolve():
         raise InputError(f"{output_dir} is the input, which is never written to. Choose another.")
-    entities = atlas.entities | ({"desc": label} if label else {})
+    entities = _added_entities(atlas, label)
     parcellation = Parcellation.from_atlas(atlas.pinned(output_dir), plan.space)
 
     by_name: dict[str, Outcome] = {}
@@ -59,6 +61,7 @@ def extract_runs(
         table = table_path(run, output_dir, entities)
         try:
             require_readable([run])
+            check_band(settings.low_pass or settings.high_pass, run.t_r)
             recipe = make_recipe(run, table, plan.root, parcellation, settings)
             if cached := read_if_fresh(recipe):
                 by_name[run.name] = Outcome(run, "cached", cached)
@@ -78,6 +81,43 @@ def extract_runs(
     outcomes = _excuse_short_runs([by_name[run.name] for run in plan.runs], min_retained)
     _raise_warnings(outcomes, plan)
     return outcomes
+
+
+def warn_of_other_settings(
+    plan: Plan, atlas: Atlas, settings: Settings, output_dir: Path, label: str | None
+) -> None:
+    """Name each setting by which the series that are about to be replaced were made otherwise."""
+    now, entities = settings.as_json(), _added_entities(atlas, label)
+    changes: dict[str, None] = {}
+    n_runs = 0
+    for run in plan.runs:
+        with suppress(InputError):  # Extraction mends or reports a damaged sidecar.
+            if cached := read_cached_run(table_path(run, output_dir, entities)):
+                own = [
+                    f"--{key.replace('_', '-')} was {_spelt(value)}, and is now {_spelt(now[key])}"
+                    for key, value in cached.sidecar["Settings"].items()
+                    if now.get(key, value) != value
+                ]
+                changes |= dict.fromkeys(own)
+                n_runs += bool(own)
+    if changes:
+        warn(
+            f"The series of {n_runs} runs in {output_dir.name} were made with other settings, and "
+            f"are replaced: {'; '.join(changes)}. If that was not meant, run again with the "
+            "participant level's options. --analysis-label keeps both."
+        )
+
+
+def _spelt(value: object) -> str:
+    if isinstance(value, bool):
+        return "on" if value else "off"
+    if isinstance(value, list):
+        return " ".join(map(str, value))
+    return "not set" if value is None else str(value)
+
+
+def _added_entities(atlas: Atlas, label: str | None) -> dict[str, str]:
+    return atlas.entities | ({"desc": label} if label else {})
 
 
 def raise_failures(outcomes: Sequence[Outcome]) -> None:
@@ -111,12 +151,13 @@ def _excuse_short_runs(outcomes: list[Outcome], min_retained: float) -> list[Out
     for outcome in outcomes:
         if outcome.cached:
             lengths[outcome.run.label].append(outcome.cached.sidecar["NumberOfVolumes"])
+    every_length = [length for own in lengths.values() for length in own]
 
     def excuse(outcome: Outcome) -> Outcome:
         if outcome.too_short is None:
             return outcome
         n_volumes, n_kept = outcome.too_short
-        usual = max(multimode(lengths[outcome.run.label]), default=0)
+        usual = max(multimode(lengths.get(outcome.run.label, every_length)), default=0)
         if n_volumes < _SHORTEST_SHARE * usual:
             reason = f"it has {n_volumes} volumes, under {_SHORTEST_SHARE:.0%} of the usual {usual}"
         elif n_kept < min_retained * n_volumes:

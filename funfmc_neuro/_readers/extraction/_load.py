@@ -24,7 +24,7 @@ from ..runs import (
     require_readable,
 )
 from ._cache import cached_provenance
-from ._extract import Outcome, extract_runs, raise_failures
+from ._extract import Outcome, extract_runs, raise_failures, warn_of_other_settings
 from ._settings import Settings
 
 
@@ -89,6 +89,7 @@ def load_bids(
     fd_thresh: float | None = None,
     high_pass: float | None = None,
     low_pass: float | None = None,
+    regress_events: bool = False,
     standardize: _defaults.Standardize = _defaults.STANDARDIZE,
     min_coverage: float = _defaults.MIN_COVERAGE,
     min_retained: float = _defaults.MIN_RETAINED,
@@ -121,6 +122,8 @@ def load_bids(
         Censor volumes with a larger framewise displacement, in mm. ``scrubbing`` defaults to 0.5.
     high_pass, low_pass : float, optional
         Cut-offs of a zero-phase Butterworth filter, in Hz.
+    regress_events : bool, default=False
+        Also regress out the response to each trial type in the run's ``events.tsv``.
     standardize : {"zscore", "psc", "none"}, default="zscore"
         How each parcel of each run is scaled. ``psc`` is per cent of its mean before denoising.
     min_coverage : float, default=0.5
@@ -156,6 +159,7 @@ def load_bids(
         fd_thresh=fd_thresh,
         high_pass=high_pass,
         low_pass=low_pass,
+        regress_events=regress_events,
         standardize=standardize,
         min_coverage=min_coverage,
     )
@@ -196,6 +200,10 @@ class ImageDataset:
         return extract_runs(
             self.plan, self.atlas, self.settings, folder, label, self.rules.min_retained, n_jobs
         )
+
+    def warn_of_other_settings(self, folder: Path, label: str | None = None) -> None:
+        """Warn if `update_cache` would replace series that were made with other settings."""
+        warn_of_other_settings(self.plan, self.atlas, self.settings, folder, label)
 
     def cohort(self, outcomes: Sequence[Outcome], scratch_dir: Path | None = None) -> Cohort:
         """Build the cohort from the cached series, recording every run that has none."""

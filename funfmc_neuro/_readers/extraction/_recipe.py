@@ -56,9 +56,11 @@ def make_recipe(
     means, stamps = binary_path(table, f"{stem}_means"), binary_path(table, f"{stem}_stamps")
 
     images = _image_fingerprints(list(filter(None, [*run.files, run.mask])), stamps)
-    tables = filter(None, [run.confounds, run.confounds_sidecar, run.outliers])
+    tables = filter(None, [run.confounds, run.confounds_sidecar, run.outliers, run.events])
     fingerprints = images | {path: _fingerprint(path) for path in tables}
-    files = {path.relative_to(root).as_posix(): mark for path, mark in fingerprints.items()}
+    files = {
+        Path(os.path.relpath(path, root)).as_posix(): mark for path, mark in fingerprints.items()
+    }
     atlas = {
         "Space": parcellation.space,
         "Source": parcellation.source,
@@ -69,7 +71,8 @@ def make_recipe(
         "Recipe": RECIPE,
         "Settings": settings.as_json(),
         "Atlas": atlas,
-        "Inputs": {"Files": files, "SidecarRepetitionTime": run.t_r},
+        "Inputs": {"Files": files, "SidecarRepetitionTime": run.t_r}
+        | ({"StartTime": run.start_time} if run.events else {}),
     }
     means_key = {"Averaging": RECIPE["Averaging"], "Atlas": atlas, "Images": list(images.values())}
     return Recipe(run, table, table_key, means, means_key)

@@ -5,14 +5,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._cohort import scale_run
+from ..._cohort import describe_volumes, find_bad_volumes, scale_run
 from ..._errors import InputError
-from ..denoise import ConfoundTable, TooFewVolumesError, clean_series, mark_xcpd_gaps
+from ..denoise import (
+    ConfoundTable,
+    TooFewVolumesError,
+    clean_series,
+    event_regressors,
+    mark_xcpd_gaps,
+)
 from ..images import ParcelMeans
 from ..runs import Run, is_denoised
 from ._settings import Settings
 
 _FEW_DEGREES_OF_FREEDOM = 10
+_LEAST_BAD_CHANGE = 0.4  # of the baseline. Anything less is left to the confounds to explain.
 
 
 class ShortRunError(InputError):
@@ -51,9 +58,13 @@ def denoise_run(run: Run, means: ParcelMeans, settings: Settings) -> Extracted:
 
     table = ConfoundTable(run.confounds, len(values)) if run.confounds else None
     censored = np.isnan(values).all(axis=1) | settings.censored_volumes(table, len(values))
-    names = [] if table is None or is_denoised(run.entities) else settings.regressor_names(table)
-    regressors = np.array([table.regressor(name) for name in names if table])
     t_r = run.t_r or means.t_r
+    columns, warnings = _regressors(run, table, len(values), t_r, settings)
+    names, regressors = list(columns), np.array(list(columns.values()))
+    bad = find_bad_volumes(np.where(censored[:, None], np.nan, values), _LEAST_BAD_CHANGE)
+    if bad.any():
+        censored |= bad
+        warnings.append(f"Censored as blank or wildly out of range: {describe_volumes(bad)}.")
     try:
         cleaned = clean_series(
             values,
@@ -81,10 +92,24 @@ def denoise_run(run: Run, means: ParcelMeans, settings: Settings) -> Extracted:
         regressors=names,
         mean_fd=_mean_displacement(table),
         warnings=[
+            *warnings,
             *_input_warnings(run, means.t_r, settings),
             *_passband_warnings(int((~censored).sum()), names, t_r, settings),
         ],
     )
+
+
+def _regressors(
+    run: Run, table: ConfoundTable | None, n_volumes: int, t_r: float | None, settings: Settings
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """Give the regressors by name, and any warnings. A denoised image takes no strategy's."""
+    columns = {}
+    if table and (settings.confounds or not is_denoised(run.entities)):
+        columns = {name: table.regressor(name) for name in settings.regressor_names(table)}
+    if run.events is None:
+        return columns, []
+    events = event_regressors(run.events, n_volumes, t_r, run.start_time)
+    return columns | events.columns, events.warnings
 
 
 def _mean_displacement(table: ConfoundTable | None) -> float | None:
@@ -108,8 +133,11 @@ def _input_warnings(run: Run, header_t_r: float | None, settings: Settings) -> l
     is_volume = run.entities["extension"] in (".nii", ".nii.gz")
     if is_volume and run.mask is None and not is_denoised(run.entities):
         messages.append("No brain mask was found, so voxels outside the brain are averaged too.")
-    if is_denoised(run.entities) and settings.confounds:
-        messages.append("The image is already denoised, so --confounds is not applied.")
+    if is_denoised(run.entities) and settings.confounds and run.confounds is None:
+        messages.append(
+            "The image is already denoised and has no confounds file, so --confounds is not "
+            "applied."
+        )
     return messages
 
 

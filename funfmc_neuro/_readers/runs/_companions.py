@@ -44,14 +44,24 @@ class Companions:
                 )
             elif "compcor" in denoising.denoise_strategy:
                 sidecar = confounds.with_suffix(".json")
-        return self._run(
+        elif denoising.confounds:  # An image that is denoised already can do without.
+            confounds = self._table(image, "timeseries", "regressors", desc="confounds")
+        events = self._events(image) if denoising.regress_events else None
+        if denoising.regress_events and events is None:
+            defect = (
+                f"{image.path} has no events file (*_events.tsv), here or in a BIDS dataset above. "
+                "Copy that file beside it, or leave out --regress-events."
+            )
+        run = self._run(
             images,
             mask=self._mask(image) if extension in VOLUME_EXTENSIONS else None,
             confounds=confounds,
             confounds_sidecar=sidecar if sidecar and os.path.lexists(sidecar) else None,
             outliers=self._table(image, "outliers") if denoised else None,
+            events=events,
             defect=defect,
         )
+        return self._with_start_time(run, image) if events and not run.defect else run
 
     def series_run(self, file: File) -> Run:
         """Make a run of a pipeline's table. Only the report uses its motion, so that may lack."""
@@ -83,6 +93,24 @@ class Companions:
         tables = (file for s in suffixes for file in self._of_same_acquisition(own, s, ".tsv"))
         return next((f.path for f in tables if desc in (None, f.entities.get("desc"))), None)
 
+    def _events(self, image: File) -> Path | None:
+        roots = [self._root, *self._raw_roots]
+        return next((p for r in roots for p in self._inherited(image, "events", r, ".tsv")), None)
+
+    def _with_start_time(self, run: Run, image: File) -> Run:
+        """Read the time to which fMRIPrep's slice-timing correction moved the first volume."""
+        own = self._inherited(image, "bold", self._root)
+        try:
+            for path in filter(Path.exists, [*own, *self._borrowed_sidecars(image)]):
+                value = read_json(path).get("StartTime") if path.stat().st_size else None
+                if isinstance(value, int | float) and abs(value) < 100:
+                    return replace(run, start_time=float(value))
+                if value is not None:
+                    raise InputError(f"{path} gives the StartTime {value!r}. Give it in seconds.")
+        except InputError as error:
+            return replace(run, defect=str(error))
+        return run
+
     def _mask(self, image: File) -> Path | None:
         """Find the brain mask in the image's space, at its resolution if there is one."""
         masks = [
@@ -104,9 +132,13 @@ class Companions:
                 matches = (file for file, theirs in siblings if theirs == wanted)
                 yield from (file for file in matches if file.entities["extension"] in extensions)
 
-    def _inherited(self, own: File, suffix: str, root: Path) -> Iterator[Path]:
+    def _inherited(
+        self, own: File, suffix: str, root: Path, extension: str = ".json"
+    ) -> Iterator[Path]:
         """Follow BIDS inheritance: the nearest folder first, and the most specific name in it."""
-        wanted = own.entities | acquisition(own.entities) | {"suffix": suffix, "extension": ".json"}
+        wanted = (
+            own.entities | acquisition(own.entities) | {"suffix": suffix, "extension": extension}
+        )
         below_root = own.path.absolute().parent.relative_to(self._root)
         for folder in [below_root, *below_root.parents]:
             sidecars = [

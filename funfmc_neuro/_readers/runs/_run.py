@@ -17,6 +17,8 @@ class Run:
     confounds: Path | None = None
     confounds_sidecar: Path | None = None
     outliers: Path | None = None  # the volumes that XCP-D censored
+    events: Path | None = None
+    start_time: float = 0  # of the first volume on the events' clock, in seconds
     motion: Path | None = None
     sidecars: tuple[Path, ...] = ()  # of a table of series, the most specific first
     t_r: float | None = None

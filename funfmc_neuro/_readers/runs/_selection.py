@@ -109,7 +109,8 @@ class Selection:
                 "Choose one with --task-id (task= in Python)."
             )
         sessions = {file.get("ses", "(none)") for file in selected}
-        if len(sessions) > 1 and not self.chooses("ses"):
+        visits = {(file.get("sub"), file.get("ses")) for file in selected}
+        if len(visits) > len({subject for subject, _ in visits}) and not self.chooses("ses"):
             raise InputError(
                 f"{root} has several sessions: {listed(sessions, limit=50)}. Choose one, or "
                 "several to join in time, with --session-id (sessions= in Python), or keep them "

@@ -1,0 +1,45 @@
+"""Volumes that are blank or wildly out of range. One of them would swamp its whole run."""
+
+import numpy as np
+
+from ._runs import listed, spaced
+
+FEWEST_VOLUMES = 10  # Fewer have no range to judge by.
+
+_WILD_SDS = 20
+_WILD_SHARE_OF_PARCELS = 0.25
+_SAMPLED_PARCELS = 32
+_SD_PER_MAD = 1.4826
+
+
+def find_bad_volumes(values: np.ndarray, least_change: float = 0) -> np.ndarray:
+    """Mark them in a run of shape (n_times, n_parcels), passing over what is NaN already.
+
+    A wild value must also differ from its parcel's median by the share `least_change` of that.
+    """
+    bad = np.zeros(len(values), dtype=bool)
+    gaps = np.isnan(values)
+    kept, covered = np.flatnonzero(~gaps.all(axis=1)), np.flatnonzero(~gaps.all(axis=0))
+    if len(kept) < FEWEST_VOLUMES or len(covered) < 2:
+        return bad
+    sample = values[np.ix_(kept, spaced(covered, _SAMPLED_PARCELS))]
+    zeros = kept[~sample.any(axis=1)]
+    bad[zeros] = ~values[np.ix_(zeros, covered)].any(axis=1)
+    rest = ~bad[kept]
+    if not rest.any():  # Its parcels are constant, which is another rule's matter.
+        return np.zeros_like(bad)
+    sample = sample[rest]
+    centre = np.median(sample, axis=0)
+    distance = np.abs(sample - centre)
+    spread = _SD_PER_MAD * np.median(distance, axis=0)
+    is_wild = (distance > np.maximum(_WILD_SDS * spread, least_change * np.abs(centre))) & (
+        spread > 0
+    )
+    bad[kept[rest]] = is_wild.sum(axis=1) >= max(2, _WILD_SHARE_OF_PARCELS * sample.shape[1])
+    return bad
+
+
+def describe_volumes(marked: np.ndarray) -> str:
+    """Name some volumes in a message, counting from 1."""
+    numbers = [str(volume + 1) for volume in np.flatnonzero(marked)]
+    return f"volume{'s' * (len(numbers) > 1)} {listed(numbers, 5)}"
