@@ -9,7 +9,7 @@ from ._version import __version__
 if TYPE_CHECKING:
     from ._atlas import Atlas, load_atlas
     from ._cohort import Cohort
-    from ._estimator import FunFMC
+    from ._estimator import FunFMC, Regression, SharedResponse
     from ._maps import save_map
     from ._readers import find_runs, load_bids, load_timeseries
     from ._report import make_report
@@ -22,6 +22,8 @@ __all__ = [
     "FunFMCWarning",
     "InputError",
     "NoClustersError",
+    "Regression",
+    "SharedResponse",
     "__version__",
     "find_runs",
     "load_atlas",
@@ -37,6 +39,8 @@ _HOMES = {
     "Atlas": "._atlas",
     "Cohort": "._cohort",
     "FunFMC": "._estimator",
+    "Regression": "._estimator",
+    "SharedResponse": "._estimator",
     "find_runs": "._readers",
     "load_atlas": "._atlas",
     "load_bids": "._readers",

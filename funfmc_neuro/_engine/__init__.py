@@ -15,6 +15,19 @@ from ._overlap import effective_interval, effective_number
 from ._replication import BEYOND_CHANCE, REPRODUCIBLE
 from ._samples import MIN_FAMILIES_TO_SPLIT, draw_resample
 from ._traces import TARGET_SHARE
+from .people import (
+    FlipTest,
+    LeastSquares,
+    Projection,
+    adjust_flips,
+    connections,
+    explained_share,
+    flip_p_values,
+    flip_test,
+    mean_covariance,
+    sum_squares,
+    synchrony,
+)
 from .published import Merge, Published, RecoveryBounds, factor_kernels, recovery_bounds
 from .stable import REPLICATES, Stable
 

@@ -7,3 +7,20 @@ from ._options import check_free_timing
 from ._result import Result
 from ._training import training_data
 from ._views import OwnSeries, own_series
+from .people import (
+    FRAMES,
+    MEASURED,
+    NOISE_SHARE,
+    Behind,
+    Formula,
+    People,
+    Regression,
+    SharedResponse,
+    check_term,
+    families_of,
+    make_design,
+    measure_people,
+    people_behind,
+    read_formula,
+    regress_people,
+)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from .. import _defaults
 from .._engine import Correction, family_errors, welch_degrees
@@ -13,6 +14,8 @@ from ._inference import add_tests, check_enough_families, check_testable, warn_o
 from ._inputs import encode_labels
 from ._result import Result
 from ._training import training_data
+from ._views import came_z_scored
+from .people import RELATED, measure_people
 
 
 def compare_groups(
@@ -51,6 +54,8 @@ def compare_groups(
     curves = replace(curves, whitening=fit.whitening)
     codes, distinct = encode_labels(labels, data, "labels", allow_missing=True)
     sides = _two_sides(codes[curves.subjects], distinct, result.families)
+    if data.series.shape[1] > 2 and came_z_scored(data):
+        _warn_of_unequal_noise(measure_people(result, X).noise_share, codes)
     estimated = ~fit.is_pure
     loadings, errors, n_families = [], [], []
     for rows in sides.values():
@@ -76,6 +81,16 @@ def compare_groups(
     imbalance = len(result.families) * (1 / len(sides[first]) - 1 / len(sides[second]))
     warn_of_tests(result, "group differences", imbalance * fit.bias[estimated].ravel(), differences)
     return add_tests(result, table, "difference", differences, alpha, correction, degrees)
+
+
+def _warn_of_unequal_noise(noise_share: np.ndarray, codes: np.ndarray) -> None:
+    first, second = (noise_share[(codes == code) & ~np.isnan(noise_share)] for code in range(2))
+    if stats.ttest_ind(first, second, equal_var=False).pvalue < RELATED:
+        warn(
+            f"The groups differ in their share of noise ({first.mean():.0%} and "
+            f"{second.mean():.0%}), and the series came z-scored, which turns noise into smaller "
+            "loadings. Load series that were not z-scored, or adjust for noise_share with regress."
+        )
 
 
 def _two_sides(

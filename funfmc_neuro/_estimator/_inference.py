@@ -137,12 +137,17 @@ def check_testable(
     result: Result, alpha: float = _defaults.ALPHA, correction: Correction = "none"
 ) -> None:
     """Refuse a bad level or correction, and a fit with too few subjects."""
+    check_test_options(alpha, correction)
+    check_enough_families(result.families, "The fit")
+
+
+def check_test_options(alpha: float, correction: Correction) -> None:
+    """Refuse a bad level or correction."""
     if not is_between(alpha, 0, 1) or alpha == 0:
         raise InputError(f"alpha must be between 0 and 1, got {alpha!r}.")
     if not is_one_of(correction, *get_args(Correction)):
         choices = ", ".join(get_args(Correction))
         raise InputError(f"correction must be one of {choices}, got {correction!r}.")
-    check_enough_families(result.families, "The fit")
 
 
 def add_tests(

@@ -23,6 +23,7 @@ from ._fitting import learn
 from ._inputs import read_data
 from ._options import check_options, resolve_seed
 from ._result import Result
+from .people import regress, score, shared_response, subject_loadings, subject_table
 
 logger = logging.getLogger(__name__)
 
@@ -215,6 +216,11 @@ class FunFMC(TransformerMixin, BaseEstimator):
     laterality_inference = _on_result(_inference.laterality_inference)
     loading_covariance = _on_result(_inference.loading_covariance)
     compare_groups = _on_result(_comparison.compare_groups)
+    subject_loadings = _on_result(subject_loadings)
+    subject_table = _on_result(subject_table)
+    regress = _on_result(regress)
+    score = _on_result(score)
+    shared_response = _on_result(shared_response)
     bootstrap = _on_result(_bootstrap.bootstrap)
     recovery_bounds = _on_result(_theory.recovery_bounds)
     factor_kernels = _on_result(_theory.factor_kernels)

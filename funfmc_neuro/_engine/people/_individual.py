@@ -1,0 +1,113 @@
+"""One person's loadings and factor covariance, given the group's clusters.
+
+Noise enters a covariance matrix only on its diagonal, so nothing here rests on the diagonal.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._clusters import factor_covariance
+from .._curves import Curves
+from .._traces import gram, off_diagonal
+
+
+class Moments(NamedTuple):
+    """What the clusters take from each of n people's covariance matrices T, in their own units."""
+
+    factors: np.ndarray  # C (n, K, K), fitted to T off the diagonal
+    products: np.ndarray  # T W (n, p, K), with the model's values on T's diagonal
+    shared: np.ndarray  # (n, p): those values
+    variances: np.ndarray  # (n, p): T's own diagonal
+
+    @property
+    def noise_share(self) -> np.ndarray:
+        """The share of each person's variance that the clusters leave."""
+        return 1 - _share(self.shared.sum(axis=1), self.variances.sum(axis=1))
+
+
+class Projection:
+    """The group's loadings A (p, K), with the linear system that all people share."""
+
+    def __init__(self, loadings: np.ndarray) -> None:
+        self.loadings = loadings
+        self.weights = np.linalg.pinv(loadings).T  # W
+        # The model's own diagonal d satisfies d = diag(P (T + d) P), where P projects onto A.
+        coupling = (1 + 1e-10) * np.eye(len(loadings)) - np.square(loadings @ self.weights.T)
+        self._uncoupling = np.linalg.inv(coupling)
+
+    def moments(self, series: np.ndarray) -> Moments:
+        """Fit centred `series` (n, m, p), in which gaps are zero, without forming any T."""
+        variances = np.einsum("nmp,nmp->np", series, series)
+        products = series.mT @ (series @ self.weights) - variances[..., None] * self.weights
+        hollow = self.loadings @ (self.weights.T @ products)
+        shared = np.vecdot(hollow, self.loadings) @ self._uncoupling
+        products += shared[..., None] * self.weights
+        return Moments(self.weights.T @ products, products, shared, variances)
+
+    def relative_factors(self, factors: np.ndarray) -> np.ndarray:
+        """Divide each C by its gain."""
+        return factors / self._gains(factors)
+
+    def own_loadings(self, moments: Moments, typical: np.ndarray) -> np.ndarray:
+        """Give A + (T W − A C)(½ C̄ + ½ C)⁻¹ for each person, where `typical` is C̄.
+
+        C alone is too unsteady to invert when volumes are few.
+        """
+        gains = self._gains(moments.factors)
+        own = _positive_part(np.nan_to_num(moments.factors / gains), floor=0)
+        steady = (own + _positive_part(self.relative_factors(typical), floor=1e-3)) / 2
+        unexplained = (moments.products - self.loadings @ moments.factors) / gains
+        return self.loadings + unexplained @ np.linalg.inv(steady)
+
+    def fit(self, series: np.ndarray, moments: Moments) -> np.ndarray:
+        """Give the share of each T's sum of squares, off the diagonal, that A C Aᵀ explains."""
+        shorter = series if series.shape[1] > series.shape[2] else series.mT
+        totals = np.array([np.square(gram(own)).sum() for own in shorter])
+        modelled = moments.factors @ gram(self.loadings)
+        explained = np.einsum("nab,nba->n", modelled, modelled)
+        return _share(
+            explained - np.vecdot(moments.shared, moments.shared),
+            totals - np.vecdot(moments.variances, moments.variances),
+        )
+
+    def _gains(self, factors: np.ndarray) -> np.ndarray:
+        """Average the clusters' variances, each weighted by its extent. NaN unless positive."""
+        extents = np.square(self.loadings).sum(axis=0)
+        gains = np.diagonal(factors, axis1=-2, axis2=-1) @ (extents / extents.sum())
+        return np.where(gains > 0, gains, np.nan)[..., None, None]
+
+
+def connections(factors: np.ndarray) -> np.ndarray:
+    """Turn each C into correlations, with the amplitudes on the diagonal."""
+    amplitudes = np.sqrt(np.diagonal(factors, axis1=1, axis2=2).clip(min=0))
+    scales = amplitudes[:, :, None] * amplitudes[:, None, :]
+    # A cluster that is absent from someone correlates with nothing.
+    matrices = (factors / np.where(scales == 0, np.inf, scales)).clip(-1, 1)
+    matrices[:, *np.diag_indices(factors.shape[1])] = amplitudes
+    return matrices
+
+
+def mean_covariance(curves: Curves) -> np.ndarray:
+    """Average the people's T, up to scale, after giving each the same total variance."""
+
+    def total(chunk: np.ndarray, _: slice) -> np.ndarray:
+        sizes = np.sqrt(np.einsum("nmp,nmp->n", chunk, chunk))
+        return gram(chunk / np.where(sizes > 0, sizes, 1)[:, None, None])
+
+    return curves.sum(total)
+
+
+def explained_share(traces: np.ndarray, loadings: np.ndarray) -> float:
+    """Give the share of T's sum of squares, off the diagonal, that the best A C Aᵀ explains."""
+    modelled = loadings @ factor_covariance(traces, loadings) @ loadings.T
+    return float(_share(*(np.square(off_diagonal(own)).sum() for own in (modelled, traces))))
+
+
+def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    return (part / np.where(whole > 0, whole, np.nan)).clip(0, 1)
+
+
+def _positive_part(matrices: np.ndarray, floor: float) -> np.ndarray:
+    values, axes = np.linalg.eigh(matrices)
+    return (axes * values.clip(min=floor)[..., None, :]) @ axes.mT

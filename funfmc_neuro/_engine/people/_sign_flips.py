@@ -1,0 +1,117 @@
+"""Whether a term relates to many values together, by flipping the signs of families' scores."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from .._multiplicity import Correction
+from ._least_squares import LeastSquares, sum_squares
+
+N_FLIPS = 999
+_STEPS = 4
+
+
+class FlipTest(NamedTuple):
+    """Mean squared z: first as observed, and then under each flip."""
+
+    overall: np.ndarray  # (1 + N_FLIPS,)
+    by_set: np.ndarray  # (1 + N_FLIPS, sets)
+
+
+def flip_test(
+    model: LeastSquares, columns: np.ndarray, sets: Iterable[np.ndarray], seed: int
+) -> FlipTest:
+    """Test some `columns` of the design together, in each of several `sets` (n, tests).
+
+    Residuals are slightly correlated between families. One test could ignore that, but the mean
+    of thousands cannot. So each flipped variable has the other terms removed again, and its
+    squared scores are divided by their own robust variance under the reduced model.
+    """
+    reduced = LeastSquares(np.delete(model.design, columns, axis=1), model.families)
+    tested = np.linalg.qr(reduced.residuals(model.design[:, columns]))[0]
+    signs = np.random.default_rng(seed).choice(
+        np.array([-1, 1], np.float32), (model.families.max() + 1, 1 + N_FLIPS)
+    )
+    signs[:, 0] = 1
+    signs = signs[model.families]
+    scaled = [_scale(reduced, tested, values) for values in sets]
+    covariances = [_within_families(reduced, residuals) for residuals in scaled]
+    squares, variances = np.zeros((2, 1 + N_FLIPS, len(scaled)))
+    for variable in tested.T:
+        flipped = reduced.residuals(signs * variable[:, None]).astype(np.float32)
+        for position, residuals in enumerate(scaled):
+            squares[:, position] += np.square(residuals.T @ flipped).sum(axis=0, dtype=float)
+        for size, rows in enumerate(reduced.blocks):
+            variances += _quadratic_forms([own[size] for own in covariances], flipped[rows])
+    return FlipTest(_ratio(squares.sum(axis=1), variances.sum(axis=1)), _ratio(squares, variances))
+
+
+def flip_p_values(statistics: np.ndarray, against: np.ndarray | None = None) -> np.ndarray:
+    """Give the share of all flips, the observed one included, that are as large as it is."""
+    against = statistics if against is None else against
+    p = (against >= statistics[0] - 1e-5 * np.abs(statistics[0])).mean(axis=0)
+    return np.where(statistics[0] == 0, np.nan, p)
+
+
+def adjust_flips(correction: Correction, by_set: np.ndarray) -> np.ndarray:
+    """Correct the sets' p-values. They are too few for "fdp", which becomes "fdr_bh"."""
+    p = flip_p_values(by_set)
+    if correction == "max_z":
+        standard = _ratio(by_set - by_set.mean(axis=0), by_set.std(axis=0))
+        return np.maximum(p, flip_p_values(standard, standard.max(axis=1, keepdims=True)))
+    if correction != "none" and (tested := ~np.isnan(p)).any():
+        method = "by" if correction == "fdr_by" else "bh"
+        p[tested] = stats.false_discovery_control(p[tested], method=method)
+    return p
+
+
+def _scale(reduced: LeastSquares, tested: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Give the reduced model's residuals, in units of each test's standard error.
+
+    That error pools all rows, within and between families. One that rested on a small group's
+    rows would move with the score, and bias the mean.
+    """
+    residuals = reduced.residuals(values)
+    n_rows, sizes = len(values), np.bincount(reduced.families)
+    averaging = sizes[reduced.families] ** -0.5
+    between = sum_squares(reduced.sum_within(averaging, residuals))
+    within = (sum_squares(residuals) - between).clip(min=0)
+    share = np.square(reduced.sum_within(averaging, tested)).sum() / tested.shape[1]
+    variances = share * between / len(sizes) + (1 - share) * within / max(n_rows - len(sizes), 1)
+    return (residuals * _ratio(1.0, np.sqrt(variances.clip(min=0)))).astype(np.float32)
+
+
+def _within_families(reduced: LeastSquares, residuals: np.ndarray) -> list[np.ndarray]:
+    """Estimate each family's covariance Σ, summed over the tests.
+
+    Each step brings the residuals' covariance under Σ closer to the observed one, which removes
+    the bias that CR2 has when families differ in variance.
+    """
+    observed = [(own @ own.mT).astype(float) for own in (residuals[r] for r in reduced.blocks)]
+    bases = [reduced.basis[rows] for rows in reduced.blocks]
+    covariances = [np.zeros_like(own) for own in observed]
+    for _ in range(_STEPS):
+        loaded = [own @ basis for own, basis in zip(covariances, bases, strict=True)]
+        fitted = sum(
+            np.tensordot(b, own, ([0, 1], [0, 1])) for b, own in zip(bases, loaded, strict=True)
+        )
+        for size, (basis, inflation) in enumerate(zip(bases, reduced.inflations, strict=True)):
+            removed = (loaded[size] - basis @ fitted / 2) @ basis.mT
+            gap = observed[size] - covariances[size] + removed + removed.mT
+            covariances[size] += inflation @ gap @ inflation
+    return [own.astype(np.float32) for own in covariances]
+
+
+def _quadratic_forms(covariances: list[np.ndarray], flipped: np.ndarray) -> np.ndarray:
+    """Sum vᵀ Σ v over families of one size, for each flip and each set's Σ."""
+    stacked = np.stack(covariances, axis=-1)  # (families, size, size, sets)
+    forms = np.zeros((flipped.shape[2], len(covariances)))
+    for row in range(flipped.shape[1]):
+        forms += np.tensordot(flipped * flipped[:, [row]], stacked[:, row], axes=([0, 1], [0, 1]))
+    return forms
+
+
+def _ratio(above: np.ndarray | float, below: np.ndarray) -> np.ndarray:
+    return above / np.where(below > 0, below, np.inf)

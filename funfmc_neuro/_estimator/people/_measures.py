@@ -1,0 +1,174 @@
+"""Each person's loadings, amplitudes and correlations, and how well the clusters fit them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._cohort import ID_COLUMN, listed
+from ..._engine import Curves, Projection, connections, explained_share, mean_covariance
+from ..._errors import InputError, warn
+from ..._limits import check_memory
+from .._inputs import Data
+from .._result import Result
+from .._views import OwnSeries, own_series
+
+NOISE_SHARE = "noise_share"
+
+
+@dataclass(frozen=True, eq=False)
+class People:
+    """What a model finds in each row of some data. A row with no shared signal is NaN."""
+
+    result: Result
+    data: Data
+    present: np.ndarray  # which of the model's kept parcels the data have
+    came_z_scored: bool
+    loadings: np.ndarray  # (n, present parcels, K)
+    connections: np.ndarray  # (n, K, K): correlations, with amplitudes on the diagonal
+    noise_share: np.ndarray
+    fit: np.ndarray  # NaN unless it was asked for
+
+    def all_loadings(self, rows: Any = slice(None)) -> np.ndarray:
+        """Give some rows' loadings for all of the model's parcels, NaN for a dropped one."""
+        own = self.loadings[rows]
+        if own.shape[-2] == len(self.result.parcels):
+            return own
+        full = np.full((*own.shape[:-2], *self.result.loadings.shape), np.nan)
+        full[..., self.result.kept[self.present], :] = own
+        return full
+
+    def table(self) -> pd.DataFrame:
+        """Tabulate all but the loadings."""
+        numbers = range(self.loadings.shape[2])
+        columns = {f"amplitude_{k + 1}": self.connections[:, k, k] for k in numbers} | {
+            f"correlation_{a + 1}_{b + 1}": self.connections[:, a, b]
+            for a in numbers
+            for b in numbers[a + 1 :]
+        }
+        return pd.DataFrame(
+            columns | {NOISE_SHARE: self.noise_share, "fit": self.fit}, row_index(self.data)
+        )
+
+
+def subject_loadings(result: Result, X: Any) -> np.ndarray:
+    """Give each person's own version of the loadings, as dual regression does for ICA.
+
+    A row's loadings depend on that row and the model alone. Neither its overall gain nor
+    independent noise in its parcels biases them.
+
+    Parameters
+    ----------
+    X : Cohort, ndarray of shape (n_subjects, n_times, n_parcels), or list
+        Any people, scanned for any length of time, on the model's parcels.
+
+    Returns
+    -------
+    ndarray of shape (n_subjects, n_parcels, n_clusters)
+        On the scale of ``loadings_``. A parcel that the model or `X` dropped is NaN.
+    """
+    return measure_people(result, X).all_loadings()
+
+
+def subject_table(result: Result, X: Any) -> pd.DataFrame:
+    """Describe the clusters in each person.
+
+    Parameters
+    ----------
+    X : Cohort, ndarray of shape (n_subjects, n_times, n_parcels), or list
+        As in `subject_loadings`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by subject ID. ``amplitude_k`` is cluster k's standard deviation, relative to
+        that person's clusters as a whole, since a scanner's gain means nothing.
+        ``correlation_j_k`` is between two clusters, corrected for noise. ``noise_share`` is the
+        share of the variance that the clusters leave, and ``fit`` the share of the covariance
+        between parcels that they explain.
+    """
+    return measure_people(result, X, with_fit=True).table()
+
+
+def score(result: Result, X: Any, y: None = None) -> float:
+    """Give the share of the covariance between parcels in `X` that the clusters explain.
+
+    The people's covariances are averaged, each counting once. The loadings are the model's, and
+    the clusters' variances and correlations are fitted anew. More clusters nearly always score
+    higher, so compare models at the same number.
+
+    Parameters
+    ----------
+    X : Cohort, ndarray of shape (n_subjects, n_times, n_parcels), or list
+        As in `subject_loadings`. People who were not in the fit give an honest figure.
+    y : None
+        Ignored.
+
+    Returns
+    -------
+    float
+        From 0 to 1, in sums of squares off the diagonal.
+    """
+    own = own_series(result, X)
+    return explained_share(mean_covariance(own.curves), _loadings_in(result, own))
+
+
+def measure_people(result: Result, X: Any, *, with_fit: bool = False) -> People:
+    """Read `X` once. Only the fit needs each person's whole covariance, so it is optional."""
+    own = own_series(result, X)
+    projection = Projection(_loadings_in(result, own))
+    n_rows, shape = len(own.data), projection.loadings.shape
+    check_memory(
+        32 * n_rows * shape[0] * shape[1],
+        f"The loadings of {n_rows:,} people, with their tests,",
+        "Use fewer parcels or clusters.",
+    )
+    typical = result.fit.factors
+    if typical is None:
+        typical = _mean_factors(projection, own.curves)
+    loadings, linked = np.empty((n_rows, *shape)), np.empty((n_rows, shape[1], shape[1]))
+    noise_share, fit = np.full((2, n_rows), np.nan)
+
+    def measure(chunk: np.ndarray, rows: slice) -> None:
+        moments = projection.moments(chunk)
+        loadings[rows] = projection.own_loadings(moments, typical)
+        linked[rows] = connections(projection.relative_factors(moments.factors))
+        noise_share[rows] = moments.noise_share
+        if with_fit:
+            fit[rows] = projection.fit(chunk, moments)
+
+    list(own.curves.map(measure))
+    if empty := np.flatnonzero(np.isnan(linked[:, 0, 0])).tolist():
+        warn(
+            f"The clusters carry no signal in {listed(map(own.data.name_subject, empty))}, whose "
+            "results are therefore missing. Check those series."
+        )
+    return People(
+        result, own.data, own.present, own.came_z_scored, loadings, linked, noise_share, fit
+    )
+
+
+def row_index(data: Data) -> pd.Index:
+    """Label rows by their IDs, or by position if they have none."""
+    return pd.Index(data.subjects, name=ID_COLUMN) if data.subjects else pd.RangeIndex(len(data))
+
+
+def _loadings_in(result: Result, own: OwnSeries) -> np.ndarray:
+    # Pinned rows would put the same error into everyone.
+    loadings = result.fit.unpinned[own.present]
+    if np.linalg.matrix_rank(loadings) < loadings.shape[1] or len(loadings) < 2 * loadings.shape[1]:
+        raise InputError(
+            f"X has only {len(loadings)} of the model's parcels, which cannot tell its clusters "
+            "apart. Load it with a higher max_missing."
+        )
+    return loadings
+
+
+def _mean_factors(projection: Projection, curves: Curves) -> np.ndarray:
+    """Stand in for the group's factor covariance, which the first release did not save."""
+
+    def total(chunk: np.ndarray, _: slice) -> np.ndarray:
+        return np.nansum(projection.relative_factors(projection.moments(chunk).factors), axis=0)
+
+    return curves.sum(total)

@@ -1,0 +1,255 @@
+"""How people's clusters relate to their age, diagnosis, session or anything else."""
+
+from dataclasses import dataclass, field
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ... import _defaults
+from ..._atlas import Atlas
+from ..._engine import (
+    Correction,
+    FlipTest,
+    adjust_flips,
+    assess,
+    flip_p_values,
+    flip_test,
+    sum_squares,
+)
+from ..._errors import warn
+from .._inference import check_test_options
+from .._inputs import read_data
+from .._result import Result
+from ._design import Design, make_design
+from ._formula import Formula, read_formula
+from ._measures import NOISE_SHARE, People, measure_people
+from ._outcomes import Outcomes, outcomes_of
+from ._variables import confounds_left_out, families_of, variables_of
+
+FRAMES = ("omnibus", "clusters", "networks", "loadings", "connections")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Regression:
+    """The tests of one formula, from the whole map down to single loadings.
+
+    Each frame has ``term``, spelt as in the formula, and ``p``. Those below the first have ``q``,
+    corrected within each term and frame, and ``significant``. The last three have ``level`` and
+    ``reference``, which are empty for a slope, ``estimate``, ``se``, ``z``, ``df``, ``ci_low``
+    and ``ci_high``. An estimate is the change for one unit, or the level minus the reference.
+
+    Attributes
+    ----------
+    omnibus : pandas.DataFrame
+        Whether each term relates to the loadings at all, with a factor's levels together. Its
+        ``statistic`` is the mean squared z, which is about 1 by chance, and ``p`` is 0.001 or
+        more. ``n_rows`` and ``n_families`` count those used.
+    clusters : pandas.DataFrame
+        The same test in each ``cluster``.
+    networks : pandas.DataFrame
+        The mean loading of each ``cluster``, ``network`` and ``hemisphere``. It has no rows when
+        the parcels have no networks.
+    loadings : pandas.DataFrame
+        The loading of each parcel (``index``, ``name``) and ``cluster``.
+    connections : pandas.DataFrame
+        The ``measure`` of ``cluster_a`` and ``cluster_b``: their correlation, or the amplitude
+        where they are the same.
+    formula : str
+        As it was given.
+    alpha, correction
+        As they were given.
+    subjects : list of str
+        The rows that were used.
+    warnings : list of str
+        Who was left out, and what may confound a term.
+    atlas : Atlas or None
+        The model's.
+    """
+
+    omnibus: pd.DataFrame
+    clusters: pd.DataFrame
+    networks: pd.DataFrame
+    loadings: pd.DataFrame
+    connections: pd.DataFrame
+    formula: str
+    alpha: float
+    correction: Correction
+    subjects: list[str]
+    warnings: list[str]
+    atlas: Atlas | None
+    _design: Design = field(kw_only=True)
+    _outcomes: dict[str, Outcomes] = field(kw_only=True)
+    _people: list[str] = field(kw_only=True)  # each used row's person
+
+    def summary(self) -> pd.DataFrame:
+        """Give each term's omnibus test, and its number of significant rows in each other frame."""
+        table = self.omnibus[["term", "statistic", "p"]].set_index("term")
+        for name in FRAMES[1:]:
+            if len(frame := getattr(self, name)):
+                table[name] = frame.groupby("term")["significant"].sum()
+        return table
+
+    def __repr__(self) -> str:
+        return f"{self._heading()}\n{self.summary().to_string(float_format='{:.3f}'.format)}"
+
+    def _repr_html_(self) -> str:
+        cautions = "".join(f"<li>{escape(caution)}</li>" for caution in self.warnings)
+        table = self.summary().to_html(float_format="{:.3f}".format, border=0)
+        html = f"<p>{escape(self._heading())}</p>{table}<ul>{cautions}</ul>"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
+
+    def _heading(self) -> str:
+        return (
+            f"Regression on {self.formula!r} in {len(self.subjects):,} rows. "
+            f"Counts are of q ≤ {self.alpha:g} ({self.correction})."
+        )
+
+
+def regress(
+    result: Result,
+    X: Any,
+    formula: str,
+    data: pd.DataFrame | None = None,
+    *,
+    groups: Any = None,
+    alpha: float = _defaults.ALPHA,
+    correction: Correction = _defaults.CORRECTION,
+) -> Regression:
+    """Test how people's loadings, amplitudes and correlations depend on some variables.
+
+    Each term is adjusted for all the others. Errors allow for unequal variances, families and
+    repeated sessions. A row that lacks a variable is left out, with a warning.
+
+    Parameters
+    ----------
+    X : Cohort, ndarray of shape (n_subjects, n_times, n_parcels), or list
+        As in `subject_loadings`.
+    formula : str
+        A right-hand side, such as ``"age + sex + C(diagnosis, 'Control')"``. Text columns are
+        factors, and ``C(site)`` makes one of numbers. ``a * b`` adds an interaction. It may also
+        name ``noise_share``, and the loader's ``mean_fd``, ``n_censored`` and ``session``.
+    data : pandas.DataFrame, optional
+        The variables, indexed by subject ID, or in the order of an `X` that has no IDs. Defaults
+        to ``X.participants``.
+    groups : array-like of shape (n_subjects,), optional
+        Families, as in `fit`. Defaults to those of the fit. A person's sessions are always one.
+    alpha, correction
+        As in `inference`.
+
+    Returns
+    -------
+    Regression
+        The data frames ``omnibus``, ``clusters``, ``networks``, ``loadings`` and ``connections``.
+    """
+    check_test_options(alpha, correction)
+    rows = read_data(X, any_lengths=True)
+    table = variables_of(rows, data)
+    parsed = read_formula(formula, dict.fromkeys([*table.columns, NOISE_SHARE]))
+    families = families_of(result, X, rows, groups)
+    return regress_people(measure_people(result, X), parsed, table, families, alpha, correction)
+
+
+def regress_people(
+    people: People,
+    formula: Formula,
+    table: pd.DataFrame,
+    families: np.ndarray,
+    alpha: float = _defaults.ALPHA,
+    correction: Correction = _defaults.CORRECTION,
+) -> Regression:
+    """Do the work of `regress`, for people who are already measured."""
+    if NOISE_SHARE not in table:
+        table = table.assign(**{NOISE_SHARE: people.noise_share})
+    usable = np.flatnonzero(~np.isnan(people.connections[:, 0, 0]))
+    table = table.iloc[usable]
+    design = make_design(formula, table, families[usable])
+    cautions = [warn(text) for text in confounds_left_out(design, table, people.came_z_scored)]
+    rows = usable[design.rows]
+    outcomes = outcomes_of(people, rows)
+    options = _Options(alpha, correction, people.result.options["random_state"])
+    loadings = outcomes["loadings"].values.reshape(len(rows), *people.loadings.shape[1:])
+    flips = {
+        term: flip_test(design.model, columns, np.moveaxis(loadings, 2, 0), options.seed)
+        for term, columns in design.terms.items()
+    }
+    frames = {name: _coefficients(design, own, options) for name, own in outcomes.items()}
+    subjects = list(design.variables.index)
+    return Regression(
+        _omnibus(design, flips),
+        _clusters(flips, options),
+        frames["networks"],
+        frames["loadings"],
+        frames["connections"],
+        formula.text,
+        alpha,
+        correction,
+        subjects,
+        design.warnings + cautions,
+        people.result.atlas,
+        _design=design,
+        _outcomes=outcomes,
+        _people=list(np.array(who)[rows]) if (who := people.data.people) else subjects,
+    )
+
+
+@dataclass(frozen=True)
+class _Options:
+    alpha: float
+    correction: Correction
+    seed: int
+
+
+def _omnibus(design: Design, flips: dict[str, FlipTest]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "term": list(flips),
+            "statistic": [test.overall[0] for test in flips.values()],
+            "p": [float(flip_p_values(test.overall)) for test in flips.values()],
+            "n_rows": len(design.rows),
+            "n_families": design.model.families.max() + 1,
+        }
+    )
+
+
+def _clusters(flips: dict[str, FlipTest], options: _Options) -> pd.DataFrame:
+    parts = [
+        pd.DataFrame(
+            {
+                "term": term,
+                "cluster": np.arange(test.by_set.shape[1]) + 1,
+                "statistic": test.by_set[0],
+                "p": flip_p_values(test.by_set),
+                "q": adjust_flips(options.correction, test.by_set),
+            }
+        )
+        for term, test in flips.items()
+    ]
+    table = pd.concat(parts, ignore_index=True)
+    return table.assign(significant=table["q"] <= options.alpha)
+
+
+def _coefficients(design: Design, outcomes: Outcomes, options: _Options) -> pd.DataFrame:
+    """Test each coefficient in each outcome. A term's levels are corrected together."""
+    model, parts = design.model, []
+    residuals = model.residuals(outcomes.values)
+
+    def errors_of(column: int) -> np.ndarray:
+        errors = model.errors(column, residuals)
+        # Only these two ask how the tests are correlated, which takes much memory.
+        is_needed = options.correction in ("max_z", "fdp")
+        return errors if is_needed else np.sqrt(sum_squares(errors))[None]
+
+    for columns in design.terms.values():
+        table = pd.DataFrame([design.coefficients[column] for column in columns])
+        table = table.merge(outcomes.labels, how="cross")
+        estimates = (model.weights[columns] @ outcomes.values).ravel()
+        degrees = np.repeat([model.degrees(column) for column in columns], len(outcomes.labels))
+        errors = np.hstack([errors_of(column) for column in columns])
+        table = table.assign(
+            estimate=estimates, **assess(estimates, errors, degrees, **vars(options))
+        )
+        table.insert(list(table).index("p"), "df", degrees)
+        parts.append(table)
+    return pd.concat(parts, ignore_index=True)

@@ -1,0 +1,187 @@
+"""The factors of a formula: a column, or one of a few transforms of columns."""
+
+import ast
+import difflib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import poly
+
+from ..._cohort import listed, natural_key
+from ..._errors import InputError
+
+Numbers = Callable[[pd.DataFrame], Any]
+
+_FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "I": lambda values: values,
+    "abs": np.abs,
+    "center": lambda values: values - values.mean(),
+    "exp": np.exp,
+    "log": np.log,
+    "log10": np.log10,
+    "log1p": np.log1p,
+    "log2": np.log2,
+    "scale": lambda values: (values - values.mean()) / values.std(ddof=1),
+    "sqrt": np.sqrt,
+}
+_OPERATORS: dict[type, Callable[..., np.ndarray]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+}
+_HIGHEST_DEGREE = 5
+
+
+@dataclass(frozen=True)
+class Factor:
+    """Part of a term. From a table, `compute` gives numbers (n,) or (n, degree), or categories."""
+
+    spelling: str = field(compare=False)
+    meaning: str
+    columns: tuple[str, ...]
+    compute: Callable[[pd.DataFrame], np.ndarray | pd.Categorical] = field(compare=False)
+
+
+def read_factor(
+    spelling: str, tree: ast.expr, aliases: Mapping[str, str], columns: list[str]
+) -> Factor:
+    """Check a factor's syntax `tree`, in which `aliases` stand for some of the `columns`."""
+    reader = _Reader(spelling, aliases, columns)
+    compute = reader.factor(tree)
+    if not reader.used:
+        raise InputError(f"{spelling} names no column.")
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = aliases.get(node.id, node.id)
+    return Factor(spelling, ast.dump(tree), tuple(reader.used), compute)
+
+
+@dataclass
+class _Reader:
+    """Turns the few kinds of node that are allowed into functions of the table."""
+
+    spelling: str
+    aliases: Mapping[str, str]
+    columns: list[str]
+    used: list[str] = field(default_factory=list)
+
+    def factor(self, node: ast.expr) -> Numbers:
+        match _as_call(node):
+            case "C", [ast.Name() as column, *reference] if len(reference) < 2:
+                name, level = self.column(column), self.level(*reference) if reference else None
+                return lambda table: _categories(table[name], level)
+            case "poly", [argument, ast.Constant(int(degree))] if 0 < degree <= _HIGHEST_DEGREE:
+                inner = self.numbers(argument)
+                return lambda table: np.asarray(poly(inner(table), degree, _state={}))
+        if isinstance(node, ast.Name):
+            name = self.column(node)
+            return lambda table: (
+                table[name].to_numpy(float)
+                if _is_numeric(table[name])
+                else _categories(table[name])
+            )
+        return self.numbers(node)
+
+    def numbers(self, node: ast.expr) -> Numbers:
+        match node:
+            case ast.Name():
+                name = self.column(node)
+                return lambda table: _numbers(table[name], self.spelling)
+            case ast.Constant(int(value) | float(value)):
+                return lambda table: np.full(len(table), float(str(value)))
+            case ast.BinOp(left, operator, right) | ast.Compare(left, [operator], [right]):
+                return self.applied(_OPERATORS.get(type(operator)), left, right)
+            case ast.UnaryOp(sign, operand):
+                return self.applied(_OPERATORS.get(type(sign)), operand)
+        function, arguments = _as_call(node)
+        known = _FUNCTIONS.get(function.removeprefix("np.")) if len(arguments) == 1 else None
+        return self.applied(known, *arguments)
+
+    def applied(self, function: Callable[..., np.ndarray] | None, *nodes: ast.expr) -> Numbers:
+        if function is None:
+            raise self.refusal()
+        arguments = [self.numbers(node) for node in nodes]
+        return lambda table: function(*(argument(table) for argument in arguments)).astype(float)
+
+    def level(self, node: ast.expr) -> Any:
+        """Read a reference level, which may also be spelt as for patsy or formulaic."""
+        match _as_call(node):
+            case "Treatment" | "contr.treatment", [inner]:
+                node = inner
+        if not isinstance(node, ast.Constant):
+            raise self.refusal()
+        return node.value
+
+    def column(self, node: ast.Name) -> str:
+        name = self.aliases.get(node.id, node.id)
+        if name not in self.columns:
+            folded = {column.casefold(): column for column in self.columns}
+            close = difflib.get_close_matches(name.casefold(), folded, n=1)
+            hint = f"Did you mean {folded[close[0]]!r}?" if close else "Check its spelling."
+            raise InputError(
+                f"there is no column {name!r}, only {listed(self.columns, 30)}. {hint}"
+            )
+        self.used.append(name)
+        return name
+
+    def refusal(self) -> InputError:
+        return InputError(
+            f"{self.spelling} is not allowed, since a formula runs no code. It may use columns, "
+            f"C(column, 'reference'), poly(column, degree up to {_HIGHEST_DEGREE}), and "
+            f"arithmetic within {', '.join(_FUNCTIONS)}."
+        )
+
+
+def _as_call(node: ast.expr) -> tuple[str, list[ast.expr]]:
+    if not isinstance(node, ast.Call):
+        return "", []
+    if any(keyword.arg not in ("base", "degree", "reference") for keyword in node.keywords):
+        return "", []
+    return ast.unparse(node.func), [*node.args, *(keyword.value for keyword in node.keywords)]
+
+
+def _is_numeric(column: pd.Series) -> bool:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    return all(isinstance(value, Real) and not isinstance(value, bool) for value in column)
+
+
+def _numbers(column: pd.Series, spelling: str) -> np.ndarray:
+    if words := [repr(value) for value in column if not isinstance(value, Real | np.bool_)]:
+        raise InputError(
+            f"{spelling} needs numbers, and {column.name!r} holds {listed(words, 3)}. "
+            "Write n/a for a missing value."
+        )
+    return column.to_numpy(float)
+
+
+def _categories(column: pd.Series, reference: Any = None) -> "pd.Categorical[Any]":
+    """Put the `reference` first, and the rest in the column's own order, or else sorted."""
+    labels = [_label(value) for value in column]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = [level for level in map(_label, column.cat.categories) if level in set(labels)]
+    else:
+        levels = sorted(sorted(set(labels)), key=float if _is_numeric(column) else natural_key)
+    if reference is not None:
+        if _label(reference) not in levels:
+            raise InputError(
+                f"{column.name!r} has no level {reference!r}. Choose from {listed(levels)}."
+            )
+        levels.sort(key=lambda level: level != _label(reference))
+    return pd.Categorical(labels, levels)
+
+
+def _label(value: Any) -> str:
+    """Write a code as it was typed, though a gap in its column has made it a float."""
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
