@@ -21,6 +21,7 @@ MEASURES = (*SCORES, "k_right", "failed")
 
 SCENARIOS: dict[int, Literal["I", "II", "overlapping"]] = {1: "I", 2: "II", 3: "overlapping"}
 FUNFMC_METHODS = ("published", "stable")
+_CHANGED = ("stable",)  # since format 1 of the stored replicates
 # The paper does not say how its k-means starts, and that decides the score, so both ways are run.
 BASELINES: dict[str, Callable[..., np.ndarray]] = {
     "k-means": functional_kmeans,
@@ -52,11 +53,20 @@ class Cell:
 
     def replicate(self, rng: np.random.Generator) -> np.ndarray:
         """Give `MEASURES` for each method on one new sample, as (n_methods, n_measures)."""
+        return self._measure(rng, self.methods)
+
+    def upgrade(self, rng: np.random.Generator, stored: np.ndarray) -> np.ndarray:
+        """Score the methods that have changed again, and keep the others' scores."""
+        scores = stored.copy()
+        scores[np.isin(self.methods, _CHANGED)] = self._measure(rng, _CHANGED)
+        return scores
+
+    def _measure(self, rng: np.random.Generator, methods: tuple[str, ...]) -> np.ndarray:
         seed = int(rng.integers(2**31))
         sample = make_scenario(
             SCENARIOS[self.table], self.n_subjects, n_parcels=self.n_parcels, random_state=rng
         )
-        return np.array([measure(method, sample, seed) for method in self.methods])
+        return np.array([measure(method, sample, seed) for method in methods])
 
 
 CELLS = [

@@ -46,6 +46,10 @@ class ScalarExperiment:
         deviations = np.sqrt(np.einsum("ljk,ljk->jk", influence, influence) / n)
         return np.array([errors[is_mixed].ravel(), deviations[is_mixed].ravel()], dtype=np.float32)
 
+    def upgrade(self, rng: np.random.Generator, stored: np.ndarray) -> np.ndarray:
+        """Keep a stored replicate, as Algorithm 2 has not changed."""
+        return stored
+
 
 @dataclass(frozen=True, eq=False)
 class SamplingDistribution:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from funfmc_neuro import InputError
-from funfmc_neuro._reproduce import _batches
+from funfmc_neuro._reproduce import _batches, _clustering
 from funfmc_neuro._reproduce._batches import run_replicates
 from funfmc_neuro._reproduce._limit_law import ScalarExperiment
 
@@ -75,10 +75,9 @@ def test_a_damaged_batch_is_computed_again(tmp_path, computed, kept_bytes):
     assert computed == [path.name]
 
 
-def test_a_batch_stored_in_format_1_is_read_back(tmp_path, computed, monkeypatch):
+def test_a_batch_stored_in_format_1_is_read_back(tmp_path, computed):
     """Release 0.1.0 wrote it, with the batch size cut to three."""
     folder = shutil.copytree(Path(__file__).with_name("stored") / "v1", tmp_path / "replicates")
-    monkeypatch.setattr(_batches, "__version__", "0.1.0")  # A release uses only its own batches.
     experiment = ScalarExperiment("III", n_subjects=100, seed=0)
     (replicates,) = run_replicates([experiment], 1, folder, seed=0, n_jobs=1, progress="")
     assert computed == []
@@ -86,15 +85,20 @@ def test_a_batch_stored_in_format_1_is_read_back(tmp_path, computed, monkeypatch
     np.testing.assert_allclose(replicates[:, 0, 0], [-0.9115421, -1.5513662, -1.7847725], rtol=1e-6)
 
 
-def test_another_releases_batches_are_not_mixed_in(tmp_path, computed, monkeypatch):
-    run(tmp_path)
-    computed.clear()
-    monkeypatch.setattr(_batches, "__version__", "99.0")
-    run(tmp_path)
-    assert len(computed) == 4
+def test_in_format_1_only_the_stable_method_is_scored_again(tmp_path, monkeypatch):
+    folder = shutil.copytree(Path(__file__).with_name("stored") / "v1", tmp_path / "replicates")
+    cell = _clustering.Cell(3, 60, 50)
+    with np.load(folder / f"{cell.name}_seed-0_batch-0.npz") as stored:
+        published = stored["replicates"][0, 0]
+    scored = []
+    monkeypatch.setattr(_clustering, "measure", lambda name, *_: scored.append(name) or [7] * 5)
+    for _ in range(2):
+        (replicates,) = run_replicates([cell], 1, folder, seed=0, n_jobs=1, progress="")
+        np.testing.assert_array_equal(replicates, [[published, [7] * 5]])
+    assert scored == ["stable"]
 
 
 def test_a_newer_format_is_refused_by_name(tmp_path):
-    np.savez(tmp_path / "a_seed-0_batch-0.npz", format_version=2)
-    with pytest.raises(InputError, match=r"a_seed-0_batch-0\.npz has format version 2"):
+    np.savez(tmp_path / "a_seed-0_batch-0.npz", format_version=3)
+    with pytest.raises(InputError, match=r"a_seed-0_batch-0\.npz has format version 3"):
         run(tmp_path)
