@@ -1,6 +1,12 @@
-"""Parcel tables with their volumes and surfaces: the bundled Schaefer atlases, and users' own."""
+"""Parcel tables with their volumes and surfaces: the bundled atlases, and users' own."""
 
 from ._base import MESH_SIZES, Atlas
-from ._describe import describe
-from ._load import AtlasLike, atlas_from_table, fetch_atlas, load_atlas
-from ._schaefer import ATLAS_NAMES, Schaefer, Source, match_atlas, resembles_schaefer
+from ._bundled import fslr_sulcal_depth, fslr_surface
+from ._describe import describe, origins
+from ._extended import with_extra_parcels
+from ._load import AtlasLike, fetch_atlas, for_maps, load_atlas
+from ._matching import match_atlas, resembles_schaefer
+from ._schaefer import ATLAS_NAMES, Schaefer, Source
+from ._storage import atlas_from_arrays, atlas_from_table, atlas_to_arrays
+from ._subcortex import grayordinates
+from ._volumes import PackedLabels, labels_at

@@ -9,6 +9,8 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
+from ._structures import STRUCTURES, structure_of
+
 PARCEL_COLUMNS = ["index", "name", "hemisphere", "network", "color"]
 
 #: Vertices in one hemisphere. Each fsaverage mesh is the first vertices of the next finer one.
@@ -37,22 +39,58 @@ class Atlas(ABC):
     parcels : pandas.DataFrame
         One row for each parcel, in the order of a cohort's columns: ``index`` (its value in the
         images), ``name``, ``hemisphere`` (``"L"`` or ``"R"``), ``network`` and ``color``. What is
-        unknown is NaN.
+        unknown is NaN, and so is the hemisphere of a parcel on the midline. Outside the cortex,
+        ``network`` is the structure, such as ``"Thalamus"``.
     entities : dict
         The BIDS entities that name the atlas in output files.
     is_bundled : bool
         Whether the atlas comes with the package.
+    offline_space : str or None
+        The template of `offline_volume`, where that is known.
+    cohort : str or None
+        The age cohort of the template that the atlas was made for, where it names one.
     """
 
     name: str
     parcels: pd.DataFrame
     entities: dict[str, str]
     is_bundled: bool
+    offline_space: str | None = None
+    cohort: str | None = None
 
     @property
     @abstractmethod
     def has_surface(self) -> bool:
         """Whether the parcels can be drawn on fsaverage5."""
+
+    @property
+    def mesh(self) -> str | None:
+        """The mesh to draw the cortex on: ``"fsaverage5"``, ``"fsLR"`` or None."""
+        if self.has_surface:
+            return "fsaverage5"
+        return "fsLR" if self.supports("fsLR") else None
+
+    @property
+    def is_subcortical(self) -> np.ndarray:
+        """Whether each parcel lies outside the cortex, in the cerebellum and brainstem too."""
+        named = self.parcels["name"].map(structure_of).notna()
+        return (named | self.parcels["network"].isin(STRUCTURES)).to_numpy()
+
+    @property
+    def cifti_structures(self) -> dict[str, int]:
+        """The ``index`` of each parcel that is a whole structure of a CIFTI file, by its name."""
+        return {}
+
+    def offline_volume(self) -> nib.Nifti1Image | None:
+        """Give an image of each parcel's ``index`` that needs no download, if there is one."""
+        return None
+
+    def subcortex_volume(self) -> nib.Nifti1Image | None:
+        """Give an image of the parcels outside the cortex that needs no download, if there is one.
+
+        For an atlas on a mesh, it is in the space of a CIFTI file's voxels.
+        """
+        return None
 
     @abstractmethod
     def supports(self, space: str) -> bool:
@@ -88,11 +126,18 @@ class Atlas(ABC):
             ``image`` (of each parcel's ``index``, or 0), ``space``, ``source`` and ``checksum``.
         """
 
+    def lacking(self, space: str) -> str:
+        """Say that the atlas has no labels in `space`, and what to do if it knows."""
+        return f"{self.name} has no labels for {space}."
+
     def checksum(self, space: str) -> str:
         """Give a SHA-256 that changes whenever the parcels' places in `space` do."""
-        if space in MESH_SIZES:
-            return hash_arrays(*(labels.astype("<i4") for labels in self.surface_labels(space)))
-        return self.volume(space).checksum
+        if space not in MESH_SIZES:
+            return self.volume(space).checksum
+        arrays = [labels.astype("<i4") for labels in self.surface_labels(space)]
+        if (image := self.subcortex_volume()) is not None:
+            arrays += [np.asarray(image.dataobj, "<i4"), image.affine.astype("<f4")]
+        return hash_arrays(*arrays)
 
     def pinned(self, folder: str | os.PathLike[str]) -> "Atlas":
         """Give this atlas with the volumes that the first job to write in `folder` used."""

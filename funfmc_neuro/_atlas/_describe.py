@@ -1,10 +1,13 @@
-"""The BIDS description of an atlas."""
+"""Whose work an atlas is, and its BIDS description."""
 
 from typing import Any
 
 from ._base import Atlas
+from ._matching import match_atlas
+from ._schaefer import Schaefer
+from ._subcortex import match_subcortex
 
-_SCHAEFER = {
+_SCHAEFER: dict[str, Any] = {
     "Name": "Schaefer2018",
     "Description": (
         "Local-global parcellation of the cerebral cortex from resting-state fMRI, with each "
@@ -28,14 +31,50 @@ _SCHAEFER = {
     "Species": "Human",
     "SampleSize": 1489,
 }
+_SUBCORTEX: dict[str, dict[str, Any]] = {
+    "aseg": {
+        "Description": (
+            "It is followed by the 19 structures of the Human Connectome Project's grayordinates, "
+            "which come from FreeSurfer's segmentation."
+        ),
+        "License": "the HCP Pipelines licence",
+        "Authors": ["The Human Connectome Project"],
+        "ReferencesAndLinks": [
+            "https://doi.org/10.1016/S0896-6273(02)00569-X",
+            "https://doi.org/10.1016/j.neuroimage.2013.04.127",
+        ],
+    },
+    "Tian": {
+        "Description": "It is followed by one scale of the Melbourne Subcortex Atlas, from 3 T.",
+        "License": "the Melbourne Subcortex Atlas License",
+        "Authors": ["Ye Tian", "Daniel S. Margulies", "Michael Breakspear", "Andrew Zalesky"],
+        "ReferencesAndLinks": ["https://doi.org/10.1038/s41593-020-00711-6"],
+    },
+}
+
+
+def origins(atlas: Atlas) -> tuple[Schaefer | None, str | None]:
+    """Give the bundled cortex and the name of the subcortex whose parcels an atlas has."""
+    names = list(atlas.parcels["name"])
+    cortex, subcortex = match_atlas(names), match_subcortex(names)
+    return cortex[0] if cortex else None, subcortex[0] if subcortex else None
 
 
 def describe(atlas: Atlas) -> dict[str, Any]:
     """Give the content of ``atlas-<label>_description.json``, the same for every scale."""
-    if atlas.is_bundled:
+    if not isinstance(atlas, Schaefer):
+        return {
+            "Name": atlas.name,
+            "Description": f"An atlas of {len(atlas.parcels)} parcels, given by the user.",
+            "License": "Unknown: see the atlas's source",
+        }
+    if atlas.subcortex is None:
         return dict(_SCHAEFER)
+    added = _SUBCORTEX[atlas.subcortex[:4]]
     return {
-        "Name": atlas.name,
-        "Description": f"An atlas of {len(atlas.parcels)} parcels, given by the user.",
-        "License": "Unknown: see the atlas's source",
+        "Name": atlas.entities["atlas"],
+        "Description": f"{_SCHAEFER['Description']} {added['Description']}",
+        "License": f"{_SCHAEFER['License']} for the cortex, and {added['License']} for the rest",
+        **{key: _SCHAEFER[key] + added[key] for key in ("Authors", "ReferencesAndLinks")},
+        "Species": "Human",
     }

@@ -1,33 +1,43 @@
 """Turning a name, a file or a saved table into an atlas."""
 
+import logging
 import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import get_args
 
-import pandas as pd
-
 from .. import _defaults
 from .._errors import InputError
 from . import _templateflow
-from ._base import PARCEL_COLUMNS, Atlas
-from ._custom import CustomAtlas, read_custom_atlas
+from ._base import Atlas
+from ._combined import Combined
+from ._extended import Extended
+from ._files import read_custom_atlas
 from ._schaefer import ATLAS_NAMES, Schaefer, Source
+from ._subcortex import SUBCORTEX_NAMES
 
 PathLike = str | os.PathLike[str]
 AtlasLike = PathLike | Sequence[PathLike] | Atlas
+
+_CHOICES = (
+    "Bundled atlases are named like Schaefer400-7 or Schaefer200-17+aseg: a scale of 100, 200, ... "
+    f"1000, then -7 or -17, then optionally one of +{', +'.join(SUBCORTEX_NAMES)}."
+)
+
+logger = logging.getLogger(__name__)
 
 
 def load_atlas(
     atlas: AtlasLike = _defaults.ATLAS, *, labels: PathLike | None = None, source: Source = "auto"
 ) -> Atlas:
-    """Load a bundled Schaefer atlas, or your own.
+    """Load a bundled atlas, or your own.
 
     Parameters
     ----------
     atlas : str, path, pair of paths or Atlas, default="Schaefer200-17"
-        ``"Schaefer<100|200|400>-<7|17>"``; a NIfTI volume; a CIFTI ``dlabel`` on fsLR 32k; or
-        GIFTI or ``annot`` labels, as a (left, right) pair or as either file of the two.
+        ``"Schaefer<100|200|...|1000>-<7|17>"``, optionally followed by ``+aseg`` or ``+TianS1``
+        to ``+TianS4``; a NIfTI volume; a CIFTI ``dlabel`` on fsLR 32k; or GIFTI or ``annot``
+        labels, as a (left, right) pair or as either file of the two.
     labels : path, optional
         A table with the ``index`` and ``name`` of each parcel of your own atlas, and optionally
         its ``hemisphere``, ``network`` and ``color``. By default names come from the atlas file,
@@ -44,11 +54,13 @@ def load_atlas(
     --------
     >>> load_atlas("Schaefer100-7")
     <Atlas Schaefer100-7: 100 parcels>
+    >>> load_atlas("Schaefer400-17+aseg")
+    <Atlas Schaefer400-17+aseg: 419 parcels>
     """
     if source not in get_args(Source):
         raise InputError(f"source is {source!r}. Use one of {', '.join(get_args(Source))}.")
-    if isinstance(atlas, str) and (known := _known_name(atlas)):
-        atlas = Schaefer(*ATLAS_NAMES[known], source)
+    if isinstance(atlas, str):
+        atlas = named_atlas(atlas, source) or atlas
     if isinstance(atlas, Atlas):
         if labels is not None:
             raise InputError(
@@ -60,40 +72,55 @@ def load_atlas(
     paths = [Path(p) for p in ([atlas] if isinstance(atlas, str | os.PathLike) else atlas)]
     for path in paths:
         if not path.is_file():
-            raise InputError(
-                f"The atlas {path} is neither a file nor one of {', '.join(ATLAS_NAMES)}. "
-                "Check the name."
-            )
+            raise InputError(f"The atlas {path} is neither a file nor a bundled one. {_CHOICES}")
     if source != "auto":
         raise InputError(f"--atlas-source {source} does not apply to {paths[0]}. Leave it out.")
     return read_custom_atlas(paths, None if labels is None else Path(labels))
 
 
-def atlas_from_table(name: str, parcels: pd.DataFrame, source: Source = "auto") -> Atlas:
-    """Restore a saved model's atlas: the bundled one of that name, or else only its table."""
-    if name in ATLAS_NAMES:
-        atlas = Schaefer(*ATLAS_NAMES[name], source)
-        if list(atlas.parcels["name"]) == list(parcels["name"]):
-            return atlas
-    return CustomAtlas(name, parcels.reindex(columns=PARCEL_COLUMNS).reset_index(drop=True))
+def named_atlas(name: str, source: Source = "auto") -> Schaefer | None:
+    """Give the bundled atlas of this name, in any case, if there is one."""
+    cortex, plus, subcortex = name.lower().partition("+")
+    order = {known.lower(): order for known, order in ATLAS_NAMES.items()}.get(cortex)
+    added = {known.lower(): known for known in SUBCORTEX_NAMES}.get(subcortex)
+    if order is None or (plus and added is None):
+        return None
+    return Combined(added, *order, source) if added else Schaefer(*order, source)
+
+
+def for_maps(atlas: Atlas, source: Source | None = None) -> Atlas:
+    """Give the atlas to write maps with, which downloads only if `source` is TemplateFlow."""
+    if isinstance(atlas, Extended):
+        return Extended(for_maps(atlas.base, source), atlas.extra)
+    if not isinstance(atlas, Schaefer):
+        return atlas
+    chosen = source or atlas.source
+    atlas = atlas.from_source("offline" if chosen == "auto" else chosen)
+    if not any(map(atlas.supports, _templateflow.SPACES)):
+        logger.info(
+            "%s has no offline volume, so no NIfTI map is written.%s",
+            atlas.name,
+            " `funfmc fetch-atlas` brings one." * (atlas.scale in _templateflow.SCALES),
+        )
+    return atlas
 
 
 def fetch_atlas(
     atlas: str = _defaults.ATLAS, spaces: Sequence[str] = _templateflow.SPACES
 ) -> list[Path]:
     """Fill TemplateFlow's cache with an atlas's volumes, and give their paths."""
-    name = _known_name(atlas)
-    if name is None:
-        raise InputError(f"There is no atlas {atlas!r}. Use one of {', '.join(ATLAS_NAMES)}.")
+    known = named_atlas(atlas)
+    if known is None:
+        raise InputError(f"There is no atlas {atlas!r}. {_CHOICES}")
     cache, paths = _templateflow.cache_folder(), []
     for space in spaces:
-        if space not in _templateflow.SPACES:
-            raise InputError(f"{name} is not in {space}. Use {' or '.join(_templateflow.SPACES)}.")
+        if space not in _templateflow.SPACES or not known.supports(space):
+            raise InputError(known.lacking(space))
         try:
-            paths.append(_templateflow.locate_volume(space, *ATLAS_NAMES[name]))
+            paths.append(_templateflow.locate_volume(space, known.scale, known.networks))
         except _templateflow.UnavailableError as reason:
             raise InputError(
-                f"Could not fetch {name} in {space} from TemplateFlow: {reason}. "
+                f"Could not fetch {known.name} in {space} from TemplateFlow: {reason}. "
                 "Run this again on a machine with a network."
             ) from None
         if not paths[-1].is_relative_to(cache):
@@ -102,7 +129,3 @@ def fetch_atlas(
                 "Set TEMPLATEFLOW_HOME to a plain folder that you can write to."
             )
     return paths
-
-
-def _known_name(name: str) -> str | None:
-    return next((known for known in ATLAS_NAMES if known.lower() == name.lower()), None)

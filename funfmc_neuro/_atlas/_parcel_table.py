@@ -6,12 +6,15 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._errors import InputError, warn
 from .._limits import check_size
-from .._tables import is_missing, read_rows
+from .._tables import is_missing, read_rows, read_text
 from ._base import PARCEL_COLUMNS
-from ._schaefer import match_atlas, parse_names
+from ._matching import match_atlas
+from ._schaefer import parse_names
+from ._structures import SIDES, side_of, structure_of
 
 #: The headings that other tools use, best first.
 _HEADINGS = {
@@ -21,7 +24,6 @@ _HEADINGS = {
     "network": ("network", "networklabel"),
     "color": ("color", "colour"),
 }
-_SIDES = {"l": "L", "lh": "L", "left": "L", "r": "R", "rh": "R", "right": "R"}
 _WHOLE_NUMBER = r"\d{1,9}(\.0*)?"
 
 
@@ -38,7 +40,9 @@ def hex_color(channels: Sequence[float | None], full: float) -> str | None:
 
 
 def read_parcel_table(path: Path) -> pd.DataFrame:
-    """Read a table with headings, a FreeSurfer-style lookup table, or a list of names."""
+    """Read a table with headings, a lookup table of FreeSurfer or Workbench, or just names."""
+    if (table := _read_label_list(path)) is not None:
+        return table
     rows = read_rows(path).cells
     columns = _headed_columns(rows[0])
     if "name" in columns:
@@ -63,11 +67,15 @@ def read_parcel_table(path: Path) -> pd.DataFrame:
 
 
 def complete_table(
-    table: pd.DataFrame | None, labels: np.ndarray, source: Path, own: pd.DataFrame | None = None
+    table: pd.DataFrame | None,
+    labels: np.ndarray,
+    source: Path,
+    own: pd.DataFrame | None = None,
+    cortical: ArrayLike = (),
 ) -> pd.DataFrame:
     """Check a table against the `labels` that it names, and fill in what the names tell.
 
-    `own` is the table inside a surface file, which knows each parcel's hemisphere.
+    `own` is the table inside a surface file, and `cortical` the labels on its vertices.
     """
     present = np.unique(labels[labels > 0])
     check_size(source, n_parcels=len(present))
@@ -81,18 +89,38 @@ def complete_table(
     if own is not None:
         _check_same_order(table, own, source)
 
-    sides = table["hemisphere"].map(lambda side: _SIDES.get(str(side).lower()))
+    sides = table["hemisphere"].map(lambda side: SIDES.get(str(side).lower()))
     named = parse_names(table["name"])
     if match := match_atlas(list(table["name"])):
         twin, positions = match
         named = twin.parcels.set_axis(list(positions)).reindex(table.index)
     found = {} if own is None else dict(zip(own["index"], own["hemisphere"], strict=True))
-    hints = [sides, table["index"].map(found), named["hemisphere"], table["name"].map(_side_of)]
+    hints = [sides, table["index"].map(found), named["hemisphere"], table["name"].map(side_of)]
+    structures = table["name"].map(structure_of).where(~np.isin(table["index"], cortical))
     colors = [c if re.fullmatch("#[0-9a-fA-F]{6}", str(c)) else None for c in table["color"]]
     return table.assign(
         hemisphere=_first_known(*hints),
-        network=_first_known(table["network"], named["network"]),
+        network=_first_known(table["network"], named["network"], structures),
         color=_first_known(colors),
+    )
+
+
+def _read_label_list(path: Path) -> pd.DataFrame | None:
+    """Read Workbench's list: a line with the name, then one with the index and four channels."""
+    lines = [line for text in read_text(path).split("\n") if (line := text.strip(" \t,;"))]
+    is_entry = [re.fullmatch(r"\d{1,9}([\s,;]+\d{1,3}){4}", line) is not None for line in lines]
+    if is_entry[:2] != [False, True] or is_entry[2:3] == [True]:
+        return None
+    if is_entry != [False, True] * (len(lines) // 2):
+        raise InputError(
+            f"{path} starts as a Workbench label list, and does not go on as one. Give each parcel "
+            "a line with its name, then one with its index, red, green, blue and alpha."
+        )
+    entries = [[*map(int, re.findall(r"\d+", line))] for line in lines[1::2]]
+    rows = zip(lines[::2], entries, strict=True)
+    return pd.DataFrame(
+        [(index, name, hex_color(rgba, 255)) for name, (index, *rgba) in rows],
+        columns=["index", "name", "color"],
     )
 
 
@@ -149,11 +177,6 @@ def _check_same_order(table: pd.DataFrame, own: pd.DataFrame, source: Path) -> N
             f"{source} lists {given[0].name}, in another order than the atlas file's own "
             f"{held[0].name}. Leave out --atlas-labels."
         )
-
-
-def _side_of(name: str) -> str | None:
-    sides = {_SIDES[word] for word in re.split(r"[\W_]+", name.lower()) if word in _SIDES}
-    return sides.pop() if len(sides) == 1 else None
 
 
 def _first_known(*columns: Sequence[object] | pd.Series) -> pd.Series:

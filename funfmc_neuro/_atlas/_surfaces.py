@@ -1,5 +1,6 @@
 """Reading surface labels from CIFTI, GIFTI and FreeSurfer files."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,10 +11,11 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, warn
+from .._errors import InputError
+from .._limits import MAX_VOXELS
 from ._base import MESH_SIZES
 from ._parcel_table import hex_color, is_background
-from ._volumes import as_labels
+from ._volumes import as_labels, parcel_sides
 
 _CORTICES = ("CIFTI_STRUCTURE_CORTEX_LEFT", "CIFTI_STRUCTURE_CORTEX_RIGHT")
 _SIDE_MARKS = [("hemi-L", "hemi-R"), ("lh", "rh"), ("L", "R"), ("left", "right")]
@@ -23,10 +25,10 @@ Legend = dict[int, tuple[str, str | None]]
 
 
 class Surfaces(NamedTuple):
-    """Labels of shape (2, n_vertices), left first, with the table that their files hold."""
+    """Labels of shape (2, n_vertices), left first, those in a dlabel's voxels, and their table."""
 
-    mesh: str
     labels: np.ndarray
+    voxels: nib.Nifti1Image | None
     table: pd.DataFrame
 
 
@@ -39,22 +41,25 @@ def read_surfaces(paths: Sequence[Path]) -> Surfaces:
     """Read a dlabel, a pair of hemispheres, or one hemisphere and the other beside it."""
     if len(paths) == 1 and paths[0].name.endswith(".dlabel.nii"):
         with _reading(paths[0]):
-            labels, legend = _read_dlabel(paths[0])
+            labels, voxels, legend = _read_dlabel(paths[0])
     else:
-        labels, legend = _read_pair(*_left_and_right(paths))
-    mesh = next((name for name, size in MESH_SIZES.items() if size == labels.shape[1]), None)
-    if mesh is None:
+        (labels, legend), voxels = _read_pair(*_left_and_right(paths)), None
+    if labels.shape[1] not in MESH_SIZES.values():
         raise InputError(
             f"{paths[0]} has {labels.shape[1]:,} vertices a hemisphere. "
             "Resample it to fsaverage, fsaverage6, fsaverage5 or fsLR 32k."
         )
     left, right = (set(np.unique(side).tolist()) - {0} for side in labels)
     sides = dict.fromkeys(left - right, "L") | dict.fromkeys(right - left, "R")
-    rows = [(i, *legend.get(i, (f"parcel_{i}", None)), sides.get(i)) for i in sorted(left | right)]
+    indices = left | right
+    if voxels is not None:
+        sides |= {i: side for i, side in parcel_sides(voxels).items() if i not in indices}
+        indices |= set(np.unique(voxels.dataobj).tolist()) - {0}
+    rows = [(i, *legend.get(i, (f"parcel_{i}", None)), sides.get(i)) for i in sorted(indices)]
     table = pd.DataFrame(rows, columns=["index", "name", "color", "hemisphere"])
     if table["name"].duplicated().any():
         table["name"] = (table["hemisphere"] + "_" + table["name"]).fillna(table["name"])
-    return Surfaces(mesh, labels, table)
+    return Surfaces(labels, voxels, table)
 
 
 @contextmanager
@@ -68,7 +73,7 @@ def _reading(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _read_dlabel(path: Path) -> tuple[np.ndarray, Legend]:
+def _read_dlabel(path: Path) -> tuple[np.ndarray, nib.Nifti1Image | None, Legend]:
     # Unchecked, because the Schaefer atlas's makers wrote a pixdim of zeros that nibabel refuses.
     with path.open("rb") as stream:
         header = nib.Nifti2Header.from_fileobj(stream, check=False)
@@ -88,9 +93,18 @@ def _read_dlabel(path: Path) -> tuple[np.ndarray, Legend]:
     labels = np.zeros((2, sizes.pop()), dtype=values.dtype)
     for side, cortex in zip(labels, _CORTICES, strict=True):
         side[models.vertex[models.name == cortex]] = values[models.name == cortex]
-    if n_deep := len(np.setdiff1d(values[values > 0], labels)):
-        warn(f"{path.name} has parcels outside the cortex ({n_deep}), which are left out.")
-    return labels, legend
+    return labels, _voxel_labels(models, values), legend
+
+
+def _voxel_labels(models: nib.cifti2.BrainModelAxis, values: np.ndarray) -> nib.Nifti1Image | None:
+    labelled = models.volume_mask & (values > 0)
+    if not labelled.any():
+        return None
+    if math.prod(models.volume_shape) > MAX_VOXELS:
+        raise ValueError(f"its volume has the shape {models.volume_shape}")
+    labels = np.zeros(models.volume_shape, values.dtype)
+    labels[tuple(models.voxel[labelled].T)] = values[labelled]
+    return nib.Nifti1Image(labels, models.affine)
 
 
 def _read_pair(left_path: Path, right_path: Path) -> tuple[np.ndarray, Legend]:

@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import hashlib
 import logging
 import os
 import shutil
@@ -10,19 +11,22 @@ import sys
 import tempfile
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 from platformdirs import user_cache_dir
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._files import atomic_path
-from ._bundled import bundled_image
-from ._volumes import parcel_centres, read_label_image
+from ._bundled import bundled_centres, bundled_table
+from ._checksums import PUBLISHED
+from ._volumes import parcel_centres, read_label_image, relabelled
 
 SPACES = ("MNI152NLin2009cAsym", "MNI152NLin6Asym")
+SCALES = (100, 200, 300, 400, 500, 600, 800, 1000)
 SERVER = "https://templateflow.s3.amazonaws.com"
 TIMEOUT = 30  # Seconds, for a file of half a megabyte.
 
-# Between the two templates a parcel moves by a millimetre or two, and in another order by tens.
+# Between surface and volume a parcel moves by a few millimetres, and in another order by tens.
 _MAX_MEDIAN_SHIFT = 10
 
 _CLIENT = """
@@ -45,19 +49,26 @@ def cache_folder() -> Path:
     return Path(os.environ.get("TEMPLATEFLOW_HOME") or user_cache_dir("templateflow")).absolute()
 
 
+def cached_volume(space: str, scale: int, networks: int) -> Path | None:
+    """Give a checked file from the cache, if it has one."""
+    networks = _order_taken(scale, networks)
+    path = cache_folder() / _file_name(space, scale, networks)
+    return path if _is_intact(path, space, scale, networks) else None
+
+
 def locate_volume(space: str, scale: int, networks: int) -> Path:
     """Give a checked file from the cache, downloading it if it is absent or damaged."""
-    desc = f"{scale}Parcels{networks}Networks"
-    name = Path(f"tpl-{space}", f"tpl-{space}_res-01_atlas-Schaefer2018_desc-{desc}_dseg.nii.gz")
-    cached = cache_folder() / name
-    if _is_intact(cached, scale, networks):
-        return cached
+    if found := cached_volume(space, scale, networks):
+        return found
 
+    networks = _order_taken(scale, networks)
+    name = _file_name(space, scale, networks)
+    cached = cache_folder() / name
     logger.info("Downloading %s from TemplateFlow", name.name)
     scratch = Path(tempfile.mkdtemp(prefix="funfmc-atlas-"))
     atexit.register(shutil.rmtree, scratch, ignore_errors=True)
-    _download(scratch, name, space, desc)
-    if not _is_intact(scratch / name, scale, networks):
+    _download(scratch, name, space, _description(scale, networks))
+    if not _is_intact(scratch / name, space, scale, networks):
         raise UnavailableError("the downloaded file is damaged")
     with contextlib.suppress(InputError, OSError):  # A read-only cache only costs a download.
         _store(scratch / name, cached)
@@ -65,16 +76,50 @@ def locate_volume(space: str, scale: int, networks: int) -> Path:
     return scratch / name
 
 
-def _is_intact(path: Path, scale: int, networks: int) -> bool:
+def read_volume(path: Path, scale: int, networks: int) -> nib.Nifti1Image:
+    """Read the file that was located for an atlas, in that atlas's order."""
+    image = read_label_image(path)
+    if _order_taken(scale, networks) == networks:
+        return image
+    table = bundled_table(scale, 7)
+    return relabelled(image, table["index"], table["index_17"])
+
+
+def _order_taken(scale: int, networks: int) -> int:
+    # From 500 parcels up, TemplateFlow's 17-network tables number the parcels otherwise than the
+    # makers now do. Its 7-network ones agree with theirs.
+    return 7 if scale >= 500 else networks
+
+
+def _description(scale: int, networks: int) -> str:
+    return f"{scale}Parcels{networks}Networks"
+
+
+def _file_name(space: str, scale: int, networks: int) -> Path:
+    desc = _description(scale, networks)
+    return Path(f"tpl-{space}", f"tpl-{space}_res-01_atlas-Schaefer2018_desc-{desc}_dseg.nii.gz")
+
+
+def _is_intact(path: Path, space: str, scale: int, networks: int) -> bool:
     """Tell a real volume from a placeholder, half a download, or another scale or order."""
     try:
+        checksum = hashlib.md5(path.read_bytes(), usedforsecurity=False).hexdigest()
+        if checksum == PUBLISHED[space][scale, networks]:
+            return True
         image = read_label_image(path)
-    except InputError:
+    except (InputError, OSError):
         return False
     if np.max(image.dataobj) != scale:
         return False
-    shifts = parcel_centres(image) - parcel_centres(bundled_image(scale, networks))
-    return bool(np.median(np.linalg.norm(shifts, axis=1)) < _MAX_MEDIAN_SHIFT)
+    shifts = parcel_centres(image) - bundled_centres(scale, networks)
+    if not np.median(np.linalg.norm(shifts, axis=1)) < _MAX_MEDIAN_SHIFT:
+        return False
+    warn(
+        f"{path.name} has another checksum than TemplateFlow published. It is used, as it is "
+        "whole and has its parcels in about their places. If you did not change it on purpose, "
+        f"delete it from {cache_folder()} to download it again."
+    )
+    return True
 
 
 def _download(scratch: Path, name: Path, space: str, desc: str) -> None:

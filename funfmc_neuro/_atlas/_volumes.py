@@ -2,14 +2,46 @@
 
 import gzip
 import math
+import zlib
 from pathlib import Path
+from typing import NamedTuple, Self
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._errors import InputError
 from .._limits import MAX_VOXELS
 from ._base import AtlasVolume, VolumeSource, hash_arrays
+
+# A parcel belongs to the side that holds this share of it. Others straddle the midline.
+_ONE_SIDED = 0.75
+
+
+class PackedLabels(NamedTuple):
+    """An image of labels, small enough to travel with a cohort and to be saved with a model."""
+
+    shape: tuple[int, ...]
+    affine: tuple[float, ...]
+    dtype: str
+    content: bytes
+
+    @classmethod
+    def of(cls, image: nib.Nifti1Image) -> Self:
+        """Compress an image."""
+        labels = np.asarray(image.dataobj)
+        content = zlib.compress(labels.tobytes(order="F"), level=3)
+        return cls(labels.shape, tuple(image.affine.ravel().tolist()), labels.dtype.str, content)
+
+    def image(self) -> nib.Nifti1Image:
+        """Unpack the image, and no more than its shape holds."""
+        if not 0 < math.prod(self.shape) <= MAX_VOXELS or self.dtype not in ("<i2", "<i4"):
+            raise ValueError(f"an atlas has the shape {self.shape} and the type {self.dtype}")
+        n_bytes = math.prod(self.shape) * np.dtype(self.dtype).itemsize
+        labels = np.frombuffer(zlib.decompressobj().decompress(self.content, n_bytes), self.dtype)
+        affine = np.reshape(self.affine, (4, 4))
+        return nib.Nifti1Image(labels.reshape(self.shape, order="F"), affine)
 
 
 def read_label_image(path: Path) -> nib.Nifti1Image:
@@ -26,11 +58,12 @@ def read_label_image(path: Path) -> nib.Nifti1Image:
         values = np.asarray(image.dataobj).reshape(shape[:3])
         if path.suffix == ".gz":
             _check_gzip_trailer(path)
+        _check_orientation(image)
         return nib.Nifti1Image(as_labels(values), image.affine)
     except Exception as error:  # nibabel, gzip and zlib share no base class for a damaged file.
         raise InputError(
             f"Could not read {path} as an atlas: {error}. "
-            "Give an intact image with one whole number for each parcel."
+            "Give an intact image, with its original header and one whole number for each parcel."
         ) from error
 
 
@@ -61,6 +94,50 @@ def parcel_centres(image: nib.Nifti1Image) -> np.ndarray:
     counts = np.bincount(labels[voxels])[1:]
     sums = np.column_stack([np.bincount(labels[voxels], axis)[1:] for axis in voxels])
     return nib.affines.apply_affine(image.affine, sums / np.where(counts, counts, np.nan)[:, None])
+
+
+def parcel_sides(image: nib.Nifti1Image) -> dict[int, str]:
+    """Give ``"L"`` or ``"R"`` for each label that lies on one side of the midline.
+
+    The result is empty unless the labels are centred on x = 0, as they are in a template.
+    """
+    labels = np.asarray(image.dataobj)
+    voxels = np.nonzero(labels)
+    x = image.affine[0, :3] @ voxels + image.affine[0, 3]
+    if len(x) == 0 or abs(x.min() + x.max()) > np.ptp(x) / 4:
+        return {}
+    keys, parcel = np.unique(labels[voxels], return_inverse=True)
+    left, right = (np.bincount(parcel, side) for side in (x < 0, x > 0))
+    return {
+        int(key): "L" if on_left > on_right else "R"
+        for key, on_left, on_right in zip(keys, left, right, strict=True)
+        if max(on_left, on_right) > _ONE_SIDED * (on_left + on_right)
+    }
+
+
+def labels_at(image: nib.Nifti1Image, points: np.ndarray) -> np.ndarray:
+    """Give the nearest voxel's label at `points` of shape (n, 3) in mm, or 0 outside the image."""
+    voxels = np.floor(nib.affines.apply_affine(np.linalg.inv(image.affine), points) + 0.5)
+    inside = ((voxels >= 0) & (voxels < image.shape)).all(axis=1)
+    labels = np.zeros(len(points), image.get_data_dtype())
+    labels[inside] = np.asarray(image.dataobj)[tuple(voxels[inside].astype(np.intp).T)]
+    return labels
+
+
+def relabelled(image: nib.Nifti1Image, old: ArrayLike, new: ArrayLike) -> nib.Nifti1Image:
+    """Replace the `old` labels by the `new` ones, and clear the others."""
+    labels = np.asarray(image.dataobj)
+    voxels, replaced = np.nonzero(labels), np.zeros(labels.shape, "<i4")
+    replaced[voxels] = np.append(new, 0)[pd.Index(np.asarray(old)).get_indexer(labels[voxels])]
+    return nib.Nifti1Image(as_labels(replaced), image.affine)
+
+
+def _check_orientation(image: nib.Nifti1Pair | nib.MGHImage) -> None:
+    header = image.header
+    if isinstance(header, nib.Nifti1Header) and not (header["sform_code"] or header["qform_code"]):
+        raise ValueError("its sform and qform codes are 0, so left cannot be told from right")
+    if not np.isfinite(image.affine).all() or np.linalg.matrix_rank(image.affine[:3, :3]) < 3:
+        raise ValueError("its affine is singular, so it has no orientation")
 
 
 def _check_gzip_trailer(path: Path) -> None:

@@ -48,13 +48,14 @@ OPTIONS: dict[str, dict[str, Any]] = {
     },
     "--atlas": {
         "metavar": "NAME",
-        "help": "Schaefer100, 200 or 400, then -7 or -17 for the networks (default: "
+        "help": "Schaefer100, 200, ... 1000, then -7 or -17 for the networks, then optionally "
+        "+aseg or +TianS1 to +TianS4 for the subcortex (default: "
         f"{_defaults.ATLAS} for images; parcel series are recognised by their column names)",
     },
     "--atlas-source": {
         "choices": ["auto", "templateflow", "bundled"],
         "help": "where the atlas's volume comes from (default: auto, which is TemplateFlow, "
-        "or the bundled volume with a warning)",
+        "or the bundled volume with a warning; for parcel series, auto downloads nothing)",
     },
     "--atlas-file": {"type": path, "metavar": "FILE", "help": "your own atlas, in the runs' space"},
     "--atlas-labels": {

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._atlas import atlas_from_table
+from .._atlas import atlas_from_arrays, atlas_from_table, atlas_to_arrays
 from .._engine import Fit, averaging_matrix
 from .._errors import InputError, warn
 from .._files import atomic_path
@@ -37,12 +37,15 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         Where to write, by convention ending in ``.npz``.
     """
     fit, parcels = result.fit, result.parcels
+    own = result.atlas if result.atlas and not result.atlas.is_bundled else None
+    own_atlas, geometry = atlas_to_arrays(own) if own else (None, {})
     header = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "written_by": __version__,
         "atlas": result.atlas and result.atlas.name,
         "atlas_source": getattr(result.atlas, "source", "auto"),
+        "own_atlas": own_atlas,
         "parcels": parcels.astype(object).where(parcels.notna(), None).to_dict("list"),
         "run_lengths": result.run_lengths,
         **{name: getattr(result, name) for name in _PLAIN},
@@ -55,6 +58,7 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         "fingerprints": result.fingerprints,
         "units": result.units,
         **{name: getattr(fit, name) for name in _FIT_ARRAYS},
+        **{f"atlas/{name}": array for name, array in geometry.items()},
         **{f"selection/{name}": column for name, column in fit.selection.items()},
         **{f"resolutions/{k}": loadings for k, loadings in fit.resolutions.items()},
     }
@@ -133,7 +137,11 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Result:
     kept = arrays["kept"]
     if shapes != {(len(kept), len(fit.reproducibility))} or kept.max() >= len(parcels):
         raise ValueError("its arrays disagree in shape")
-    atlas = header["atlas"] and atlas_from_table(header["atlas"], parcels, header["atlas_source"])
+    if own_atlas := header.get("own_atlas"):
+        atlas = atlas_from_arrays(own_atlas, folder("atlas/"))
+    else:
+        name = header["atlas"]
+        atlas = name and atlas_from_table(name, parcels, header["atlas_source"])
     return Result(
         fit=fit,
         parcels=parcels,

@@ -11,7 +11,7 @@ from nibabel.cifti2 import BrainModelAxis, ScalarAxis
 from nibabel.gifti import GiftiDataArray, GiftiMetaData
 from nibabel.openers import ImageOpener
 
-from .._atlas import AtlasLike
+from .._atlas import AtlasLike, grayordinates
 from .._errors import InputError
 from .._files import atomic_path
 from ._values import MapSource, ParcelMaps, parcel_maps
@@ -30,7 +30,8 @@ def save_map(
     """Write loadings, or any values for each parcel, as a float32 brain image.
 
     The file has one volume or array for each cluster, unthresholded. Dropped parcels and the
-    medial wall are NaN, and voxels outside the atlas are 0.
+    medial wall are NaN, and voxels outside the atlas are 0. NIfTI and CIFTI hold the subcortex
+    too, and GIFTI only the cortex.
 
     Parameters
     ----------
@@ -43,8 +44,8 @@ def save_map(
     atlas : Atlas, str or path-like, optional
         Defaults to the model's. Values need one.
     space : str, optional
-        Defaults to ``"MNI152NLin2009cAsym"`` for NIfTI, ``"fsaverage5"`` for GIFTI and
-        ``"fsLR"`` (32k) for CIFTI.
+        Defaults to ``"MNI152NLin2009cAsym"``, or your own volume's template, for NIfTI,
+        ``"fsaverage5"`` for GIFTI and ``"fsLR"`` (32k) for CIFTI.
     hemisphere : {"L", "R"}, optional
         The one that a GIFTI file holds. The other formats hold both.
 
@@ -66,7 +67,7 @@ def save_map(
     elif path.name.endswith(".dscalar.nii"):
         _write_cifti(maps, path, space or "fsLR")
     elif path.name.endswith((".nii", ".nii.gz")) and not _names_cifti(path):
-        _write_nifti(maps, path, space or "MNI152NLin2009cAsym")
+        _write_nifti(maps, path, space or maps.atlas.offline_space or "MNI152NLin2009cAsym")
     else:
         raise InputError(
             f"{path} is not a format that maps are written in. "
@@ -91,7 +92,7 @@ def _write_nifti(maps: ParcelMaps, path: Path, space: str) -> None:
     code = "mni" if space.startswith("MNI") else "aligned"
     header.set_qform(volume.image.affine, code)
     header.set_sform(volume.image.affine, code)
-    header.set_xyzt_units("mm")
+    header.set_xyzt_units("mm", "sec")  # Workbench warns of a fourth axis without a unit.
     header.set_slope_inter(1, 0)
     header["descrip"] = maps.credit
 
@@ -119,9 +120,12 @@ def _write_cifti(maps: ParcelMaps, path: Path, mesh: str) -> None:
         BrainModelAxis.from_surface(np.arange(len(values)), len(values), structure)
         for values, structure in zip(hemispheres, _STRUCTURES.values(), strict=True)
     )
-    image = nib.Cifti2Image(
-        np.vstack(hemispheres).T.astype(np.float32), header=(ScalarAxis(maps.names), left + right)
-    )
+    values, locations = np.vstack(hemispheres), left + right
+    if subcortex := grayordinates(maps.atlas):
+        voxels, labels = subcortex
+        padded = np.vstack([maps.values, np.full(len(maps.names), np.nan)])
+        values, locations = np.vstack([values, padded[maps.positions(labels)]]), locations + voxels
+    image = nib.Cifti2Image(values.T.astype(np.float32), header=(ScalarAxis(maps.names), locations))
     image.header.matrix.metadata = nib.cifti2.Cifti2MetaData(_metadata(maps))
     image.nifti_header.set_intent("ConnDenseScalar", name="ConnDenseScalar")
     with atomic_path(path) as temporary:

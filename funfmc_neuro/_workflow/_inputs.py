@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from .._atlas import Atlas, Source, load_atlas
+from .._atlas import Atlas, Source, for_maps
 from .._cohort import Cohort
 from .._readers import ImageDataset, Outcome, SeriesFiles
 from ._analysis import Analysis
@@ -33,7 +33,10 @@ class Images(ImageDataset):
         """Give the cohort, and the atlas to draw its maps with."""
         self.warn_of_other_settings(analysis.output_dir, analysis.label)
         cohort = self.cohort(self.extract(analysis), analysis.output_dir)
-        return cohort, self.atlas.pinned(analysis.output_dir)
+        atlas = self.atlas.pinned(analysis.output_dir)
+        # Surface runs need no volume, so the lack of one must not stop their analysis.
+        may_lack_volume = self.plan.space.startswith("fs") and atlas.offline_space is None
+        return cohort, for_maps(atlas) if may_lack_volume else atlas
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,5 @@ class Series(SeriesFiles):
     def load(self, analysis: Analysis) -> tuple[Cohort, Atlas | None]:
         """Give the cohort, and the atlas to draw its maps with."""
         cohort = self.cohort()
-        if cohort.atlas is None or not cohort.atlas.is_bundled:
-            return cohort, cohort.atlas
         used: Source = "bundled" if cohort.provenance.atlas_source == "bundled" else "auto"
-        return cohort, load_atlas(cohort.atlas.name, source=self.atlas_source or used)
+        return cohort, cohort.atlas and for_maps(cohort.atlas, self.atlas_source or used)

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 from funfmc_neuro import InputError, load_atlas
 from funfmc_neuro._atlas import ATLAS_NAMES, MESH_SIZES, atlas_from_table, match_atlas
-from funfmc_neuro._atlas._bundled import _DATA, bundled_table
+from funfmc_neuro._atlas._bundled import _DATA, SCALES, bundled_centres, bundled_table
 from funfmc_neuro._atlas._volumes import parcel_centres
 
 SPACE = "MNI152NLin2009cAsym"
@@ -20,7 +20,7 @@ SPACE = "MNI152NLin2009cAsym"
 
 def test_the_data_have_their_recorded_checksums():
     recorded = dict(line.split()[::-1] for line in (_DATA / "SHA256SUMS").read_text().splitlines())
-    files = _DATA.glob("Schaefer*")
+    files = [path for path in _DATA.iterdir() if path.suffix in (".tsv", ".npz", ".gz")]
     assert recorded == {path.name: hashlib.sha256(path.read_bytes()).hexdigest() for path in files}
 
 
@@ -61,19 +61,23 @@ def test_table_surfaces_and_volume_share_one_order(name):
     atlas, (scale, networks) = load_atlas(name, source="bundled"), ATLAS_NAMES[name]
     parcels = atlas.parcels
     assert (len(parcels), parcels["network"].nunique()) == (scale, networks)
-    for mesh in MESH_SIZES:
+    for mesh in filter(atlas.supports, MESH_SIZES):
         for side, labels in zip("LR", atlas.surface_labels(mesh), strict=True):
-            assert set(labels) - {0} == set(parcels["index"][parcels["hemisphere"] == side])
+            own = set(parcels["index"][parcels["hemisphere"] == side])
+            assert set(labels) - {0} <= own
+            assert len(own - set(labels)) <= 2 * ((scale, mesh) == (1000, "fsLR"))
 
     pial = load_fsaverage("fsaverage5")["pial"].parts
     points = pd.DataFrame(np.vstack([pial["left"].coordinates, pial["right"].coordinates]))
     on_surface = points.groupby(np.concatenate(atlas.surface_labels("fsaverage5"))).mean()[1:]
-    in_volume = parcel_centres(atlas.volume(SPACE).image)
-    _, nearest = linear_sum_assignment(cdist(in_volume, on_surface, "sqeuclidean"))
-    np.testing.assert_array_equal(nearest, np.arange(scale))
+    assert np.linalg.norm(bundled_centres(scale, networks) - on_surface, axis=1).max() < 15
+    if atlas.offline_space:
+        in_volume = parcel_centres(atlas.volume(SPACE).image)
+        _, nearest = linear_sum_assignment(cdist(in_volume, on_surface, "sqeuclidean"))
+        np.testing.assert_array_equal(nearest, np.arange(scale))
 
 
-@pytest.mark.parametrize("scale", [100, 200, 400])
+@pytest.mark.parametrize("scale", SCALES)
 def test_the_order_map_pairs_parcels_on_the_same_vertices(scale):
     seven, seventeen = load_atlas(f"Schaefer{scale}-7"), load_atlas(f"Schaefer{scale}-17")
     lookup = np.r_[0, seven.positions_in(seventeen) + 1]
@@ -127,7 +131,8 @@ def test_a_saved_table_restores_the_bundled_atlas_only_if_it_is_the_same():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"atlas": "Schaefer300-17"}, "Schaefer400-7"),
+        ({"atlas": "Schaefer350-17"}, "Schaefer400-7"),
+        ({"atlas": "Schaefer300-17+TianS5"}, "TianS4"),
         ({"source": "web"}, "templateflow"),
         ({"labels": "names.tsv"}, "--atlas-file"),
     ],

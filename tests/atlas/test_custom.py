@@ -52,7 +52,7 @@ def test_the_other_orders_table_is_refused(makers):
 
 
 def test_fsls_template_in_another_space_warns(makers):
-    with pytest.warns(FunFMCWarning, match="FSL's template"):
+    with pytest.warns(FunFMCWarning, match="Use --space MNI152NLin6Asym"):
         load_atlas(makers / f"{STEM}_FSLMNI152_2mm.nii.gz").volume("MNI152NLin2009cAsym")
 
 
@@ -153,11 +153,12 @@ def test_a_dlabel_is_placed_by_vertex_index(tmp_path):
         np.array([[1.0, 2, 3, 4]]), (nib.cifti2.LabelAxis(["x"], legend), models)
     )
     image.to_filename(tmp_path / "a.dlabel.nii")
-    with pytest.warns(FunFMCWarning, match=r"outside the cortex \(1\)"):
-        atlas = load_atlas(tmp_path / "a.dlabel.nii")
+    atlas = load_atlas(tmp_path / "a.dlabel.nii")
     left, right = atlas.surface_labels("fsLR")
     assert (left[10], right[7], right[3], left.sum() + right.sum()) == (4, 1, 2, 7)
-    assert list(atlas.parcels["hemisphere"]) == ["R", "R", "L"]
+    assert list(atlas.parcels["hemisphere"].fillna("")) == ["R", "R", "", "L"]
+    assert list(atlas.is_subcortical) == [False, False, True, False]
+    assert np.ravel(atlas.subcortex_volume().dataobj).tolist() == [3]
 
 
 @pytest.mark.parametrize("name", ["a.nii.gz", "a.dlabel.nii", "lh.a.annot", "lh.a.label.gii"])

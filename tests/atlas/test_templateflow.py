@@ -1,3 +1,4 @@
+import hashlib
 import shutil
 import socket
 from concurrent.futures import ThreadPoolExecutor
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 
 from funfmc_neuro import FunFMCWarning, InputError, load_atlas
-from funfmc_neuro._atlas import _templateflow, fetch_atlas
+from funfmc_neuro._atlas import _templateflow, fetch_atlas, for_maps
 from funfmc_neuro._atlas._pins import claim_pin
 from funfmc_neuro._atlas._volumes import as_volume
 
@@ -19,10 +20,17 @@ def coarse(name="Schaefer200-17"):
     return load_atlas(name, source="bundled").volume(SPACE).image.slicer[::3, ::3, ::3]
 
 
-def put(folder, image):
-    (folder / NAME).parent.mkdir(parents=True, exist_ok=True)
-    image.to_filename(folder / NAME)
-    return folder / NAME
+def put(folder, image, name=NAME):
+    (folder / name).parent.mkdir(parents=True, exist_ok=True)
+    image.to_filename(folder / name)
+    return folder / name
+
+
+@pytest.fixture
+def published(monkeypatch, tmp_path):
+    """Make the coarse volume the one that TemplateFlow published."""
+    checksum = hashlib.md5(put(tmp_path / "original", coarse()).read_bytes()).hexdigest()
+    monkeypatch.setitem(_templateflow.PUBLISHED[SPACE], (200, 17), checksum)
 
 
 @pytest.fixture
@@ -49,7 +57,46 @@ def test_the_makers_volume_passes_for_their_own_space(makers, cache, offline):
     path = cache / NAME.replace(SPACE, "MNI152NLin6Asym")
     path.parent.mkdir(parents=True)
     shutil.copyfile(next(makers.glob("*.nii.gz")), path)
-    assert load_atlas().volume("MNI152NLin6Asym").image.shape == (91, 109, 91)
+    with pytest.warns(FunFMCWarning, match="another checksum than TemplateFlow published"):
+        assert load_atlas().volume("MNI152NLin6Asym").image.shape == (91, 109, 91)
+
+
+def test_every_volume_that_we_take_has_a_published_checksum():
+    taken = {(s, _templateflow._order_taken(s, n)) for s in _templateflow.SCALES for n in (7, 17)}
+    assert {space: set(own) for space, own in _templateflow.PUBLISHED.items()} == dict.fromkeys(
+        _templateflow.SPACES, taken
+    )
+
+
+def test_the_finer_scales_are_renumbered_from_the_seven_network_volume(cache, offline):
+    put(cache, coarse("Schaefer600-7"), NAME.replace("200Parcels17", "600Parcels7"))
+    with pytest.warns(FunFMCWarning, match="checksum"):
+        volume = load_atlas("Schaefer600-17").volume(SPACE)
+    assert volume.source == "templateflow"
+    np.testing.assert_array_equal(volume.image.dataobj, coarse("Schaefer600-17").dataobj)
+
+
+def test_maps_come_from_the_cache_or_the_package_with_no_download(cache, published, monkeypatch):
+    monkeypatch.delattr(_templateflow, "_download")
+    assert for_maps(load_atlas()).volume(SPACE).source == "bundled"
+    assert not for_maps(load_atlas("Schaefer300-7")).supports(SPACE)
+    put(cache, coarse())
+    assert for_maps(load_atlas("Schaefer200-17+aseg")).volume(SPACE).source == "templateflow"
+    assert for_maps(load_atlas(), "bundled").volume(SPACE).source == "bundled"
+
+
+@pytest.mark.parametrize(
+    ("name", "source", "space", "message"),
+    [
+        ("Schaefer300-7", "auto", SPACE, "fetch-atlas.* or use the scale 100, 200, 400 or 600"),
+        ("Schaefer300-7", "bundled", SPACE, "the package has the scales 100, 200, 400 and 600"),
+        ("Schaefer700-7", "auto", SPACE, "no volume, in the package or on TemplateFlow"),
+        ("Schaefer500-7", "auto", "fsLR", "no labels on fsLR. Use the scale 100, .* 600 or 1000"),
+    ],
+)
+def test_a_scale_says_what_it_lacks(offline, name, source, space, message):
+    with pytest.raises(InputError, match=message):
+        load_atlas(name, source=source).checksum(space)
 
 
 @pytest.mark.parametrize(
@@ -70,7 +117,7 @@ def test_a_bad_cached_file_is_not_trusted(cache, offline, fault):
         assert load_atlas().volume(SPACE).source == "bundled"
 
 
-def test_fetching_fills_a_cache_that_works_offline_and_for_other_tools(server, cache):
+def test_fetching_fills_a_cache_that_works_offline_and_for_other_tools(server, cache, published):
     served = put(server.folder, coarse())
     assert fetch_atlas(spaces=[SPACE]) == [cache / NAME]
     assert (cache / NAME).read_bytes() == served.read_bytes()
@@ -79,7 +126,7 @@ def test_fetching_fills_a_cache_that_works_offline_and_for_other_tools(server, c
     assert load_atlas(source="templateflow").volume(SPACE).image.shape == coarse().shape
 
 
-def test_a_download_needs_no_writable_home(server, tmp_path, monkeypatch):
+def test_a_download_needs_no_writable_home(server, tmp_path, monkeypatch, published):
     put(server.folder, coarse())
     (tmp_path / "home").touch()  # Not even root can write below a file.
     monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path / "home" / "cache"))
@@ -114,7 +161,9 @@ def test_where_nothing_may_stand_in_the_error_names_the_remedy(offline, source, 
         load_atlas(source=source).volume(space)
 
 
-def test_later_jobs_use_the_first_jobs_volume_whatever_the_network_does(cache, offline, tmp_path):
+def test_later_jobs_use_the_first_jobs_volume_whatever_the_network_does(
+    cache, offline, published, tmp_path
+):
     with pytest.warns(FunFMCWarning):
         first = load_atlas().pinned(tmp_path / "a").volume(SPACE)
     path = put(cache, coarse())

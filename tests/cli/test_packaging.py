@@ -40,7 +40,8 @@ def test_the_image_fetches_every_atlas(monkeypatch):
     command = re.search(r"RUN funfmc (.*?)&&", (ROOT / "Dockerfile").read_text(), re.DOTALL)[1]
     assert tools.main(command.replace("\\", "").split()) == 0
     spaces = _templateflow.SPACES
-    assert set(fetched) == {(space, *key) for space in spaces for key in ATLAS_NAMES.values()}
+    published = [key for key in ATLAS_NAMES.values() if key[0] in _templateflow.SCALES]
+    assert set(fetched) == {(space, *key) for space in spaces for key in published}
 
 
 def test_the_citation_file_has_this_version():

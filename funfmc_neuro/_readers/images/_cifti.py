@@ -5,9 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from nibabel.affines import apply_affine
 from nibabel.cifti2.parse_cifti2 import Cifti2Extension
 from nibabel.nifti1 import Nifti1Header
 
+from ..._atlas import labels_at
 from ..._errors import InputError
 from ..._limits import MAX_VOXELS, check_size
 from ._parcellation import Parcellation
@@ -38,6 +40,10 @@ def sum_cifti(path: Path, parcellation: Parcellation) -> tuple[ParcelSums, np.nd
     time_map, location_map = _read_index_maps(path, header)
     labels = parcellation.columns()
     columns = _columns_of_locations(path, location_map, labels, n_locations)
+    # The file has only grey matter, so its voxels in a parcel are the whole of that parcel.
+    in_voxels = _columns_of_voxels(path, location_map, parcellation, n_locations)
+    sizes = parcellation.count(labels) + parcellation.count(in_voxels)
+    columns += in_voxels
 
     # The file holds one location's whole series after another.
     n_parcels = len(parcellation.names)
@@ -50,7 +56,7 @@ def sum_cifti(path: Path, parcellation: Parcellation) -> tuple[ParcelSums, np.nd
     t_r = 0.0
     if time_map.series_unit == "SECOND":
         t_r = float(f"{time_map.series_step or 0:f}e{time_map.series_exponent or 0}")
-    return sums.scaled(*scaling(header)), parcellation.count(labels), t_r
+    return sums.scaled(*scaling(header)), sizes, t_r
 
 
 def _read_index_maps(path: Path, header: Nifti1Header) -> tuple[Any, Any]:
@@ -95,6 +101,32 @@ def _columns_of_locations(
             _HEMISPHERES[model.brain_structure], vertices
         ]
     return columns
+
+
+def _columns_of_voxels(
+    path: Path, location_map: Any, parcellation: Parcellation, n_locations: int
+) -> np.ndarray:
+    columns = np.zeros(n_locations, "<u2")
+    structures = dict(parcellation.structures)
+    image = parcellation.voxels.image() if parcellation.voxels else None
+    for model in location_map.brain_models:
+        if model.voxel_indices_ijk is None:
+            continue
+        own = columns[model.index_offset or 0 :][: model.index_count or 0]
+        if image is None:
+            own[:] = structures.get(model.brain_structure, 0)
+        else:
+            own[:] = labels_at(image, _places_of_voxels(path, location_map.volume, model))
+    return columns
+
+
+def _places_of_voxels(path: Path, volume: Any, model: Any) -> np.ndarray:
+    """Give a structure's voxels in mm."""
+    voxels = np.reshape(list(model.voxel_indices_ijk), (-1, 3))
+    transform = volume and volume.transformation_matrix_voxel_indices_ijk_to_xyz
+    if transform is None or len(voxels) != model.index_count:
+        raise damaged(path, "its voxel indices do not fit its data")
+    return apply_affine(transform.matrix, voxels) * 10.0 ** (transform.meter_exponent + 3)
 
 
 def _not_a_series(path: Path, cause: str) -> InputError:

@@ -4,12 +4,12 @@ import hashlib
 import json
 import zlib
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
+import nibabel as nib
 import numpy as np
 
-if TYPE_CHECKING:
-    from ..._atlas import Atlas
+from ..._atlas import Atlas, PackedLabels
 
 
 def is_surface_space(space: str) -> bool:
@@ -33,19 +33,28 @@ class Parcellation:
     shape: tuple[int, ...]
     affine: tuple[float, ...]
     packed: bytes = field(repr=False)
+    #: Beside a mesh, the columns of a CIFTI file's voxels: by their structure, or else their place.
+    structures: tuple[tuple[str, int], ...] = ()
+    voxels: PackedLabels | None = field(default=None, repr=False)
 
     @classmethod
-    def from_atlas(cls, atlas: "Atlas", space: str) -> Self:
+    def from_atlas(cls, atlas: Atlas, space: str) -> Self:
         """Take the volume of `atlas` in `space`, or both hemispheres of that mesh."""
         source: str = "bundled" if atlas.is_bundled else "file"
         affine: tuple[float, ...] = ()
+        indices, names = atlas.parcels["index"], tuple(atlas.parcels["name"])
+        structures, voxels = {}, None
         if is_surface_space(space):
             labels = np.stack(atlas.surface_labels(space))
+            column_of = {index: column for column, index in enumerate(indices, 1)}
+            structures = {name: column_of[i] for name, i in atlas.cifti_structures.items()}
+            if not structures and (image := atlas.subcortex_volume()) is not None:
+                below = _to_columns(np.asarray(image.dataobj), indices.to_numpy()).astype("<i2")
+                voxels = PackedLabels.of(nib.Nifti1Image(below, image.affine))
         else:
             volume = atlas.volume(space)
             labels, source = np.asanyarray(volume.image.dataobj), volume.source
             affine = tuple(np.ravel(volume.image.affine).tolist())
-        indices, names = atlas.parcels["index"], tuple(atlas.parcels["name"])
         columns = _to_columns(labels, indices.to_numpy())
         return cls(
             space=space,
@@ -58,6 +67,8 @@ class Parcellation:
             shape=labels.shape,
             affine=affine,
             packed=zlib.compress(columns.tobytes(order="F"), level=1),
+            structures=tuple(structures.items()),
+            voxels=voxels,
         )
 
     def columns(self) -> np.ndarray:
