@@ -13,7 +13,7 @@ _N_LEADING = 3
 _MEANINGS = {
     "n_clusters": "Number of clusters.",
     "n_basis": "B-splines for each run.",
-    "prewhitening": "Lag-one autocorrelation of the noise, which was filtered out before the fit.",
+    "prewhitening": "Share of the previous volume taken from each, to whiten the noise.",
     "delta": "Tolerance δ of Algorithm 1.",
     "basis_share": "Share of the covariance between parcels that the basis keeps.",
     "min_reproducibility": "The weakest cluster's typical cosine between halves of the subjects.",

@@ -99,7 +99,7 @@ def test_autocorrelated_noise_is_whitened_and_white_noise_is_not():
     for correlation in (0, 0.6):
         series = truth.timeseries + lfilter([1], [1, -correlation], noise, axis=1)
         model = FunFMC(n_clusters=2).fit(series)
-        assert model.diagnostics_["prewhitening"] == pytest.approx(correlation, abs=0.02)
+        assert model.diagnostics_["prewhitening"] == pytest.approx(correlation / 2, abs=0.01)
         assert match_clusters(truth.loadings, model).agreement > 0.995
 
 

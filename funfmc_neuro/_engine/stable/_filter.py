@@ -10,15 +10,16 @@ from .._curves import Curves
 from .._traces import TARGET_SHARE, gram, rough_trace_covariance, shared_covariance_kept
 
 _ENOUGH_FAMILIES = 32
-_NEGLIGIBLE, _STRONGEST = 0.1, 0.8
+_NEGLIGIBLE = 0.1
 _FEWEST_TIMES = 20
 
 
 def choose_whitening(curves: Curves, families: np.ndarray) -> float:
-    """Give the lag-one autocorrelation of the noise, from a few of the `families`.
+    """Give half the lag-one autocorrelation of the noise, from a few of the `families`.
 
     Loadings are most precise when the noise is white, whatever the factors' spectrum. Most
-    principal components are noise, so their median stands for it.
+    principal components are noise, so their median stands for it. But on real cohorts the fastest
+    fluctuations have slightly other networks, and half the filter gains as much as all of it.
     """
     if min(curves.run_lengths) < _FEWEST_TIMES:
         return 0.0
@@ -30,7 +31,7 @@ def choose_whitening(curves: Curves, families: np.ndarray) -> float:
         return 0.0
     steps = (components * (changes @ components)).sum(axis=0)
     correlation = float(np.median(1 - steps[varying] / (2 * variances[varying])))
-    return min(round(correlation, 2), _STRONGEST) if correlation > _NEGLIGIBLE else 0.0
+    return round(correlation / 2, 2) if correlation > _NEGLIGIBLE else 0.0
 
 
 def _squares_and_changes(chunk: np.ndarray, _: slice) -> np.ndarray:

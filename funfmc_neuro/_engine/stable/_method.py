@@ -96,7 +96,7 @@ class Stable(Method):
     def describe(self, fit: Fit) -> Account:
         filtered = (
             f"Series were prewhitened with a first-order filter (coefficient {fit.whitening:.2f}, "
-            "the autocorrelation of the noise)."
+            "half the autocorrelation of the noise)."
         )
         steps = [
             *[filtered] * (fit.whitening > 0),
