@@ -17,6 +17,7 @@ from .._parallel import map_tasks
 from . import _rules
 from ._cohort import Cohort, Exclusion, check_timing, cohort_of
 from ._held import HeldRuns, layout_of
+from ._participants import warn_of_lookalikes
 from ._runs import RunSeries, StoredRun
 from ._sessions import by_session
 from ._storage import Folder, Spool, check_disk
@@ -52,6 +53,9 @@ def build_cohort(
         raise _nobody_left(log)
     is_locked = timing == "locked"
     chosen = _rules.gather_runs(by_session(runs) if split_sessions else runs)
+    warn_of_lookalikes(dict.fromkeys(run.subject for run in runs), "The list of subjects")
+    if split_sessions:
+        warn_of_lookalikes((run.session for run in runs if run.session), "The list of sessions")
     if is_locked:
         chosen = _rules.choose_runs(chosen, log)
     check_size("The cohort", n_subjects=len(chosen), n_parcels=len(labels))
@@ -133,7 +137,7 @@ def _hold(
     held = HeldRuns(rows, standardize, dropped, layout_of(runs, scratch_dir))
     for run in runs:
         if standardize == "psc":
-            _check_baseline(run.cropped()[~run.censored][:, ~dropped], run.source)
+            _check_baseline(run.observed()[:, ~dropped], run.source)
         elif standardize == "none":
             held.scaled(run)  # Only unscaled values can be out of the layout's range.
     return held

@@ -16,7 +16,7 @@ from ._given import as_series, hold_ragged, is_ragged
 from ._held import HeldRuns, ScaledRun
 from ._participants import add_measures, join_participants
 from ._provenance import Provenance
-from ._runs import check_distinct
+from ._runs import StoredRun, check_distinct
 from ._sessions import person_and_session
 
 if TYPE_CHECKING:
@@ -303,6 +303,11 @@ def runs_of(cohort: Cohort, row: int) -> list[ScaledRun]:
         scales = [np.ones(len(cohort.labels)) for _ in cohort._lengths()]
     parts = np.split(np.asarray(cohort.timeseries[row]), np.cumsum(cohort._lengths())[:-1])
     return [ScaledRun(*run) for run in zip(parts, scales, strict=True)]
+
+
+def stored_runs(cohort: Cohort) -> list[list[StoredRun]]:
+    """Give each row's runs as they were read, or nothing for a cohort that is only an array."""
+    return cohort._origin.held.rows if cohort._origin.held else []
 
 
 def scales_of(cohort: Cohort) -> np.ndarray:

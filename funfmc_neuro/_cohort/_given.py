@@ -37,7 +37,7 @@ def hold_ragged(given: Sequence[Any], labels: Sequence[str]) -> HeldRuns:
             source = f"timeseries[{position}]" + (f"[{n}]" if runs is row else "")
             load = partial(_real, np.asanyarray(values), 2, source, "(n_times, n_parcels)")
             series = RunSeries("", f"run-{n + 1}" if len(runs) > 1 else "", source, load)
-            rows[-1].append(StoredRun(series, labels, spool))
+            rows[-1].append(StoredRun(series, labels, spool, screen=False))
     everything = [run for row in rows for run in row]
     dropped = np.all([np.isnan(run.moments.mean) for run in everything], axis=0)
     return HeldRuns(rows, "none", dropped, layout_of(everything, None))

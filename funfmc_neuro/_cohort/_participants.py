@@ -4,9 +4,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from numbers import Real
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,11 +12,8 @@ import pandas as pd
 from .._errors import InputError, warn
 from .._tables import is_missing, is_value, read_text_table
 from ._runs import StoredRun, listed
-from ._sessions import person_and_session, row_id
-from ._subjects import find_rows, match_ids
-
-ID_COLUMN = "participant_id"
-SESSION_COLUMN = "session"
+from ._sessions import SESSION_COLUMN, person_and_session, session_column, session_keys
+from ._subjects import ID_COLUMN, find_rows
 
 _PLAIN_SIGNS = str.maketrans(",．−－", "..--")
 _MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
@@ -27,10 +22,7 @@ _CODE = re.compile(r"\d{16,}|.*[dD].*")  # Too long for a float, or an exponent 
 
 def find_participants(dataset: Path | None, *, required: bool = False) -> Path | None:
     """Look for participants.tsv in a derivative, and then in the BIDS dataset that holds it."""
-    folders = []
-    if dataset:
-        above = [folder for folder in (dataset, *dataset.parents) if folder.name == "derivatives"]
-        folders = [dataset, *(folder.parent for folder in above[:1])]
+    folders = _dataset_folders(dataset)
     for folder in folders:
         if (path := folder / "participants.tsv").exists():
             return path
@@ -40,19 +32,57 @@ def find_participants(dataset: Path | None, *, required: bool = False) -> Path |
     return None
 
 
+def _dataset_folders(dataset: Path | None) -> list[Path]:
+    if dataset is None:
+        return []
+    above = [folder for folder in (dataset, *dataset.parents) if folder.name == "derivatives"]
+    return [dataset, *(folder.parent for folder in above[:1])]
+
+
+def add_session_files(
+    table: pd.DataFrame | None, rows: Sequence[str], dataset: Path | None, *, overrule: bool
+) -> pd.DataFrame | None:
+    """Add the columns of BIDS' ``sub-*/sub-*_sessions.tsv`` to a table that is joined to `rows`.
+
+    Where both have a value, the session's own is taken if it may `overrule` the table.
+    """
+    folders, parts = _dataset_folders(dataset), []
+    for person in dict.fromkeys(person_and_session(row)[0] for row in rows):
+        paths = (folder / person / f"{person}_sessions.tsv" for folder in folders)
+        if path := next(filter(os.path.isfile, paths), None):
+            cells = read_text_table(path)
+            if (column := session_column(cells)) is None:
+                raise InputError(f"{path} has no column session_id. Add it.")
+            parts.append(cells.rename(columns={column: "session_id"}).assign(participant_id=person))
+    if not parts:
+        return table
+    # Typed together, so that a column is numeric for everyone or for nobody.
+    own = _typed_table(pd.concat(parts).fillna(""), "The sessions.tsv files", by_session=True)
+    own = join_participants(own, rows, must_match=False, by_session=True)
+    if table is None:
+        return own
+    table = table.copy()
+    for name in own.columns.drop(SESSION_COLUMN):
+        first, second = (own[name], table.get(name)) if overrule else (table.get(name), own[name])
+        if first is None or second is None:
+            table[name] = own[name]
+        else:
+            table[name] = first.astype(object).where(first.notna(), second).infer_objects()
+    return table
+
+
 def read_participants(path: str | os.PathLike[str], *, by_session: bool = False) -> pd.DataFrame:
     """Read a table with one row for each subject, indexed by its ``participant_id`` as text.
 
     A column of numbers becomes numeric, and ``n/a`` or an empty cell is missing. With `by_session`,
     a subject may have a row for each session, whose label stays text.
     """
-    return typed_participants(read_text_table(path), path, by_session=by_session)
+    return _typed_table(read_text_table(path), path, by_session=by_session)
 
 
-def typed_participants(
+def _typed_table(
     cells: pd.DataFrame, path: str | os.PathLike[str], *, by_session: bool
 ) -> pd.DataFrame:
-    """Do the work of `read_participants` on a table of text."""
     ids = find_column(cells, ID_COLUMN, path)
     if (ids == "").all():
         raise InputError(f"{path} names no subject under {ID_COLUMN}. Add a row for each.")
@@ -88,7 +118,7 @@ def join_participants(
         )
     index = pd.Index(subjects, name=ID_COLUMN)
     if by_session:
-        table, keys = _session_keys(table, subjects)
+        table, keys = session_keys(table, subjects)
         joined = join_participants(table, list(dict.fromkeys(keys)), must_match=must_match)
         joined = joined.loc[keys].set_axis(index)
         joined.insert(0, SESSION_COLUMN, [person_and_session(row)[1] for row in subjects])
@@ -107,45 +137,6 @@ def join_participants(
             )
         warn(f"{problem}, whose values are therefore missing.")
     return table.reset_index(drop=True).reindex(rows).set_axis(index)
-
-
-def session_column(table: pd.DataFrame) -> str | None:
-    """Name the column that says which session a row is about."""
-    names = {str(name).lower().replace(" ", "_"): name for name in table.columns}
-    return names.get("session_id") or names.get(SESSION_COLUMN) or names.get("ses")
-
-
-def _session_keys(table: pd.DataFrame, rows: Sequence[str]) -> tuple[pd.DataFrame, list[str]]:
-    """Index `table` by session or by person, and give the key that each of `rows` has in it."""
-    table = table.set_index(ID_COLUMN) if ID_COLUMN in table else table
-    people, sessions = zip(*map(person_and_session, rows), strict=True)
-    column = session_column(table)
-    rest = table.drop(columns=[column, SESSION_COLUMN], errors="ignore")
-    is_by_row = any(person_and_session(str(name))[1] for name in table.index)
-    if is_by_row or (isinstance(table.index, pd.RangeIndex) and table.index.name is None):
-        return rest, list(rows)
-    if column is None:
-        return rest, list(people)
-    labels = [None if pd.isna(cell) else _bare_session(cell) for cell in table[column]]
-    owners = _spelt_as(list(table.index), people)
-    visits = _spelt_as(labels, [session for session in sessions if session])
-    keys = [row_id(str(owner), visit) for owner, visit in zip(owners, visits, strict=True)]
-    return rest.set_axis(pd.Index(keys, name=ID_COLUMN)), list(rows)
-
-
-def _bare_session(cell: object) -> str | int | None:
-    if not isinstance(cell, str):
-        return int(cell) if isinstance(cell, Real) and cell % 1 == 0 else str(cell)  # type: ignore[call-overload]
-    return None if is_missing(cell) else cell.removeprefix("ses-")
-
-
-def _spelt_as(names: list[Any], known: Sequence[str]) -> list[Any]:
-    """Respell those of `names` that match one of `known`."""
-    distinct = list(dict.fromkeys(known))
-    for name, positions in zip(distinct, match_ids(names, distinct), strict=True):
-        for position in positions:
-            names[position] = name
-    return names
 
 
 def add_measures(table: pd.DataFrame, rows: list[list[StoredRun]]) -> tuple[str, ...]:

@@ -9,7 +9,8 @@ import numpy as np
 
 from .._errors import InputError, warn
 from ._cohort import Exclusion
-from ._runs import RunSeries, StoredRun, natural_key
+from ._labels import common_labels
+from ._runs import RunSeries, StoredRun, natural_key, run_name
 
 Subjects = dict[str, list[StoredRun]]
 
@@ -34,13 +35,16 @@ def choose_runs(
     gathered: dict[str, list[RunSeries]], log: list[Exclusion]
 ) -> dict[str, list[RunSeries]]:
     """Give each subject the most common set of runs, in order, or exclude the subject."""
-    found = {name: {natural_key(run.run): run for run in own} for name, own in gathered.items()}
+    labelled = common_labels(gathered)
+    found = {name: {key: run for key, (_, run) in own.items()} for name, own in labelled.items()}
     counts = Counter(tuple(sorted(own)) for own in found.values())
     commonest = sorted(keys for keys, count in counts.items() if count == max(counts.values()))
     # Of equally common sets, the one that the most subjects can supply.
     wanted = max(commonest, key=lambda keys: sum(own.keys() >= set(keys) for own in found.values()))
     names = {
-        key: run.run or "a run with no number" for o in found.values() for key, run in o.items()
+        key: label or "a run with no number"
+        for o in labelled.values()
+        for key, (label, _) in o.items()
     }
 
     chosen = {}
@@ -90,7 +94,7 @@ def drop_empty_runs(subjects: Subjects, log: list[Exclusion]) -> None:
     """Under free timing, let a subject go on without a run that has nothing to vary."""
     reason = "has under two volumes that are not censored"
     for subject, runs in list(subjects.items()):
-        if usable := [run for run in runs if (~run.censored).sum() > 1]:
+        if usable := [run for run in runs if run.n_kept > 1]:
             log += [Exclusion("run", _name(run), reason) for run in runs if run not in usable]
             subjects[subject] = usable
         else:
@@ -100,7 +104,7 @@ def drop_empty_runs(subjects: Subjects, log: list[Exclusion]) -> None:
 def exclude_censored(subjects: Subjects, min_retained: float, log: list[Exclusion]) -> None:
     """Exclude subjects who keep too small a share of their volumes, or next to none of a run."""
     for subject, runs in list(subjects.items()):
-        kept = [int((~run.censored).sum()) for run in runs]
+        kept = [run.n_kept for run in runs]
         total = sum(run.n_times for run in runs)
         emptied = [run for run, n in zip(runs, kept, strict=True) if n < min(2, run.n_times)]
         if sum(kept) / total < min_retained:
@@ -173,4 +177,4 @@ def _exclude(subjects: Subjects, subject: str, reason: str, log: list[Exclusion]
 
 
 def _name(run: RunSeries | StoredRun) -> str:
-    return f"{run.subject}_{run.run}" if run.run else run.subject
+    return run_name(run.subject, run.run)

@@ -12,6 +12,7 @@ from .._errors import InputError
 from .._limits import check_size
 from ._standardize import Moments
 from ._storage import Spool
+from ._volumes import find_bad_volumes
 
 
 @dataclass(frozen=True)
@@ -36,15 +37,23 @@ class RunSeries:
 
 
 class StoredRun:
-    """A run that was read once and is kept whole, with what it lacks in the part that is used."""
+    """A run that was read once and is kept whole, with what it lacks in the part that is used.
 
-    def __init__(self, series: RunSeries, labels: Sequence[str], spool: Spool) -> None:
+    With `screen`, volumes that are blank or wildly out of range are censored, and marked in `bad`.
+    """
+
+    def __init__(
+        self, series: RunSeries, labels: Sequence[str], spool: Spool, *, screen: bool = True
+    ) -> None:
         values = _checked(series.load(), series.source, labels)
         # All but `load`, which can't be pickled and may hold a whole file.
         self.subject, self.session, self.run = series.subject, series.session, series.run
         self.source, self.t_r = series.source, series.t_r
         self.mean_fd, self.min_coverage = series.mean_fd, series.min_coverage
         self.scale = 1.0 if series.scale is None else series.scale
+        self.bad = find_bad_volumes(values) if screen else np.zeros(len(values), dtype=bool)
+        if self.bad.any():
+            values = np.where(self.bad[:, None], np.nan, values)
         self.values = spool.put(values)
         self._inspect(values, labels)
 
@@ -52,6 +61,21 @@ class StoredRun:
     def n_times(self) -> int:
         """The number of volumes in use."""
         return len(self.censored)
+
+    @property
+    def n_kept(self) -> int:
+        """The number of volumes in use that are not censored."""
+        return int((~self.censored).sum())
+
+    @property
+    def name(self) -> str:
+        """The subject and the run, as in ``sub-01_run-2``."""
+        return run_name(self.subject, self.run)
+
+    def observed(self) -> np.ndarray:
+        """Read the volumes in use that are not censored."""
+        values = self.cropped()
+        return values[~self.censored] if self.censored.any() else values
 
     def cropped(self) -> np.ndarray:
         """Read the volumes in use."""
@@ -75,6 +99,11 @@ class StoredRun:
         self.moments = Moments.of(observed)
 
 
+def run_name(subject: str, run: str) -> str:
+    """Name a run in a message or a table."""
+    return f"{subject}_{run}" if run else subject
+
+
 def natural_key(text: str) -> tuple[str | int, ...]:
     """Sort numbers as numbers, with ``run-02`` equal to ``run-2``."""
     parts = re.split(r"(\d+)", text)
@@ -86,12 +115,6 @@ def listed(values: Iterable[str], limit: int = 10) -> str:
     ordered = sorted(sorted(set(values)), key=natural_key)
     more = f" and {len(ordered) - limit} more" if len(ordered) > limit else ""
     return ", ".join(ordered[:limit]) + more or "none"
-
-
-def spaced(positions: np.ndarray, at_most: int) -> np.ndarray:
-    """Sample evenly, so that a check costs the same however large the data are."""
-    count = min(len(positions), at_most)
-    return positions[np.linspace(0, len(positions) - 1, count).round().astype(int)]
 
 
 def check_distinct(names: list[str], what: str) -> None:

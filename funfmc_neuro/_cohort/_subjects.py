@@ -1,5 +1,6 @@
 """Matching values to subjects: by ID where they have one, and by position where they don't."""
 
+import unicodedata
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -9,6 +10,8 @@ import pandas as pd
 
 from .._errors import InputError, warn
 from ._runs import listed
+
+ID_COLUMN = "participant_id"
 
 
 def by_subject(values: Any, subjects: Sequence[str], what: str) -> list[Any]:
@@ -65,18 +68,23 @@ def match_ids(ids: Iterable[Hashable], subjects: Sequence[str]) -> list[list[int
     exact = set(subjects)
     spellings: dict[Hashable, list[str]] = {}
     for subject in exact:
-        bare = subject.removeprefix("sub-")
+        bare = _bare(subject)
         for spelling in (bare, int(bare)) if bare.isdecimal() else (bare,):
             spellings.setdefault(spelling, []).append(subject)
     found: dict[str, list[int]] = {subject: [] for subject in subjects}
     for position, name in enumerate(ids):
-        key = name if isinstance(name, Real) else str(name).removeprefix("sub-")
+        key = name if isinstance(name, Real) else _bare(str(name))
         owners = [str(name)] if name in exact else spellings.get(key, [])
         if len(owners) > 1:
             raise InputError(f"The ID {name} could be {listed(owners)}. Spell it in full, as text.")
         for owner in owners:
             found[owner].append(position)
     return [found[subject] for subject in subjects]
+
+
+def _bare(name: str) -> str:
+    """Compose accents too, which macOS's file names leave decomposed."""
+    return unicodedata.normalize("NFC", name).removeprefix("sub-")
 
 
 def _numbers_rows(index: pd.Index, matches: list[list[int]], what: str) -> bool:

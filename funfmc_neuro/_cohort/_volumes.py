@@ -2,14 +2,12 @@
 
 import numpy as np
 
-from ._runs import listed, spaced
-
-FEWEST_VOLUMES = 10  # Fewer have no range to judge by.
+FEWEST_VOLUMES = 10  # for any check of a run's values
 
 _WILD_SDS = 20
 _WILD_SHARE_OF_PARCELS = 0.25
 _SAMPLED_PARCELS = 32
-_SD_PER_MAD = 1.4826
+SD_PER_MAD = 1.4826
 
 
 def find_bad_volumes(values: np.ndarray, least_change: float = 0) -> np.ndarray:
@@ -28,10 +26,12 @@ def find_bad_volumes(values: np.ndarray, least_change: float = 0) -> np.ndarray:
     rest = ~bad[kept]
     if not rest.any():  # Its parcels are constant, which is another rule's matter.
         return np.zeros_like(bad)
+    if rest.sum() < 2 * FEWEST_VOLUMES:  # The spread is too uncertain to call anything wild.
+        return bad
     sample = sample[rest]
     centre = np.median(sample, axis=0)
     distance = np.abs(sample - centre)
-    spread = _SD_PER_MAD * np.median(distance, axis=0)
+    spread = SD_PER_MAD * np.median(distance, axis=0)
     is_wild = (distance > np.maximum(_WILD_SDS * spread, least_change * np.abs(centre))) & (
         spread > 0
     )
@@ -42,4 +42,11 @@ def find_bad_volumes(values: np.ndarray, least_change: float = 0) -> np.ndarray:
 def describe_volumes(marked: np.ndarray) -> str:
     """Name some volumes in a message, counting from 1."""
     numbers = [str(volume + 1) for volume in np.flatnonzero(marked)]
-    return f"volume{'s' * (len(numbers) > 1)} {listed(numbers, 5)}"
+    more = f" and {len(numbers) - 5} more" if numbers[5:] else ""
+    return f"volume{'s' * (len(numbers) > 1)} {', '.join(numbers[:5])}{more}"
+
+
+def spaced(positions: np.ndarray, at_most: int) -> np.ndarray:
+    """Sample evenly, so that a check costs the same however large the data are."""
+    count = min(len(positions), at_most)
+    return positions[np.linspace(0, len(positions) - 1, count).round().astype(int)]

@@ -2,7 +2,8 @@
 
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -15,7 +16,9 @@ from .._cohort import (
     Exclusion,
     Provenance,
     RunSeries,
+    add_session_files,
     build_cohort,
+    check_cohort,
     check_rules,
     find_participants,
     join_participants,
@@ -70,10 +73,9 @@ class CohortRules:
             provenance.pop("standardize", None)
         elif standardize == "psc":  # Its baseline is gone. Z-scores are renewed after cropping.
             standardize = "none"
-        participants = self.participants
-        if participants is None:
-            participants = self._optional_table(runs, dataset, provenance)
-        return build_cohort(
+        rows = [row_id(run.subject, run.session if self.split_sessions else None) for run in runs]
+        participants = self.participants_of(list(dict.fromkeys(rows)), dataset, provenance)
+        cohort = build_cohort(
             runs,
             labels=labels,
             atlas=atlas,
@@ -87,18 +89,33 @@ class CohortRules:
             participants=participants,
             scratch_dir=scratch_dir,
         )
+        check_cohort(cohort)
+        return cohort
 
-    def _optional_table(
-        self, runs: Sequence[RunSeries], dataset: Path | None, provenance: Provenance
+    def participants_of(
+        self, rows: Sequence[str], dataset: Path | None, provenance: Provenance | None = None
     ) -> pd.DataFrame | None:
-        """Read a table that nothing needs yet, so that a fault in it is only noted."""
-        if path := self.participants_file or find_participants(dataset and dataset.absolute()):
-            split = self.split_sessions
-            rows = dict.fromkeys(row_id(r.subject, r.session if split else None) for r in runs)
-            try:
-                table = read_participants(path, by_session=split)
-                return join_participants(table, list(rows), must_match=False, by_session=split)
-            except InputError as error:
-                _log.warning("The participants table is left out. %s", error)
-                provenance["notes"] = [*provenance.notes, f"{path.name} could not be read."]
-        return None
+        """Gather what is known of these subjects or sessions, which needs none of their series."""
+        table, split = self.participants, self.split_sessions
+        dataset = dataset and dataset.absolute()
+        if table is None and (path := self.participants_file or find_participants(dataset)):
+            with _only_noted("The participants table", path.name, provenance):
+                read = read_participants(path, by_session=split)
+                table = join_participants(read, rows, must_match=False, by_session=split)
+        if split:
+            is_default = self.participants is None and self.participants_file is None
+            table = None if table is None else join_participants(table, rows, by_session=True)
+            with _only_noted("The sessions' table", "A sessions.tsv", provenance):
+                table = add_session_files(table, rows, dataset, overrule=is_default)
+        return table
+
+
+@contextmanager
+def _only_noted(what: str, name: str, provenance: Provenance | None) -> Iterator[None]:
+    """Go on without a table that nothing needs yet."""
+    try:
+        yield
+    except InputError as error:
+        _log.warning("%s is left out. %s", what, error)
+        if provenance is not None:
+            provenance["notes"] = [*provenance.notes, f"{name} could not be read."]
