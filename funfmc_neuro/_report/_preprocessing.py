@@ -4,8 +4,9 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
-from .._cohort import Cohort, Provenance
+from .._cohort import Cohort, Provenance, people_of
 from .._estimator import FunFMC
 from .._wording import count, listing, were
 from . import _references as works
@@ -19,8 +20,9 @@ _FAMILIES = {
     r"[acw]_comp_cor_\d+": "anatomical CompCor component",
     r"t_comp_cor_\d+": "temporal CompCor component",
     r"cosine_?\d+": "cosine drift term",
+    r"(?s)event:.*": "task regressor",
 }
-_VARY_BY_RUN = ("CompCor", "cosine")
+_VARY_BY_RUN = ("CompCor", "cosine", "task")
 _SCALINGS = {
     "zscore": "Each parcel's series was z-scored within each run.",
     "psc": "Each parcel's series was converted to percent signal change within each run.",
@@ -37,16 +39,37 @@ def describe_series(model: FunFMC, cohort: Cohort | None, bibliography: Bibliogr
         sentences += _censoring(cohort)
         if record.standardize in _SCALINGS:
             sentences.append(_SCALINGS[record.standardize])
-        if len(cohort.run_lengths) > 1:
-            sentences.append(f"Each subject's {len(cohort.run_lengths)} runs were joined in time.")
+        sentences += _timing(cohort)
         sentences += _exclusions(cohort)
     n_parcels = int((~np.isnan(model.loadings_[:, 0])).sum())
-    t_r = f" (TR = {cohort.t_r:g} s)" if cohort is not None and cohort.t_r else ""
+    subjects, times = count(model.n_subjects_, "subject"), count(model.n_times_, "time point")
+    if cohort is not None:
+        runs = cohort.runs
+        if cohort.split_sessions:
+            people = count(len(set(people_of(cohort))), "subject")
+            subjects = f"{count(len(cohort), 'session')} of {people}"
+        if cohort.timing == "free":
+            times = f"{count(len(runs), 'run')} of {_span(runs['length'])} time points"
+        if runs["t_r"].notna().any():
+            times += f" (TR = {_span(runs['t_r'])} s)"
     return [
         *sentences,
-        f"The analysis included {count(model.n_subjects_, 'subject')}, "
-        f"{count(n_parcels, 'parcel')} and {count(model.n_times_, 'time point')}{t_r}.",
+        f"The analysis included {subjects}, {count(n_parcels, 'parcel')} and {times}.",
     ]
+
+
+def _span(values: pd.Series) -> str:
+    return " to ".join(f"{value:g}" for value in sorted({values.min(), values.max()}))
+
+
+def _timing(cohort: Cohort) -> Iterator[str]:
+    if cohort.split_sessions:
+        yield "Each subject's sessions were kept apart, and counted as related observations."
+    if cohort.timing == "free":
+        yield "Runs were kept whole and each was centred on itself, with no common time axis."
+    elif len(cohort.run_lengths) > 1:
+        owner = "session" if cohort.split_sessions else "subject"
+        yield f"Each {owner}'s {len(cohort.run_lengths)} runs were joined in time."
 
 
 def _pipeline(record: Provenance, bibliography: Bibliography) -> Iterator[str]:
@@ -109,6 +132,8 @@ def _regression(record: Provenance, bibliography: Bibliography) -> str:
         term = "up to " * varies + count(len(found), noun)
         if any(re.search("_derivative1|_power2", name) for name in found):
             term += " (counting expansions)"
+        if noun == "task regressor":
+            term += " (each trial type convolved with Glover's haemodynamic response, by nilearn)"
         terms.append(f"{term} {bibliography.cite(works.COMPCOR)}" if "CompCor" in noun else term)
     return (
         f"Confounds were regressed from each run's parcel series (strategy "
@@ -119,23 +144,25 @@ def _regression(record: Provenance, bibliography: Bibliography) -> str:
 def _censoring(cohort: Cohort) -> Iterator[str]:
     record, rules = cohort.provenance, []
     censored = "n_censored" in cohort.quality and cohort.quality["n_censored"].sum() > 0
+    has_table = any(not name.startswith("event:") for name in record.confounds)
     if record.dummy_scans:
         rules.append(f"the first {count(record.dummy_scans, 'volume')} of each run")
-    elif censored and record.confounds and record.dummy_scans is None:
+    elif censored and has_table and record.dummy_scans is None:
         rules.append("any volumes marked as non-steady-state")
     if record.fd_thresh:
         rules.append(f"volumes with a framewise displacement above {record.fd_thresh:g} mm")
     if record.denoise_strategy == "scrubbing":
         rules.append("volumes with a standardised DVARS above 1.5")
         rules.append("stretches of fewer than five volumes between those")
+    if any("blank or wildly out of range" in note for note in record.notes):
+        rules.append("volumes that were blank or wildly out of range")
     if rules:
         yield f"Censoring applied to {listing(rules)}."
     if censored:
         share = cohort.quality["n_censored"].sum() / cohort.quality["n_volumes"].sum()
-        yield (
-            f"Censored volumes ({100 * share:.2g}% of all) kept their place in time, and took the "
-            "mean of the subjects observed then."
-        )
+        fate = "kept their place in time, and took the mean of the subjects observed then"
+        fate = "were left out" if cohort.timing == "free" else fate
+        yield f"Censored volumes ({100 * share:.2g}% of all) {fate}."
 
 
 def _exclusions(cohort: Cohort) -> Iterator[str]:

@@ -7,8 +7,9 @@ import pytest
 from nilearn.signal import clean
 from numpy.testing import assert_allclose, assert_array_equal
 
-from funfmc_neuro import FunFMCWarning, InputError, load_timeseries
+from funfmc_neuro import FunFMCWarning, InputError
 from funfmc_neuro._readers import ImageDataset, Settings
+from funfmc_neuro._readers.extraction import cached_provenance, read_cached_run
 from tests.bids.study import BOLD, SPACE, place, write_run
 from tests.images.files import paint, write_nifti
 
@@ -74,26 +75,27 @@ def test_an_option_out_of_range_is_refused_before_any_extraction(root, load, tmp
 
 @pytest.fixture
 def first_format(tmp_path):
-    """Give a way to load the first release's series with some of their sidecars changed."""
+    """Give a way to open the first release's run with its sidecar changed."""
     folder = shutil.copytree(Path(__file__).with_name("cached") / "v1", tmp_path / "v1")
+    (path,) = folder.glob("*.json")
 
     def load(**changes):
-        for path in folder.rglob("*_timeseries.json"):
-            path.write_text(json.dumps(json.loads(path.read_text()) | changes))
-        return load_timeseries(folder)
+        path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+        return read_cached_run(path.with_suffix(".tsv"))
 
     return load
 
 
 def test_series_that_were_cached_with_the_masks_mean_are_called_outdated(first_format):
+    cached_provenance([first_format(Confounds=["t_comp_cor_00"])])
     with pytest.warns(FunFMCWarning, match="Run the participant level again"):
-        first_format(Confounds=["t_comp_cor_", "t_comp_cor_00"])
+        cached_provenance([first_format(Confounds=["t_comp_cor_", "t_comp_cor_00"])])
 
 
 @pytest.mark.parametrize("count", [3, 900, None])
 def test_a_wrong_count_in_an_old_sidecar_cuts_nothing(first_format, count):
-    whole = first_format().timeseries
-    assert_array_equal(first_format(NumberOfVolumes=count).timeseries, whole)
+    whole = first_format().values()
+    assert_array_equal(first_format(NumberOfVolumes=count).values(), whole)
 
 
 @pytest.mark.parametrize("value", ["x", [[]], {}])

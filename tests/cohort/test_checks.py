@@ -1,6 +1,4 @@
-import os
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -43,10 +41,8 @@ def rng():
 
 
 @pytest.fixture(scope="module")
-def cohorts():
-    if not (folder := os.environ.get("FUNFMC_TEST_DATA")):
-        pytest.skip("FUNFMC_TEST_DATA is not set")
-    return Path(folder, "cohorts")
+def cohorts(test_data):
+    return test_data / "cohorts"
 
 
 @pytest.mark.parametrize("seed", range(3))

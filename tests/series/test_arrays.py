@@ -213,8 +213,8 @@ def test_files_of_several_subjects_are_joined_only_by_name(tmp_path, series):
         np.savez(tmp_path / f"run-{run}.npz", timeseries=part, subjects=SUBJECTS)
     np.testing.assert_array_equal(load_timeseries(tmp_path, standardize="none").timeseries, series)
     paths = [tmp_path / "a.npy", tmp_path / "b.npy"]
-    for path in paths:
-        np.save(path, series)
+    for path, own in zip(paths, [series, series[:, ::-1]], strict=True):
+        np.save(path, own)
     with pytest.warns(FunFMCWarning, match="different people"):
         assert len(load_timeseries(paths).subjects) == 6
 
