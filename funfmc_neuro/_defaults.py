@@ -5,12 +5,15 @@ from typing import Final, Literal
 MethodName = Literal["stable", "published"]
 Standardize = Literal["zscore", "psc", "none"]
 Timing = Literal["locked", "free"]
+TimeAxis = Literal["rows", "columns"]
+ExtraParcels = Literal["drop", "keep"]
 STRATEGIES = ("simple", "simple+gsr", "scrubbing", "compcor", "compcor12", "none")
 
 ATLAS = "Schaefer200-17"
 DENOISE_STRATEGY = "simple"
 STANDARDIZE: Final = "zscore"
 TIMING: Final = "locked"
+EXTRA_PARCELS: Final = "drop"
 MIN_COVERAGE = 0.5
 MIN_RETAINED = 0.5
 MAX_MISSING = 0.05

@@ -102,6 +102,25 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "choices": get_args(_defaults.Standardize),
         "help": f"how to scale each parcel in each run (default: {_defaults.STANDARDIZE})",
     },
+    "--time-axis": {
+        "choices": get_args(_defaults.TimeAxis),
+        "help": "how time runs in each subject's table (default: as names, the format or the "
+        "atlas show, or else rows)",
+    },
+    "--columns": {
+        "metavar": "RANGE",
+        "help": "the columns of series to use, counted from 1, such as 1-268 or 1-100,120",
+    },
+    "--column-names": {
+        "type": path,
+        "metavar": "FILE",
+        "help": "names for unnamed columns: one on each line, or a table of index and name",
+    },
+    "--extra-parcels": {
+        "choices": get_args(_defaults.ExtraParcels),
+        "help": "named columns beside a known atlas's, such as the rest of XCP-D's 4S "
+        f"(default: {_defaults.EXTRA_PARCELS})",
+    },
     "--timing": {
         "choices": get_args(_defaults.Timing),
         "help": "locked: a time point is the same moment for everyone, as in a film; free: keep "
@@ -178,7 +197,8 @@ OPTIONS: dict[str, dict[str, Any]] = {
     },
     "--dry-run": {
         "action": "store_true",
-        "help": "list which runs would be used and why the others would not; write nothing",
+        "help": "list the runs to be used, how they would be read, and why the others would not "
+        "be; write nothing",
     },
     "--skip-failed": {
         "action": "store_true",
@@ -191,7 +211,8 @@ OPTIONS: dict[str, dict[str, Any]] = {
     },
 }
 
-SELECT = ["--participant-label", "--session-id", "--task-id", "--run-id"]
+SELECT = ["--participant-label", "--session-id", "--task-id", "--run-id", "--bids-filter-file"]
+LAYOUT = ["--time-axis", "--columns", "--column-names", "--extra-parcels"]
 TIMING = ["--timing", "--split-sessions"]
 ATLAS = ["--atlas", "--atlas-source", "--atlas-file", "--atlas-labels"]
 ESTIMATOR = ["--method", "--n-clusters", "--n-basis", "--delta", "--random-seed"]
@@ -202,7 +223,7 @@ RESULTS = [
     "--participants-file",
     "--bootstrap",
 ]
-SELECT_IMAGES = ["--space", "--bids-filter-file"]
+SELECT_IMAGES = ["--space"]
 DENOISE = [
     "--denoise-strategy",
     "--confounds",

@@ -7,9 +7,17 @@ from pathlib import Path
 from .. import _defaults
 from .._atlas import Atlas, load_atlas
 from .._errors import InputError
-from .._readers import CohortRules, Selection, Settings, holds_series
+from .._readers import (
+    CohortRules,
+    Layout,
+    Selection,
+    Settings,
+    holds_series,
+    is_run_table,
+    lists_images,
+)
 from .._workflow import Analysis, Images, Series
-from ._options import DENOISE, ESTIMATOR, RESULTS, SELECT, SELECT_IMAGES, TIMING, given
+from ._options import DENOISE, ESTIMATOR, LAYOUT, RESULTS, SELECT, SELECT_IMAGES, TIMING, given
 
 _RULES = ["--min-retained", "--max-missing", "--participants-file", *TIMING]
 
@@ -33,13 +41,26 @@ def read_series(args: Namespace, paths: Sequence[Path]) -> Series:
         Selection(**given(args, *SELECT)),
         CohortRules(**given(args, *_RULES)),
         **given(args, "--standardize", "--atlas-source"),
+        layout=Layout(**given(args, *LAYOUT)),
     )
 
 
 def read_input_dir(args: Namespace) -> Images | Series:
     """Take the folder's images or its series, whichever it has and the options ask for."""
     image_options = [f for f in (*SELECT_IMAGES, "--min-coverage", *DENOISE) if given(args, f)]
-    if not holds_series(args.input_dir, prefer_images=bool(image_options or args.atlas_file)):
+    series_options = [flag for flag in LAYOUT if given(args, flag)]
+    if is_run_table(args.input_dir):
+        has_images = lists_images(args.input_dir)
+    else:
+        suggests_images = (args.atlas_file or args.filters) and not series_options
+        prefer_images = bool(image_options or suggests_images)
+        has_images = not holds_series(args.input_dir, prefer_images=prefer_images)
+    if has_images:
+        if series_options:
+            raise InputError(
+                f"{args.input_dir} holds no parcel series, and only those can take "
+                f"{', '.join(series_options)}. Leave that out."
+            )
         selection = Selection(**given(args, *SELECT, *SELECT_IMAGES))
         rules, settings = CohortRules(**given(args, *_RULES)), read_settings(args)
         return Images(

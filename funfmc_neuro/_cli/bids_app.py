@@ -24,7 +24,7 @@ def build_parser() -> argparse.ArgumentParser:
         type=path,
         metavar="INPUT_DIR",
         help="fMRIPrep's output, a BIDS folder with that under derivatives/, "
-        "or a folder of parcel series such as XCP-D's",
+        "a folder of parcel series such as XCP-D's, or a TSV with the subject and path of each run",
     )
     parser.add_argument("output_dir", type=path, metavar="OUTPUT_DIR", help="where results go")
     parser.add_argument(
@@ -36,6 +36,7 @@ def build_parser() -> argparse.ArgumentParser:
     add_options(parser, "Select", *options.SELECT, *options.SELECT_IMAGES)
     add_options(parser, "Timing", *options.TIMING)
     add_options(parser, "Atlas", *options.ATLAS, "--min-coverage")
+    add_options(parser, "Parcel series", *options.LAYOUT)
     add_options(parser, "Denoise", *options.DENOISE, "--min-retained", "--standardize")
     add_options(parser, "Model", *options.ESTIMATOR, "--max-missing", *options.RESULTS)
     add_run_options(
@@ -55,7 +56,7 @@ def _run(args: argparse.Namespace) -> None:
 
     source = read_input_dir(args)
     if args.dry_run:
-        print(format_tsv(source.plan.table()), end="", flush=True)
+        print(format_tsv(source.preview().table()), end="", flush=True)
     elif args.analysis_level == "participant":
         run_participant(source, read_analysis(args))
     else:

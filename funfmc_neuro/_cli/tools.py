@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Callable, Sequence
 
 from .. import _defaults
+from .._files import format_tsv
 from . import _options as options
 from ._options import add_options, add_run_options, add_version, given
 from ._parser import Parser, path
@@ -33,7 +34,11 @@ def build_parser() -> argparse.ArgumentParser:
 
     fit = add_command("fit", _fit, "run the group level on parcel series")
     fit.add_argument(
-        "files", type=path, nargs="+", metavar="FILE", help="npz, npy, mat or text, or a folder"
+        "files",
+        type=path,
+        nargs="+",
+        metavar="FILE",
+        help="npz, npy, mat, ptseries or text, a folder, or a table of runs",
     )
     fit.add_argument(
         "-o", "--output-dir", type=path, required=True, metavar="DIR", help="where results go"
@@ -41,9 +46,9 @@ def build_parser() -> argparse.ArgumentParser:
     add_options(fit, "Select", *options.SELECT)
     add_options(fit, "Timing", *options.TIMING)
     add_options(fit, "Atlas", *options.ATLAS)
-    add_options(fit, "Series", "--standardize", "--min-retained", "--max-missing")
+    add_options(fit, "Series", *options.LAYOUT, "--standardize", "--min-retained", "--max-missing")
     add_options(fit, "Model", *options.ESTIMATOR, *options.RESULTS)
-    add_run_options(fit, "--nprocs", "--dask-scheduler", "--analysis-label")
+    add_run_options(fit, "--nprocs", "--dask-scheduler", "--dry-run", "--analysis-label")
 
     fetch = add_command("fetch-atlas", _fetch, "fill the TemplateFlow cache before going offline")
     fetch.add_argument(
@@ -74,7 +79,11 @@ def _fit(args: argparse.Namespace) -> None:
     from .._workflow import run_group
     from ._settings import read_analysis, read_series
 
-    run_group(read_series(args, args.files), read_analysis(args))
+    source = read_series(args, args.files)
+    if args.dry_run:
+        print(format_tsv(source.preview().table()), end="", flush=True)
+    else:
+        run_group(source, read_analysis(args))
 
 
 def _fetch(args: argparse.Namespace) -> None:

@@ -1,5 +1,6 @@
 """A cohort's runs and participants, and the rules that decide who is in it."""
 
+from ._account import Basis, Finding, as_records, in_order, tell
 from ._build import build_cohort, check_rules
 from ._cohort import Cohort, Exclusion, people_of, runs_of, scales_of
 from ._held import ScaledRun

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 class Exclusion(NamedTuple):
     """One row of the exclusions table."""
 
-    kind: Literal["subject", "run", "parcel", "volumes"]
+    kind: Literal["subject", "run", "parcel", "volumes", "file"]
     name: str
     reason: str
 

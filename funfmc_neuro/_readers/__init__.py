@@ -7,5 +7,12 @@
 from ._json import read_json
 from ._rules import CohortRules
 from .extraction import ImageDataset, Outcome, Settings, find_runs, load_bids, raise_failures
-from .runs import Selection, describe_pipeline, format_name, holds_series
-from .series import SeriesFiles, load_timeseries
+from .runs import (
+    Selection,
+    describe_pipeline,
+    format_name,
+    holds_series,
+    is_run_table,
+    lists_images,
+)
+from .series import Layout, SeriesFiles, load_timeseries

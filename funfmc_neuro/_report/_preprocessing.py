@@ -21,6 +21,7 @@ _FAMILIES = {
     r"t_comp_cor_\d+": "temporal CompCor component",
     r"cosine_?\d+": "cosine drift term",
     r"(?s)event:.*": "task regressor",
+    r"column_\d+": "supplied regressor",
 }
 _VARY_BY_RUN = ("CompCor", "cosine", "task")
 _SCALINGS = {

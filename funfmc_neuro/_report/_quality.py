@@ -1,4 +1,4 @@
-"""Motion, censoring, coverage and exclusions."""
+"""What was read, and motion, censoring, coverage and exclusions."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
 from .._canvas import LINE, label_axes, new_figure
-from .._cohort import Cohort
+from .._cohort import Cohort, Finding
 from ._images import Image, embed_chart
 from ._tables import MOST_ROWS, Table, cut_note, numbers, words
 
@@ -25,6 +25,7 @@ class Quality(NamedTuple):
     summary: str
     figures: list[Image]
     runs: Table
+    account: Table
     exclusions: Table
     notes: list[str]
 
@@ -63,7 +64,20 @@ def describe_quality(cohort: Cohort) -> Quality:
         cut_note(len(cohort.exclusions), "that come first"),
     )
     notes = [str(note) for note in cohort.provenance.notes]
-    return Quality(" ".join(sentences), figures, _run_table(runs), exclusions, notes)
+    return Quality(
+        " ".join(sentences), figures, _run_table(runs), _account(cohort), exclusions, notes
+    )
+
+
+def _account(cohort: Cohort) -> Table:
+    findings = [Finding(**record) for record in cohort.provenance.get("account", ())]
+    return Table(
+        [
+            words("Question", [finding.topic for finding in findings]),
+            words("Read as", [finding.decision for finding in findings], "prose"),
+            words("Evidence", [finding.grounds for finding in findings], "prose"),
+        ]
+    )
 
 
 def _run_table(runs: pd.DataFrame) -> Table:

@@ -1,5 +1,5 @@
 """Reading text tables as people and their spreadsheets save them."""
 
 from ._decode import read_text
-from ._numbers import read_number_table
+from ._numbers import NumberTable, read_number_table
 from ._rows import is_missing, is_value, read_rows, read_text_table

@@ -2,15 +2,19 @@
 
 import logging
 import re
+from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError
-from ._rows import Rows, is_missing, is_value, read_rows
+from .._errors import InputError, warn
+from ._rows import Rows, is_missing, is_value, names_in, read_rows
 
-_CLOCK_HEADINGS = re.compile(r"(?i)index|row|t|tr|time.*|vol(ume)?s?|frames?|scans?|seconds")
+_CLOCK_HEADINGS = re.compile(
+    r"(?i)index|row|t|tr|time.*|vol(ume)?s?|frames?|scans?|seconds|sub-brick"
+)
+_FEW_COLUMNS = 16
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 logger = logging.getLogger(__name__)
@@ -24,9 +28,9 @@ class NumberTable(NamedTuple):
     row_labels: list[str] | None
 
 
-def read_number_table(path: Path) -> NumberTable:
-    """Read a table of numbers, with or without a header and an index column."""
-    rows = read_rows(path)
+def read_number_table(path: Path, max_rows: int | None = None) -> NumberTable:
+    """Read a table of numbers, or its start, with or without a header and an index column."""
+    rows = read_rows(path, max_rows)
     header = rows.cells[0] if _starts_with_header(rows.cells, path) else None
     start = 0 if header is None else 1
     body, lines = rows.cells[start:], rows.lines[start:]
@@ -38,6 +42,9 @@ def read_number_table(path: Path) -> NumberTable:
         logger.debug("%s: the first column is an index", path.name)
         index, body = [row[0] for row in body], [row[1:] for row in body]
         header = header and header[1:]
+        # AFNI's 3dROIstats, for one, has more text before the numbers.
+        while len(body[0]) > 1 and not any(is_value(row[0]) for row in body):
+            body, header = [row[1:] for row in body], header and header[1:]
     values = _parse(body, lines, path)
     _check_comma_is_separator(rows, body, header, path)
     if index is None:
@@ -45,26 +52,51 @@ def read_number_table(path: Path) -> NumberTable:
     if header is not None and (clock := _clock_column(values, header)) is not None:
         index = index or [row[clock] for row in body]
         header, values = header[:clock] + header[clock + 1 :], np.delete(values, clock, axis=1)
+    if header is None and not max_rows:
+        _check_no_lost_header(rows, values.shape[1], path)
     return NumberTable(values, header, index)
+
+
+def _check_no_lost_header(rows: Rows, n_columns: int, path: Path) -> None:
+    """Warn of a line above the numbers that lists names, though not one for each column."""
+    for line in rows.preamble:
+        for names in names_in(line, n_columns):
+            if n_columns > _FEW_COLUMNS and 0 < abs(len(names) - n_columns) <= n_columns / 4:
+                warn(
+                    f"{path.name} has {n_columns} columns under a line of {len(names)} names, "
+                    "which is taken for a comment. Name each column, there or with --column-names."
+                )
+                return
 
 
 def _starts_with_header(cells: list[list[str]], path: Path) -> bool:
     first = cells[0]
     has_row_names = len(cells) > 1 and not is_value(cells[1][0])
     names = first[1:] if has_row_names or not first[0] else first
+    if has_row_names:  # more columns of text may follow, in a header or not
+        n_leading = sum(1 for _ in takewhile(lambda cell: not is_value(cell), cells[1]))
+        names = first[n_leading:] or names
     n_text = sum(not is_value(cell) for cell in names)
     if n_text:
         # One word among measurements is a damaged first row, which parsing will point at.
         return 2 * n_text >= len(names) or all(c.isdecimal() or not is_value(c) for c in names)
-    if len(names) < 2 or len(cells) < 2 or not all(re.fullmatch(r"\d+([.,]0)?", c) for c in names):
+    if len(names) < 2 or len(cells) < 2 or not all(map(_is_whole, names)):
         return False
     # Distinct whole numbers number the columns, where the rows below are of another kind.
     numbers = [float(cell.replace(",", ".")) for cell in names]
     if len(set(numbers)) < len(numbers):
         return False
-    if any(re.search(r"[.,]\d*[1-9]|[eE]-", cell) for row in cells[1:20] for cell in row[1:]):
+    below = (cell for row in cells[1:20] for cell in row[1:])
+    if any(re.search(r"[.,]\d*[1-9]|[eE]-", cell) and not _is_whole(cell) for cell in below):
         return len(names) > 3 or numbers == sorted(numbers)
     return numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
+
+
+def _is_whole(cell: str) -> bool:
+    """Tell a count or a label, also as ``1.000e+00``, the way that NumPy saves it."""
+    if re.fullmatch(r"\d\.\d+e\+0\d", cell):
+        return float(cell).is_integer() and float(cell) < 1e5
+    return re.fullmatch(r"\d+([.,]0+)?", cell) is not None
 
 
 def _has_index(body: list[list[str]], header: list[str] | None) -> bool:

@@ -5,6 +5,8 @@ import logging
 import os
 import re
 from collections import Counter
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +22,8 @@ _MISSING = frozenset({"", "n/a", "na", "nan", "-nan", "+nan", "#n/a", "null", "<
 _NUMBER = re.compile(r"[-+−]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+−]?\d+)?")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _MAX_TITLE_LINES = 10
+_MAX_TITLE_WORDS = 12
+_AFNI_COLUMNS = ["File", "Sub-brick"]
 _MAX_LINES = 4 * MAX_SUBJECTS
 _SAMPLE_LINES = 60
 _MEMORY_PER_CELL = 200
@@ -35,6 +39,8 @@ class Rows(NamedTuple):
     separator: str
     #: Lines within the table that hold separators and nothing else.
     empty_lines: list[int]
+    #: The title and comments above it.
+    preamble: list[str]
 
 
 def is_missing(cell: str) -> bool:
@@ -55,11 +61,16 @@ def read_text_table(path: str | os.PathLike[str]) -> pd.DataFrame:
     return pd.DataFrame(body, columns=header, dtype=str)
 
 
-def read_rows(path: Path) -> Rows:
-    """Split a file into cells, without its title, comments, blank rows and blank margins."""
+def read_rows(path: Path, max_rows: int | None = None) -> Rows:
+    """Split a file into cells, without its title, comments, blank rows and blank margins.
+
+    With `max_rows`, only its start is split, which gives at least that many rows.
+    """
     text = read_text(path)
     if text.count("\n") > _MAX_LINES:
         raise InputError(f"{path} has over {_MAX_LINES:,} lines. Check that it is the right file.")
+    if max_rows:
+        text = _start_of(text, max_rows + _MAX_TITLE_LINES)
     if len(text) > 1 << 22:
         n_cells = sum(map(text.count, _SEPARATORS))
         check_memory(n_cells * _MEMORY_PER_CELL, f"Reading {path}", "Save it as npy.")
@@ -78,16 +89,24 @@ def read_rows(path: Path) -> Rows:
         raise InputError(f"{path} is empty. Check that it was saved completely.")
     first_line = filled[0][0]
     filled = _drop_title(_drop_comments(filled), path)
+    filled = _with_header_above(filled, lines)
     has_title = filled[0][0] > first_line
     cells = _as_rectangle(filled, path)
     empty = [line for line, row in numbered if len(row) > 1 and not any(row)]
     # Above a header they can't be data. Above bare numbers they can, unless a title stands there.
     start = filled[0][0] if has_title or not all(map(is_value, cells[0])) else 0
     inside = [line for line in empty if start < line < filled[-1][0]]
-    return Rows(cells, [line for line, _ in filled], separator, inside)
+    preamble = [line for line in lines[: filled[0][0] - 1] if line.strip()]
+    return Rows(cells, [line for line, _ in filled], separator, inside, preamble)
 
 
 Numbered = list[tuple[int, list[str]]]
+
+
+def _start_of(text: str, n_lines: int) -> str:
+    """Keep the first lines, not counting comments and blank ones."""
+    ends = (line.end() for line in re.finditer(r"(?m)^[^#\n].*", text))
+    return text[: next(islice(ends, n_lines - 1, None), None)]
 
 
 def _split(lines: list[str], separator: str) -> Numbered:
@@ -155,6 +174,32 @@ def _drop_comments(rows: Numbered) -> Numbered:
     return kept
 
 
+def names_in(line: str, n_columns: int) -> list[list[str]]:
+    """Split a title or a comment in each way that may give the names of columns."""
+    line = re.sub(r"(?i)^[#%\s]*((column|label|name|parcel|region|roi)s?\s*[:=])?", "", line)
+    if listed := re.fullmatch(r"\s*[\[(](.*)[\])]\s*", line):  # a list, as Python prints it
+        line = listed[1].replace("'", '"')
+    # A few words between spaces are more likely to be prose.
+    separators = _SEPARATORS if n_columns > _MAX_TITLE_WORDS or "_" in line else _SEPARATORS[:-1]
+    splits = []
+    for separator in filter(line.__contains__, separators):
+        with suppress(csv.Error):
+            splits.append([cell for cell in _split([line], separator)[0][1] if cell.strip("#")])
+    return [cells for cells in splits if len(set(cells)) == len(cells)]
+
+
+def _with_header_above(rows: Numbered, lines: list[str]) -> Numbered:
+    """Find the header of bare numbers among the lines above, where it has another separator."""
+    start, first = rows[0]
+    width = len(first) - (not first[-1])
+    if width > 1 and all(map(is_value, first)):
+        for number in range(start - 1, max(0, start - 1 - _MAX_TITLE_LINES), -1):
+            for names in names_in(lines[number - 1], width):
+                if len(names) - 2 * (names[:2] == _AFNI_COLUMNS) == width > 2:
+                    return [(number, names[-width:]), *rows]
+    return rows
+
+
 def _drop_title(rows: Numbered, path: Path) -> Numbered:
     """Drop the first lines where they are prose, and too short to be the header."""
     width = Counter(len(row) for _, row in rows[::-1]).most_common(1)[0][0]
@@ -170,7 +215,7 @@ def _drop_title(rows: Numbered, path: Path) -> Numbered:
             break
         start += 1
     if start:
-        logger.info("%s: skipped the title above line %d", path.name, rows[start][0])
+        logger.debug("%s: skipped the title above line %d", path.name, rows[start][0])
     return rows[start:]
 
 

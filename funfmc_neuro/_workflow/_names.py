@@ -20,7 +20,7 @@ TABLES = {
     "laterality": "Tests and 95% intervals for left minus right in each network.",
     "comparison": "Tests and 95% intervals for the difference in loadings between two groups.",
     "bootstrap": "Intervals from resampling subjects and searching for pure parcels again.",
-    "exclusions": "The subjects, runs, parcels and volumes left out, each with its reason.",
+    "exclusions": "The subjects, runs, files, parcels and volumes left out, each with its reason.",
     "quality": "Motion, censoring and coverage in each run used.",
 }
 

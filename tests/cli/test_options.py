@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-import funfmc_neuro
+from funfmc_neuro import FunFMC, load_bids, load_timeseries
 from funfmc_neuro._cli import _options, bids_app, tools
 from funfmc_neuro._workflow import Analysis
 
@@ -78,7 +78,7 @@ def test_a_bad_value_is_one_line_that_names_the_option(words, capsys):
 def test_the_defaults_in_the_help_are_the_librarys():
     defaults = {
         name: parameter.default
-        for function in (funfmc_neuro.load_bids, funfmc_neuro.FunFMC, Analysis)
+        for function in (load_timeseries, load_bids, FunFMC, Analysis)
         for name, parameter in inspect.signature(function).parameters.items()
     }
     stated = {

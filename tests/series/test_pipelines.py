@@ -155,7 +155,7 @@ def test_giga_connectome_files_that_cannot_be_aligned_are_refused(
     ("listing", "selection", "label", "count"),
     [
         ("xcpd_2024_atlas-entity", {}, "atlas-4S256Parcels", 2),
-        ("xcpd_2026_seg-entity", {}, None, 0),
+        ("xcpd_2026_seg-entity", {}, "seg-4S256Parcels_den-91k", 1),
         (
             "giga_connectome",
             {"task": "probabilisticclassification", "sessions": "timepoint1"},
@@ -173,14 +173,8 @@ def test_real_listings(tmp_path, test_data, listing, selection, label, count):
         path for path in tmp_path.rglob("sub-*") if path.is_dir() and path.parent.name != "atlases"
     ).parent
     assert holds_series(root)
-    if label is None:
-        with pytest.raises(InputError, match="4S556Parcels, Gordon"):
-            SeriesFiles([root]).plan.table()
-    else:
-        used = (
-            SeriesFiles([root], selection=Selection(**selection)).plan.table().query("used")["path"]
-        )
-        assert [label in path.name for path in used] == [True] * count
+    plan = SeriesFiles([root], selection=Selection(**selection)).plan
+    assert [label in run.files[0].name for run in plan.runs] == [True] * count
 
 
 def test_our_own_cache_gives_the_cohort_that_wrote_it(tmp_path):

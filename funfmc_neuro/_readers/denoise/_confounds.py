@@ -30,6 +30,7 @@ _OLD_NAMES = {
     "aromaaggrcomp": "aroma_motion_",
 }
 PLAIN_NUMBER = str.maketrans(",−dD", ".-ee")
+MATRIX_COLUMN = "column_"
 _COMPONENTS_BEFORE_SIDECARS = 6
 
 
@@ -48,6 +49,11 @@ class ConfoundTable:
     def __init__(self, path: Path, n_volumes: int | None = None) -> None:
         self.path = path
         header, *self._rows = read_rows(path).cells
+        #: Whether it is a bare matrix, as SPM, FSL, AFNI and HCP write their motion parameters.
+        self.is_plain = all(map(is_value, header))
+        if self.is_plain:
+            self._rows.insert(0, header)
+            header = [f"{MATRIX_COLUMN}{i + 1}" for i in range(len(header))]
         self._positions = {current_name(name): i for i, name in enumerate(header)}
         if len(self._positions) < len(header):
             raise InputError(f"{path} has two columns for one confound. Remove one of them.")
@@ -77,7 +83,7 @@ class ConfoundTable:
             return np.diff(self.regressor(name.removesuffix("_derivative1")), prepend=np.nan)
         raise InputError(
             f"{self.path} has no column {name!r}. Choose another --denoise-strategy, "
-            "or name columns that it has with --confounds."
+            "or name columns that it has with --confounds: '*' takes them all."
         )
 
     def regressor(self, name: str) -> np.ndarray:

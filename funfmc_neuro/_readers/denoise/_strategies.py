@@ -80,6 +80,8 @@ class Denoising:
             # A pattern that matches nothing stays, for the table to compute it or to refuse it.
             found = [table.matching(pattern) or [pattern] for pattern in self.confounds]
             return list(dict.fromkeys(name for names in found for name in names))
+        if table.is_plain and self.denoise_strategy == DENOISE_STRATEGY:
+            return table.matching("*")
         drift_and_motion = table.matching("cosine*") + _with_expansions(_MOTION)
         match self.denoise_strategy:
             case "simple":

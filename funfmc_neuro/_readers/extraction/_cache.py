@@ -21,6 +21,7 @@ from ..._errors import InputError, warn
 from ..._files import protect_text, restore_text, write_json, write_text
 from ..._version import __version__
 from .._json import read_json
+from ..denoise import MATRIX_COLUMN
 from ..runs import Run, is_denoised, parse_name, shared_entities
 from ._binary import binary_path, read_arrays, write_arrays
 from ._recipe import RECIPE, Recipe
@@ -105,7 +106,7 @@ class CachedRun:
         """Describe the run for `build_cohort`."""
         mean_fd = self.sidecar["MeanFramewiseDisplacement"]
         return RunSeries(
-            subject=run.subject,
+            subject=run.subject if run.is_listed else str(self.sidecar.get("Subject", run.subject)),
             run=run.label,
             source=self.path.name,
             load=self.values,
@@ -176,6 +177,7 @@ def write_cached_run(recipe: Recipe, extracted: Extracted, names: Sequence[str])
     sidecar = {
         _VERSION_KEY: FORMAT_VERSION,
         **({"RepetitionTime": extracted.t_r} if extracted.t_r else {}),
+        **({"Subject": recipe.run.subject} if recipe.run.is_listed else {}),
         "NumberOfVolumes": len(extracted.values),
         "CensoredVolumes": np.flatnonzero(extracted.censored).tolist(),
         "MeanFramewiseDisplacement": extracted.mean_fd,
@@ -219,7 +221,8 @@ def cached_provenance(runs: Sequence[CachedRun]) -> Provenance:
     if len(counts) > 1:
         notes.append(f"Each run had from {min(counts)} to {max(counts)} confound regressors.")
 
-    strategy = "custom" if first["Settings"]["confounds"] else first["Settings"]["denoise_strategy"]
+    is_custom = first["Settings"]["confounds"] or f"{MATRIX_COLUMN}1" in confounds
+    strategy = "custom" if is_custom else first["Settings"]["denoise_strategy"]
     source = parse_name(Path(next(iter(first["Inputs"]["Files"]))).name)
     if is_denoised(source):
         is_regressed = any(not name.startswith("event:") for name in confounds)

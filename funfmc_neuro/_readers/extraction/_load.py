@@ -11,7 +11,7 @@ import pandas as pd
 
 from ... import _defaults
 from ..._atlas import Atlas, AtlasLike, load_atlas
-from ..._cohort import Cohort, Exclusion, Provenance, listed
+from ..._cohort import Cohort, Exclusion, Provenance, as_records, listed
 from ..._errors import InputError, warn
 from .._rules import CohortRules
 from ..runs import (
@@ -47,7 +47,9 @@ def find_runs(
     Parameters
     ----------
     root : path
-        fMRIPrep's output folder, or a BIDS folder that has it under ``derivatives/``.
+        fMRIPrep's output folder, or a BIDS folder that has it under ``derivatives/``. Or a table
+        with one row for each run: ``subject`` and ``path``, and optionally ``session``, ``run``,
+        ``t_r``, ``space``, ``confounds``, ``mask`` and ``events``.
     task : str, optional
         Needed if there are several tasks.
     participants, sessions, runs : label or list of labels, optional
@@ -191,6 +193,10 @@ class ImageDataset:
         selection = self.rules.widened(self.selection)
         return plan_images(self.folder, selection, self.atlas, self.settings)
 
+    def preview(self) -> Plan:
+        """Give the plan, whose account is told as it is made."""
+        return self.plan
+
     def update_cache(
         self, folder: Path, n_jobs: int | None = 1, label: str | None = None
     ) -> list[Outcome]:
@@ -219,6 +225,7 @@ class ImageDataset:
             warn(f"Going on without the runs that failed: {listed(failed)}.")
 
         provenance = Provenance(describe_pipeline(self.plan.root) | cached_provenance(cached))
+        provenance["account"] = as_records(self.plan.account)
         if "global_signal" in provenance.confounds:
             warn(
                 "Global signal regression makes the clusters' factors nearly dependent, which can "

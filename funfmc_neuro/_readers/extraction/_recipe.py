@@ -11,7 +11,7 @@ from typing import Any
 from ..._errors import InputError
 from ..denoise import DENOISING_VERSION
 from ..images import AVERAGING_VERSION, Parcellation, ParcelMeans, read_parcel_means
-from ..runs import Run, format_name, shared_entities
+from ..runs import Run, as_label, format_name, shared_entities
 from ._binary import binary_path, read_arrays, write_arrays
 from ._settings import Settings
 
@@ -41,7 +41,9 @@ class Recipe:
 
 def table_path(run: Run, output_dir: Path, added_entities: dict[str, str]) -> Path:
     """Name a run's table after its source, with the atlas's entities and the analysis label."""
-    entities = {"sub": run.entities["sub"]} | shared_entities([run.entities]) | added_entities
+    own = {"sub": run.entities["sub"]} | shared_entities([run.entities])
+    # A table of runs may label them with any text.
+    entities = {key: as_label(value) for key, value in own.items()} | added_entities
     folders = [f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities]
     return output_dir.joinpath(*folders, "func", format_name(entities, "timeseries", ".tsv"))
 

@@ -16,6 +16,8 @@ DEFAULT_ATLAS = Schaefer(*ATLAS_NAMES[_defaults.ATLAS])
 #: Each pipeline's name for a Schaefer atlas, and the order of the networks where it goes unsaid.
 _SCHAEFER_NAMES = [
     (r"Schaefer2018(?P<networks>1?7)Networks(?P<hundreds>\d+)00(Parcels)?", None),
+    (r"Schaefer2018(1?7Networks)?(?P<hundreds>\d|10)00Parcels(?P<networks>1?7)Networks", None),
+    (r"Schaefer2018p(?P<hundreds>\d|10)00n(?P<networks>1?7)", None),
     (r"Schaefer(?P<hundreds>\d|10)17", 17),
     (r"4S(?P<hundreds>\d+)5[26]Parcels", 7),
 ]
@@ -55,6 +57,7 @@ def choose_atlas(files: Sequence[Entities], atlas: Atlas | None, root: Path) -> 
     if not fitting:
         raise InputError(
             f"{root} has series for {listed(counts, limit=20)}, and none for {atlas.name}. "
-            "Choose another --atlas, or give one atlas's files to `funfmc fit`."
+            "Choose another --atlas, select one with --bids-filter-file, or give one atlas's files "
+            "to `funfmc fit`."
         )
     return min(fitting, key=lambda label: (-counts[label], stated[label] != wanted, label))

@@ -12,7 +12,7 @@ from ..._errors import InputError
 from .._json import read_json
 from ..denoise import Denoising
 from ._folders import VOLUME_EXTENSIONS, File, list_folder
-from ._names import acquisition, is_denoised
+from ._names import acquisition, is_denoised, unknown_entities
 from ._run import Run
 
 
@@ -75,7 +75,7 @@ class Companions:
         first, paths = files[0], tuple(file.path for file in files)
         sidecars = self._inherited(first, first.entities["suffix"], self._root)
         try:
-            t_r, timing = _repetition_time([*sidecars, *self._borrowed_sidecars(first)])
+            t_r, timing = repetition_time([*sidecars, *self._borrowed_sidecars(first)])
         except InputError as error:
             t_r, timing, defect = None, None, str(error)
         needed = filter(None, [*paths, *companions.values(), timing])
@@ -123,10 +123,13 @@ class Companions:
         return masks[0].path if masks else None
 
     def _of_same_acquisition(self, own: File, suffix: str, *extensions: str) -> Iterator[File]:
-        """Yield exact matches, then the files that all echoes or parts of the acquisition share."""
+        """Yield exact matches, then the files that all its echoes, parts or versions share."""
         siblings = self._by_kind(own.path.parent)[suffix]
         acquired = acquisition(own.entities)
-        for shared in [(), ("echo",), ("part",), ("echo", "part")]:
+        sharings: list[tuple[str, ...]] = [(), ("echo",), ("part",), ("echo", "part")]
+        if versions := unknown_entities(own.entities):
+            sharings += [(*shared, *versions) for shared in sharings]
+        for shared in sharings:
             if all(key in acquired for key in shared):
                 wanted = {key: value for key, value in acquired.items() if key not in shared}
                 matches = (file for file, theirs in siblings if theirs == wanted)
@@ -165,7 +168,7 @@ def _list_by_kind(folder: Path) -> dict[str, list[tuple[File, dict[str, str]]]]:
     return kinds
 
 
-def _repetition_time(sidecars: Sequence[Path]) -> tuple[float | None, Path | None]:
+def repetition_time(sidecars: Sequence[Path]) -> tuple[float | None, Path | None]:
     """Give the time in seconds and its sidecar, or no time and the link that is unfetched."""
     for path in sidecars:
         if not path.exists():

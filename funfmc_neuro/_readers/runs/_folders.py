@@ -1,17 +1,26 @@
 """Locating the derivatives, and listing their functional files."""
 
 import os
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 from ..._cohort import listed
 from ..._errors import InputError
 from .._json import read_json
-from ._names import parse_name
+from ._names import PTSERIES, parse_name
 
 VOLUME_EXTENSIONS = (".nii.gz", ".nii")
 IMAGE_EXTENSIONS = (*VOLUME_EXTENSIONS, ".dtseries.nii", ".func.gii")
+
+Reasons = dict[Path, str]  # why each file is passed over
+
+_ANY_IMAGE = re.compile(r"\.(nii|img|hdr|BRIK|HEAD|mgz|gii)(\.gz)?$")
+_NOT_BOLD = re.compile(r"(?i)mask|T[12]w?[._]|anat|dseg|probseg|ref[._]|mean|atlas\.")
+_MOST_FOLDERS = 500
+LEVEL_REMEDY = "If fMRIPrep ran with --level minimal or resampling, run it again with --level full."
 
 
 class File(NamedTuple):
@@ -19,6 +28,11 @@ class File(NamedTuple):
 
     path: Path
     entities: dict[str, str]
+
+    @property
+    def place(self) -> Path:
+        """One path for each file. DataLad links equal files to one target, so links stay."""
+        return self.path.parent.resolve() / self.path.name
 
     @property
     def is_bold(self) -> bool:
@@ -63,9 +77,9 @@ def list_folder(folder: Path) -> tuple[list[File], list[Path]]:
 def walk(
     folder: Path,
     wants_subject: Callable[[str], bool] = lambda label: True,
-    levels: tuple[str, ...] = ("sub", "ses", "func"),
+    levels: tuple[str, ...] = ("sub", "ses", "func", "task"),
 ) -> Iterator[File]:
-    """Yield the files from `folder` down to ``sub-*/ses-*/func``; any level may lack."""
+    """Yield the files from `folder` down to ``sub-*/ses-*/func/task-*``; any may lack."""
     files, subfolders = list_folder(folder)
     yield from files
     for subfolder in subfolders:
@@ -90,7 +104,9 @@ def has_bold(folder: Path) -> bool:
 def find_derivatives(root: Path) -> Path:
     """Give `root` itself, or the one pipeline's folder within it."""
     if not root.is_dir():
-        raise InputError(f"{root} is not a folder. Give the folder of fMRIPrep's output.")
+        raise InputError(
+            f"{root} is not a folder. Give the folder of fMRIPrep's output, or a table of runs."
+        )
     if has_bold(root):
         return root
     pipelines = list(filter(has_bold, pipeline_folders(root)))
@@ -100,12 +116,48 @@ def find_derivatives(root: Path) -> Path:
             f"{root} holds several derivatives: {listed(map(str, preferred))}. Give one of them."
         )
     if not preferred:
+        remedy = "Give the folder of fMRIPrep's output, or a BIDS folder that has it under "
+        remedy = f"{remedy}derivatives/. {unplaced_images(root)}".strip()
+        if any(map(is_unfinished, [root, *pipeline_folders(root)])):
+            remedy = LEVEL_REMEDY
         raise InputError(
             f"{root} has no preprocessed BOLD images, such as sub-01/func/sub-01_task-rest_"
-            "space-MNI152NLin2009cAsym_desc-preproc_bold.nii.gz. Give the folder of fMRIPrep's "
-            "output, or a BIDS folder that has it under derivatives/."
+            "space-MNI152NLin2009cAsym_desc-preproc_bold.nii.gz. " + remedy
         )
     return preferred[0]
+
+
+def is_image(name: str) -> bool:
+    """Tell the name of an image in any usual format, whether or not we read that."""
+    return _ANY_IMAGE.search(name) is not None and not name.endswith(PTSERIES)
+
+
+def is_unfinished(folder: Path) -> bool:
+    """Tell whether fMRIPrep left the references and transforms that precede its BOLD images."""
+    return any(
+        file.entities.get("suffix") == "boldref" or file.entities.get("from") == "boldref"
+        for file in walk(folder)
+    )
+
+
+def unplaced_images(folder: Path) -> str:
+    """Name a folder's images, if it has any, and say how to have them read."""
+    names = {
+        name
+        for _, _, files in islice(os.walk(folder), _MOST_FOLDERS)
+        for name in filter(is_image, files)
+        if not name.startswith(".")
+    }
+    shown = {name for name in names if not _NOT_BOLD.search(name)} or names
+    return bool(names) * (
+        f"Its images ({listed(shown, 3)}) are not named as fMRIPrep names them. To use them, give "
+        "a table of runs in place of the folder: a TSV with the columns subject and path."
+    )
+
+
+def common_path(files: Sequence[File]) -> Path:
+    """Give the file or folder that stands for all of them in a message."""
+    return Path(os.path.commonpath([file.path.absolute() for file in files]))
 
 
 def describe_pipeline(root: Path) -> dict[str, str]:

@@ -1,6 +1,7 @@
 """BIDS file names, including those that fMRIPrep wrote before there was a standard for them."""
 
 import re
+import zlib
 from collections.abc import Mapping, Sequence
 
 from ..._errors import InputError
@@ -11,10 +12,12 @@ ENTITY_ORDER = (
     *("sub", "tpl", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "part"),
     *("hemi", "space", "cohort", "atlas", "seg", "scale", "res", "den", "label", "stat", "desc"),
 )
+PTSERIES = ".ptseries.nii"
+
+# What is known to mean another acquisition, within a subject and a task.
+_OF_A_RUN = ("ses", "acq", "ce", "dir", "run")
 # What sets apart the files made from one acquisition.
 _DERIVED = {"suffix", "extension", "meas", "measure", *ENTITY_ORDER[ENTITY_ORDER.index("hemi") :]}
-# What sets apart several images of the same minutes in the scanner.
-_SIMULTANEOUS = {"rec", "echo", "part"}
 _INDICES = {"run", "echo"}
 _MESHES = {
     "fsLR": {"": "fsLR", "91k": "fsLR", "32k": "fsLR"},
@@ -35,6 +38,13 @@ _RESPELLINGS = [
         (r"_bold((?:_[^_]+)*)_brainmask\.", r"\1_desc-brain_mask."),
         (r"_bold_(space-[^_.]+)\.([LR])\.func\.gii$", r"_\1_hemi-\2_bold.func.gii"),
         (r"(_hemi-[LR])\.func\.gii$", r"\1_bold.func.gii"),
+        # ABCD's series, and giga_connectome's: Scrubbing.5, and version 0.5's atlas in the desc.
+        (r"_bold(_atlas-.*_timeseries\.ptseries)", r"\1"),
+        (r"(_desc-[A-Za-z0-9+]+)\.(\d[A-Za-z0-9+]*_)", r"\1p\2"),
+        (
+            r"(_atlas-\w+)_desc-(\d[A-Za-z0-9]*?)((?:Simple|Scrubbing|Acompcor|Icaaroma)[^_]*_time)",
+            r"\1_seg-\2_desc-denoise\3",
+        ),
     ]
 ]
 
@@ -77,8 +87,12 @@ def acquisition(entities: Entities) -> dict[str, str]:
 
 def run_label(entities: Entities) -> str:
     """Name a run within its subject and task, as in ``ses-1_run-2``."""
-    left_out = {"sub", "task", *_SIMULTANEOUS}
-    return "_".join(_pairs({k: v for k, v in acquisition(entities).items() if k not in left_out}))
+    return "_".join(_pairs({k: v for k, v in acquisition(entities).items() if k in _OF_A_RUN}))
+
+
+def unknown_entities(entities: Entities) -> dict[str, str]:
+    """Keep a pipeline's own entities, such as C-PAC's ``reg-`` and HALFpipe's ``feature-``."""
+    return {key: value for key, value in acquisition(entities).items() if key not in ENTITY_ORDER}
 
 
 def run_key(entities: Entities) -> tuple[str, str]:
@@ -109,7 +123,19 @@ def is_denoised(entities: Entities) -> bool:
 
 def plain_value(key: str, value: str) -> str:
     """Drop an index's leading zeros. Those of a label, such as a subject's, are part of it."""
+    if key == "desc":
+        return value.replace(".", "p")
     return (value.lstrip("0") or "0") if key in _INDICES and value.isdecimal() else value
+
+
+def as_label(text: str) -> str:
+    """Keep what a BIDS label may hold of any text."""
+    return "".join(re.findall(_VALUE, text)) or f"x{zlib.crc32(text.encode()):08x}"
+
+
+def stem_of(name: str) -> str:
+    """Drop a file name's extension, which has two parts in CIFTI, GIFTI and gzipped files."""
+    return re.sub(r"(?<=.)(\.[dp]tseries|\.func)?\.[^.]*$", "", name.removesuffix(".gz"))
 
 
 def printable(name: str) -> str:

@@ -10,17 +10,30 @@ from pathlib import Path
 import pandas as pd
 
 from ..._atlas import Atlas
-from ..._cohort import Exclusion, listed, natural_key
+from ..._cohort import Exclusion, Finding, listed, natural_key, tell
 from ..._errors import InputError
 from ..._limits import check_size
 from ..denoise import Denoising
+from ._absent import absent_subjects, lost_runs
 from ._companions import Companions
-from ._folders import File, dataset_of, find_derivatives, walk, why_misnamed
-from ._names import atlas_space, run_key
-from ._preference import Reasons, choose_images, choose_series, joined_runs
+from ._findings import image_findings, run_findings
+from ._folders import File, Reasons, common_path, dataset_of, find_derivatives, walk, why_misnamed
+from ._listed import (
+    Row,
+    is_run_table,
+    listed_runs,
+    lists_images,
+    read_run_table,
+    settle_spaces,
+    table_findings,
+)
+from ._names import atlas_space, printable
+from ._people import count_people, identify
+from ._preference import choose_images, choose_series
 from ._run import Run
 from ._selection import Selection
-from ._series_files import common_path, find_series, is_pipeline_series, name_subjects
+from ._series_files import find_series, is_pipeline_series
+from ._versions import require_one_file
 
 _log = logging.getLogger(__name__)
 
@@ -34,11 +47,17 @@ class Plan:
     found: list[File]
     reasons: Reasons
     exclusions: list[Exclusion]
+    account: list[Finding]
 
     @property
     def space(self) -> str:
         """The space of all runs."""
         return atlas_space(self.runs[0].entities)
+
+    @property
+    def strays(self) -> list[Exclusion]:
+        """The files among series that are something else."""
+        return [exclusion for exclusion in self.exclusions if exclusion.kind == "file"]
 
     def table(self) -> pd.DataFrame:
         """Say which files would be used, and why the rest would not."""
@@ -69,7 +88,60 @@ def plan_images(
     root: str | os.PathLike[str], selection: Selection, atlas: Atlas, denoising: Denoising
 ) -> Plan:
     """Choose one image of each selected run and find its companions, without opening an image."""
-    root = find_derivatives(Path(root).absolute())
+    root = Path(root).absolute()
+    if root.is_file():
+        if not lists_images(root):
+            raise InputError(f"{root} lists parcel series. Give it to load_timeseries.")
+        rows = read_run_table(root)
+        basis, evidence = settle_spaces(rows, selection, atlas)
+        plan = _plan_listed(root, rows, selection, denoising)
+    else:
+        basis, evidence = "name", "space- in the files' names"
+        plan = _plan_derivatives(find_derivatives(root), selection, atlas, denoising)
+    first = plan.runs[0]
+    _log.info("Found %d runs in %s, like %s.", len(plan.runs), plan.root, first.files[0].name)
+    plan.account.extend(image_findings(first, atlas, basis, evidence))
+    tell(plan.account)
+    return plan
+
+
+def plan_series(paths: Sequence[Path], selection: Selection, atlas: Atlas | None) -> Plan:
+    """Choose the series files to read. One without ``sub-`` may turn out to hold several people."""
+    if len(paths) == 1 and is_run_table(table := paths[0]):
+        if lists_images(table):
+            raise InputError(f"{table} lists images. Give it to funfmc-neuro, or to load_bids.")
+        return _plan_listed(table, read_run_table(table), selection, None)
+
+    found, reasons = find_series(paths)
+    strays = [file for file in found if file.path in reasons]
+    lost = [Exclusion("file", printable(path.name), why) for path, why in reasons.items()]
+    files, subjects, finding = identify([f for f in found if f.path not in reasons], selection)
+    root = common_path(files)
+    are_named = all("sub" in file.entities for file in files)
+    if not are_named:
+        selection = replace(selection, participants=None)
+    selected = _select(files, selection, root, reasons)
+    chosen = choose_series(selected, atlas, root, reasons)
+    require_one_file(chosen, subjects)
+
+    companions = cache(Companions)
+    runs = [
+        companions(dataset_of(file.path)).series_run(file)
+        if is_pipeline_series(file.entities)
+        else Run(subjects[file.path], file.entities, (file.path,))
+        for file in chosen
+    ]
+    if are_named:
+        lost += lost_runs(selected, runs, reasons, "has no series in the cohort's atlas and space")
+        is_dataset = len(paths) == 1 and paths[0].is_dir() and not paths[0].name.startswith("sub-")
+        dataset = dataset_of(chosen[0].path) if is_dataset else None
+        lost += absent_subjects(files, selected, selection, dataset)
+    if finding.basis != "assumed":
+        finding = finding._replace(decision=count_people(run.subject for run in runs))
+    return Plan(root, runs, [*files, *strays], reasons, lost, [finding, *run_findings(runs)])
+
+
+def _plan_derivatives(root: Path, selection: Selection, atlas: Atlas, denoising: Denoising) -> Plan:
     found = [file for file in walk(root, selection.wants_subject) if file.looks_like_bold]
     misnamed = {file.path: why for file in found if (why := why_misnamed(file, root))}
     named = [file for file in found if file.path not in misnamed]
@@ -80,36 +152,12 @@ def plan_images(
 
     companions = Companions(root)
     runs = [companions.image_run(images, denoising) for images in chosen]
-    _log.info("Found %d runs in %s, like %s.", len(runs), root, runs[0].files[0].name)
-    lost = _lost_runs(selected, runs, reasons, "it has no usable image")
-    lost += _unmatched_subjects(named, selected, selection)
+    lost = lost_runs(selected, runs, reasons, "it has no usable image")
+    lost += absent_subjects(named, selected, selection, root)
     lost += [Exclusion("run", path.name, why) for path, why in misnamed.items()]
-    return Plan(root, runs, found, reasons, lost)
-
-
-def plan_series(paths: Sequence[Path], selection: Selection, atlas: Atlas | None) -> Plan:
-    """Choose the series files to read. One without ``sub-`` may turn out to hold several people."""
-    found = find_series(paths)
-    root = common_path(found)
-    are_named = all("sub" in file.entities for file in found)
-    if not are_named:
-        selection = replace(selection, participants=None)
-    reasons: Reasons = {}
-    selected = _select(found, selection, root, reasons)
-    chosen = choose_series(selected, atlas, root, reasons)
-
-    companions = cache(Companions)
-    runs = [
-        companions(dataset_of(file.path)).series_run(file)
-        if is_pipeline_series(file.entities)
-        else Run(subject, file.entities, (file.path,))
-        for file, subject in zip(chosen, name_subjects(chosen), strict=True)
-    ]
-    lost = []
-    if are_named:
-        lost = _lost_runs(selected, runs, reasons, "has no series in the cohort's atlas and space")
-        lost += _unmatched_subjects(found, selected, selection)
-    return Plan(root, runs, found, reasons, lost)
+    people = count_people(run.subject for run in runs)
+    account = [Finding("person", people, "name", "sub- in the files' names"), *run_findings(runs)]
+    return Plan(root, runs, found, reasons, lost, account)
 
 
 def why_unreadable(runs: Sequence[Run]) -> str:
@@ -134,32 +182,19 @@ def _select(files: list[File], selection: Selection, root: Path, reasons: Reason
     return [file for file in files if file.path not in reasons]
 
 
-def _lost_runs(files: list[File], runs: list[Run], reasons: Reasons, lack: str) -> list[Exclusion]:
-    """Record the selected runs of which no file is used."""
-    planned, joined = {run_key(run.entities) for run in runs}, joined_runs(files)
-    lost = {
-        key: reasons[file.path]
-        for file in files
-        if (key := run_key(file.entities)) not in planned and file.path not in joined
-    }
-    subjects = {run.subject for run in runs}
-    return [
-        Exclusion("run", "_".join(filter(None, [subject, label])), f"{lack}: {why}")
-        if subject in subjects
-        else Exclusion("subject", subject, f"{lack}: {why}")
-        for (subject, label), why in lost.items()
-    ]
-
-
-def _unmatched_subjects(
-    named: list[File], selected: list[File], selection: Selection
-) -> list[Exclusion]:
-    """Record the subjects who were asked for by name, and have no run of the selected kind."""
-    labels = {file.entities["sub"] for file in named} - {file.entities["sub"] for file in selected}
-    subjects = [f"sub-{label}" for label in sorted(labels) if selection.wants_subject(label)]
-    reason = "it has no run that meets the selection"
-    if selection.chooses("sub"):
-        return [Exclusion("subject", subject, reason) for subject in subjects]
-    if subjects:
-        _log.info("%d subjects have no run that is selected: %s.", len(subjects), listed(subjects))
-    return []
+def _plan_listed(
+    table: Path, rows: list[Row], selection: Selection, denoising: Denoising | None
+) -> Plan:
+    found = [row.file for row in rows]
+    reasons: Reasons = {}
+    selected = _select(found, selection, table, reasons)
+    rows = [row for row in rows if row.file.path not in reasons]
+    if len(spaces := {atlas_space(file.entities) for file in selected}) > 1 and denoising:
+        raise InputError(f"{table} lists images in {listed(spaces)}. Choose one with --space.")
+    runs = listed_runs(rows, denoising)
+    check_size(table, n_subjects=len({run.subject for run in runs}))
+    people = count_people(run.subject for run in runs)
+    account = [Finding("person", people, "option", "the table of runs"), *table_findings(rows)]
+    account += run_findings(runs, is_listed=True)
+    lost = absent_subjects(found, selected, selection, None)
+    return Plan(table.absolute().parent, runs, found, reasons, lost, account)

@@ -13,12 +13,11 @@ from ..._cohort import listed, natural_key
 from ..._errors import InputError, warn
 from ..images import is_surface_space
 from ._atlas_names import atlas_label, choose_atlas
-from ._folders import IMAGE_EXTENSIONS, VOLUME_EXTENSIONS, File
-from ._names import Entities, acquisition, atlas_space, run_key
+from ._folders import IMAGE_EXTENSIONS, LEVEL_REMEDY, VOLUME_EXTENSIONS, File, Reasons
+from ._names import PTSERIES, Entities, acquisition, atlas_space, run_key, unknown_entities
 from ._selection import Selection
 from ._series_files import is_pipeline_series
-
-Reasons = dict[Path, str]
+from ._versions import how_to_choose, require_one_version
 
 _SPACES = (
     "MNI152NLin2009cAsym",
@@ -42,11 +41,13 @@ def choose_images(
             f"No image in {root} can be used: {listed(unusable.values())}. Its spaces are "
             f"{listed(atlas_space(file.entities) for file in files)}. Run fMRIPrep with "
             f"--output-spaces {_SPACES[0]}, or give an atlas in one of them with --atlas-file "
-            "and --atlas-labels."
+            f"and --atlas-labels. {LEVEL_REMEDY}"
         )
     reasons |= unusable
     # Images in a preferred space are worth losing a few runs for, as the atlas fits them best.
     kept = _keep_one_form(usable, atlas_space, reasons, tolerance=0.5)
+    require_one_version([file for file in usable if unknown_entities(file.entities)])
+    require_one_version(kept)
     space, spaces = atlas_space(kept[0].entities), {atlas_space(file.entities) for file in usable}
     if len(spaces) > 1 and not atlas.is_bundled and not is_surface_space(space):
         warn(
@@ -69,16 +70,22 @@ def choose_series(
 ) -> list[File]:
     """Keep loose files, and a pipeline's series in one atlas and one space."""
     if tables := [file for file in files if is_pipeline_series(file.entities)]:
+        as_text = {atlas_label(e) for _, e in tables if e["extension"] != PTSERIES}
+        for path, entities in tables:
+            if entities["extension"] == PTSERIES and atlas_label(entities) in as_text:
+                reasons[path] = "the cohort uses the tables of these series"
+        tables = [file for file in tables if file.path not in reasons]
         label = choose_atlas([file.entities for file in tables], atlas, root)
         others = [file.path for file in tables if atlas_label(file.entities) != label]
         reasons |= dict.fromkeys(others, f"the cohort uses the atlas {label}")
         tables = [file for file in tables if file.path not in reasons]
+        require_one_version(tables)
         versions = {file.entities.get("desc", "(none)"): file.path for file in tables}
         if len(versions) > 1:
             raise InputError(
                 f"The series come in several versions, with the desc {listed(versions)}, such as "
                 f"{' and '.join(map(str, [*versions.values()][:2]))}. "
-                "Give one version's files to `funfmc fit`."
+                f"To choose one, {how_to_choose('desc', max(versions))}."
             )
         _keep_one_form(tables, _grid, reasons, tolerance=0)
     return [file for file in files if file.path not in reasons]

@@ -23,6 +23,7 @@ class Run:
     sidecars: tuple[Path, ...] = ()  # of a table of series, the most specific first
     t_r: float | None = None
     unfetched: tuple[Path, ...] = ()
+    is_listed: bool = False  # in a table of runs, whose subject holds whatever the file says
     defect: str = ""  # why it cannot be read, if so
 
     @property

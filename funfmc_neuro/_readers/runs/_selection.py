@@ -87,6 +87,11 @@ class Selection:
     def check(self, files: Sequence[Entities], root: Path) -> None:
         """Refuse a label that matches nothing, and a choice that the user has yet to make."""
         for rule in sorted(self._rules, key=lambda rule: rule.key != "sub"):
+            if rule.key not in ENTITY_ORDER and not any(rule.key in file for file in files):
+                raise InputError(
+                    f"Runs cannot be selected by {rule.key!r}. Use an entity of the files' names, "
+                    "such as session, acquisition, run, echo, space, res or desc."
+                )
             found = {plain_value(rule.key, file[rule.key]) for file in files if rule.key in file}
             asked = {value for value in rule.values if value not in (None, _ANY) and value}
             # A filter file is often shared between datasets, so its lists may hold spare labels.
@@ -120,11 +125,6 @@ class Selection:
 
 def _rule(key: str, value: Any, from_filter: bool) -> _Rule:
     key = _SHORT_KEYS.get(key, key)
-    if key not in (*ENTITY_ORDER, "extension"):
-        raise InputError(
-            f"Runs cannot be selected by {key!r}. Use a BIDS entity, such as session, "
-            "acquisition, run, echo, space, res or desc."
-        )
     several = isinstance(value, Iterable) and not isinstance(value, str)
     labels = frozenset(_label(key, item) for item in (value if several else [value]))
     if not labels:

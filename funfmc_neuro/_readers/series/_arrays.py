@@ -1,6 +1,5 @@
 """The subjects of an npz, npy or mat file."""
 
-import logging
 import math
 from collections.abc import Iterator
 from functools import partial
@@ -8,15 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._cohort import RunSeries, check_disk
-from ..._errors import InputError, warn
-from ..runs import Run, printable
+from ..._cohort import Finding, RunSeries, check_disk
+from ..._errors import InputError
+from ..runs import PTSERIES, Run, is_image, printable
 from ._axes import Axes, find_axes
-from ._columns import Aligner, Table, real_names
+from ._columns import Aligner
 from ._numpy import open_npy, open_npz
+from ._ptseries import open_ptseries
+from ._regions import holds_regions, join_regions
 from ._stored import ArrayFile, StoredArray
-
-logger = logging.getLogger(__name__)
+from ._table import Table, real_names
 
 
 def _open_mat(path: Path) -> ArrayFile:
@@ -25,16 +25,31 @@ def _open_mat(path: Path) -> ArrayFile:
     return open_mat(path)
 
 
-OPENERS = {".npz": open_npz, ".npy": open_npy, ".mat": _open_mat}
+_OPENERS = {"npz": open_npz, "npy": open_npy, "mat": _open_mat, "ptseries": open_ptseries}
+
+
+def array_format(path: Path) -> str | None:
+    """Name a file's format, unless that is text."""
+    if is_image(path.name):
+        raise InputError(
+            f"{path} is an image, not parcel series. Give funfmc-neuro (load_bids in Python) "
+            "fMRIPrep's folder, or a table of runs with the columns subject and path."
+        )
+    name = "ptseries" if path.name.endswith(PTSERIES) else path.suffix[1:].lower()
+    return name if name in _OPENERS else None
 
 
 def array_series(run: Run, aligner: Aligner, is_alone: bool) -> list[RunSeries]:
     """Give each subject in a file. `run` has the subject and label that the file's name gives."""
-    path, atlas = run.files[0], aligner.atlas
-    arrays, details = OPENERS[path.suffix.lower()](path)
+    path, atlas, layout = run.files[0], aligner.atlas, aligner.layout
+    file = _OPENERS[array_format(path) or ""](path)
+    n_parcels = layout.n_parcels(len(atlas.parcels) if atlas else None)
+    n_labels = file.details["labels"].size if "labels" in file.details else None
+    if holds_regions(path, file, is_alone, n_labels or n_parcels):
+        file = join_regions(path, file)
+    arrays, details, fixed = file
     labels, subjects = (_texts(path, key, details.get(key)) for key in ("labels", "subjects"))
-    t_r = _repetition_time(path, details.get("t_r"))
-    if is_alone and len(arrays) == 1 and len(arrays[0].shape) == 2:
+    if is_alone and len(arrays) == 1 and len(arrays[0].shape) == 2 and not fixed:
         raise InputError(
             f"{path} has the shape {arrays[0].shape}, which is one subject's series. Give one such "
             "file for each subject, or one array of (subjects, times, parcels). Scalar data have "
@@ -42,41 +57,53 @@ def array_series(run: Run, aligner: Aligner, is_alone: bool) -> list[RunSeries]:
         )
 
     names = real_names(labels, atlas)
-    n_parcels = len(labels) if labels is not None else len(atlas.parcels) if atlas else None
+    n_parcels = n_parcels if labels is None else len(labels)
     n_subjects = len(subjects) if subjects and len(arrays) == 1 else None
     readers = []
     for array in arrays:
-        axes = find_axes(str(path), array.shape, n_parcels, n_subjects, labels is not None)
+        if fixed:
+            axes = Axes(0, False, fixed)
+        else:
+            known = n_parcels, n_subjects, labels is not None, layout.time_axis
+            axes = find_axes(str(path), array.shape, *known)
         cursor = _Cursor(array, axes, names)
         readers += [partial(cursor.read, i) for i in range(cursor.count)]
     check_disk(path, sum(math.prod(array.shape) for array in arrays))
-    if axes != Axes():
-        tell = warn if axes.is_assumed else logger.debug
-        tell(
-            f"{path.name} has the shape {array.shape}, and is read as {len(readers)} subjects "
-            f"with {n_parcels} parcels each. If not, save it as (subjects, times, parcels)."
-        )
 
-    if subjects is None and readers[1:] and not is_alone:
-        warn(
-            "Files with several subjects and no `subjects` are taken to hold different people. If "
-            "they are runs of the same people, save `subjects` in each, named like run-1.npz."
+    if run.is_listed and readers[1:]:
+        raise InputError(
+            f"{path} holds {len(readers)} subjects, and the table of runs gives it to "
+            f"{run.subject}. List files of one run each, or give this one by itself."
         )
-    if subjects is None:
+    if subjects is None and readers[1:]:
         # Not sub-01: a number that is only a position must never match a row of participants.tsv.
-        stem = "subject" if is_alone else run.subject
-        subjects = (
-            [f"{stem}_{i + 1}" for i in range(len(readers))] if readers[1:] else [run.subject]
-        )
+        subjects = [
+            f"{'subject' if is_alone else run.subject}_{i + 1}" for i in range(len(readers))
+        ]
+        aligner.account.append(_unnamed_people(len(readers), is_alone))
+    subjects = [run.subject] if subjects is None or run.is_listed else subjects
     if len(subjects) != len(readers):
         raise InputError(
             f"{path} names {len(subjects)} subjects, and holds {len(readers)}. Name each once."
         )
+    t_rs = _repetition_times(path, details.get("t_r"), len(readers))
     sources = [f"{path} ({subject})" if readers[1:] else str(path) for subject in subjects]
     return [
-        aligner.series(run, read, subject=subject, source=source, t_r=t_r)
-        for subject, source, read in zip(subjects, sources, readers, strict=True)
+        aligner.series(run, read, subject=subject, source=source, t_r=run.t_r or t_r)
+        for subject, source, read, t_r in zip(subjects, sources, readers, t_rs, strict=True)
     ]
+
+
+def _unnamed_people(n_people: int, is_alone: bool) -> Finding:
+    if is_alone:
+        decision = f"{n_people:,} people, numbered from subject_1"
+        return Finding("person", decision, "convention", "their order, as the file names none")
+    return Finding(
+        "person",
+        "Files with several subjects and no `subjects` are taken to hold different people",
+        "assumed",
+        "If they are runs of the same people, save `subjects` in each, named like run-1.npz.",
+    )
 
 
 class _Cursor:
@@ -96,7 +123,8 @@ class _Cursor:
             self._next += 1
         if self._next == self.count:
             self._slices = iter(())  # Lets go of the file.
-        return Table(values.T if self._axes.transpose else values, self._names)
+        values = values.T if self._axes.transpose else values
+        return Table(values, self._names, (self._axes.finding,))
 
 
 def _texts(path: Path, key: str, values: np.ndarray | None) -> list[str] | None:
@@ -117,15 +145,19 @@ def _text(value: object) -> str:
     return printable(str(value))
 
 
-def _repetition_time(path: Path, values: np.ndarray | None) -> float | None:
+def _repetition_times(path: Path, values: np.ndarray | None, n_people: int) -> list[float | None]:
     if values is None or not values.size:
-        return None
+        return [None] * n_people
     if values.dtype.kind in "fiu":
         if np.isnan(values).all():
-            return None
-        if 0 < values.min() <= values.max() < np.inf and np.ptp(values) <= 1e-3:
-            return float(str(values.flat[0]))  # The 0.8 that was meant, where float32 holds it.
+            return [None] * n_people
+        if 0 < values.min() <= values.max() < np.inf:
+            # The 0.8 that was meant, where float32 holds it.
+            if np.ptp(values) <= 1e-3:
+                return [float(str(values.flat[0]))] * n_people
+            if values.size == n_people:
+                return [float(str(value)) for value in values.flat]
     raise InputError(
         f"{path} gives t_r as {np.unique(values)[:4].tolist()}. "
-        "Give one repetition time, in seconds, for the whole cohort."
+        "Give one repetition time, in seconds, for the whole cohort or for each subject."
     )

@@ -7,8 +7,8 @@ import numpy as np
 from ..._errors import InputError
 from ..._limits import MAX_TIMES
 from ..._tables import read_number_table
-from ..runs import Run, bundled_atlas, named_schaefer
-from ._columns import Table, real_names
+from ..runs import Run, named_schaefer
+from ._table import Table, fixed_by, real_names
 
 SCRUBBED = "NumberOfVolumesDiscardedByMotionScrubbing"
 _NON_STEADY = "NumberOfVolumesDiscardedByNonsteadyStatesDetector"
@@ -21,27 +21,28 @@ def is_giga(run: Run, sidecar: dict[str, Any]) -> bool:
     return is_its_name or SCRUBBED in sidecar
 
 
-def read_giga(run: Run, sidecar: dict[str, Any]) -> Table:
+def read_giga(run: Run, sidecar: dict[str, Any], is_locked: bool) -> Table:
     """Read a run, with a gap for each non-steady-state volume that was cut from its start."""
     path = run.files[0]
     remedy = "Extract the series from fMRIPrep's output with funfmc-neuro instead."
     may_be_scrubbed = "scrub" in run.entities.get("desc", "").lower()
-    if n_scrubbed := sidecar.get(SCRUBBED, "some" if may_be_scrubbed else 0):
+    n_scrubbed = sidecar.get(SCRUBBED, "some" if may_be_scrubbed else 0)
+    if n_scrubbed and is_locked:
         raise InputError(
             f"{path} has had {n_scrubbed} volumes scrubbed, and giga_connectome does not say "
-            f"which, so it can't be aligned in time with other subjects. {remedy}"
+            f"which, so it can't be aligned in time with other subjects. Use --timing free, or "
+            "extract the series from fMRIPrep's output with funfmc-neuro."
         )
     values, header, _ = read_number_table(path)
     names, stated = real_names(header), named_schaefer(run.entities)
-    if stated and (names is None or all(name.isdecimal() for name in names)):
-        if names or values.shape[1] != stated[0]:
-            raise InputError(
-                f"{path} has {values.shape[1]} of {stated[0]} columns, and giga_connectome "
-                f"does not say which parcels are missing, so it can't be aligned. {remedy}"
-            )
-        if atlas := bundled_atlas(stated):
-            names = list(atlas.parcels["name"])
+    table = Table(values, names, (fixed_by("giga_connectome's tables"),))
+    is_numbered = names is None or all(name.isdecimal() for name in names)
+    if stated and is_numbered and (names or values.shape[1] != stated[0]):
+        raise InputError(
+            f"{path} has {values.shape[1]} of {stated[0]} columns, and giga_connectome "
+            f"does not say which parcels are missing, so it can't be aligned. {remedy}"
+        )
     n_dropped = sidecar.get(_NON_STEADY, 0)
     if not isinstance(n_dropped, int) or not 0 <= n_dropped <= MAX_TIMES:
         raise InputError(f"The sidecar of {path} gives {_NON_STEADY} as {n_dropped!r}. {remedy}")
-    return Table(np.pad(values, ((n_dropped, 0), (0, 0)), constant_values=np.nan), names)
+    return table._replace(values=np.pad(values, ((n_dropped, 0), (0, 0)), constant_values=np.nan))

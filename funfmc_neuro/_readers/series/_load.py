@@ -2,32 +2,34 @@
 
 import math
 import os
-import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import compress
 from pathlib import Path
 
 from ... import _defaults
 from ..._atlas import Atlas, AtlasLike, load_atlas
-from ..._cohort import Cohort, Provenance, RunSeries
+from ..._cohort import Cohort, Finding, Provenance, RunSeries, as_records, listed, tell
 from ..._errors import InputError, warn
 from .._rules import CohortRules
 from ..extraction import cached_provenance
 from ..runs import (
+    Filters,
     Labels,
     Plan,
     Selection,
     dataset_of,
     is_pipeline_series,
+    is_run_table,
     plan_series,
     require_readable,
+    why_unreadable,
 )
-from ._arrays import OPENERS, array_series
 from ._columns import Aligner
+from ._layout import ColumnNames, Columns, Layout
+from ._loose import loose_series
 from ._pipelines import cached_series, open_our_own, pipeline_series
-from ._text import read_text_run
 
 
 def load_timeseries(
@@ -40,6 +42,11 @@ def load_timeseries(
     sessions: Labels = None,
     task: str | None = None,
     runs: Labels = None,
+    filters: Filters = None,
+    time_axis: _defaults.TimeAxis | None = None,
+    columns: Columns = None,
+    column_names: ColumnNames = None,
+    extra_parcels: _defaults.ExtraParcels = _defaults.EXTRA_PARCELS,
     min_retained: float = _defaults.MIN_RETAINED,
     max_missing: float = _defaults.MAX_MISSING,
     timing: _defaults.Timing = _defaults.TIMING,
@@ -52,8 +59,9 @@ def load_timeseries(
     ----------
     source : path or list of paths
         An npz, npy or mat file of shape (n_subjects, n_times, n_parcels); array or text files of
-        shape (n_times, n_parcels), one for each run; a folder of those; or the output folder of
-        XCP-D, giga_connectome or funfmc-neuro. In npz and mat files the series are named
+        shape (n_times, n_parcels), CIFTI ptseries or CONN's files, one for each run; a folder of
+        those, or a table with their ``subject`` and ``path``; or the output folder of XCP-D,
+        giga_connectome, HALFpipe or funfmc-neuro. In npz and mat files the series are named
         ``timeseries``, and ``labels``, ``subjects`` and ``t_r`` may stand beside them.
     atlas : str, path or Atlas, optional
         The atlas, as for `load_atlas`. Named columns are put in its order, and unnamed ones must
@@ -64,6 +72,17 @@ def load_timeseries(
         Repetition time in seconds, for files that do not state it.
     participants, sessions, task, runs : str or list of str, optional
         What to keep, by the labels in the files' names, with or without a prefix like ``sub-``.
+    filters : dict or path, optional
+        Further entities of the files' names, as in ``{"reg": "default"}``. See `find_runs`.
+    time_axis : {"rows", "columns"}, optional
+        How time runs in each subject's matrix. By default names, the format or the atlas's size
+        decide, and otherwise it runs down the rows.
+    columns : str or list of int, optional
+        The columns of series to keep, counted from 1, as in ``"1-268"``.
+    column_names : path or list of str, optional
+        Names for unnamed columns: for all of them, or for those in `columns`.
+    extra_parcels : {"drop", "keep"}, default="drop"
+        What becomes of named columns beside a known atlas's, such as the rest of XCP-D's 4S.
     min_retained : float, default=0.5
         The share of volumes that a subject must keep after censoring.
     max_missing : float, default=0.05
@@ -85,10 +104,11 @@ def load_timeseries(
     """
     paths = [Path(p) for p in ([source] if isinstance(source, str | os.PathLike) else source)]
     atlas = None if atlas is None else load_atlas(atlas)
-    selection = Selection(task, participants, sessions, runs)
+    selection = Selection(task, participants, sessions, runs, filters=filters)
+    layout = Layout(time_axis, columns, column_names, extra_parcels)
     rules = CohortRules(min_retained, max_missing, timing=timing, split_sessions=split_sessions)
     rules = rules.with_table(participants_file)
-    return SeriesFiles(paths, atlas, selection, rules, standardize, t_r).cohort()
+    return SeriesFiles(paths, atlas, selection, rules, standardize, t_r, layout).cohort()
 
 
 @dataclass(frozen=True)
@@ -101,6 +121,7 @@ class SeriesFiles:
     rules: CohortRules = field(default_factory=CohortRules)
     standardize: _defaults.Standardize = _defaults.STANDARDIZE
     t_r: float | None = None
+    layout: Layout = field(default_factory=Layout)
 
     @cached_property
     def plan(self) -> Plan:
@@ -112,31 +133,56 @@ class SeriesFiles:
         """The folder that was given, or else that of the pipeline which wrote the files."""
         if len(self.paths) == 1 and self.paths[0].is_dir():
             return self.paths[0]
+        if len(self.paths) == 1 and is_run_table(self.paths[0]):
+            return self.plan.root
         first = self.plan.runs[0]
         return dataset_of(first.files[0]) if is_pipeline_series(first.entities) else None
+
+    def preview(self) -> Plan:
+        """Give the plan, and tell the account as far as the first run settles it."""
+        if not why_unreadable(self.plan.runs):
+            self._start()
+        return self.plan
 
     def cohort(self) -> Cohort:
         """Read the series, and build the cohort."""
         require_readable(self.plan.runs)
-        series, provenance, aligner = self._open()
-        series = [_with_t_r(run, self.t_r) for run in self._of_selected_subjects(series)]
-        _warn_of_repeated_people(run.subject for run in series)
-        series[0].load()  # settles the cohort's columns
-        provenance["notes"] = [*provenance.notes, *aligner.notes]
-        labels, atlas, _ = aligner.parcels
+        series, provenance, aligner = self._start()
+        n_told, (labels, atlas, _) = len(aligner.account), aligner.parcels
         cohort = self.rules.build(
             series, labels, atlas, self.standardize, provenance, self.plan.exclusions, self.dataset
         )
+        tell(aligner.account[n_told:])
+        cohort.provenance["account"] = as_records(self._account(aligner))
         if "xcp" in provenance.source.lower() and (cohort.exclusions["kind"] == "volumes").any():
             warn(
                 "XCP-D's runs differ in length, and were cropped at the end. If it ran with "
                 "--dummy-scans auto they differ at the start instead, and the subjects are out of "
-                "step: run it with a fixed number."
+                "step: run it with a fixed number, or use --timing free."
             )
         return cohort
 
+    def _start(self) -> tuple[list[RunSeries], Provenance, Aligner]:
+        """Open the files and read the first run, which settles the cohort's columns."""
+        for reason in dict.fromkeys(stray.reason for stray in self.plan.strays):
+            names = (stray.name for stray in self.plan.strays if stray.reason == reason)
+            warn(
+                f"{listed(names, limit=3)}: Left out, as {reason}. A table of runs overrules this."
+            )
+        series, provenance, aligner = self._open()
+        series = [_with_t_r(run, self.t_r) for run in self._of_selected_subjects(series)]
+        series[0].load()
+        tell(account := self._account(aligner))
+        provenance.update(notes=[*provenance.notes, *aligner.notes], account=as_records(account))
+        return series, provenance, aligner
+
+    def _account(self, aligner: Aligner) -> list[Finding]:
+        """Join what names and contents showed. The names of files say nothing of those within."""
+        answered = {finding.question for finding in aligner.account}
+        return [own for own in self.plan.account if own.question not in answered] + aligner.account
+
     def _open(self) -> tuple[list[RunSeries], Provenance, Aligner]:
-        runs, aligner = self.plan.runs, Aligner(self.atlas)
+        runs, aligner = self.plan.runs, Aligner(self.atlas, self.layout)
         tables = [run for run in runs if is_pipeline_series(run.entities)]
         loose = [run for run in runs if not is_pipeline_series(run.entities)]
         if tables and loose:
@@ -147,27 +193,14 @@ class SeriesFiles:
             series = [cached_series(*own, labels, aligner) for own in zip(runs, ours, strict=True)]
             return series, provenance, aligner
         if tables:
-            aligner = Aligner(self.atlas, is_other_pipeline=True)
-            return *pipeline_series(runs, aligner), aligner
-
-        series, formats = [], set()
-        for run in runs:
-            if (extension := run.files[0].suffix.lower()) in OPENERS:
-                held = array_series(run, aligner, is_alone=len(self.plan.found) == 1)
-                if self.rules.split_sessions and held[1:] and runs[1:] and not run.label:
-                    held = [replace(own, session=run.subject) for own in held]  # the file's name
-                series += held
-            else:
-                series.append(aligner.series(run, partial(read_text_run, run.files[0], self.atlas)))
-            formats.add(extension[1:] if extension in OPENERS else "text")
-        provenance = Provenance(source=" and ".join(sorted(formats)))
-        if task := runs[0].entities.get("task"):
-            provenance.update(task=task, entities={"task": task})
-        return series, provenance, aligner
+            aligner = Aligner(self.atlas, self.layout, is_other_pipeline=True)
+            return *pipeline_series(runs, aligner, self.rules.timing == "locked"), aligner
+        is_alone = len(self.plan.found) - len(self.plan.strays) == 1
+        return *loose_series(runs, aligner, self.rules, is_alone), aligner
 
     def _of_selected_subjects(self, series: list[RunSeries]) -> list[RunSeries]:
         """Select among the subjects whom only a file's content names."""
-        if all("sub" in file.entities for file in self.plan.found):
+        if all("sub" in run.entities for run in self.plan.runs):
             return series
         selection = Selection(participants=self.selection.participants)
         labels = [run.subject.removeprefix("sub-") for run in series]
@@ -184,16 +217,3 @@ def _with_t_r(run: RunSeries, t_r: float | None) -> RunSeries:
             "Leave t_r out."
         )
     return replace(run, t_r=run.t_r or t_r)
-
-
-def _warn_of_repeated_people(subjects: Iterable[str]) -> None:
-    """Warn of subjects like ``s1_run1`` and ``s1_run2``, who are probably one person."""
-    people: dict[str, str] = {}
-    for subject in subjects:
-        person = re.sub(r"(?i)(?<![a-z])(run|ses|session|visit)[-_ ]?\d+", "", subject)
-        if re.search(r"\d", person) and (other := people.setdefault(person, subject)) != subject:
-            warn(
-                f"{other} and {subject} are taken to be two people. If they are runs of one, "
-                "name the files like sub-01_run-1.csv, so that they are joined in time."
-            )
-            return

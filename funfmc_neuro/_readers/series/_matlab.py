@@ -25,7 +25,7 @@ from ._stored import (
 
 
 def open_mat(path: Path) -> ArrayFile:
-    """Open a numeric array, or a cell array with one matrix for each subject."""
+    """Open a numeric array, or a cell array with one matrix for each subject or region."""
     with reading(path):
         return _open_hdf5(path) if h5py.is_hdf5(path) else _open_classic(path)
 
@@ -42,8 +42,11 @@ def _open_classic(path: Path) -> ArrayFile:
     if kind == "cell":
         _check_cells(path, shape)
         cells = [np.asarray(cell) for cell in _load(path, key).ravel()]
+        if variables.get("names") == (shape, "cell"):
+            details["names"] = _flatten_cells(_load(path, "names"))
         for cell in cells:
-            check_array(path, cell.shape, cell.dtype)
+            if cell.size or "names" not in details:  # CONN's covariates may be empty
+                check_array(path, cell.shape, cell.dtype)
         return ArrayFile([StoredArray(c.shape, partial(_in_memory, c)) for c in cells], details)
     if not kind.startswith(("double", "single", "int", "uint")):
         raise _not_numeric(path, key, kind)
@@ -86,11 +89,14 @@ def _open_hdf5(path: Path) -> ArrayFile:
         if h5py.check_ref_dtype(file[key].dtype):
             _check_cells(path, shapes[key])
             datasets = [_local(path, key, file[cell]) for cell in file[key][()].ravel()]
+            if shapes.get("names") == shapes[key]:
+                details["names"] = _hdf5_detail(path, "names", file["names"])
         arrays = []
         for dataset in datasets:
             if _matlab_class(dataset) in ("char", "logical", "table", "string"):
                 raise _not_numeric(path, key, _matlab_class(dataset))
-            check_array(path, dataset.shape[::-1], dataset.dtype)
+            if "names" not in details or not dataset.attrs.get("MATLAB_empty"):
+                check_array(path, dataset.shape[::-1], dataset.dtype)
             arrays.append(
                 StoredArray(dataset.shape[::-1], partial(_hdf5_slices, path, dataset.ref))
             )

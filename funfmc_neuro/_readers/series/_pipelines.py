@@ -14,9 +14,11 @@ from ..._errors import InputError
 from ..._tables import read_number_table
 from .._json import read_json
 from ..extraction import CachedRun, read_cached_run
-from ..runs import Run, dataset_of, describe_pipeline, shared_entities
-from ._columns import Aligner, Table
+from ..runs import PTSERIES, Run, as_label, dataset_of, describe_pipeline, shared_entities
+from ._columns import Aligner
 from ._giga import SCRUBBED, is_giga, read_giga
+from ._ptseries import open_ptseries
+from ._table import Table, fixed_by, without_hash
 from ._xcpd import read_xcpd
 
 logger = logging.getLogger(__name__)
@@ -38,26 +40,28 @@ def cached_series(run: Run, cached: CachedRun, labels: list[str], aligner: Align
     series, source = cached.series(run), str(cached.path)
 
     def align(values: np.ndarray) -> np.ndarray:
-        return aligner.align(source, Table(values, labels))
+        return aligner.align(source, Table(values, labels, (fixed_by("funfmc-neuro's tables"),)))
 
     scale = None if series.scale is None else align(series.scale[None])[0]
     return replace(series, source=source, load=lambda: align(cached.values()), scale=scale)
 
 
-def pipeline_series(runs: Sequence[Run], aligner: Aligner) -> tuple[list[RunSeries], Provenance]:
-    """Give the runs of XCP-D or giga_connectome, and say how they were made."""
+def pipeline_series(
+    runs: Sequence[Run], aligner: Aligner, is_locked: bool
+) -> tuple[list[RunSeries], Provenance]:
+    """Give the runs of XCP-D, giga_connectome or HALFpipe, and say how they were made."""
     series, unmarked = [], []
     for run in runs:
         sidecar = {
             key: value for path in run.sidecars[::-1] for key, value in read_json(path).items()
         }
         if is_giga(run, sidecar):
-            read = partial(read_giga, run, sidecar)
+            read = partial(read_giga, run, sidecar, is_locked)
         else:
-            read = partial(read_xcpd, run, aligner.atlas)
+            read = partial(read_xcpd, run, aligner, is_locked)
         if run.outliers is None and SCRUBBED not in sidecar:
             unmarked.append(run.files[0].name)
-        series.append(aligner.series(run, read, mean_fd=_mean_fd(run, sidecar)))
+        series.append(aligner.series(run, read, t_r=_t_r(run), mean_fd=_mean_fd(run, sidecar)))
     provenance = _provenance(runs)
     if unmarked:
         note = (
@@ -70,6 +74,12 @@ def pipeline_series(runs: Sequence[Run], aligner: Aligner) -> tuple[list[RunSeri
     return series, provenance
 
 
+def _t_r(run: Run) -> float | None:
+    if run.t_r is None and run.files[0].name.endswith(PTSERIES):
+        return float(open_ptseries(run.files[0]).details.get("t_r", 0)) or None
+    return run.t_r
+
+
 def _mean_fd(run: Run, sidecar: dict[str, Any]) -> float:
     """Give the mean framewise displacement if it is at hand. Only the report uses it."""
     if isinstance(stated := sidecar.get("MeanFramewiseDisplacement"), int | float):
@@ -77,7 +87,9 @@ def _mean_fd(run: Run, sidecar: dict[str, Any]) -> float:
     if run.motion:
         with suppress(ValueError):
             values, header, _ = read_number_table(run.motion)
-            displacement = values[:, (header or []).index("framewise_displacement")]
+            displacement = values[
+                :, [*map(without_hash, header or [])].index("framewise_displacement")
+            ]
             return float(np.nanmean(displacement)) if np.isfinite(displacement).any() else np.nan
     return np.nan
 
@@ -87,8 +99,10 @@ def _provenance(runs: Sequence[Run]) -> Provenance:
     left_out = ("atlas", "seg", "scale", "stat", "meas")
     provenance = Provenance(
         {key: entities[key] for key in ("task", "space") if key in entities},
-        entities={key: value for key, value in entities.items() if key not in left_out},
+        entities={key: as_label(value) for key, value in entities.items() if key not in left_out},
     )
     if is_giga(first, {}) or first.outliers:
         provenance["source"] = "giga_connectome" if is_giga(first, {}) else "XCP-D"
+    elif "feature" in first.entities:
+        provenance["source"] = "HALFpipe"
     return Provenance(provenance | describe_pipeline(dataset_of(first.files[0])))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._cohort import Finding
 from ..._errors import InputError
 from ..._limits import MAX_PARCELS, MAX_SUBJECTS, MAX_TIMES
 
@@ -34,13 +35,16 @@ class ArrayFile(NamedTuple):
 
     arrays: list[StoredArray]
     details: dict[str, np.ndarray]
+    axis: Finding | None = None  # of a format that holds one run, as (times, parcels)
 
 
 def choose_key(path: Path, shapes: Mapping[str, tuple[int, ...]]) -> str:
     """Take ``timeseries``, or else the only other array that is more than a vector."""
     if SERIES_KEY in shapes:
         return SERIES_KEY
-    others = {key: shape for key, shape in shapes.items() if key not in DETAIL_KEYS}
+    if "names" in shapes and shapes.get("data") == shapes["names"]:  # CONN's cells
+        return "data"
+    others = {key: shape for key, shape in shapes.items() if key not in (*DETAIL_KEYS, "names")}
     candidates = [key for key, shape in others.items() if sum(size > 1 for size in shape) > 1]
     if len(candidates or others) != 1:
         held = ", ".join(f"{key} {shape}" for key, shape in list(shapes.items())[:8]) or "nothing"

@@ -1,58 +1,93 @@
 """Reading one run from a text file."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 
 from ..._atlas import Atlas
-from ..._errors import InputError, warn
+from ..._cohort import Finding
+from ..._errors import InputError
 from ..._limits import check_size
-from ..._tables import is_value, read_number_table
-from ._axes import find_axes
-from ._columns import Table, real_names, recognise
+from ..._tables import NumberTable, is_value, read_number_table
+from ._axes import TURN_REMEDY, find_axes
+from ._clock import Clock
+from ._columns import recognise
+from ._layout import Layout
+from ._table import Table, fixed_by, real_names
+
+_VOLUME = re.compile(r"(?i)(time[-_ ]?(point)?|vol(ume)?|frame|scan|tp|tr|(?P<bare>t))[-_ .]?\d+")
 
 
-def read_text_run(path: Path, atlas: Atlas | None, is_upright: bool = False) -> Table:
-    """Read a table with one column for each parcel, or one row where names or the atlas say so.
+def read_text_run(
+    path: Path, atlas: Atlas | None, layout: Layout, clock: Clock, known: Finding | None = None
+) -> Table:
+    """Read a table with one column or one row for each parcel. Its axis may be `known` already."""
+    table = read_number_table(path)
+    if path.suffix == ".netts":
+        known = fixed_by("AFNI's netts files", "columns")
+    axis, is_turned = _time_axis(path, table, atlas, layout, known)
+    if is_turned:
+        values, labels = _split_labels(table)
+        run = Table(values.T, real_names(labels, atlas), (axis,))
+    else:
+        values, findings = clock.place(path, table.values, table.row_labels)
+        run = Table(values, real_names(table.header, atlas), (axis, *findings))
+    check_size(path, n_times=run.values.shape[0], n_parcels=run.values.shape[1])
+    return run
 
-    A pipeline's table `is_upright`, even if it has as many volumes as parcels.
-    """
-    values, header, index = read_number_table(path)
+
+def _time_axis(
+    path: Path, table: NumberTable, atlas: Atlas | None, layout: Layout, known: Finding | None
+) -> tuple[Finding, bool]:
+    """Go by the parcels' names, the user, the format, other names and then the shape."""
+    values, header, index = table
     names = real_names(header, atlas)
-    row_names = index if index and not is_value(index[0]) else None
-    if row_names and _are_parcels(row_names, atlas):
-        values, names = values.T, row_names
-    elif row_names and names is None:
-        raise InputError(
-            f"{path} has names such as {row_names[0]!r} in its first column and none in a header, "
-            f"so its {values.shape} table may be on its side. Give one column for each parcel."
-        )
-    elif names is None:
-        is_upright = is_upright or header is not None
-        n_parcels = len(atlas.parcels) if atlas else None
-        axes = find_axes(str(path), values.shape, n_parcels, is_upright=is_upright)
-        if axes.transpose:
-            values, index = values.T, None
-    elif row_names and not _are_parcels(names, atlas):
-        warn(f"The first column of {path.name} holds text, which is taken to name the volumes.")
-    if index and not row_names:
-        _check_no_gap(path, index)
-    check_size(path, n_times=values.shape[0], n_parcels=values.shape[1])
-    return Table(values, names)
+    row_names = real_names(index) if index and not is_value(index[0]) else None
+    stated = layout.axis_finding() or known
+    for axis, labels in [("columns", row_names), ("rows", names)]:
+        if labels and _are_parcels(labels, atlas):
+            if layout.time_axis not in (None, axis):
+                raise InputError(
+                    f"{path} names parcels, such as {labels[0]!r}, where --time-axis "
+                    f"{layout.time_axis} would have its volumes. Leave that option out."
+                )
+            return Finding("axis", axis, "name", "where the parcels' names stand"), axis != "rows"
+    if stated:
+        return stated, stated.decision != "rows"
+    if names and _are_volumes(names, has_index=index is not None):
+        return Finding("axis", "columns", "name", "a header that counts volumes"), True
+    if row_names and not _are_volumes(row_names, has_index=True) and len(set(row_names)) > 1:
+        if names is None:
+            raise InputError(
+                f"{path} has names such as {row_names[0]!r} in its first column and none in a "
+                f"header, so its {values.shape} table may be on its side. {TURN_REMEDY}"
+            )
+        if not re.fullmatch(r"(NZ)?Mean_\d+", names[0]):  # AFNI names the image of each volume
+            decision = "The text in the first column is taken to name the volumes"
+            return Finding("axis", decision, "assumed", TURN_REMEDY), False
+    if names:
+        return Finding("axis", "rows", "name", "the header, which names the columns"), False
+    n_parcels = layout.n_parcels(len(atlas.parcels) if atlas else None)
+    shape = values.shape
+    if len(values) == n_parcels:  # a column of labels is no volume
+        shape = _split_labels(table)[0].shape
+    axes = find_axes(str(path), shape, n_parcels, is_upright=header is not None)
+    return axes.finding, axes.transpose
 
 
-def _check_no_gap(path: Path, index: list[str]) -> None:
-    """Refuse a table whose row numbers or times show that volumes were cut out."""
-    try:
-        steps = np.diff([float(cell.replace(",", ".")) for cell in index])
-    except ValueError:
-        return
-    if len(steps) and steps.min() > 0 and steps.max() > 1.75 * steps.min():
-        gap = int(np.argmax(steps > 1.75 * steps.min()))
-        raise InputError(
-            f"{path} skips from {index[gap]} to {index[gap + 1]} in its index, so it is out of "
-            "step with other subjects. Put the volumes that were cut out back as rows of n/a."
-        )
+def _split_labels(table: NumberTable) -> tuple[np.ndarray, list[str] | None]:
+    """Give the rows' labels, which may be whole numbers in any order before the measurements."""
+    values, _, index = table
+    first, rest = values[:, 0], values[:, 1:]
+    are_labels = (first >= 0).all() and (first % 1 == 0).all() and len({*first}) == len(first) > 1
+    if index is None and are_labels and np.nan_to_num(rest % 1).any():
+        return rest, [f"{label:.0f}" for label in first]
+    return values, index
+
+
+def _are_volumes(names: list[str], has_index: bool) -> bool:
+    return all((m := _VOLUME.fullmatch(name)) and (has_index or not m["bare"]) for name in names)
 
 
 def _are_parcels(names: list[str], atlas: Atlas | None) -> bool:

@@ -1,22 +1,27 @@
-"""XCP-D's parcel series."""
+"""XCP-D's parcel series, and the like tables of HALFpipe and other pipelines."""
 
-from ..._atlas import Atlas
 from ..._errors import InputError
 from ..denoise import mark_xcpd_gaps
-from ..runs import Run, atlas_label, bundled_atlas, named_schaefer
-from ._columns import Table
+from ..runs import PTSERIES, Run, atlas_label, bundled_atlas, named_schaefer
+from ._clock import Clock
+from ._columns import Aligner
+from ._ptseries import read_ptseries
+from ._table import Table, fixed_by
 from ._text import read_text_run
 
 
-def read_xcpd(run: Run, atlas: Atlas | None) -> Table:
+def read_xcpd(run: Run, aligner: Aligner, is_locked: bool) -> Table:
     """Read a run, with a gap at each volume that XCP-D censored."""
     path, stated = run.files[0], bundled_atlas(named_schaefer(run.entities))
-    if stated and not atlas_label(run.entities).startswith("4S"):
-        # Early versions wrote no header, and the file's name gives the order.
-        values, names = read_text_run(path, stated, is_upright=True)
-        names = names or list(stated.parcels["name"])
+    if path.name.endswith(PTSERIES):
+        table = read_ptseries(path)
     else:
-        values, names = read_text_run(path, None if stated else atlas, is_upright=True)
-    if stated and names is None:
+        known = fixed_by("a pipeline's *_timeseries.tsv")
+        table = read_text_run(
+            path, stated or aligner.atlas, aligner.layout, Clock(is_locked), known
+        )
+    if stated and table.names is None and atlas_label(run.entities).startswith("4S"):
         raise InputError(f"{path} has lost its header of parcel names. Use XCP-D's own file.")
-    return Table(mark_xcpd_gaps(values, run.outliers, path) if run.outliers else values, names)
+    if run.outliers:
+        table = table._replace(values=mark_xcpd_gaps(table.values, run.outliers, path))
+    return table
