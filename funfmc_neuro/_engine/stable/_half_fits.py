@@ -67,7 +67,7 @@ def fit_candidates(
         parts = np.array_split(np.arange(done, stage), min(n_batches, stage - done))
         batches = [range(part[0], part[-1] + 1) for part in parts]
         fit = partial(_fit_batch, halves, {k: candidates[k].whole for k in undecided}, tolerance)
-        for batch in map_tasks(fit, batches, n_jobs=n_jobs, progress="Half-samples", local=True):
+        for batch in map_tasks(fit, batches, n_jobs=n_jobs, progress="Half-samples"):
             for k, more in batch.items():
                 for name in ("halves", "cosines", "explained", "variance_gaps"):
                     getattr(candidates[k], name).extend(getattr(more, name))

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress
 from typing import Literal
 
 import numpy as np
 
-from ..._parallel import with_progress
+from ..._parallel import map_tasks
 from ..._wording import count, listing
 from .._basis import Basis
 from .._clusters import Clusters, Fit, condition_number, separation
@@ -87,11 +88,10 @@ class Stable(Method):
         n_parcels, rank = fit.loadings.shape
         # One pass over the subjects serves a batch of samples.
         step = max(1, _BATCH_BYTES // (8 * n_parcels * (n_parcels + basis.size)))
-        starts = range(0, len(samples), step)
-        for start in with_progress(starts, len(starts), "Bootstrap"):
+        fit_one = partial(_fit_resample, rank, self.purity_tolerance)
+        for start in range(0, len(samples), step):
             traces = resampled_traces(curves, basis, samples[start : start + step])
-            found = search(Subspace.of(traces, rank).principal_axes(rank), self.purity_tolerance)
-            yield from (found[sample] for sample in range(len(traces)))
+            yield from map_tasks(fit_one, list(traces), n_jobs=curves.n_jobs, progress="Bootstrap")
 
     def describe(self, fit: Fit) -> Account:
         filtered = (
@@ -186,6 +186,10 @@ class Stable(Method):
         if self.n_clusters != "auto":
             return [self.n_clusters]
         return list(range(1, min(self.max_clusters, n_parcels // 2) + 1))
+
+
+def _fit_resample(rank: int, tolerance: float, traces: np.ndarray) -> Clusters:
+    return search(Subspace.of(traces[None], rank).principal_axes(rank), tolerance)[0]
 
 
 def _resolutions(fit: Fit) -> str:
