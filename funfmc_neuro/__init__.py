@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from ._atlas import Atlas, load_atlas
     from ._cohort import Cohort
     from ._estimator import FunFMC, Regression, SharedResponse
-    from ._maps import save_map
+    from ._maps import compare_maps, save_map
     from ._readers import find_runs, load_bids, load_timeseries
     from ._report import make_report
     from .metrics import match_clusters
@@ -25,6 +25,7 @@ __all__ = [
     "Regression",
     "SharedResponse",
     "__version__",
+    "compare_maps",
     "find_runs",
     "load_atlas",
     "load_bids",
@@ -41,6 +42,7 @@ _HOMES = {
     "FunFMC": "._estimator",
     "Regression": "._estimator",
     "SharedResponse": "._estimator",
+    "compare_maps": "._maps",
     "find_runs": "._readers",
     "load_atlas": "._atlas",
     "load_bids": "._readers",

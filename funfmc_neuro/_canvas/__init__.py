@@ -6,13 +6,17 @@ from ._colours import (
     HEMISPHERE_COLOURS,
     LINE,
     NO_VALUE,
+    OTHER_TISSUE,
     SERIES_COLOURS,
     Scale,
     count_scale,
+    sequential,
     value_scale,
 )
 from ._figure import (
+    DPI,
     LITERAL,
+    MEDIUM,
     MUTED,
     PAGE_WIDTH,
     SMALL,
@@ -20,11 +24,15 @@ from ._figure import (
     Clusters,
     add_footnote,
     choose_clusters,
+    footnote_text,
     label_axes,
     new_figure,
     own_axes,
     panel_grid,
     set_title,
+    shorten,
     size_in_inches,
+    wrap_title,
 )
+from ._image import show_painting
 from ._save import render, save_figure

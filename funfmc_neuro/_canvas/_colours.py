@@ -11,6 +11,7 @@ from .._errors import InputError
 
 BLANK = "#ffffff"  # a value that is hidden, or zero
 NO_VALUE = "#8f8f8f"  # the medial wall and dropped parcels
+OTHER_TISSUE = "#e2e2e2"  # what lies between parcels
 # These differ in lightness too, and neither suggests a loading's sign.
 HEMISPHERE_COLOURS = {"L": "#E69F00", "R": "#00805E"}
 # Okabe and Ito's palette.
@@ -53,6 +54,11 @@ def diverging() -> Colormap:
     return ListedColormap(matplotlib.colormaps["RdBu_r"](positions), "loadings")
 
 
+def sequential() -> Colormap:
+    """Give pale yellow to dark blue, without the ends that pass for blank or for black."""
+    return ListedColormap(matplotlib.colormaps["YlGnBu"](np.linspace(0.18, 0.9, 256)), "amounts")
+
+
 def value_scale(
     values: np.ndarray,
     *,
@@ -82,7 +88,7 @@ def value_scale(
 
 def count_scale(largest: int, label: str) -> Scale:
     """Make a step for each count, from blank at zero to dark."""
-    steps = matplotlib.colormaps["YlGnBu"](np.linspace(0.18, 0.9, largest))
+    steps = sequential()(np.linspace(0, 1, largest))
     cmap = ListedColormap([(*to_rgb(BLANK), 1), *steps], "counts")
     norm = BoundaryNorm(np.arange(largest + 2) - 0.5, cmap.N)
     return Scale(cmap, norm, None, label, tuple(range(0, largest + 1, 1 + largest // 12)))

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure, SubFigure
 from .._errors import InputError
 
 PAGE_WIDTH = 7.2  # inches: a journal's two columns
+DPI = 300  # for print
 SMALL, MEDIUM = 7, 8.5  # points
 MUTED = "#555555"
 # What users have named is drawn as written, and never read as mathematics.
@@ -36,11 +37,14 @@ class ShownOnce(Figure):
         }
 
 
-def new_figure(figure: AnyFigure | None, width: float, height: float) -> AnyFigure:
+def new_figure(
+    figure: AnyFigure | None, width: float, height: float, *, constrained: bool = True
+) -> AnyFigure:
     """Make a figure of this size in inches, unless the user has brought one."""
     if figure is not None:
         return figure
-    ours = ShownOnce(figsize=(width, height), layout="constrained")
+    layout: Any = "constrained" if constrained else "none"
+    ours = ShownOnce(figsize=(width, height), layout=layout)
     _show_when_cell_ends(ours)
     return ours
 
@@ -103,18 +107,47 @@ def label_axes(axes: Axes, *, title: str = "", x: str = "", y: str = "") -> None
     axes.spines[["left", "bottom"]].set_linewidth(0.6)
 
 
-def set_title(axes: Axes, title: str) -> None:
+def set_title(axes: Axes, title: str, size: float = MEDIUM) -> None:
     """Head a panel. Its height is fixed, since searching for one is slow with many panels."""
-    axes.set_title(title, loc="left", y=1, pad=3, fontsize=MEDIUM, fontweight="bold", **LITERAL)
+    axes.set_title(title, loc="left", y=1, pad=3, fontsize=size, fontweight="bold", **LITERAL)
+
+
+def shorten(name: object, most: int) -> str:
+    """Cut the middle out of a name that has more than `most` characters."""
+    text = " ".join(str(name).split())
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+
+
+def wrap_title(title: str, inches: float, size: float = MEDIUM, most_lines: int = 3) -> str:
+    """Break a title to fit a panel, after its colon if that costs no more lines."""
+    width = max(int(inches * 115 / size), 11)  # in characters
+    if len(title) <= width:
+        return title
+    head, colon, tail = title.partition(": ")
+    lines = _wrap(title, width)
+    if colon and len(head) < width and 1 + len(_wrap(tail, width)) <= max(len(lines), 2):
+        lines = [f"{head}:", *_wrap(tail, width)]
+    if len(lines) > most_lines:
+        lines[most_lines - 1 :] = [" ".join(lines[most_lines - 1 :])[: width - 1] + "…"]
+    return "\n".join(lines)
+
+
+def _wrap(text: str, width: int) -> list[str]:
+    """Wrap at spaces and after slashes."""
+    return [line.replace("/ ", "/") for line in textwrap.wrap(text.replace("/", "/ "), width)]
+
+
+def footnote_text(inches: float, *sentences: str) -> str:
+    """Fill lines of this width with the sentences, of which the last is kept apart."""
+    width = max(int(inches * 19.5), 30)  # in characters
+    parts = [sentence.strip() for sentence in sentences if sentence]
+    text = " ".join(parts)
+    if len(text) <= width:
+        return text
+    return "\n".join(textwrap.fill(p, width) for p in (" ".join(parts[:-1]), parts[-1])).strip()
 
 
 def add_footnote(figure: AnyFigure, *sentences: str) -> None:
     """Say under a figure how to read it and what made it."""
-    width = max(int(size_in_inches(figure)[0] * 19.5), 30)  # in characters
-    parts = [sentence.strip() for sentence in sentences if sentence]
-    text = " ".join(parts)
-    if len(text) > width:
-        text = "\n".join(
-            textwrap.fill(part, width) for part in (" ".join(parts[:-1]), parts[-1])
-        ).strip()
+    text = footnote_text(size_in_inches(figure)[0], *sentences)
     figure.supxlabel(text, fontsize=SMALL - 0.5, color=MUTED, **LITERAL)

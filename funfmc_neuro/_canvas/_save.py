@@ -8,12 +8,13 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from .._files import atomic_path
-from ._figure import AnyFigure, ShownOnce
+from ._figure import DPI, AnyFigure, ShownOnce
 
 # Text stays editable, and the ids in an SVG do not change between runs.
 _STYLE: Any = {"pdf.fonttype": 42, "svg.fonttype": "none", "svg.hashsalt": "funfmc-neuro"}
 _OPTIONS: dict[str, dict[str, Any]] = {
     "pdf": {"metadata": {"CreationDate": None}},
+    "png": {"pil_kwargs": {"compress_level": 2}},
     "svg": {"metadata": {"Date": None}},
     "webp": {"pil_kwargs": {"quality": 88, "method": 2}},
 }
@@ -22,7 +23,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 def save_figure(figure: AnyFigure, path: str | os.PathLike[str]) -> None:
     """Write a figure at print resolution, in the format that `path` ends with."""
     with atomic_path(path) as temporary, temporary.open("wb") as file:
-        render(figure, file, Path(path).suffix.lstrip(".").lower(), dpi=300)
+        render(figure, file, Path(path).suffix.lstrip(".").lower(), dpi=DPI)
 
 
 def render(figure: AnyFigure, file: IO[bytes], kind: str, dpi: int) -> None:

@@ -9,7 +9,7 @@ from typing import Any, get_args
 
 from .. import _defaults
 from .._version import __version__
-from ._parser import Number, label, path
+from ._parser import Number, cluster_name, label, path
 
 SHARE = {"type": Number(float, 0, 1), "metavar": "SHARE"}
 SEVERAL = {"nargs": "+", "action": "extend"}
@@ -155,6 +155,12 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "help": "the absolute loading that counts as a membership "
         f"(default: {_defaults.THRESHOLD})",
     },
+    "--cluster-names": {
+        **SEVERAL,
+        "type": cluster_name,
+        "metavar": "K=NAME",
+        "help": "your own names for clusters, such as 2=Language (default: from the loadings)",
+    },
     "--max-missing": {
         **SHARE,
         "help": f"drop a parcel that more of the subjects lack (default: {_defaults.MAX_MISSING})",
@@ -218,6 +224,7 @@ ATLAS = ["--atlas", "--atlas-source", "--atlas-file", "--atlas-labels"]
 ESTIMATOR = ["--method", "--n-clusters", "--n-basis", "--delta", "--random-seed"]
 RESULTS = [
     "--threshold",
+    "--cluster-names",
     "--family-column",
     "--compare-column",
     "--participants-file",

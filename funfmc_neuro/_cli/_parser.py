@@ -40,6 +40,14 @@ def label(text: str) -> str:
     return text
 
 
+def cluster_name(text: str) -> tuple[int, str]:
+    """Read ``2=Language``."""
+    found = re.fullmatch(r"\s*0*([1-9][0-9]*)\s*=\s*(\S.*)", text, re.DOTALL)
+    if found is None:
+        raise argparse.ArgumentTypeError(f"{text!r} must be a number and a name, as in 2=Language")
+    return int(found[1]), found[2]
+
+
 class Number:
     """A finite number in a range, or else ``auto`` where that is allowed."""
 

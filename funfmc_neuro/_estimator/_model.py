@@ -23,6 +23,7 @@ from ._fitting import learn
 from ._inputs import read_data
 from ._options import check_options, resolve_seed
 from ._result import Result
+from ._words import NewNames, in_words, named, renamed
 from .people import regress, score, shared_response, subject_loadings, subject_table
 
 logger = logging.getLogger(__name__)
@@ -98,6 +99,9 @@ class FunFMC(TransformerMixin, BaseEstimator):
         The unthresholded matrix A. A parcel that the cohort dropped is NaN.
     n_clusters_ : int
         K.
+    cluster_names_ : tuple of str
+        Where most of each cluster's weight lies, until `rename_clusters` says better. Tables end
+        with it as ``cluster_name``, and with ``region`` and ``network_name`` in plain words.
     pure_sets_ : list of ndarray
         Each cluster's pure parcels, counted from 0.
     resolutions_ : dict of int to ndarray
@@ -207,25 +211,40 @@ class FunFMC(TransformerMixin, BaseEstimator):
 
     transform = _on_result(_time_courses.transform)
     loadings_table = _on_result(_tables.loadings_table)
-    network_table = _on_result(_tables.network_table)
-    cluster_table = _on_result(_tables.cluster_table)
-    membership_table = _on_result(_tables.membership_table)
+    network_table = _on_result(in_words(_tables.network_table))
+    cluster_table = _on_result(in_words(_tables.cluster_table))
+    membership_table = _on_result(in_words(_tables.membership_table))
     diagnostics_table = _on_result(_tables.diagnostics_table)
-    inference = _on_result(_inference.inference)
-    network_inference = _on_result(_inference.network_inference)
-    laterality_inference = _on_result(_inference.laterality_inference)
+    inference = _on_result(in_words(_inference.inference))
+    network_inference = _on_result(in_words(_inference.network_inference))
+    laterality_inference = _on_result(in_words(_inference.laterality_inference))
     loading_covariance = _on_result(_inference.loading_covariance)
-    compare_groups = _on_result(_comparison.compare_groups)
     subject_loadings = _on_result(subject_loadings)
     subject_table = _on_result(subject_table)
     regress = _on_result(regress)
     score = _on_result(score)
     shared_response = _on_result(shared_response)
-    bootstrap = _on_result(_bootstrap.bootstrap)
+    compare_groups = _on_result(in_words(_comparison.compare_groups))
+    bootstrap = _on_result(in_words(_bootstrap.bootstrap))
     recovery_bounds = _on_result(_theory.recovery_bounds)
     factor_kernels = _on_result(_theory.factor_kernels)
     noise_variance = _on_result(_theory.noise_variance)
     save = _on_result(_storage.save)
+
+    def rename_clusters(self, names: NewNames) -> Self:
+        """Replace clusters' names in tables and figures. `save` keeps them, and `fit` forgets them.
+
+        Parameters
+        ----------
+        names : dict of int to str, or list of str
+            New names by cluster number, counted from 1, or one for each cluster.
+
+        Returns
+        -------
+        FunFMC
+            This model.
+        """
+        return self._keep(renamed(result_of(self), names))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -251,7 +270,8 @@ class FunFMC(TransformerMixin, BaseEstimator):
 
     def _keep(self, result: Result) -> Self:
         """Hold the result, and show it under scikit-learn's names."""
-        self._result, fit = result, result.fit
+        self._result, fit = named(result), result.fit
+        self.cluster_names_ = self._result.cluster_names
         self.loadings_ = result.loadings
         self.n_clusters_ = fit.n_clusters
         self.pure_sets_ = result.pure_sets

@@ -48,6 +48,7 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         "own_atlas": own_atlas,
         "parcels": parcels.astype(object).where(parcels.notna(), None).to_dict("list"),
         "run_lengths": result.run_lengths,
+        "cluster_names": result.cluster_names,
         **{name: getattr(result, name) for name in _PLAIN},
         **{name: getattr(fit, name) for name in _FIT_PLAIN},
     }
@@ -151,5 +152,6 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Result:
         fingerprints=arrays["fingerprints"],
         units=arrays["units"],
         run_lengths=tuple(header["run_lengths"]),
+        cluster_names=tuple(header.get("cluster_names", ())),
         **{name: header[name] for name in _PLAIN},
     )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._atlas import Atlas, AtlasLike, load_atlas
+from .._atlas import Atlas, AtlasLike, atlas_from_table, load_atlas
 from .._errors import InputError
 from .._estimator import FunFMC, result_of
 from .._version import __version__
@@ -21,7 +21,8 @@ class ParcelMaps:
 
     values: np.ndarray  # (n_parcels, n_maps)
     pure: np.ndarray  # (n_parcels, n_maps) of bool
-    names: list[str]
+    names: list[str]  # for the maps in a file
+    titles: list[str]  # for people
     atlas: Atlas
     credit: str
 
@@ -40,6 +41,19 @@ def credit(model: FunFMC) -> str:
     """Say what made a result, for the foot of a figure and the header of a map."""
     method = result_of(model).options["method"]
     return f"funfmc-neuro {__version__}, {method} method, {model.n_subjects_:,} subjects"
+
+
+def cluster_titles(model: FunFMC) -> list[str]:
+    """Put each cluster's name beside its number."""
+    names = enumerate(result_of(model).cluster_names, 1)
+    return [f"Cluster {number}: {name}" for number, name in names]
+
+
+def placeless_maps(source: MapSource, atlas: AtlasLike | None) -> ParcelMaps:
+    """Do as `parcel_maps`, but let a model with no atlas have a nameless one of its parcels."""
+    if isinstance(source, FunFMC) and atlas is None and result_of(source).atlas is None:
+        atlas = atlas_from_table("", source.parcels_)
+    return parcel_maps(source, atlas)
 
 
 def parcel_maps(source: MapSource, atlas: AtlasLike | None) -> ParcelMaps:
@@ -75,8 +89,8 @@ def _from_model(model: FunFMC, atlas: AtlasLike | None) -> ParcelMaps:
     pure = np.zeros(model.loadings_.shape, dtype=bool)
     for cluster, parcels in enumerate(model.pure_sets_):
         pure[parcels, cluster] = True
-    titles = [f"Cluster {number}" for number in range(1, model.n_clusters_ + 1)]
-    return ParcelMaps(model.loadings_, pure, titles, atlas, made_by)
+    numbered = [f"Cluster {number}" for number in range(1, model.n_clusters_ + 1)]
+    return ParcelMaps(model.loadings_, pure, numbered, cluster_titles(model), atlas, made_by)
 
 
 def _from_values(source: ArrayLike | pd.Series | pd.DataFrame, atlas: Atlas) -> ParcelMaps:
@@ -101,7 +115,7 @@ def _from_values(source: ArrayLike | pd.Series | pd.DataFrame, atlas: Atlas) -> 
     values = values.reshape(len(values), -1)
     names = names or [f"Map {number}" for number in range(1, values.shape[1] + 1)]
     pure = np.zeros(values.shape, dtype=bool)
-    return ParcelMaps(values, pure, names, atlas, f"funfmc-neuro {__version__}")
+    return ParcelMaps(values, pure, names, names, atlas, f"funfmc-neuro {__version__}")
 
 
 def _in_atlas_order(table: pd.Series | pd.DataFrame, atlas: Atlas) -> pd.Series | pd.DataFrame:

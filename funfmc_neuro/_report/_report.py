@@ -9,13 +9,14 @@ import jinja2
 import pandas as pd
 
 from .. import _defaults
+from .._brain import Brain, brain_of
 from .._canvas import new_figure
 from .._cohort import Cohort
 from .._engine import REPRODUCIBLE
 from .._errors import InputError
 from .._estimator import FunFMC, result_of, significant_loadings, training_data
 from .._files import write_text
-from .._maps import credit
+from .._maps import credit, placeless_maps
 from ..plotting import plot_diagnostics, plot_networks, plot_overlap, plot_selection, plot_surface
 from . import _tables
 from ._answer import state_answer
@@ -121,31 +122,22 @@ def _check_cohort(model: FunFMC, cohort: Cohort | None) -> None:
 
 
 def _surfaces(model: FunFMC, threshold: float) -> dict[str, Any]:
-    if model.atlas_ is None:
-        reason = (
-            "the parcels' labels are not those of a known atlas, and no atlas was named. If the "
-            "columns follow one, name it with --atlas, or with atlas= when you load the series."
-        )
-    elif not model.atlas_.has_surface:
-        reason = (
-            f"the atlas {model.atlas_.name} has no labels on the fsaverage surface. "
-            "Its loadings can be opened in a viewer as maps."
-        )
-    else:
-        overlap = plot_overlap(model, threshold)
-        return {
-            "no_surfaces": "",
-            "surfaces": [_card(model, k + 1, threshold) for k in range(model.n_clusters_)],
-            "overlap": embed_surface(overlap, "The number of clusters of each parcel"),
-        }
-    return {"no_surfaces": f"There are no surfaces, since {reason}", "overlap": None}
+    brain = brain_of(placeless_maps(model, None).atlas)
+    overlap = plot_overlap(model, threshold)
+    return {
+        "placeless": brain.kind == "table",
+        "surfaces": [_card(model, brain, k + 1, threshold) for k in range(model.n_clusters_)],
+        "overlap": embed_surface(overlap, "The number of clusters of each parcel"),
+    }
 
 
-def _card(model: FunFMC, cluster: int, threshold: float) -> Image:
+def _card(model: FunFMC, brain: Brain, cluster: int, threshold: float) -> Image:
     """Draw one cluster as a whole figure, small enough to be read on a phone."""
-    figure = new_figure(None, 3.6, 3.55)
+    layout = brain.layout(stacked=True)
+    height = 2.9 if brain.kind == "table" else 1.45 + 3.5 * layout.height / layout.width
+    figure = new_figure(None, 3.6, height, constrained=False)
     plot_surface(model, clusters=cluster, threshold=threshold, figure=figure)
-    return embed_surface(figure, f"Loadings of cluster {cluster} on both hemispheres")
+    return embed_surface(figure, f"Loadings of cluster {cluster}")
 
 
 def _charts(model: FunFMC) -> dict[str, Image | None]:

@@ -74,6 +74,7 @@ def cluster_table(model: FunFMC, threshold: float) -> Table:
     ]
     columns = [
         numbers("Cluster", table["cluster"], ".0f"),
+        words("Name", table["cluster_name"]),
         Column("Replicates", verdicts),
         numbers("Reproducibility", map(round_score, table["reproducibility"])),
         numbers("Members", table["n_members"], ".0f"),

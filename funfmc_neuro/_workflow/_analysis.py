@@ -1,5 +1,6 @@
 """What the user asks of a job, whatever its input."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ class Analysis:
     command: str  # as typed, for the record
     model: dict[str, Any] = field(default_factory=dict)  # options of `FunFMC`
     threshold: float = _defaults.THRESHOLD
+    cluster_names: Sequence[tuple[int, str]] = ()  # by number, in place of those from the loadings
     family_column: str | None = None
     compare_column: str | None = None
     participants_file: Path | None = None

@@ -49,7 +49,7 @@ def run_group(source: Images | Series, analysis: Analysis) -> "Results":
         volume_space = _choose_volume_space(atlas, cohort) if atlas else None
 
         logger.info("Fitting %d subjects × %d volumes × %d parcels.", *cohort.shape)
-        model.fit(cohort, groups=families)
+        model.fit(cohort, groups=families).rename_clusters(dict(analysis.cluster_names))
         tables = make_tables(model, cohort, analysis, groups)
 
         results = Results(analysis, names, cohort, model, tables, atlas, volume_space, noted)

@@ -29,6 +29,7 @@ FIGURES = {
     "surface": [".png"],
     "significant": [".png"],
     "overlap": [".png"],
+    "effective": [".png"],
     "networks": [".png", ".svg"],
     "selection": [".png", ".svg"],
     "diagnostics": [".png", ".svg"],

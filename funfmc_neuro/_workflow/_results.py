@@ -134,11 +134,11 @@ class Results:
             plots["selection"] = plotting.plot_selection
         if not self.tables["networks"].empty:
             plots["networks"] = plotting.plot_networks
-        if self.atlas and self.atlas.has_surface:
-            plots["surface"] = partial(plotting.plot_surface, threshold=threshold)
-            plots["overlap"] = partial(plotting.plot_overlap, threshold=threshold)
-            if "inference" in self.tables:
-                plots["significant"] = partial(plotting.plot_surface, alpha=_defaults.ALPHA)
+        plots["surface"] = partial(plotting.plot_surface, threshold=threshold)
+        plots["overlap"] = partial(plotting.plot_overlap, threshold=threshold)
+        plots["effective"] = partial(plotting.plot_overlap, effective=True)
+        if "inference" in self.tables:
+            plots["significant"] = partial(plotting.plot_surface, alpha=_defaults.ALPHA)
         return {
             path: partial(self._write_figure, plot)
             for kind, plot in plots.items()
@@ -163,6 +163,7 @@ class Results:
         return {
             "Model": {key: value for key, value in model.get_params().items() if key != "n_jobs"},
             "NumberOfClusters": int(model.n_clusters_),
+            "ClusterNames": list(model.cluster_names_),
             "NumberOfBasisFunctions": int(model.n_basis_),
             "Delta": model.delta_,
             "FamilyColumn": analysis.family_column,

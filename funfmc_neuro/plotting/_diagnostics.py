@@ -17,7 +17,7 @@ from .._canvas import (
     new_figure,
     panel_grid,
 )
-from .._engine import BEYOND_CHANCE, REPRODUCIBLE
+from .._engine import BEYOND_CHANCE, REPLICATES, REPRODUCIBLE
 from .._errors import InputError
 from .._estimator import FunFMC
 from .._maps import credit
@@ -93,14 +93,24 @@ def plot_diagnostics(model: FunFMC, *, figure: AnyFigure | None = None) -> AnyFi
 
 def _draw_search(axes: Axes, curve: pd.DataFrame, chosen: int | None) -> None:
     counts = curve["n_clusters"]
-    axes.plot(counts, curve["reproducibility"], "o-", color=LINE, ms=3.5, label="Weakest cluster")
+    scores = curve["reproducibility"]
+    axes.plot(counts, scores, ".-", color=LINE, ms=4, lw=1.2, label="Weakest cluster")
     axes.plot(counts, curve["mean_reproducibility"], ":", color=MUTED, label="Mean of clusters")
     by_chance = curve[curve["pure_covariance_z"] < BEYOND_CHANCE]
     if len(by_chance):
         points = by_chance["n_clusters"], by_chance["reproducibility"]
         label = "Pure parcels covary\nonly by chance"
         axes.plot(*points, "o", color=LINE, mfc="white", ms=3.5, label=label)
-    axes.axhline(REPRODUCIBLE, label=f"Needed: {REPRODUCIBLE}", **_GUIDE)
+    # The first release's curves have neither of these columns, and met a lower line.
+    needed = REPLICATES if "replicates" in curve else REPRODUCIBLE
+    if "se" in curve:
+        band = scores - curve["se"], scores + curve["se"]
+        axes.fill_between(counts, *band, color=LINE, alpha=0.25, lw=0, label="± 1 standard error")
+    passed = curve.get("replicates", (scores >= needed) & ~curve.index.isin(by_chance.index))
+    if passed.any():
+        style: dict = {"facecolors": "none", "edgecolors": "black", "linewidths": 0.7, "zorder": 3}
+        axes.scatter(counts[passed], scores[passed], 36, label="Replicates", **style)
+    axes.axhline(needed, label=f"Needed: {needed}", **_GUIDE)
     if chosen is not None:
         axes.axvline(chosen, color=ACCENT, linewidth=1, zorder=1, label=f"Fitted: K = {chosen}")
     axes.set(ylim=(0, 1.04), xlim=(counts.min() - 0.6, counts.max() + 0.6))

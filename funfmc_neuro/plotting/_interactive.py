@@ -7,12 +7,14 @@ import numpy as np
 from matplotlib.colors import to_hex
 
 from .. import _defaults
+from .._anatomy import Surface, load_meshes, vertex_rows
 from .._atlas import AtlasLike
+from .._brain import check_surface
 from .._canvas import Scale, value_scale
 from .._errors import InputError
 from .._estimator import FunFMC
 from .._maps import MapSource, ParcelMaps, parcel_maps
-from ._mesh import Surface, load_meshes, vertex_parcels
+from .._naming import spell_regions
 
 if TYPE_CHECKING:
     import plotly.graph_objects as go
@@ -49,17 +51,24 @@ def plot_interactive(
         raise InputError("plot_interactive needs plotly. Run: pip install plotly") from error
 
     maps = parcel_maps(source, atlas)
+    check_surface(surface)
+    if maps.atlas.mesh is None:
+        raise InputError(
+            f"The atlas {maps.atlas.name} has no labels on a surface, so there is none to turn. "
+            "Draw it with plot_surface, or write an image with save_map."
+        )
     if isinstance(source, FunFMC):
         threshold = _defaults.THRESHOLD if threshold is None else threshold
         scale = value_scale(maps.values, threshold=threshold, vmax=1.0, label="Loading")
     else:
         scale = value_scale(maps.values, threshold=threshold)
-    parcels = vertex_parcels(maps)
-    texts = np.array([*(_describe(maps, row) for row in range(len(maps.values))), "Medial wall"])
+    parcels = vertex_rows(maps.atlas, maps.atlas.mesh)
+    regions = enumerate(spell_regions(maps.atlas.parcels))
+    texts = np.array([*(_describe(maps, row, region) for row, region in regions), "Medial wall"])
     colours = [_vertex_colours(values, scale, parcels) for values in maps.values.T]
 
     figure = go.Figure()
-    for side, mesh in enumerate(load_meshes(surface)):
+    for side, mesh in enumerate(load_meshes(maps.atlas.mesh, surface)):
         x, y, z = mesh.points.T.astype(np.float32)
         i, j, k = mesh.faces.T.astype(np.uint16)
         figure.add_mesh3d(
@@ -81,13 +90,14 @@ def plot_interactive(
 
     buttons = [
         {"label": _literal(name), "method": "restyle", "args": [{"vertexcolor": sides}, [0, 1]]}
-        for name, sides in zip(maps.names, colours, strict=True)
+        for name, sides in zip(maps.titles, colours, strict=True)
     ]
     hidden = {"visible": False}
+    footer = "The subcortex is not shown. " * bool(maps.atlas.is_subcortical.any()) + maps.credit
     return figure.update_layout(
         template="none",
         hoverlabel={"bgcolor": "white"},
-        title={"text": _literal(maps.credit), "font": {"size": 11}, "y": 0.03, "yanchor": "bottom"},
+        title={"text": _literal(footer), "font": {"size": 11}, "y": 0.03, "yanchor": "bottom"},
         updatemenus=[{"buttons": buttons, "x": 0, "xanchor": "left", "y": 1}],
         scene={
             **dict.fromkeys(["xaxis", "yaxis", "zaxis"], hidden),
@@ -115,7 +125,7 @@ def _colour_bar(scale: Scale) -> dict[str, Any]:
     }
 
 
-def _describe(maps: ParcelMaps, row: int) -> str:
+def _describe(maps: ParcelMaps, row: int, region: str) -> str:
     """Name a parcel and list its largest values."""
     values = maps.values[row]
     largest = np.sort(np.argsort(-np.abs(values), kind="stable")[:_MOST_LISTED])
@@ -124,8 +134,9 @@ def _describe(maps: ParcelMaps, row: int) -> str:
         for k in largest
         if not np.isnan(values[k])
     ]
-    name = _literal(maps.atlas.parcels["name"].iloc[row])
-    return "<br>".join([f"<b>{name}</b>", *(lines or ["No value"])])
+    name = maps.atlas.parcels["name"].iloc[row]
+    heading = f"<b>{_literal(name)}</b>" + f" ({_literal(region)})" * (region != name)
+    return "<br>".join([heading, *(lines or ["No value"])])
 
 
 def _literal(text: str) -> str:

@@ -23,10 +23,15 @@ from .._canvas import (
     new_figure,
     own_axes,
     panel_grid,
+    set_title,
+    shorten,
+    size_in_inches,
+    wrap_title,
 )
 from .._errors import InputError
 from .._estimator import FunFMC, result_of
-from .._maps import credit
+from .._maps import cluster_titles, credit
+from .._naming import spell_network
 
 _SIDES = {"L": "Left", "R": "Right", "": "No hemisphere"}
 
@@ -68,7 +73,7 @@ def plot_networks(
         n_rows = -(-len(chosen) // (6 if len(chosen) <= 24 else 10))
         n_columns = -(-len(chosen) // n_rows)
         width = min(2.4 + 1.6 * n_columns, max(PAGE_WIDTH, 1.1 * n_columns + 0.6))
-        row_height = len(networks) * (0.17 if n_rows == 1 else 0.125) + 0.45
+        row_height = len(networks) * (0.17 if n_rows == 1 else 0.115) + 0.65
         figure = new_figure(figure, width, n_rows * row_height + 0.7)
         panels = panel_grid(figure, len(chosen), n_columns)
     else:
@@ -77,7 +82,11 @@ def plot_networks(
 
     spans = table[["mean", "ci_low", "ci_high"]].to_numpy(float)
     low, high = np.nanmin(spans, initial=0), np.nanmax(spans, initial=0.1)
-    names = [_shorten(network) for network in networks]
+    names = [shorten(spell_network(network), 30) for network in networks]
+    titles = cluster_titles(model)
+    inches = size_in_inches(panels[0])[0]
+    if axes is None:
+        inches = (size_in_inches(figure)[0] - 0.3 - 0.055 * max(map(len, names))) / n_columns - 0.08
     for position, (panel, cluster) in enumerate(zip(panels, chosen + 1, strict=True)):
         _draw_bars(panel, table[table["cluster"] == cluster], networks, sides)
         panel.set_xlim(low - 0.04 * (high - low), high + 0.04 * (high - low))
@@ -86,7 +95,8 @@ def plot_networks(
         else:
             panel.set_yticks([])
         in_last_row = axes is not None or position // n_columns == (len(panels) - 1) // n_columns
-        label_axes(panel, title=f"Cluster {cluster}", x="Mean loading" * in_last_row)
+        label_axes(panel, x="Mean loading" * in_last_row)
+        set_title(panel, wrap_title(titles[cluster - 1], inches, SMALL, most_lines=4), SMALL)
         panel.spines["left"].set_visible(False)
         panel.tick_params(axis="y", length=0)
 
@@ -138,8 +148,3 @@ def _draw_bars(axes: Axes, table: pd.DataFrame, networks: list[str], sides: list
     axes.xaxis.set_major_formatter("{x:g}")
     for patch in axes.patches:
         patch.set_in_layout(False)  # measuring each bar would take most of the drawing time
-
-
-def _shorten(name: object) -> str:
-    text = " ".join(str(name).split())
-    return text if len(text) <= 30 else f"{text[:15]}…{text[-14:]}"

@@ -1,4 +1,4 @@
-"""Loadings, overlap and any other values on the cortical surface."""
+"""Loadings, overlap and any other values on the brain."""
 
 from collections.abc import Sequence
 
@@ -7,15 +7,15 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 
 from .. import _defaults
+from .._anatomy import Surface
 from .._atlas import AtlasLike
-from .._canvas import AnyFigure, Clusters, add_footnote, choose_clusters, count_scale, value_scale
+from .._brain import DEFAULT_VIEWS, Viewpoint, brain_of
+from .._canvas import AnyFigure, Clusters, choose_clusters, count_scale, sequential, value_scale
 from .._engine import Correction
 from .._errors import InputError
 from .._estimator import FunFMC, result_of, significant_loadings
-from .._maps import MapSource, parcel_maps
-from ._cortex import Cortex, Picture, draw_pictures
-from ._mesh import Surface
-from ._raster import View
+from .._maps import MapSource, placeless_maps
+from ._pictures import Picture, draw_pictures
 
 
 def plot_surface(
@@ -27,7 +27,7 @@ def plot_surface(
     alpha: float | None = None,
     correction: Correction = _defaults.CORRECTION,
     surface: Surface = "inflated",
-    views: View | Sequence[View] = ("lateral", "medial"),
+    views: Viewpoint | Sequence[Viewpoint] = DEFAULT_VIEWS,
     outlines: bool = True,
     vmin: float | None = None,
     vmax: float | None = None,
@@ -36,7 +36,10 @@ def plot_surface(
     figure: AnyFigure | None = None,
     axes: Axes | Sequence[Axes] | np.ndarray | None = None,
 ) -> AnyFigure:
-    """Draw each cluster's loadings, or any values, on both hemispheres and one colour scale.
+    """Draw each cluster's loadings, or any values, on the brain and on one colour scale.
+
+    A surface atlas is drawn on both hemispheres, with slices of any subcortex beside them. A volume
+    atlas is drawn in axial slices, and parcels with no known place as a heat map.
 
     Pure parcels are edged in black, hidden parcels are white, and the medial wall and parcels
     with no value are grey.
@@ -59,7 +62,7 @@ def plot_surface(
     correction : str, default="fdr_bh"
         The correction for multiple tests that goes with `alpha`.
     surface : {"inflated", "pial"}, default="inflated"
-        The form of fsaverage5 to draw on.
+        The form of the cortex. This and `views` do not apply to slices or a heat map.
     views : str or sequence of str, default=("lateral", "medial")
         Any of these two, ``"dorsal"``, ``"ventral"``, ``"anterior"`` and ``"posterior"``.
     outlines : bool, default=True
@@ -81,8 +84,7 @@ def plot_surface(
     -------
     matplotlib.figure.Figure
     """
-    maps = parcel_maps(source, atlas)
-    cortex = Cortex.checked(surface, views, outlines)
+    maps = placeless_maps(source, atlas)
     chosen = choose_clusters(clusters, len(maps.names))
     hidden = np.zeros(maps.values.shape, dtype=bool)
     label, test = "", ""
@@ -104,30 +106,30 @@ def plot_surface(
     if threshold:
         reasons.append(f"|{label or 'Value'}| ≤ {threshold:g}")
     pictures = [
-        Picture(maps.names[k], maps.values[:, k], hidden[:, k], maps.pure[:, k]) for k in chosen
+        Picture(maps.titles[k], maps.values[:, k], hidden[:, k], maps.pure[:, k]) for k in chosen
     ]
-    figure = draw_pictures(
+    return draw_pictures(
         pictures,
         maps,
         scale,
-        cortex,
+        brain_of(maps.atlas, surface, views),
+        outlines=outlines,
         blank_label=" or ".join(reasons),
+        note=test,
         colorbar=colorbar,
         figure=figure,
         axes=axes,
     )
-    if axes is None:
-        add_footnote(figure, test, cortex.describe(), f"{maps.atlas.name}; {maps.credit}.")
-    return figure
 
 
 def plot_overlap(
     model: FunFMC,
     threshold: float = _defaults.THRESHOLD,
     *,
+    effective: bool = False,
     atlas: AtlasLike | None = None,
     surface: Surface = "inflated",
-    views: View | Sequence[View] = ("lateral", "medial"),
+    views: Viewpoint | Sequence[Viewpoint] = DEFAULT_VIEWS,
     outlines: bool = True,
     figure: AnyFigure | None = None,
     axes: Axes | None = None,
@@ -140,6 +142,9 @@ def plot_overlap(
         A fitted model.
     threshold : float, default=0.1
         A parcel belongs to the clusters on which its absolute loading is above this.
+    effective : bool, default=False
+        Draw ``effective_clusters`` of ``model.membership_table()`` instead, which needs no
+        threshold.
     atlas, surface, views, outlines, figure, axes
         As in `plot_surface`.
 
@@ -147,22 +152,23 @@ def plot_overlap(
     -------
     matplotlib.figure.Figure
     """
-    maps = parcel_maps(model, atlas)
-    cortex = Cortex.checked(surface, views, outlines)
-    counts = model.membership_table(threshold)["n_clusters"].to_numpy(float, na_value=np.nan)
-    scale = count_scale(
-        int(np.nanmax(counts, initial=1)), f"Clusters with |loading| > {threshold:g}"
-    )
-    figure = draw_pictures(
-        [Picture("Overlap of the clusters", counts)],
-        maps,
-        scale,
-        cortex,
-        blank_label="",
-        colorbar=True,
-        figure=figure,
-        axes=axes,
-    )
-    if axes is None:
-        add_footnote(figure, cortex.describe(), f"{maps.atlas.name}; {maps.credit}.")
-    return figure
+    maps = placeless_maps(model, atlas)
+    table = model.membership_table(threshold)
+    if effective:
+        values = table["effective_clusters"].to_numpy(float, na_value=np.nan)
+        top = max(2.0, np.ceil(np.nanmax(values, initial=1)))
+        scale = value_scale(
+            values,
+            threshold=None,
+            vmin=1,
+            vmax=top,
+            cmap=sequential(),
+            label="Effective number of clusters",
+        )
+    else:
+        values = table["n_clusters"].to_numpy(float, na_value=np.nan)
+        largest = int(np.nanmax(values, initial=1))
+        scale = count_scale(largest, f"Clusters with |loading| > {threshold:g}")
+    picture = Picture("Overlap of the clusters", values)
+    brain = brain_of(maps.atlas, surface, views)
+    return draw_pictures([picture], maps, scale, brain, outlines=outlines, figure=figure, axes=axes)

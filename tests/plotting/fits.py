@@ -3,6 +3,7 @@
 import warnings
 from functools import cache
 
+import nibabel as nib
 import numpy as np
 
 from funfmc_neuro import Cohort, FunFMC, FunFMCWarning, load_atlas
@@ -56,3 +57,14 @@ def fitted_with_markup():
     )
     cohort = make_cohort(2, atlas=atlas_from_table(MARKUP[0], parcels))
     return fit(cohort, max_clusters=3), cohort
+
+
+def anonymous_volume(folder, shift=0, flipped=False):
+    """Load Schaefer100-7's volume at about 3 mm as a user's own, with no names."""
+    image = load_atlas("Schaefer100-7").offline_volume()
+    every = round(3 / image.header.get_zooms()[0])
+    image = image.slicer[:: -every if flipped else every, ::every, ::every]
+    affine = image.affine + np.outer([0, 0, shift, 0], [0, 0, 0, 1])
+    path = folder / f"mine{shift}{'flipped' * flipped}.nii"
+    nib.Nifti1Image(np.asarray(image.dataobj, dtype=np.int16), affine).to_filename(path)
+    return load_atlas(path)

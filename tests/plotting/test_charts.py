@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
@@ -13,7 +14,7 @@ def test_bars_and_intervals_stand_at_their_network_and_side():
     plot_networks(model, clusters=2, alpha=0.1, axes=axes)
     networks = [label.get_text() for label in axes.get_yticklabels()]
     assert len(networks) == 17
-    tests = model.network_inference(alpha=0.1).set_index(["cluster", "hemisphere", "network"])
+    tests = model.network_inference(alpha=0.1).set_index(["cluster", "hemisphere", "network_name"])
     for bars, lines in zip(axes.containers, axes.collections, strict=True):
         side = bars.get_label()[0]
         assert len(bars) == 17
@@ -52,6 +53,18 @@ def test_the_selection_curve_marks_the_choice():
         lines = plot_selection(model).axes[0].lines
         np.testing.assert_array_equal(lines[0].get_xydata(), model.selection_curve_[columns])
         assert lines[-1].get_xdata() == [chosen, chosen]
+
+
+def test_the_curve_marks_what_replicates_by_the_rule_of_its_release():
+    curve = pd.DataFrame({"n_clusters": [1, 2, 3], "reproducibility": [0.95, 0.82, 0.9]})
+    old = curve.assign(mean_reproducibility=0.96, pure_covariance_z=[9, 9, 1])
+    new = old.assign(replicates=[True, False, False], se=0.02)
+    for table, line, marked in [(old, 0.8, [1, 2]), (new, 0.85, [1])]:
+        axes = plot_selection(table).axes[0]
+        assert axes.lines[-1].get_ydata() == [line, line]
+        assert list(axes.collections[-1].get_offsets()[:, 0]) == marked
+    band = axes.collections[0].get_paths()[0].vertices[:, 1]
+    assert (band.min(), band.max()) == pytest.approx((0.8, 0.97))
 
 
 def test_the_curve_of_a_failed_search_can_be_drawn():

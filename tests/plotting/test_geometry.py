@@ -6,9 +6,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from nilearn.datasets import load_fsaverage
 
+from funfmc_neuro._anatomy import load_meshes
+from funfmc_neuro._brain._raster import BACKGROUND, CAMERAS, camera, rasterise
 from funfmc_neuro.plotting import plot_surface
-from funfmc_neuro.plotting._mesh import load_meshes
-from funfmc_neuro.plotting._raster import BACKGROUND, CAMERAS, camera, rasterise
 from tests.plotting.fits import ATLAS, NAMES
 
 LABELS = ATLAS.surface_labels("fsaverage5")
@@ -107,7 +107,7 @@ def test_views_agree_with_nilearn(side, view):
 @pytest.mark.parametrize("view", CAMERAS)
 @pytest.mark.parametrize("side", [0, 1])
 def test_each_view_shows_the_side_that_it_names_and_is_no_mirror_image(side, view):
-    rotation, mesh = camera(side, view), load_meshes("pial")[side]
+    rotation, mesh = camera(side, view), load_meshes("fsaverage5", "pial")[side]
     assert np.linalg.det(rotation) == pytest.approx(1)
     outward = 1 if side else -1
     axis, sign = {
@@ -125,7 +125,7 @@ def test_each_view_shows_the_side_that_it_names_and_is_no_mirror_image(side, vie
 
 
 def test_smoothed_borders_keep_vertices_in_their_parcels():
-    mesh, rotation = load_meshes("inflated")[1], camera(1, "lateral")
+    mesh, rotation = load_meshes("fsaverage5", "inflated")[1], camera(1, "lateral")
     parcel = rasterise(mesh, LABELS[1], rotation, 3).parcel
     points = mesh.points @ rotation.T * 3
     x, y, _ = np.round(points - points.min(axis=0)).astype(int).T

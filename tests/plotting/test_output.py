@@ -15,6 +15,7 @@ from matplotlib.text import Text
 
 from funfmc_neuro import plotting
 from funfmc_neuro._canvas import save_figure
+from funfmc_neuro._naming import spell_network
 from tests.plotting.fits import ATLAS, MARKUP, fit, fitted, fitted_with_markup, make_cohort
 
 ROOT = Path(__file__).parents[2]
@@ -48,11 +49,14 @@ def test_labels_are_inside_the_page_and_clear_of_each_other(plot, n_clusters):
     figure = plot(fitted(n_clusters)[0])
     figure.draw_without_rendering()
     titles = [f"Cluster {number}" for number in range(1, n_clusters + 1)]
-    wanted = {*titles, *ATLAS.parcels["network"], "L", "R", "Loading", figure.get_supxlabel()}
+    networks = ATLAS.parcels["network"].map(spell_network)
+    wanted = {*titles, *networks, "L", "R", "Loading", figure.get_supxlabel()}
     texts = [
-        text for text in figure.findobj(Text) if text.get_visible() and text.get_text() in wanted
+        text
+        for text in figure.findobj(Text)
+        if text.get_visible() and {text.get_text(), text.get_text().partition(":")[0]} & wanted
     ]
-    assert set(titles) <= {text.get_text() for text in texts}
+    assert set(titles) <= {text.get_text().partition(":")[0] for text in texts}
     boxes = [text.get_window_extent().padded(-0.5) for text in texts]
     assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
     assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
@@ -78,7 +82,7 @@ def test_figures_fit_into_the_users_subfigures():
     assert plotting.plot_surface(fitted()[0], clusters=1, figure=top) is top
     assert plotting.plot_networks(fitted()[0], clusters=[1, 3], figure=bottom) is bottom
     whole.draw_without_rendering()
-    assert [axes.get_title("left") for axes in bottom.axes] == ["Cluster 1", "Cluster 3"]
+    assert [axes.get_title("left")[:9] for axes in bottom.axes] == ["Cluster 1", "Cluster 3"]
 
 
 @pytest.mark.slow

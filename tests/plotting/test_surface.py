@@ -4,9 +4,9 @@ import pytest
 from matplotlib.figure import Figure
 
 from funfmc_neuro import InputError
+from funfmc_neuro._brain import WALL, Plate
 from funfmc_neuro._canvas import count_scale, value_scale
 from funfmc_neuro.plotting import plot_interactive, plot_overlap, plot_surface
-from funfmc_neuro.plotting._plate import Plate
 from funfmc_neuro.simulation import make_fmri_like
 from tests.plotting.fits import (
     ATLAS,
@@ -25,7 +25,7 @@ def painted(monkeypatch):
     calls, paint = [], Plate.paint
 
     def record(self, colours, marked, outlines):
-        calls.append((colours, marked))
+        calls.append((colours[np.r_[:200, WALL]], marked))
         return paint(self, colours, marked, outlines)
 
     monkeypatch.setattr(Plate, "paint", record)
@@ -105,6 +105,15 @@ def test_overlap_has_a_colour_for_each_count(painted):
     assert len(np.unique(count_scale(17, "").colours(np.arange(18.0)), axis=0)) == 18
 
 
+def test_the_effective_number_of_clusters_is_drawn_from_one_up(painted):
+    model, _ = fitted()
+    plot_overlap(model, effective=True, axes=small_axes())
+    numbers = model.membership_table()["effective_clusters"].to_numpy()
+    lightness = painted[0][0][:-1].sum(axis=1)[np.argsort(numbers)[:-1]]
+    assert (np.diff(lightness) <= 0).all()
+    assert lightness[0] > lightness[-1] + 0.5
+
+
 @pytest.mark.parametrize("key", ["name", "index"])
 def test_a_sorted_and_filtered_series_is_matched_by_its_labels(painted, key):
     values = np.linspace(-1, 1, 200)
@@ -172,14 +181,14 @@ def test_bad_input_is_named(values, options, message):
 def test_a_model_is_never_drawn_on_another_atlas():
     with pytest.raises(InputError, match="in the model and"):
         plot_surface(fitted()[0], atlas="Schaefer200-7")
-    with pytest.raises(InputError, match="no labels on the fsaverage surface"):
-        plot_surface(fitted_with_markup()[0])
+    with pytest.raises(InputError, match="no labels on a surface"):
+        plot_interactive(fitted_with_markup()[0])
 
 
 def test_a_model_of_a_bare_array_needs_its_atlas_named(painted):
     model = fit(make_fmri_like(10, 30, n_clusters=2).timeseries, n_clusters=2)
     with pytest.raises(InputError, match="without an atlas"):
-        plot_surface(model)
+        plot_interactive(model)
     plot_surface(model, atlas=ATLAS, clusters=2, axes=small_axes())
     np.testing.assert_array_equal(np.flatnonzero(painted[0][1]), np.sort(model.pure_sets_[1]))
 
@@ -192,11 +201,13 @@ def test_the_interactive_surface_names_each_vertex_with_its_loadings():
     row = NAMES.index("17Networks_RH_TempPar_1")
     vertices = ATLAS.surface_labels("fsaverage5")[1] == row + 1
     (text,) = set(np.asarray(right.text)[vertices])
-    assert text.split("<br>")[0] == "<b>17Networks_RH_TempPar_1</b>"
+    assert text.split("<br>")[0] == "<b>17Networks_RH_TempPar_1</b> (right temporoparietal cortex)"
     shown = [float(line.split()[2]) for line in text.split("<br>")[1:]]
     np.testing.assert_allclose(shown, model.loadings_[row], rtol=0.01)
     buttons = figure.layout.updatemenus[0].buttons
-    assert [button.label for button in buttons] == ["Cluster 1", "Cluster 2", "Cluster 3"]
+    assert [button.label for button in buttons] == [
+        f"Cluster {number}: {name}" for number, name in enumerate(model.cluster_names_, 1)
+    ]
     assert "stable method" in figure.layout.title.text
 
 

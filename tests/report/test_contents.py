@@ -43,7 +43,7 @@ def test_the_answer_comes_first_and_missing_parts_are_explained(tmp_path):
         "2 clusters in 24 subjects",
         "Every cluster replicates",
         "Mind this.",
-        "no surfaces, since the parcels' labels are not those of a known atlas",
+        "heat maps, since the parcels' places in the brain are not known",
         "no summary by network",
         "made without the cohort",
         "References",
@@ -77,7 +77,7 @@ def test_the_verdict_and_its_number_agree(scores, verdict, cells):
         replace(result, fit=replace(result.fit, reproducibility=np.array(scores)))
     )
     assert state_answer(model, None, 0.1).verdict.startswith(verdict)
-    assert tuple(cell.text for cell in cluster_table(model, 0.1).rows[0][1:3]) == cells
+    assert tuple(cell.text for cell in cluster_table(model, 0.1).rows[0][2:4]) == cells
 
 
 def test_a_comparison_of_groups_is_listed(tmp_path):

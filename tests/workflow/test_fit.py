@@ -125,3 +125,14 @@ def test_real_film_watching_gives_a_visual_cluster(test_data, tmp_path):
     assert clusters["leading_networks"].str.startswith("Vis").any()
     for ending in ("surface.png", "networks.png", "loadings.nii.gz", "loadings.func.gii", ".html"):
         assert files(tmp_path, f"*{ending}")
+
+
+def test_clusters_take_the_names_that_are_given(series_file, tmp_path, capsys):
+    out = tmp_path / "out"
+    assert fit(series_file, "-o", out, "--cluster-names", "9=Language") == 1
+    assert "no cluster 9" in the_error(capsys)
+    assert fit(series_file, "-o", out, "--cluster-names", "2=Faces = places") == 0
+    assert table(out, "clusters")["cluster_name"][1] == "Faces = places"
+    assert FunFMC.load(next(out.rglob("*_model.npz"))).cluster_names_[1] == "Faces = places"
+    assert "Faces = places" in next(out.glob("*.html")).read_text()
+    assert files(out, "*_surface.png")

@@ -1,15 +1,13 @@
-"""The fsaverage5 meshes that come with nilearn, and an atlas's parcels on them."""
+"""The cortical meshes: nilearn's fsaverage5, and the bundled fsLR."""
 
 from dataclasses import dataclass
 from functools import cache
 from typing import Literal
 
 import numpy as np
-from nilearn.datasets import load_fsaverage
 from scipy import sparse
 
-from .._errors import InputError
-from .._maps import ParcelMaps
+from .._atlas import fslr_surface
 
 Surface = Literal["inflated", "pial"]
 
@@ -37,23 +35,16 @@ class Mesh:
 
 
 @cache
-def load_meshes(surface: Surface) -> tuple[Mesh, Mesh]:
-    """Load the left and the right hemisphere."""
-    if surface not in ("inflated", "pial"):
-        raise InputError(f"There is no surface {surface!r}. Choose 'inflated' or 'pial'.")
-    parts = load_fsaverage("fsaverage5")[surface].parts
-    left, right = (
-        Mesh(np.asarray(parts[side].coordinates, dtype=float), np.asarray(parts[side].faces))
-        for side in ("left", "right")
-    )
+def load_meshes(
+    mesh: str, surface: Literal[Surface, "sphere", "fsaverage_sphere"]
+) -> tuple[Mesh, Mesh]:
+    """Load the left and the right hemisphere of ``fsaverage5`` or ``fsLR``."""
+    if mesh == "fsLR":
+        sides = list(zip(*fslr_surface(surface), strict=True))
+    else:
+        from nilearn.datasets import load_fsaverage  # slow, and most fits need no mesh
+
+        parts = load_fsaverage("fsaverage5")[surface].parts
+        sides = [(parts[side].coordinates, parts[side].faces) for side in ("left", "right")]
+    left, right = (Mesh(np.asarray(points, float), np.asarray(faces)) for points, faces in sides)
     return left, right
-
-
-def vertex_parcels(maps: ParcelMaps) -> np.ndarray:
-    """Give each vertex's row of the maps, of shape (2, n_vertices). The medial wall comes last."""
-    if not maps.atlas.has_surface:
-        raise InputError(
-            f"The atlas {maps.atlas.name} has no labels on the fsaverage surface, so it cannot be "
-            "drawn there. Write an image with save_map, and open that in a viewer."
-        )
-    return maps.positions(np.stack(maps.atlas.surface_labels("fsaverage5")))

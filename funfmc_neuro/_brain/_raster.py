@@ -5,11 +5,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ._mesh import Mesh
+from .._anatomy import Mesh
+from ._view import BACKGROUND
 
-View = Literal["lateral", "medial", "dorsal", "ventral", "anterior", "posterior"]
-
-BACKGROUND = -1
+Viewpoint = Literal["lateral", "medial", "dorsal", "ventral", "anterior", "posterior"]
 
 # The direction toward the camera and the picture's up, for the left hemisphere.
 CAMERAS = {
@@ -29,7 +28,7 @@ class Raster(NamedTuple):
     light: np.ndarray  # from 0 to 1
 
 
-def camera(side: int, view: View) -> np.ndarray:
+def camera(side: int, view: Viewpoint) -> np.ndarray:
     """Give the rotation onto the picture's right, its up and the viewer. Side 0 is the left.
 
     Only the camera's position changes with the side. The frame stays right-handed, so no view
@@ -54,7 +53,7 @@ def rasterise(
     lamp = np.array([0, 0.35, 0.94])  # above the viewer, so that both sides are lit alike
     light = np.zeros(height * width, dtype=np.float32)
     light[pixels] = (np.clip(normals @ lamp, 0, 1)[corners] * weights).sum(axis=1)
-    parcel = np.full(height * width, BACKGROUND, dtype=np.int32)
+    parcel = np.full(height * width, BACKGROUND, dtype=np.int16)
     parcel[pixels] = _parcel_at(corners, weights, parcels, mesh.smoother())
     return Raster(parcel.reshape(height, width)[::-1], light.reshape(height, width)[::-1])
 
@@ -99,8 +98,11 @@ def _parcel_at(
     mixed = (candidates != chosen[:, None]).any(axis=1)
     candidates, corners, weights = candidates[mixed], corners[mixed], weights[mixed]
 
-    membership = sparse.csr_array((np.ones(len(parcels)), (np.arange(len(parcels)), parcels)))
-    support = (smoother @ (smoother @ membership)).astype(np.float32).toarray()
-    votes = (support[corners[:, None, :], candidates[:, :, None]] * weights[:, None, :]).sum(axis=2)
+    column = parcels - parcels.min()
+    membership = sparse.csr_array((np.ones(len(parcels)), (np.arange(len(parcels)), column)))
+    needed, position = np.unique(corners, return_inverse=True)
+    support = (smoother[needed] @ (smoother @ membership)).astype(np.float32).toarray()
+    position = position.reshape(corners.shape)
+    votes = (support[position[:, None], column[corners][:, :, None]] * weights[:, None]).sum(axis=2)
     chosen[mixed] = candidates[np.arange(len(candidates)), votes.argmax(axis=1)]
     return chosen
