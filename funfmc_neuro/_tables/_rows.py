@@ -169,7 +169,8 @@ def _drop_comments(rows: Numbered) -> Numbered:
     if start and all(map(is_value, kept[0][1])):
         line, (first, *others) = rows[start - 1]
         header = [first.lstrip("# "), *others] if first.lstrip("# ") else others
-        if len(header) == width and (others or width == 1):
+        is_listed = any(name.endswith((",", ";")) for name in header)  # with another separator
+        if len(header) == width and (others or width == 1) and not is_listed:
             kept.insert(0, (line, header))
     return kept
 
@@ -191,12 +192,13 @@ def names_in(line: str, n_columns: int) -> list[list[str]]:
 def _with_header_above(rows: Numbered, lines: list[str]) -> Numbered:
     """Find the header of bare numbers among the lines above, where it has another separator."""
     start, first = rows[0]
-    width = len(first) - (not first[-1])
+    margin = [""] * (not any(row[0] for _, row in rows))  # AFNI indents its numbers
+    width = len(first) - (not first[-1]) - len(margin)
     if width > 1 and all(map(is_value, first)):
         for number in range(start - 1, max(0, start - 1 - _MAX_TITLE_LINES), -1):
             for names in names_in(lines[number - 1], width):
                 if len(names) - 2 * (names[:2] == _AFNI_COLUMNS) == width > 2:
-                    return [(number, names[-width:]), *rows]
+                    return [(number, margin + names[-width:]), *rows]
     return rows
 
 

@@ -8,6 +8,7 @@ from funfmc_neuro import FunFMCWarning, InputError, load_atlas, load_bids, load_
 from funfmc_neuro._cohort import runs_of
 from funfmc_neuro._readers import Selection, SeriesFiles, holds_series
 from funfmc_neuro.simulation import make_fmriprep_dataset
+from tests.series.planted import write_ptseries
 
 GIGA = "seg-Schaefer20187Networks100Parcels_desc-denoiseSimple_timeseries.tsv"
 
@@ -206,3 +207,82 @@ def test_a_square_table_of_xcpds_is_upright(tmp_path):
     np.testing.assert_array_equal(
         load_timeseries(tmp_path, standardize="none").timeseries[0], values
     )
+
+
+def test_the_rest_of_4s_is_kept_on_request_whatever_its_hash(tmp_path, series, as_4s):
+    rest = np.random.default_rng(1).normal(size=(3, 12, 56)).round(5)
+    for i, values in enumerate(series):
+        table = as_4s(values)
+        table.iloc[:, 100:] = rest[i]
+        write(
+            tmp_path,
+            i,
+            "hash-0a+1b_seg-4S156Parcels_timeseries.tsv",
+            table.add_suffix("_hash-0a+1b"),
+        )
+        write(
+            tmp_path, i, "hash-0a+1b_motion.tsv", {"framewise_displacement_hash-0a+1b": [0.25] * 12}
+        )
+    np.testing.assert_array_equal(load_timeseries(tmp_path, standardize="none").timeseries, series)
+    cohort = load_timeseries(tmp_path, standardize="none", extra_parcels="keep")
+    np.testing.assert_array_equal(cohort.timeseries, np.dstack([series, rest]))
+    assert (cohort.labels[100], cohort.atlas.has_surface) == ("Cerebellar_Region0", True)
+    assert list(cohort.quality["mean_fd"]) == [0.25] * 3
+
+
+GIGA_NAMES = [
+    "atlas-Schaefer20187Networks_desc-{}Parcels7Networks{}_timeseries.tsv",
+    "seg-Schaefer20187Networks{}Parcels_desc-denoise{}_timeseries.tsv",
+    "seg-Schaefer2018{}Parcels7Networks_desc-denoise{}_timeseries.tsv",
+]
+
+
+@pytest.mark.parametrize("name", GIGA_NAMES)
+@pytest.mark.parametrize("strategy", ["Simple+gsr", "Scrubbing.5", "Scrubbing.2+gsr"])
+def test_each_of_giga_connectomes_names_gives_the_seven_network_order(
+    tmp_path, series, as_seven, name, strategy
+):
+    for i, values in enumerate(series):
+        write(tmp_path, i, name.format(100, strategy), values[:, as_seven(100)[1]])
+        write(tmp_path, i, name.format(1000, strategy), [[0]])
+    options = {"atlas": "Schaefer100-17", "standardize": "none"}
+    if strategy.startswith("Scrubbing"):
+        with pytest.raises(InputError, match=r"scrubbed.*--timing free"):
+            load_timeseries(tmp_path, **options)
+        options["timing"] = "free"
+    np.testing.assert_array_equal(load_timeseries(tmp_path, **options).timeseries, series)
+
+
+@pytest.mark.parametrize("scale", [100, 200])
+def test_giga_connectomes_real_files(test_data, as_seven, scale):
+    folder = test_data / "series" / "giga_connectome"
+    stored = np.loadtxt(next(folder.rglob(f"*{scale}Parcels*.tsv")), skiprows=1)
+    cohort = load_timeseries(folder, atlas=f"Schaefer{scale}-17", standardize="none")
+    assert (cohort.t_r, cohort.provenance["source"]) == (2, "giga_connectome")
+    assert np.isnan(cohort.timeseries[0, :5]).all()
+    np.testing.assert_array_equal(cohort.timeseries[0, 5:][:, as_seven(scale)[1]], stored)
+
+
+def test_halfpipes_real_names_ask_for_a_feature(tmp_path, test_data):
+    for name in (test_data / "filenames" / "halfpipe.txt").read_text().split():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch()
+    study = tmp_path / "data" / "halfpipe"
+    with pytest.raises(InputError, match=r"differ in feature-.*cCompCor, motionParameters"):
+        SeriesFiles([study]).plan.table()
+    plan = SeriesFiles([study], selection=Selection(filters={"feature": "cCompCor"})).plan
+    assert [run.sidecars for run in plan.runs] == [(plan.runs[0].files[0].with_suffix(".json"),)]
+
+
+def test_a_ptseries_is_read_only_where_its_table_is_not(tmp_path, series, as_4s):
+    for i, values in enumerate(series):
+        write(tmp_path, i, "outliers.tsv", {"framewise_displacement": [1] + [0] * 11})
+        name = f"sub-{i}/func/sub-{i}_task-rest_space-fsLR_seg-4S156Parcels_timeseries.ptseries.nii"
+        write_ptseries(tmp_path / name, as_4s(values[1:]).to_numpy(), list(as_4s(values)))
+    series[:, 0] = np.nan
+    cohort = load_timeseries(tmp_path, standardize="none")
+    np.testing.assert_array_equal(cohort.timeseries, series)
+    assert cohort.t_r == 0.8
+    for i, values in enumerate(series):
+        write(tmp_path, i, "space-fsLR_seg-4S156Parcels_timeseries.tsv", as_4s(-values))
+    np.testing.assert_array_equal(load_timeseries(tmp_path, standardize="none").timeseries, -series)

@@ -116,6 +116,17 @@ def settle_spaces(rows: Sequence[Row], selection: Selection, atlas: Atlas) -> tu
     return basis, evidence
 
 
+def sessions_for_tasks(rows: Sequence[Row], selection: Selection) -> None:
+    """Let sessions that the user chose differ in their task, as in comparing rest with a film."""
+    scans = {tuple(map(row.file.entities.get, ("sub", "ses", "task"))) for row in rows}
+    has_one_task = len({scan[:2] for scan in scans}) == len(scans)
+    is_wanted = selection.chooses("ses") and not selection.chooses("task")
+    if is_wanted and has_one_task and len({scan[2] for scan in scans}) > 1:
+        for row in rows:
+            if "ses" in row.file.entities:
+                row.file.entities.pop("task", None)
+
+
 def listed_runs(rows: Sequence[Row], denoising: Denoising | None) -> list[Run]:
     """Make a run of each row, or of the two rows of its hemispheres. Series have no `denoising`."""
     by_run = defaultdict(list)

@@ -54,6 +54,8 @@ def identify(files: Sequence[File], selection: Selection) -> People:
         names = _without_common_ending([person for person, _ in split])
         plain = [File(f.path, f.entities | run) for f, (_, run) in zip(plain, split, strict=True)]
         evidence = "the files' names, without the well-known names of runs"
+    elif selection.chooses("ses") and not selection.chooses("task") and _are_tasks(plain):
+        plain = [File(file.path, {}) for file in plain]  # Each is a session, named after its file.
     subjects |= {file.path: name for file, name in zip(plain, names, strict=True)}
 
     finding = Finding("person", count_people(subjects.values()), "name", evidence)
@@ -81,7 +83,7 @@ def repeated_person(subjects: Iterable[str]) -> Finding | None:
 
 def _crossed_names(subjects: Iterable[str]) -> Finding | None:
     """Find names like ``01_a``, ``01_b`` and ``02_a``: a number, and an ending that recurs."""
-    matches = (re.fullmatch(r"(\D*\d+)(.+)", subject) for subject in dict.fromkeys(subjects))
+    matches = (re.fullmatch(r"(\D*\d+)(\D.*)", subject) for subject in dict.fromkeys(subjects))
     parts = [match.groups() for match in matches if match and not _GROUP.search(match[1])]
     endings = Counter(ending for _, ending in parts)
     first: dict[str, str] = {}
@@ -96,6 +98,12 @@ def _two_people(one: str, other: str) -> Finding:
     if re.search(f"(?i){_SESSION}", one):
         remedy += " If they are sessions, --session-id or --split-sessions reads them so."
     return Finding("person", f"{one} and {other} are taken to be two people", "assumed", remedy)
+
+
+def _are_tasks(files: Sequence[File]) -> bool:
+    """Tell whole cohorts in files like ``task-rest.npz`` and ``task-movie.npz``."""
+    tasks = {file.entities["task"] for file in files if file.entities.keys() == {"task"}}
+    return len(tasks) == len(files) > 1
 
 
 def _split_run_name(name: str, patterns: Sequence[str]) -> tuple[str, dict[str, str]]:

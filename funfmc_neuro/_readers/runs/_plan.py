@@ -24,6 +24,7 @@ from ._listed import (
     listed_runs,
     lists_images,
     read_run_table,
+    sessions_for_tasks,
     settle_spaces,
     table_findings,
 )
@@ -185,6 +186,7 @@ def _select(files: list[File], selection: Selection, root: Path, reasons: Reason
 def _plan_listed(
     table: Path, rows: list[Row], selection: Selection, denoising: Denoising | None
 ) -> Plan:
+    sessions_for_tasks(rows, selection)
     found = [row.file for row in rows]
     reasons: Reasons = {}
     selected = _select(found, selection, table, reasons)

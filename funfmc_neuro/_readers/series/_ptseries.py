@@ -27,7 +27,7 @@ def open_ptseries(path: Path) -> ArrayFile:
 
     def slices(axis: int) -> Iterator[np.ndarray]:
         with reading(path):  # Its header is large, so a cohort's are not all kept.
-            values = np.array(Cifti2Image.from_filename(path).dataobj)
+            values = np.asarray(Cifti2Image.from_filename(path, mmap=False).dataobj)
         yield values.T if is_turned else values
 
     details = {"labels": np.array(parcels.name, dtype=str)}
