@@ -51,13 +51,14 @@ def build_cohort(
     runs, log = list(runs), list(exclusions)
     if not runs:
         raise _nobody_left(log)
+    notes = list((provenance or {}).get("notes", ()))
     is_locked = timing == "locked"
     chosen = _rules.gather_runs(by_session(runs) if split_sessions else runs)
     warn_of_lookalikes(dict.fromkeys(run.subject for run in runs), "The list of subjects")
     if split_sessions:
         warn_of_lookalikes((run.session for run in runs if run.session), "The list of sessions")
     if is_locked:
-        chosen = _rules.choose_runs(chosen, log)
+        chosen = _rules.choose_runs(chosen, log, notes)
     check_size("The cohort", n_subjects=len(chosen), n_parcels=len(labels))
     t_r = _rules.common_t_r((run for own in chosen.values() for run in own), is_locked)
 
@@ -91,7 +92,7 @@ def build_cohort(
         exclusions=pd.DataFrame(log, columns=list(Exclusion._fields)),
         run_lengths=held.run_lengths(),
         quality=_quality(subjects),
-        provenance=settings | (provenance or {}),
+        provenance=settings | (provenance or {}) | ({"notes": notes} if notes else {}),
         participants=participants,
         timing=timing,
         split_sessions=bool(split_sessions),

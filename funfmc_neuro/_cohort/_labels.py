@@ -10,11 +10,14 @@ Gathered = dict[str, list[RunSeries]]
 _log = logging.getLogger(__name__)
 
 
-def common_labels(gathered: Gathered) -> dict[str, dict[tuple[Any, ...], tuple[str, RunSeries]]]:
+def common_labels(
+    gathered: Gathered, notes: list[str]
+) -> dict[str, dict[tuple[Any, ...], tuple[str, RunSeries]]]:
     """Give each subject's runs under a key to sort and match them by, with a label for messages.
 
     An entity that never varies within a person does not tell their runs apart, and nor does a
-    phase encoding whose order was counterbalanced. A run's number always counts.
+    phase encoding whose order was counterbalanced. A run's number always counts. What is passed
+    over is added to `notes`.
     """
     people = [[_entities(run.run) for run in own] for own in gathered.values()]
     keys = dict.fromkeys(key for own in people for run in own for key in run)
@@ -35,7 +38,8 @@ def common_labels(gathered: Gathered) -> dict[str, dict[tuple[Any, ...], tuple[s
         labels, ignored = without_dir, ignored | {"dir"}
     if ignored:
         names = ", ".join(f"{key}-" for key in sorted(ignored))
-        _log.info("Runs are matched between subjects whatever their %s labels.", names)
+        notes.append(f"Runs are matched between subjects whatever their {names} labels.")
+        _log.info(notes[-1])
     return {
         subject: {natural_key(label): (label, run) for label, run in zip(own, runs, strict=True)}
         for (subject, runs), own in zip(gathered.items(), labels, strict=True)

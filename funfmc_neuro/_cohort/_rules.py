@@ -25,17 +25,16 @@ def gather_runs(runs: Iterable[RunSeries]) -> dict[str, list[RunSeries]]:
         other = found.setdefault(run.subject, {}).setdefault(natural_key(run.run), run)
         if other is not run:
             raise InputError(
-                f"{other.source} and {run.source} are the same run of {run.subject}. Keep one, "
-                "or pass --split-sessions if each file holds one session of a whole cohort."
+                f"{other.source} and {run.source} are the same run of {run.subject}. Keep one."
             )
     return {subject: [own[key] for key in sorted(own)] for subject, own in found.items()}
 
 
 def choose_runs(
-    gathered: dict[str, list[RunSeries]], log: list[Exclusion]
+    gathered: dict[str, list[RunSeries]], log: list[Exclusion], notes: list[str]
 ) -> dict[str, list[RunSeries]]:
     """Give each subject the most common set of runs, in order, or exclude the subject."""
-    labelled = common_labels(gathered)
+    labelled = common_labels(gathered, notes)
     found = {name: {key: run for key, (_, run) in own.items()} for name, own in labelled.items()}
     counts = Counter(tuple(sorted(own)) for own in found.values())
     commonest = sorted(keys for keys, count in counts.items() if count == max(counts.values()))

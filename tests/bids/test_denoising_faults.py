@@ -8,8 +8,9 @@ from nilearn.signal import clean
 from numpy.testing import assert_allclose, assert_array_equal
 
 from funfmc_neuro import FunFMCWarning, InputError
-from funfmc_neuro._readers import ImageDataset, Settings
+from funfmc_neuro._readers import Settings
 from funfmc_neuro._readers.extraction import cached_provenance, read_cached_run
+from funfmc_neuro._workflow import Analysis, Images
 from tests.bids.study import BOLD, SPACE, place, write_run
 from tests.images.files import paint, write_nifti
 
@@ -51,14 +52,15 @@ def test_a_bad_volume_is_censored_before_the_regression(root, load, factor):
     assert_allclose(cohort.timeseries[0], np.insert(expected, 17, np.nan, axis=0), atol=1e-3)
 
 
-def test_each_setting_that_would_replace_cached_series_is_named(root, atlas, load, tmp_path):
+def test_each_setting_that_would_replace_cached_series_is_named(root, atlas, tmp_path):
     write_run(root, STEM)
-    load(fd_thresh=0.3, denoise_strategy="none", cache_dir=tmp_path / "out")
     same = Settings(fd_thresh=0.3, denoise_strategy="none")
-    ImageDataset(root, atlas, settings=same).warn_of_other_settings(tmp_path / "out")
+    analysis = Analysis(tmp_path / "out", "", {}, n_jobs=1)
+    Images(root, atlas, settings=same).load(analysis)
     changes = "--denoise-strategy was none, and is now simple; --fd-thresh was 0.3, and is now not"
     with pytest.warns(FunFMCWarning, match=changes):
-        ImageDataset(root, atlas).warn_of_other_settings(tmp_path / "out")
+        cohort, _ = Images(root, atlas).load(analysis)
+    assert cohort.provenance["fd_thresh"] is None
 
 
 @pytest.mark.parametrize(

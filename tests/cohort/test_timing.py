@@ -120,6 +120,7 @@ def test_labels_that_do_not_tell_a_persons_runs_apart_lose_nobody(labels):
     runs = [run(i, values[i, n], own) for i in range(4) for n, own in enumerate(labels[i % 2])]
     cohort = build(runs)
     assert cohort.exclusions.empty
+    assert len(cohort.provenance.notes) == (labels != [["run-1"], [""]])
     assert_array_equal(cohort.timeseries, values[:, : len(labels[0])].reshape(4, -1, 20))
 
 
@@ -166,8 +167,8 @@ def test_files_that_each_hold_the_cohort_are_sessions(tmp_path):
     rest, film = noise(3, 20, seed=1), noise(3, 35, seed=2)
     np.savez(tmp_path / "my_rest.npz", timeseries=rest, subjects=["a", "b", "c"], t_r=2)
     np.savez(tmp_path / "film.npz", timeseries=film, subjects=["c", "b", "a"], t_r=1)
-    with pytest.raises(InputError, match="--split-sessions"):
-        load_timeseries(tmp_path, timing="free")
+    with pytest.warns(FunFMCWarning, match="--split-sessions"):
+        assert load_timeseries(tmp_path, timing="free").shape == (3, 55, 20)
     cohort = load_timeseries(tmp_path, timing="free", split_sessions=True, standardize="none")
     assert cohort.participants["session"].tolist() == ["film", "my_rest"] * 3
     assert_array_equal(cohort[["a_ses-film"]].timeseries[0], film[2])

@@ -89,3 +89,23 @@ def test_options_changed_after_the_fit_do_not_change_the_text(cohort):
     model = fit(cohort, n_clusters=2)
     before = methods_text(model)
     assert methods_text(model.set_params(method="published", n_splits=50)) == before
+
+
+def test_free_timing_sessions_and_events_are_described(cohort):
+    changed = replace(
+        cohort,
+        timeseries=[x[: 20 + row % 2 * 10] for row, x in enumerate(cohort.timeseries)],
+        subjects=[f"sub-{row // 2}_ses-{row % 2}" for row in range(len(cohort))],
+        participants=None,
+        provenance={"denoise_strategy": "none", "confounds": ["event:a", "event:b"]},
+        timing="free",
+        split_sessions=True,
+    )
+    text = methods_text(fit(changed, n_clusters=2), changed)
+    for phrase in [
+        f"{len(cohort)} sessions of {len(cohort) // 2} subjects",
+        f"{len(cohort)} runs of 20 to 30 time points",
+        "no common time axis",
+        "2 task regressors (each trial type convolved with Glover's",
+    ]:
+        assert phrase in text

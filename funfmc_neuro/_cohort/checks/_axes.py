@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._runs import StoredRun
-from ._finding import Finding, unit_columns
+from ._anomaly import Anomaly, unit_columns
 
 _ROWS, _VOLUMES, _PARCELS = 24, 300, 400  # The corner of the cohort that is looked at.
 _FEWEST_POSITIONS = 10
@@ -14,7 +14,7 @@ _CENTRED = 0.01
 _SAVE_AGAIN = "save the series as (subjects, times, parcels)"
 
 
-def swapped_axes(runs: list[StoredRun], parcels: np.ndarray) -> Finding | None:
+def swapped_axes(runs: list[StoredRun], parcels: np.ndarray) -> Anomaly | None:
     """Judge consecutive subjects' runs by their smoothness, their means and their baselines."""
     runs = runs[:_ROWS]
     length = min(int(np.median([run.n_kept for run in runs])), _VOLUMES)
@@ -27,7 +27,7 @@ def swapped_axes(runs: list[StoredRun], parcels: np.ndarray) -> Finding | None:
     if subjects > max(least, columns):
         evidence = "one subject follows the next as smoothly as volumes do"
         message = f"Subjects and time look swapped: {evidence}. If they are, {_SAVE_AGAIN}."
-        return Finding("swapped_axes", message)
+        return Anomaly("swapped_axes", message)
     if len(parcels) < _FEWEST_POSITIONS or times > max(_LEAST_EVENNESS, columns):
         return None
     if columns > least:
@@ -42,7 +42,7 @@ def swapped_axes(runs: list[StoredRun], parcels: np.ndarray) -> Finding | None:
         f"Time and parcels look swapped: {evidence}. If each row of a file is a parcel, pass "
         f"--time-axis columns (time_axis= in Python), or {_SAVE_AGAIN}."
     )
-    return Finding("swapped_axes", message)
+    return Anomaly("swapped_axes", message)
 
 
 def _evenness(corner: np.ndarray) -> list[float]:

@@ -9,8 +9,8 @@ from .._cohort import Cohort, stored_runs
 from .._runs import StoredRun, listed
 from .._volumes import FEWEST_VOLUMES, describe_volumes, spaced
 from . import _duplicates, _outliers
+from ._anomaly import Anomaly
 from ._axes import swapped_axes
-from ._finding import Finding
 from ._order import wrong_order
 
 _ROWS_FOR_ORDER = 100
@@ -25,7 +25,7 @@ def check_cohort(cohort: Cohort) -> None:
         provenance["findings"] = [f._asdict() | {"names": list(f.names)} for f in findings]
 
 
-def _findings(cohort: Cohort) -> Iterator[Finding]:
+def _findings(cohort: Cohort) -> Iterator[Anomaly]:
     rows = stored_runs(cohort)
     yield from _bad_volumes([run for row in rows for run in row])
     rows = [own for row in rows if (own := [r for r in row if r.n_kept >= FEWEST_VOLUMES])]
@@ -66,10 +66,10 @@ def _is_axis_settled(cohort: Cohort) -> bool:
     return cohort.provenance.is_extracted or (bool(bases) and set(bases) <= set(_SETTLED))
 
 
-def _bad_volumes(runs: list[StoredRun]) -> Iterator[Finding]:
+def _bad_volumes(runs: list[StoredRun]) -> Iterator[Anomaly]:
     if places := [f"{run.name} ({describe_volumes(run.bad)})" for run in runs if run.bad.any()]:
         message = (
             f"Censored as blank or wildly out of range: {listed(places, 5)}. If such a volume was "
             "there during denoising it has spread to the others, so check those runs."
         )
-        yield Finding("bad_volumes", message, places)
+        yield Anomaly("bad_volumes", message, places)

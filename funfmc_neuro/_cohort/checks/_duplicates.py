@@ -9,7 +9,7 @@ import numpy as np
 
 from .._runs import StoredRun, listed
 from .._volumes import FEWEST_VOLUMES, spaced
-from ._finding import Finding, unit_columns
+from ._anomaly import Anomaly, unit_columns
 
 _SKETCHED_PARCELS = 16
 _SKETCH_SIZE = 12
@@ -27,7 +27,7 @@ def sketch(values: np.ndarray, parcels: np.ndarray) -> np.ndarray:
 
 def duplicated_runs(
     runs: list[StoredRun], sketches: np.ndarray, parcels: np.ndarray
-) -> Iterator[Finding]:
+) -> Iterator[Anomaly]:
     """Sort the sketches, so that only near ones are compared, and confirm on the series."""
     order = np.argsort(sketches[:, 0], kind="stable")
     sketches = sketches[order]
@@ -51,7 +51,7 @@ def duplicated_runs(
             f"Some runs have identical series: {_shown(groups)}. Copies count as independent, "
             "which overstates reproducibility and narrows every interval. Keep one of each."
         )
-        yield Finding("duplicated_runs", message, sorted(groups))
+        yield Anomaly("duplicated_runs", message, sorted(groups))
 
 
 def identical_columns(values: np.ndarray, parcels: np.ndarray) -> list[tuple[int, ...]]:
@@ -74,7 +74,7 @@ def identical_columns(values: np.ndarray, parcels: np.ndarray) -> list[tuple[int
 
 def duplicated_parcels(
     runs: list[StoredRun], found: list[list[tuple[int, ...]]], labels: Sequence[str]
-) -> Iterator[Finding]:
+) -> Iterator[Anomaly]:
     """Report each run's `identical_columns`."""
     owners = defaultdict(list)
     for run, own in zip(runs, found, strict=True):
@@ -87,7 +87,7 @@ def duplicated_parcels(
             f"Some parcels have identical series in {where}: {_shown(list(owners))}. Copies pass "
             "for the pure parcels of a cluster. Check the atlas and the extraction."
         )
-        yield Finding("duplicated_parcels", message, sorted(owners))
+        yield Anomaly("duplicated_parcels", message, sorted(owners))
 
 
 def _are_same(one: StoredRun, other: StoredRun, parcels: np.ndarray) -> bool:

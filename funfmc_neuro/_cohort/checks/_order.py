@@ -8,7 +8,7 @@ import numpy as np
 from ..._atlas import Schaefer, match_atlas
 from .._runs import StoredRun, listed
 from .._volumes import spaced
-from ._finding import Finding, unit_columns
+from ._anomaly import Anomaly, unit_columns
 
 _SAMPLED_VOLUMES = 150
 _LEAST_GAIN = 0.06  # in the mean correlation of neighbours
@@ -17,7 +17,7 @@ _LEAST_RATIO = 1.5  # of what neighbours have over any two parcels
 
 def wrong_order(
     runs: list[StoredRun], labels: Sequence[str], usable: np.ndarray
-) -> Iterator[Finding]:
+) -> Iterator[Anomaly]:
     """Name another order that fits far better. Series that fit no order pass, as simulations do."""
     if (match := match_atlas(labels)) is None:
         return
@@ -54,7 +54,7 @@ def wrong_order(
             f"{better:.2f} in the order of {name}, which fits. "
             f"{remedy if is_general else 'Reorder them'}, or give the columns their true names."
         )
-        yield Finding("parcel_order", message, subjects)
+        yield Anomaly("parcel_order", message, subjects)
 
 
 def _orders(atlas: Schaefer) -> dict[str, np.ndarray]:

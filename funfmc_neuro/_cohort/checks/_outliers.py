@@ -4,7 +4,7 @@ import numpy as np
 
 from .._runs import listed
 from .._volumes import SD_PER_MAD, spaced
-from ._finding import Finding, unit_columns
+from ._anomaly import Anomaly, unit_columns
 
 _SAMPLED_PARCELS = 48
 _FEWEST_PEOPLE = 6
@@ -50,7 +50,7 @@ def _is_far_below(correlations: np.ndarray) -> np.ndarray:
     return shortfall > _OUTLYING_SDS * SD_PER_MAD * np.median(np.abs(shortfall))
 
 
-def describe_outliers(evidence: dict[str, str]) -> Finding:
+def describe_outliers(evidence: dict[str, str]) -> Anomaly:
     """Report the subjects that `find_outliers` gave."""
     people = listed((f"{name} ({why})" for name, why in evidence.items()), 5)
     message = (
@@ -58,4 +58,4 @@ def describe_outliers(evidence: dict[str, str]) -> Finding:
         "stay in the cohort. Check their registration, denoising and order of parcels, and "
         "compare with a fit without them."
     )
-    return Finding("outlying_people", message, list(evidence))
+    return Anomaly("outlying_people", message, list(evidence))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Finding(NamedTuple):
+class Anomaly(NamedTuple):
     """A warning's text, with everyone or everything that it is about."""
 
     check: str
