@@ -2,7 +2,7 @@
 
 from ._base import MESH_SIZES, Atlas
 from ._bundled import fslr_sulcal_depth, fslr_surface
-from ._describe import describe, origins
+from ._describe import describe, describe_parcels, origins
 from ._extended import with_extra_parcels
 from ._load import AtlasLike, fetch_atlas, for_maps, load_atlas
 from ._matching import match_atlas, resembles_schaefer

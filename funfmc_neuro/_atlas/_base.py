@@ -127,7 +127,7 @@ class Atlas(ABC):
         """
 
     def lacking(self, space: str) -> str:
-        """Say that the atlas has no labels in `space`, and what to do if it knows."""
+        """Say that the atlas has no labels in `space`, and what to do where there is a remedy."""
         return f"{self.name} has no labels for {space}."
 
     def checksum(self, space: str) -> str:

@@ -3,10 +3,12 @@
 from typing import Any
 
 from ._base import Atlas
+from ._extended import Extended
 from ._matching import match_atlas
 from ._schaefer import Schaefer
 from ._subcortex import match_subcortex
 
+_FSAVERAGE = "https://github.com/templateflow/tpl-fsaverage"
 _SCHAEFER: dict[str, Any] = {
     "Name": "Schaefer2018",
     "Description": (
@@ -60,8 +62,25 @@ def origins(atlas: Atlas) -> tuple[Schaefer | None, str | None]:
     return cortex[0] if cortex else None, subcortex[0] if subcortex else None
 
 
+def describe_parcels(atlas: Atlas) -> dict[str, Any]:
+    """Give the sidecar of the table of parcels."""
+    return {
+        "Description": f"The parcels of {atlas.name}, in the order of every table and series.",
+        "SpatialReference": _FSAVERAGE if atlas.is_bundled else "orig",
+        "hemisphere": {
+            "Description": "The parcel's side. It is n/a on the midline, or where it is unknown.",
+            "Levels": {"L": "left", "R": "right"},
+        },
+        "network": {"Description": "The parcel's network, or outside the cortex its structure."},
+    }
+
+
 def describe(atlas: Atlas) -> dict[str, Any]:
     """Give the content of ``atlas-<label>_description.json``, the same for every scale."""
+    if isinstance(atlas, Extended):
+        base = describe(atlas.base)
+        more = f"{base['Description']} The series' other parcels come last."
+        return base | {"Name": atlas.entities["atlas"], "Description": more}
     if not isinstance(atlas, Schaefer):
         return {
             "Name": atlas.name,

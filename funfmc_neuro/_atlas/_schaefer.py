@@ -64,12 +64,19 @@ class Schaefer(Atlas):
         return self._has_mesh(space) or space in self._volume_spaces
 
     def surface_labels(self, mesh: str) -> Hemispheres:
+        if mesh not in MESH_SIZES:
+            raise InputError(f"{self.name} has no {mesh!r} mesh. Use {', '.join(MESH_SIZES)}.")
         if not self._has_mesh(mesh):
             raise InputError(self.lacking(mesh))
         return bundled_surface(self.scale, self.networks, mesh)
 
     def volume(self, space: str) -> AtlasVolume:
         if space not in self._volumes:
+            if space not in _templateflow.SPACES:
+                raise InputError(
+                    f"{self.name} has no volume in {space}. Use --space "
+                    f"{_any_of(_templateflow.SPACES)}, or give your own atlas with --atlas-file."
+                )
             if space not in self._volume_spaces:
                 raise InputError(self.lacking(space))
             self._volumes[space] = self._make_volume(space)
@@ -81,27 +88,23 @@ class Schaefer(Atlas):
         return self.from_source("bundled").volume(self.offline_space).image
 
     def lacking(self, space: str) -> str:
-        """Say that the atlas has no labels in `space`, and what has."""
-        own = "or give your own atlas with --atlas-file"
         if space == "fsLR":
             return (
                 f"{self.name} has no labels on fsLR. Use the scale {_any_of(FSLR_SCALES)}, or "
                 "give the makers' dlabel file with --atlas-file."
             )
-        if space.startswith("fs"):
-            meshes = _any_of(mesh for mesh in MESH_SIZES if self._has_mesh(mesh))
-            return f"{self.name} has no {space!r} mesh. Use {meshes}, {own}."
+        if space not in _templateflow.SPACES:
+            return super().lacking(space)
         if self.scale not in _templateflow.SCALES:
             return (
                 f"{self.name} has no volume, in the package or on TemplateFlow. Use a surface "
                 "space or another scale, or give the makers' volume with --atlas-file."
             )
-        problem = f"{self.name} has no {'bundled ' * (self.source == 'bundled')}volume in {space}"
-        if spaces := self._volume_spaces:
-            problem += f", only in {listing(spaces)}"
+        if self.offline_space:
+            where = f"only in {self.offline_space}"
         else:
-            problem += f": the package has the scales {listing([*map(str, VOLUME_SCALES)])}"
-        return f"{problem}. Choose another --space or --atlas-source, {own}."
+            where = f"as the package has the scales {listing([*map(str, VOLUME_SCALES)])}"
+        return f"{self.name} has no bundled volume in {space}, {where}. Use another --atlas-source."
 
     def pinned(self, folder: str | os.PathLike[str]) -> "Schaefer":
         return self._variant(self.networks, self.source, Path(folder).absolute())

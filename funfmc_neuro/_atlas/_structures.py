@@ -26,7 +26,9 @@ STRUCTURES = tuple(_NAMES)
 
 def side_of(name: str) -> str | None:
     """Read ``"L"`` or ``"R"`` off names like ``A_L``, ``lh.A`` and ``Left-A``."""
-    sides = {SIDES[word] for word in re.split(r"[\W_]+", name.lower()) if word in SIDES}
+    words = [word for word in re.split(r"[\W_]+", name.lower()) if word in SIDES]
+    # A lone letter can mean lateral or rostral, as in HIP-head-l-rh, so a longer word outranks it.
+    sides = {SIDES[word] for word in words if len(word) > 1} or {SIDES[word] for word in words}
     return sides.pop() if len(sides) == 1 else None
 
 

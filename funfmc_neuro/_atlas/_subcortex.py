@@ -21,7 +21,7 @@ CIFTI_SPACE = "MNI152NLin6Asym"
 
 #: What CIFTI and FreeSurfer add to the name of a whole structure.
 _FILLERS = {"cifti", "structure", "proper", "area", "cortex"}
-_SIDE_WORDS = {"left": "l", "lh": "l", "right": "r", "rh": "r"}
+_SIDE_WORDS = {"lh": "left", "rh": "right"}
 
 
 @cache

@@ -10,6 +10,7 @@ from .._cohort import Cohort, Provenance, people_of
 from .._estimator import FunFMC
 from .._wording import count, listing, were
 from . import _references as works
+from ._atlases import name_atlas
 from ._references import Bibliography
 
 # Regressors are described from the columns that were used, so the text cannot drift from them.
@@ -92,13 +93,7 @@ def _parcellation(model: FunFMC, record: Provenance, bibliography: Bibliography)
     atlas = model.atlas_
     if atlas is None:
         return
-    name = f"the {len(atlas.parcels)} parcels of the atlas “{atlas.name}”"
-    if atlas.is_bundled:
-        name = (
-            f"the {len(atlas.parcels)} parcels of the Schaefer atlas "
-            f"{bibliography.cite(works.SCHAEFER)}, assigned to "
-            f"{atlas.parcels['network'].nunique()} networks {bibliography.cite(works.YEO)}"
-        )
+    name = name_atlas(atlas, bibliography)
     if not record.atlas_source:
         yield f"The series are those of {name}."
         return

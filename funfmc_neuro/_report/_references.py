@@ -18,6 +18,12 @@ FUNFMC = Reference(
     "arXiv:2607.13197.",
     "https://arxiv.org/abs/2607.13197",
 )
+ASEG = Reference(
+    "Fischl et al., 2002",
+    "Fischl B, Salat DH, Busa E, et al. (2002). Whole brain segmentation: automated labeling of "
+    "neuroanatomical structures in the human brain. Neuron, 33, 341–355.",
+    "https://doi.org/10.1016/S0896-6273(02)00569-X",
+)
 BENJAMINI_HOCHBERG = Reference(
     "Benjamini and Hochberg, 1995",
     "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and "
@@ -37,6 +43,12 @@ FMRIPREP = Reference(
     "pipeline for functional MRI. Nature Methods, 16, 111–116.",
     "https://doi.org/10.1038/s41592-018-0235-4",
 )
+HCP_PIPELINES = Reference(
+    "Glasser et al., 2013",
+    "Glasser MF, Sotiropoulos SN, Wilson JA, et al. (2013). The minimal preprocessing pipelines "
+    "for the Human Connectome Project. NeuroImage, 80, 105–124.",
+    "https://doi.org/10.1016/j.neuroimage.2013.04.127",
+)
 SCHAEFER = Reference(
     "Schaefer et al., 2018",
     "Schaefer A, Kong R, Gordon EM, et al. (2018). Local-global parcellation of the human "
@@ -48,6 +60,13 @@ TEMPLATEFLOW = Reference(
     "Ciric R, Thompson WH, Lorenz R, et al. (2022). TemplateFlow: FAIR-sharing of multi-scale, "
     "multi-species brain models. Nature Methods, 19, 1568–1571.",
     "https://doi.org/10.1038/s41592-022-01681-2",
+)
+TIAN = Reference(
+    "Tian et al., 2020",
+    "Tian Y, Margulies DS, Breakspear M, Zalesky A (2020). Topographic organization of the human "
+    "subcortex unveiled with functional connectivity gradients. Nature Neuroscience, 23, "
+    "1421–1432.",
+    "https://doi.org/10.1038/s41593-020-00711-6",
 )
 VARIMAX = Reference(
     "Kaiser, 1958",

@@ -7,14 +7,14 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from .._atlas import Atlas, describe
+from .._atlas import Atlas, describe, describe_parcels
 from .._errors import InputError
 from .._files import atomic_path, write_json, write_text, write_tsv
 from .._parallel import with_progress
 from .._readers import read_json
 from .._version import __version__
 from ._analysis import Analysis
-from ._names import BIDS_IGNORE, atlas_description, parcel_table
+from ._names import BIDS_IGNORE, atlas_description, parcel_table, sidecar
 
 logger = logging.getLogger(__name__)
 
@@ -22,6 +22,13 @@ Writer = Callable[[Path], object]
 
 SOFTWARE = {"Name": "funfmc-neuro", "Version": __version__}
 _DESCRIPTION = "dataset_description.json"
+_README = """\
+Overlapping clusters of brain parcels, found with funfmc-neuro.
+
+Start with the report, *_report.html. The tables and the saved model are in group/, the figures
+in figures/, the brain maps in tpl-*/ and the methods paragraph in logs/. Each table and map has
+a JSON file beside it that says what it holds.
+"""
 
 
 def check_output_dir(output_dir: Path, inputs: Iterable[Path] = ()) -> None:
@@ -58,8 +65,11 @@ def describe_dataset(analysis: Analysis, atlas: Atlas | None) -> None:
     ignore = folder / ".bidsignore"
     ignored = ignore.read_text("utf-8", "replace").splitlines() if ignore.exists() else []
     write_text(ignore, "\n".join(dict.fromkeys(ignored + BIDS_IGNORE)) + "\n")
+    if not any(folder.glob("README*")):
+        write_text(folder / "README", _README)
     if atlas:
         write_tsv(folder / parcel_table(atlas), atlas.parcels)
+        write_json(folder / sidecar(parcel_table(atlas)), describe_parcels(atlas))
         write_json(folder / atlas_description(atlas), describe(atlas))
 
 

@@ -5,17 +5,33 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from nilearn.datasets import load_fsaverage
+from nilearn.datasets import load_fsaverage, load_fsaverage_data
 from nilearn.image import resample_to_img
 from scipy.optimize import linear_sum_assignment
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from funfmc_neuro import InputError, load_atlas
-from funfmc_neuro._atlas import ATLAS_NAMES, MESH_SIZES, atlas_from_table, match_atlas
+from funfmc_neuro._atlas import (
+    ATLAS_NAMES,
+    MESH_SIZES,
+    atlas_from_table,
+    fslr_sulcal_depth,
+    fslr_surface,
+    match_atlas,
+)
 from funfmc_neuro._atlas._bundled import _DATA, SCALES, bundled_centres, bundled_table
 from funfmc_neuro._atlas._volumes import parcel_centres
 
 SPACE = "MNI152NLin2009cAsym"
+RELEASED = {
+    "Schaefer100-7": ["84d8cbd6", "de148a29", "2e5bee7c"],
+    "Schaefer100-17": ["361c1000", "964a8c29", "39d690f2"],
+    "Schaefer200-7": ["9e9dda5f", "fe074191", "af187d38"],
+    "Schaefer200-17": ["dba63375", "2bcf3bf2", "0377471c"],
+    "Schaefer400-7": ["f326e066", "07720be9", "070b39fa"],
+    "Schaefer400-17": ["2f04fb27", "9afc737d", "9cbb3eb2"],
+}
 
 
 def test_the_data_have_their_recorded_checksums():
@@ -65,7 +81,7 @@ def test_table_surfaces_and_volume_share_one_order(name):
         for side, labels in zip("LR", atlas.surface_labels(mesh), strict=True):
             own = set(parcels["index"][parcels["hemisphere"] == side])
             assert set(labels) - {0} <= own
-            assert len(own - set(labels)) <= 2 * ((scale, mesh) == (1000, "fsLR"))
+            assert len(own - set(labels)) == ((scale, mesh, side) == (1000, "fsLR", "R"))
 
     pial = load_fsaverage("fsaverage5")["pial"].parts
     points = pd.DataFrame(np.vstack([pial["left"].coordinates, pial["right"].coordinates]))
@@ -103,6 +119,23 @@ def test_names_that_recur_in_another_scale_or_version_match_nothing():
     assert match_atlas(names[:200]) is None
     assert match_atlas(names[:200] + former[200:]) is None
     assert match_atlas(names[:-1] + names[:1]) is None
+
+
+def test_the_fslr_meshes_follow_fsaverages_anatomy():
+    sphere, pial = (load_fsaverage("fsaverage5")[kind].parts for kind in ("sphere", "pial"))
+    depth = load_fsaverage_data("fsaverage5", data_type="sulcal").data.parts
+    labels = [load_atlas().surface_labels(mesh) for mesh in ("fsaverage5", "fsLR")]
+    for i, side in enumerate(["left", "right"]):
+        nearest = KDTree(sphere[side].coordinates).query(fslr_surface("fsaverage_sphere")[0][i])[1]
+        assert np.mean(labels[0][i][nearest] == labels[1][i]) > 0.8
+        assert np.corrcoef(depth[side][nearest], fslr_sulcal_depth()[i])[0, 1] > 0.9
+        assert np.abs(pial[side].coordinates[nearest] - fslr_surface("pial")[0][i]).mean() < 2
+
+
+@pytest.mark.parametrize(("name", "checksums"), RELEASED.items())
+def test_the_released_atlases_keep_their_checksums(name, checksums):
+    atlas = load_atlas(name, source="bundled")
+    assert [atlas.checksum(space)[:8] for space in (SPACE, "fsLR", "fsaverage")] == checksums
 
 
 def test_no_volume_stands_in_for_another_space():

@@ -58,6 +58,10 @@ def node(tmp_path):
     return {"env": kept, "cwd": tmp_path}
 
 
+def test_the_wheel_stays_under_ten_megabytes(sources):
+    assert sources["wheel"].stat().st_size < 10_000_000
+
+
 @pytest.mark.parametrize("source", ["wheel", "sdist", "git"])
 def test_demo_runs_offline_with_a_read_only_home(source, sources, scripts, node, tmp_path):
     run(scripts / "pip", "uninstall", "--yes", "funfmc-neuro", cwd=tmp_path)

@@ -130,3 +130,13 @@ def test_workbench_reads_the_same_values(tmp_path, name, kind, options):
         )
         assert not done.stderr
     assert done.stdout.split() == ["199", "398"]
+
+
+@pytest.mark.skipif(not shutil.which("wb_command"), reason="needs Connectome Workbench")
+@pytest.mark.parametrize("name", ["maps.nii", "maps.dscalar.nii"])
+def test_workbench_opens_maps_with_subcortex_without_a_warning(tmp_path, name):
+    atlas = load_atlas("Schaefer100-7+TianS1", source="bundled")
+    path = save_map(np.ones((116, 2)), tmp_path / name, atlas=atlas)
+    done = subprocess.run(["wb_command", "-file-information", path], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "WARNING" not in done.stdout

@@ -79,14 +79,14 @@ def test_every_table_and_map_has_a_sidecar_that_names_the_method(demo):
             assert json.loads(sidecar.read_text())["Method"] == "stable"
 
 
-def test_the_bids_validator_finds_no_error(demo, tmp_path):
-    def errors(folder):
+def test_the_bids_validator_finds_nothing_that_is_ours_to_mend(demo, tmp_path):
+    def issues(folder):
         environment = os.environ | {"DENO_DIR": str(tmp_path / "deno"), "DENO_NO_UPDATE_CHECK": "1"}
         command = program("bids-validator-deno", folder, "--format", "json")
         run = subprocess.run(command, env=environment, capture_output=True, text=True)
-        return [i for i in json.loads(run.stdout)["issues"]["issues"] if i["severity"] == "error"]
+        return {(i["severity"], i["code"]) for i in json.loads(run.stdout)["issues"]["issues"]}
 
-    assert errors(demo[0]) == []
+    assert issues(demo[0]) == {("warning", "TOO_FEW_AUTHORS")}  # Only the user knows those.
     spoiled = shutil.copytree(demo[0], tmp_path / "spoiled")
     (spoiled / "sub-0001/func/stray.tsv").write_text("a\n1\n")
-    assert errors(spoiled)
+    assert ("error", "NOT_INCLUDED") in issues(spoiled)

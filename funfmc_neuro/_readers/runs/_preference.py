@@ -12,6 +12,7 @@ from ..._atlas import Atlas
 from ..._cohort import listed, natural_key
 from ..._errors import InputError, warn
 from ..images import is_surface_space
+from ._ages import check_ages, other_age
 from ._atlas_names import atlas_label, choose_atlas
 from ._folders import IMAGE_EXTENSIONS, LEVEL_REMEDY, VOLUME_EXTENSIONS, File, Reasons
 from ._names import PTSERIES, Entities, acquisition, atlas_space, run_key, unknown_entities
@@ -62,6 +63,7 @@ def choose_images(
             reasons[file.path] = f"{same[0].path.name} is preferred for this run"
         else:
             same.append(file)
+    check_ages(files, [images[0] for images in by_run.values()], atlas)
     return [by_run[key] for key in sorted(by_run, key=lambda key: (*map(natural_key, key), key))]
 
 
@@ -138,9 +140,9 @@ def _unusable(file: File, atlas: Atlas, selection: Selection) -> str:
     if part != "mag" and not selection.chooses("part"):
         return f"part-{part} is not a magnitude image"
     on_surface = file.entities["extension"] not in VOLUME_EXTENSIONS
-    if on_surface != is_surface_space(space) or not atlas.supports(space):
+    if on_surface != is_surface_space(space):
         return f"{atlas.name} has no labels for {space}"
-    return ""
+    return other_age(file, atlas) if atlas.supports(space) else atlas.lacking(space).rstrip(".")
 
 
 def _form_rank(form: tuple[str, str]) -> tuple[Any, ...]:
