@@ -47,6 +47,13 @@ def write_series(path, n_subjects, n_parcels):
         ).timeseries[0]
 
 
+def write_overlapping(path):
+    from funfmc_neuro.simulation import make_scenario
+
+    series = make_scenario("overlapping", N_SUBJECTS, n_parcels=N_PARCELS).timeseries
+    np.save(path, series.astype(np.float32))
+
+
 def plain_numpy():
     """Time one half-sample's Gram product with the SVD of its blocks, and the product alone."""
     half = np.random.default_rng(0).standard_normal((N_SUBJECTS // 2, N_PARCELS * N_BASIS))
@@ -115,6 +122,12 @@ def main():
                     f"| {sizes} | {seconds:.2f} | {ratio} | {seconds / limit:.1f} | {peak:.2f} |",
                     flush=True,
                 )
+        in_own_process(write_overlapping, path)
+        seconds, *_ = in_own_process(fit, path, "published", 3)
+    print(
+        f"\n`published` on the paper's overlapping scenario takes {seconds:.2f} s, "
+        f"{seconds / baseline:.2f}× NumPy."
+    )
     start_up()
 
 

@@ -9,9 +9,17 @@ import numpy as np
 import pandas as pd
 
 from .._atlas import Atlas, match_atlas
-from .._cohort import Cohort, ScaledRun, by_subject, match_ids, people_of, runs_of
+from .._cohort import (
+    Cohort,
+    ScaledRun,
+    by_subject,
+    match_ids,
+    people_of,
+    runs_of,
+    warn_of_lookalikes,
+)
 from .._engine import Curves, Series
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._limits import check_size
 
 _SHAPE = "(n_subjects, n_times, n_parcels)"
@@ -148,6 +156,7 @@ def encode_labels(
     if (codes < 0).any() and not allow_missing:
         who = repr(data.subjects[codes.argmin()]) if data.subjects else codes.argmin()
         raise InputError(f"{argument}[{who}] is missing. Give every subject a label.")
+    warn_of_lookalikes((label for label in distinct if isinstance(label, str)), argument)
     return codes, list(distinct)
 
 
@@ -217,11 +226,15 @@ def _read_list(subjects: Sequence[Any], any_lengths: bool) -> Data:
                 "need the same time points and parcels: crop them, or load them with "
                 "load_timeseries(timing='free')."
             )
-        arrays.append(
-            array[:, _column_order(_column_names(subject), labels, f"X[{position}]")]
-            if labels
-            else array
-        )
+        names = _column_names(subject)
+        if (names is None) != (labels is None):
+            warn(
+                f"Only one of X[0] and X[{position}] names its columns, so they are taken to be "
+                "in one order. Give every subject the same column names."
+            )
+        if not any_lengths:
+            array = array[_row_order(subject, subjects[0], position)]
+        arrays.append(array[:, _column_order(names, labels, f"X[{position}]")] if labels else array)
     match = match_atlas(labels) if labels else None
     in_atlas_order = match is not None and np.array_equal(match[1], np.arange(len(labels or ())))
     series: Series
@@ -254,6 +267,23 @@ def _column_order(names: list[str] | None, expected: list[str] | None, where: st
             "Extract all series with one atlas."
         )
     return pd.Index(names).get_indexer(pd.Index(expected))
+
+
+def _row_order(subject: Any, first: Any, position: int) -> Any:
+    """Put a frame's rows in the order of the first subject's, where they have the same labels."""
+    if not isinstance(subject, pd.DataFrame) or not isinstance(first, pd.DataFrame):
+        return slice(None)
+    if subject.index.equals(first.index):
+        return slice(None)
+    if subject.index.is_unique and set(subject.index) == set(first.index):
+        return subject.index.get_indexer(first.index)
+    if subject.index.isin(first.index).any() and not isinstance(first.index, pd.MultiIndex):
+        warn(
+            f"The rows of X[{position}] start at {subject.index[0]}, and those of X[0] at "
+            f"{first.index[0]}, and their labels differ. They are matched by position. If the "
+            "labels are times, crop the frames to those that they share."
+        )
+    return slice(None)
 
 
 def _column_names(subject: Any) -> list[str] | None:

@@ -164,3 +164,21 @@ def test_warnings_give_numbers_and_a_remedy(X, options, message):
 
 def test_a_sound_fit_has_no_warning(model):
     assert model.warnings_ == []
+
+
+def test_frames_are_put_in_step_by_their_rows_labels_or_warned_of():
+    frames = [pd.DataFrame(subject, columns=NAMES) for subject in SERIES]
+    expected = FunFMC(n_clusters=2, n_basis=30).fit(frames).loadings_
+    frames[3] = frames[3].iloc[::-1]
+    np.testing.assert_allclose(FunFMC(n_clusters=2, n_basis=30).fit(frames).loadings_, expected)
+    for odd, message in [
+        (frames[4].set_axis(range(2, 32)), r"rows of X\[4\] start at 2"),
+        (SERIES[4], "names its columns"),
+    ]:
+        with pytest.warns(FunFMCWarning, match=message):
+            FunFMC(n_clusters=2, n_basis=30).fit([*frames[:4], odd, *frames[5:]])
+
+
+def test_labels_that_only_look_different_are_warned_of():
+    with pytest.warns(FunFMCWarning, match="Twin"):
+        FunFMC(n_clusters=2).fit(SERIES, groups=["Twin", "twin", *map(str, range(18))])

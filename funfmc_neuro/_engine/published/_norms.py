@@ -13,7 +13,9 @@ from ..._parallel import map_tasks
 
 _STRIP_ROWS = 100
 _SQUARINGS = 3
+_MORE_SQUARINGS = 5
 _ROUNDING_MARGIN = 1 + 1e-9
+_RANK_ONE = 1 - 1e-7  # The Frobenius norm then exceeds the largest eigenvalue by 1e-14 of it.
 
 
 def operator_norms(blocks: np.ndarray) -> np.ndarray:
@@ -107,5 +109,17 @@ def _norms_above(blocks: np.ndarray, cutoffs: np.ndarray) -> np.ndarray:
         keep = np.einsum("kab,kab->k", power, power) ** (0.5 ** (squarings + 1)) >= needed
         rows, columns, needed, power = rows[keep], columns[keep], needed[keep], power[keep]
     norms = np.zeros(cutoffs.shape)
-    norms[rows, columns] = np.linalg.eigvalsh(power)[:, -1] ** (0.5**_SQUARINGS)
+    norms[rows, columns] = _largest_eigenvalues(power) ** (0.5**_SQUARINGS)
     return norms * frobenius
+
+
+def _largest_eigenvalues(powers: np.ndarray, squarings_left: int = _MORE_SQUARINGS) -> np.ndarray:
+    """Square positive matrices until they have rank one, which is far quicker than LAPACK."""
+    if not squarings_left or not len(powers):
+        return np.linalg.eigvalsh(powers)[:, -1]
+    traces = np.einsum("kaa->k", powers)
+    largest = np.sqrt(np.einsum("kab,kab->k", powers, powers))
+    unsure = np.flatnonzero(largest < traces * _RANK_ONE)
+    scaled = powers[unsure] / largest[unsure, None, None]
+    largest[unsure] *= np.sqrt(_largest_eigenvalues(scaled @ scaled, squarings_left - 1))
+    return largest
