@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from nibabel.cifti2 import BrainModelAxis, Cifti2Image, SeriesAxis
 
-from funfmc_neuro import load_atlas
+from funfmc_neuro import InputError, load_atlas
 from funfmc_neuro._atlas import grayordinates, labels_at
 from funfmc_neuro._cli import bids_app
 from funfmc_neuro._readers.images import Parcellation, read_parcel_means
@@ -36,6 +36,12 @@ def test_aseg_goes_by_the_names_in_the_file_and_tian_by_the_place(tmp_path):
         (column,) = 100 + np.flatnonzero(means.coverage[100:] == 1)
         assert atlas.parcels["name"][column].endswith(expected)
         np.testing.assert_allclose(means.values[:, column], values[2:].mean(axis=0), atol=1e-6)
+
+
+def test_gifti_files_are_refused_for_lack_of_a_subcortex(tmp_path):
+    parcellation = Parcellation.from_atlas(load_atlas("Schaefer100-7+TianS1"), "fsLR")
+    with pytest.raises(InputError, match="holds only cortex"):
+        read_parcel_means([tmp_path / "L.func.gii", tmp_path / "R.func.gii"], parcellation)
 
 
 @pytest.mark.slow

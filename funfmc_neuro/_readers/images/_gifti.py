@@ -30,6 +30,11 @@ def sum_gifti_pair(
     paths: Sequence[Path], parcellation: Parcellation
 ) -> tuple[ParcelSums, np.ndarray, float]:
     """Give the parcels' sums, their full sizes and the header's repetition time."""
+    if parcellation.source == "bundled" and (parcellation.structures or parcellation.voxels):
+        raise InputError(
+            f"{paths[0]} holds only cortex, and the atlas has a subcortex. "
+            "Use NIfTI or CIFTI images, or an atlas of the cortex alone."
+        )
     labels = parcellation.columns()
     sums = []
     for hemisphere, (path, columns) in enumerate(zip(paths, labels, strict=True)):
