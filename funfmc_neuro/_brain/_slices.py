@@ -98,6 +98,8 @@ def _smooth_labels(plane: np.ndarray, down: np.ndarray, across: np.ndarray) -> n
             np.flatnonzero(w[:, part].any(axis=1))
             for w, part in zip((down, across), box, strict=True)
         )
+        if not (len(ys) and len(xs)):  # voxels can be finer than pixels
+            continue
         window = np.s_[ys[0] : ys[-1] + 1, xs[0] : xs[-1] + 1]
         weight = down[window[0], box[0]] @ (plane[box] == row) @ across[window[1], box[1]].T
         parcel[window][weight > best[window]] = row

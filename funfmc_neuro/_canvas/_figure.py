@@ -107,9 +107,9 @@ def label_axes(axes: Axes, *, title: str = "", x: str = "", y: str = "") -> None
     axes.spines[["left", "bottom"]].set_linewidth(0.6)
 
 
-def set_title(axes: Axes, title: str, size: float = MEDIUM) -> None:
+def set_title(axes: Axes, title: str, size: float = MEDIUM, weight: str = "bold") -> None:
     """Head a panel. Its height is fixed, since searching for one is slow with many panels."""
-    axes.set_title(title, loc="left", y=1, pad=3, fontsize=size, fontweight="bold", **LITERAL)
+    axes.set_title(title, loc="left", y=1, pad=3, fontsize=size, fontweight=weight, **LITERAL)
 
 
 def shorten(name: object, most: int) -> str:

@@ -1,7 +1,6 @@
 """Correlating a fit's clusters with other maps, and testing that by spinning them."""
 
 import logging
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -10,9 +9,9 @@ from scipy import sparse, stats
 
 from .. import _defaults
 from .._anatomy import Spinner, shared_places, shared_voxels, yeo_networks
-from .._atlas import Atlas, AtlasLike, load_atlas
+from .._atlas import Atlas, AtlasLike
 from .._errors import InputError, warn
-from .._estimator import FunFMC
+from .._estimator import FunFMC, result_of
 from .._naming import spell_network
 from .._parallel import one_blas_thread
 from .._wording import count
@@ -114,33 +113,34 @@ def _other_maps(other: MapSource | str, atlas: AtlasLike | None, ours: Atlas) ->
             )
         reference, networks = yeo_networks(_YEO[other.lower()], like=ours)
         return parcel_maps(networks.rename(columns=spell_network), reference)
-    if atlas is None and not (isinstance(other, FunFMC) and other.atlas_ is not None):
-        return parcel_maps(other, ours)
-    maps = parcel_maps(other, None if atlas is None else load_atlas(atlas))
-    # A saved model may have lost the geometry that the same atlas still has in `ours`.
-    return replace(maps, atlas=ours) if _same_table(ours, maps.atlas) else maps
-
-
-def _same_table(ours: Atlas, theirs: Atlas) -> bool:
-    names, other_names = (list(atlas.parcels["name"]) for atlas in (ours, theirs))
-    return ours.name == theirs.name and names == other_names
+    if atlas is None and not (isinstance(other, FunFMC) and result_of(other).named):
+        atlas = getattr(other, "atlas_", None) or ours
+    return placeless_maps(other, atlas)
 
 
 def _overlap(ours: Atlas, theirs: Atlas) -> sparse.csr_array:
     """Weigh their parcels, in columns, by how much of each of ours they cover."""
-    if ours is theirs:
-        return sparse.eye_array(len(ours.parcels), format="csr")
-    shared = shared_places(ours, theirs)
+    namesakes = _namesakes(ours, theirs)
+    shared = None if ours is theirs else shared_places(ours, theirs)
     if shared is None:
+        # Names such as parcel_1 recur in unrelated atlases, so they count only as a whole set.
+        if namesakes.sum() == len(ours.parcels) == len(theirs.parcels):
+            return namesakes
         raise InputError(
             f"The maps cannot be laid over each other: {_geometry(ours)}, and {_geometry(theirs)}. "
-            "Both need a surface, or both a volume. Name them with atlas= and other_atlas=."
+            "Both need a surface, a volume or the same parcels. Name their atlases with atlas= "
+            "and other_atlas=."
         )
     if not (ours.mesh and theirs.mesh):
         _say_which_spaces(ours, theirs)
         return shared
     deep = shared_voxels(ours, ours.subcortex_volume(), theirs, theirs.subcortex_volume())
-    return shared if deep is None else shared + deep
+    return shared + (namesakes * ours.is_subcortical[:, None] if deep is None else deep)
+
+
+def _namesakes(ours: Atlas, theirs: Atlas) -> sparse.csr_array:
+    names, other_names = (atlas.parcels["name"].to_numpy(str) for atlas in (ours, theirs))
+    return sparse.csr_array(names[:, None] == other_names, dtype=float)
 
 
 def _geometry(atlas: Atlas) -> str:

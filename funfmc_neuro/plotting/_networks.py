@@ -96,7 +96,7 @@ def plot_networks(
             panel.set_yticks([])
         in_last_row = axes is not None or position // n_columns == (len(panels) - 1) // n_columns
         label_axes(panel, x="Mean loading" * in_last_row)
-        set_title(panel, wrap_title(titles[cluster - 1], inches, SMALL, most_lines=4), SMALL)
+        _head(panel, titles[cluster - 1], inches)
         panel.spines["left"].set_visible(False)
         panel.tick_params(axis="y", length=0)
 
@@ -108,6 +108,15 @@ def plot_networks(
     else:
         panels[-1].legend(**style)
     return figure
+
+
+def _head(axes: Axes, title: str, inches: float) -> None:
+    """Title a panel. A narrow one gets lighter type, which holds a quarter more letters."""
+    if inches > 1.2:
+        set_title(axes, wrap_title(title, inches, SMALL), SMALL)
+    else:
+        text = wrap_title(title, 1.25 * inches, SMALL - 0.5, most_lines=5)
+        set_title(axes, text, SMALL - 0.5, weight="normal")
 
 
 def _means_with_intervals(model: FunFMC, alpha: float | None) -> tuple[pd.DataFrame, str]:
@@ -126,17 +135,22 @@ def _means_with_intervals(model: FunFMC, alpha: float | None) -> tuple[pd.DataFr
         note = "No intervals: there are too few independent subjects."
     else:
         table = model.network_inference(alpha=alpha)
-        note = f"Lines: {100 * (1 - alpha):g}% intervals, given the pure parcels and uncorrected."
+        note = f"Lines: {100 * (1 - alpha):g}% intervals, not corrected for their number."
         note += f" {result_of(model).test_caveat}"
     known = table["hemisphere"].isin(HEMISPHERE_COLOURS)
     return table.assign(hemisphere=table["hemisphere"].astype(object).where(known, "")), note
 
 
 def _draw_bars(axes: Axes, table: pd.DataFrame, networks: list[str], sides: list[str]) -> None:
-    thickness = 0.8 / len(sides)
-    for order, side in enumerate(sides):
+    # Each network's bars are centred on its row, so that the brainstem's one stands in the middle.
+    table = table.sort_values("hemisphere", key=lambda column: column.map(sides.index))
+    bars = table.groupby("network", sort=False)["mean"]
+    n_bars = bars.transform("size")
+    thickness = 0.8 / n_bars.max()
+    places = table["network"].map(networks.index) + (bars.cumcount() - (n_bars - 1) / 2) * thickness
+    for side in sides:
         rows = table[table["hemisphere"] == side]
-        y = rows["network"].map(networks.index).to_numpy(float) - 0.4 + (order + 0.5) * thickness
+        y = places[rows.index].to_numpy(float)
         colour = HEMISPHERE_COLOURS.get(side, LINE)
         axes.barh(y, rows["mean"], thickness, color=colour, linewidth=0, label=_SIDES[side])
         axes.hlines(y, rows["ci_low"], rows["ci_high"], color="black", linewidth=0.6)

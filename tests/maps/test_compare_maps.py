@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from benchmarks.spin_test import smooth_maps
-from funfmc_neuro import FunFMCWarning, InputError, compare_maps, load_atlas
+from funfmc_neuro import Cohort, FunFMCWarning, InputError, compare_maps, load_atlas
 from tests.plotting.fits import ATLAS, anonymous_volume, fit, fitted, make_cohort
 
 
@@ -50,9 +50,10 @@ def test_the_visual_network_is_found_among_yeos(other, n_maps, best):
     assert top["p"] < 0.05
 
 
-def test_the_subcortex_is_correlated_apart():
-    ours, theirs = (load_atlas(f"Schaefer{scale}-7+aseg") for scale in (100, 200))
-    ramp = np.arange(19.0)
+@pytest.mark.parametrize(("deep", "size"), [("aseg", 19), ("TianS1", 16)])
+def test_the_subcortex_is_correlated_apart(deep, size):
+    ours, theirs = (load_atlas(f"Schaefer{scale}-7+{deep}") for scale in (100, 200))
+    ramp = np.arange(size)
     table = compare_maps(
         np.r_[in_network(ours, "Vis")[:100], ramp],
         np.r_[in_network(theirs, "Vis")[:200], -ramp],
@@ -77,9 +78,12 @@ def test_a_volume_is_compared_through_voxels_and_not_tested(tmp_path):
 
 
 def test_fits_with_no_geometry_are_compared_only_on_the_same_parcels():
-    model = fit(make_cohort(2, atlas=None), n_clusters=2)
+    cohort = make_cohort(2, atlas=None)
+    backward = Cohort(cohort.timeseries[..., ::-1], cohort.subjects, cohort.labels[::-1])
+    model, other = (fit(data, n_clusters=2) for data in (cohort, backward))
     with pytest.warns(FunFMCWarning, match="cannot be spun"):
-        assert compare_maps(model, model)["r"][[0, 3]].tolist() == pytest.approx([1, 1])
+        table = compare_maps(model, other)
+    assert list(table["r"].abs().groupby(table["cluster"]).max()) == pytest.approx([1, 1])
     with pytest.raises(InputError, match="the model has no geometry"):
         compare_maps(model)
 
