@@ -111,11 +111,11 @@ def plot_networks(
 
 
 def _head(axes: Axes, title: str, inches: float) -> None:
-    """Title a panel. A narrow one gets lighter type, which holds a quarter more letters."""
+    """Title a panel. A narrow one gets lighter type, which holds more letters."""
     if inches > 1.2:
         set_title(axes, wrap_title(title, inches, SMALL), SMALL)
     else:
-        text = wrap_title(title, 1.25 * inches, SMALL - 0.5, most_lines=5)
+        text = wrap_title(title, 1.15 * inches, SMALL - 0.5, most_lines=5)
         set_title(axes, text, SMALL - 0.5, weight="normal")
 
 
