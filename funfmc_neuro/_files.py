@@ -39,8 +39,9 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
             # A job that wrote the same file at the same moment took ours for a leftover.
             if not path.exists():
                 raise
-        for leftover in path.parent.glob(f"{family}*"):
-            _discard(leftover)
+        for leftover in path.parent.iterdir():  # A glob would compile a pattern for each file.
+            if leftover.name.startswith(family):
+                _discard(leftover)
     except OSError as error:
         raise InputError(
             f"Could not write {path}: {error.strerror or error}. "

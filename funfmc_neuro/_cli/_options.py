@@ -173,6 +173,13 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "COLUMN",
         "help": "a column of participants.tsv with two values: compare those groups' loadings",
     },
+    "--formula": {
+        "dest": "formulas",
+        "action": "append",
+        "metavar": "TERMS",
+        "help": "test how people's clusters depend on columns of participants.tsv, as in "
+        "'age + sex + mean_fd'; repeat it for another model",
+    },
     "--participants-file": {
         "type": path,
         "metavar": "FILE",
@@ -227,6 +234,7 @@ RESULTS = [
     "--cluster-names",
     "--family-column",
     "--compare-column",
+    "--formula",
     "--participants-file",
     "--bootstrap",
 ]

@@ -2,7 +2,9 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from .. import _defaults
 from .._atlas import Atlas, load_atlas
@@ -19,7 +21,11 @@ from .._readers import (
 from .._workflow import Analysis, Images, Series
 from ._options import DENOISE, ESTIMATOR, LAYOUT, RESULTS, SELECT, SELECT_IMAGES, TIMING, given
 
+if TYPE_CHECKING:
+    from .._estimator import FunFMC
+
 _RULES = ["--min-retained", "--max-missing", "--participants-file", *TIMING]
+_SETTINGS = [*DENOISE, "--standardize", "--min-coverage"]
 
 
 def read_analysis(args: Namespace) -> Analysis:
@@ -30,7 +36,7 @@ def read_analysis(args: Namespace) -> Analysis:
 
 def read_settings(args: Namespace) -> Settings:
     """Gather how images are to become series."""
-    return Settings(**given(args, *DENOISE, "--standardize", "--min-coverage"))
+    return Settings(**given(args, *_SETTINGS))
 
 
 def read_series(args: Namespace, paths: Sequence[Path]) -> Series:
@@ -47,13 +53,12 @@ def read_series(args: Namespace, paths: Sequence[Path]) -> Series:
 
 def read_input_dir(args: Namespace) -> Images | Series:
     """Take the folder's images or its series, whichever it has and the options ask for."""
-    image_options = [f for f in (*SELECT_IMAGES, "--min-coverage", *DENOISE) if given(args, f)]
     series_options = [flag for flag in LAYOUT if given(args, flag)]
     if is_run_table(args.input_dir):
         has_images = lists_images(args.input_dir)
     else:
         suggests_images = (args.atlas_file or args.filters) and not series_options
-        prefer_images = bool(image_options or suggests_images)
+        prefer_images = bool(_image_options(args) or suggests_images)
         has_images = not holds_series(args.input_dir, prefer_images=prefer_images)
     if has_images:
         if series_options:
@@ -66,14 +71,52 @@ def read_input_dir(args: Namespace) -> Images | Series:
         return Images(
             args.input_dir, _read_atlas(args), selection, settings, rules, args.skip_failed
         )
-    if args.denoise_strategy == "none":
-        image_options.remove("--denoise-strategy")
-    if image_options:
-        raise InputError(
-            f"{args.input_dir} holds parcel series, and only images can take "
-            f"{', '.join(image_options)}. Leave that out, or give fMRIPrep's output."
-        )
+    _refuse_image_options(args, args.input_dir)
     return read_series(args, [args.input_dir])
+
+
+def read_input_like(args: Namespace, model: "FunFMC") -> Images | Series:
+    """Read new people as those of `model` were read, where the options don't say otherwise."""
+    from .._estimator import result_of
+
+    first, *others = args.files
+    if others or (first.is_file() and not is_run_table(first)):
+        _refuse_image_options(args, first)
+        source: Images | Series = read_series(args, args.files)
+    else:
+        source = read_input_dir(Namespace(**vars(args), input_dir=first))
+    if model.atlas_ and not (args.atlas or args.atlas_file):
+        atlas = model.atlas_
+        if atlas.is_bundled and args.atlas_source:
+            atlas = load_atlas(atlas.name, source=args.atlas_source)
+        source = replace(source, atlas=atlas)
+    inherited = result_of(model).preparation
+    if isinstance(source, Series):
+        standardize = args.standardize or inherited.get("standardize", source.standardize)
+        return replace(source, standardize=standardize)
+    if args.denoise_strategy or args.confounds:
+        inherited = {key: value for key, value in inherited.items() if key == "standardize"}
+    elif inherited.get("denoise_strategy") == "custom":
+        raise InputError(
+            f"{args.model_file} was fitted on series with confounds of the user's choice. Name "
+            "them again with --confounds, or give a --denoise-strategy."
+        )
+    return replace(source, settings=Settings(**inherited | given(args, *_SETTINGS)))
+
+
+def _refuse_image_options(args: Namespace, series: Path) -> None:
+    flags = _image_options(args)
+    if args.denoise_strategy == "none":
+        flags.remove("--denoise-strategy")
+    if flags:
+        raise InputError(
+            f"{series} holds parcel series, and only images can take "
+            f"{', '.join(flags)}. Leave that out, or give fMRIPrep's output."
+        )
+
+
+def _image_options(args: Namespace) -> list[str]:
+    return [flag for flag in (*SELECT_IMAGES, "--min-coverage", *DENOISE) if given(args, flag)]
 
 
 def _read_atlas(args: Namespace) -> Atlas:

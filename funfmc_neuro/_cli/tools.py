@@ -27,6 +27,11 @@ def build_parser() -> argparse.ArgumentParser:
         command.set_defaults(run=run)
         return command
 
+    def add_output_dir(command: argparse.ArgumentParser) -> None:
+        command.add_argument(
+            "-o", "--output-dir", type=path, required=True, metavar="DIR", help="where results go"
+        )
+
     demo = add_command("demo", _demo, "simulate a small fMRIPrep dataset, and run both levels")
     demo.add_argument("output_dir", type=path, metavar="OUTPUT_DIR", help="where results go")
     add_options(demo, "Things to try", "--denoise-strategy", *options.ESTIMATOR)
@@ -40,15 +45,33 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="npz, npy, mat, ptseries or text, a folder, or a table of runs",
     )
-    fit.add_argument(
-        "-o", "--output-dir", type=path, required=True, metavar="DIR", help="where results go"
-    )
+    add_output_dir(fit)
     add_options(fit, "Select", *options.SELECT)
     add_options(fit, "Timing", *options.TIMING)
     add_options(fit, "Atlas", *options.ATLAS)
     add_options(fit, "Series", *options.LAYOUT, "--standardize", "--min-retained", "--max-missing")
     add_options(fit, "Model", *options.ESTIMATOR, *options.RESULTS)
     add_run_options(fit, "--nprocs", "--dask-scheduler", "--dry-run", "--analysis-label")
+
+    apply = add_command("apply", _apply, "give a saved model's results for new people")
+    apply.epilog = (
+        "The atlas, the scaling and the denoising default to those of the model. Timing is free "
+        "unless you ask for locked, which adds the shared response."
+    )
+    apply.add_argument("model_file", type=path, metavar="MODEL", help="a fit's *_model.npz")
+    apply.add_argument(
+        "files", type=path, nargs="+", metavar="INPUT", help="fMRIPrep's output, or parcel series"
+    )
+    add_output_dir(apply)
+    add_options(apply, "Select", *options.SELECT, *options.SELECT_IMAGES)
+    add_options(apply, "Timing", "--split-sessions").add_argument(
+        "--timing", **options.OPTIONS["--timing"] | {"default": "free", "help": "(default: free)"}
+    )
+    add_options(apply, "Atlas", *options.ATLAS, "--min-coverage", "--max-missing")
+    add_options(apply, "Series", *options.LAYOUT)
+    add_options(apply, "Denoise", *options.DENOISE, "--min-retained", "--standardize")
+    add_options(apply, "Tests", "--formula", "--family-column", "--participants-file")
+    add_run_options(apply, "--nprocs", "--dask-scheduler", "--skip-failed", "--analysis-label")
 
     fetch = add_command("fetch-atlas", _fetch, "fill the TemplateFlow cache before going offline")
     fetch.add_argument(
@@ -84,6 +107,16 @@ def _fit(args: argparse.Namespace) -> None:
         print(format_tsv(source.preview().table()), end="", flush=True)
     else:
         run_group(source, read_analysis(args))
+
+
+def _apply(args: argparse.Namespace) -> None:
+    from .._estimator import FunFMC
+    from .._workflow.apply import run_apply
+    from ._settings import read_analysis, read_input_like
+
+    model = FunFMC.load(args.model_file)
+    score = run_apply(model, args.model_file, read_input_like(args, model), read_analysis(args))
+    print(f"Score: {score:.3f} of the covariance between parcels is explained by the clusters.")
 
 
 def _fetch(args: argparse.Namespace) -> None:

@@ -3,7 +3,7 @@
 from ._inference import significant_loadings
 from ._inputs import family_codes
 from ._model import FunFMC, check_model, result_of
-from ._options import check_free_timing
+from ._options import check_free_timing, check_n_clusters
 from ._result import Result
 from ._training import training_data
 from ._views import OwnSeries, own_series
@@ -23,4 +23,5 @@ from .people import (
     people_behind,
     read_formula,
     regress_people,
+    shared_response_of,
 )

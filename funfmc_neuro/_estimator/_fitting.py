@@ -51,6 +51,7 @@ def learn(data: Data, groups: Any, options: dict[str, Any], n_jobs: int | None) 
         subjects=data.subjects,
         families=families,
         fingerprints=checked.fingerprints,
+        preparation=data.preparation,
         run_lengths=curves.run_lengths,
         is_locked=data.is_locked,
         units=typical_units(data),

@@ -23,6 +23,7 @@ from .._errors import InputError, warn
 from .._limits import check_size
 
 _SHAPE = "(n_subjects, n_times, n_parcels)"
+_DENOISING = ("denoise_strategy", "fd_thresh", "high_pass", "low_pass")
 PARCEL_COLUMNS = ["index", "name", "hemisphere", "network"]
 
 
@@ -68,6 +69,15 @@ class Data:
     def people(self) -> list[str] | None:
         """Each row's person, which repeats where sessions are split."""
         return None if self.cohort is None else people_of(self.cohort)
+
+    @property
+    def preparation(self) -> dict[str, Any]:
+        """Those of the loader's settings that other people's series should share."""
+        if self.cohort is None:
+            return {}
+        record = self.cohort.provenance
+        names = ["standardize", *(_DENOISING if record.is_extracted else ())]
+        return {name: record[name] for name in names if name in record}
 
     def runs(self, row: int) -> list[ScaledRun]:
         """Give one subject's runs."""

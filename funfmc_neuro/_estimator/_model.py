@@ -24,7 +24,14 @@ from ._inputs import read_data
 from ._options import check_options, resolve_seed
 from ._result import Result
 from ._words import NewNames, in_words, named, renamed
-from .people import regress, score, shared_response, subject_loadings, subject_table
+from .people import (
+    regress,
+    score,
+    shared_response,
+    subject_loadings,
+    subject_table,
+    subject_time_courses,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -221,6 +228,7 @@ class FunFMC(TransformerMixin, BaseEstimator):
     loading_covariance = _on_result(_inference.loading_covariance)
     subject_loadings = _on_result(subject_loadings)
     subject_table = _on_result(subject_table)
+    subject_time_courses = _on_result(subject_time_courses)
     regress = _on_result(regress)
     score = _on_result(score)
     shared_response = _on_result(shared_response)

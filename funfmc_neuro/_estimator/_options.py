@@ -93,12 +93,17 @@ def check_sizes(
             f"Too few {units}: choosing {searched} on two halves needs {MIN_FAMILIES_TO_SPLIT}, "
             f"and there are {n_families}. Add {units}, or set {searched}."
         )
-    n_basis, n_clusters = options["n_basis"], options["n_clusters"]
+    n_basis = options["n_basis"]
     if n_basis != "auto" and not min(SPLINE_ORDER, run_length) <= n_basis <= run_length:
         raise InputError(
             f"n_basis={n_basis} does not suit runs of {run_length} time points. "
             f"Use {min(SPLINE_ORDER, run_length)} to {run_length}, or 'auto'."
         )
+    check_n_clusters(options["n_clusters"], n_parcels)
+
+
+def check_n_clusters(n_clusters: Any, n_parcels: int) -> None:
+    """Refuse more clusters than the parcels can anchor."""
     if n_clusters != "auto" and 2 * n_clusters > n_parcels:
         raise InputError(
             f"n_clusters={n_clusters} needs two pure parcels each, and X has {n_parcels} parcels. "

@@ -24,6 +24,7 @@ class Result:
     subjects: list[str] | None
     families: np.ndarray  # each subject's, coded from 0
     fingerprints: np.ndarray | None  # of each subject's series; format 1 has none
+    preparation: dict[str, Any]  # how the series were scaled and denoised, as far as is known
     run_lengths: tuple[int, ...]
     is_locked: bool  # if not, `run_lengths` is the longest subject's length
     units: np.ndarray | None  # each parcel's typical standard deviation, where it was divided out

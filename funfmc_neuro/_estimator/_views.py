@@ -14,6 +14,7 @@ import numpy as np
 from .._cohort import ScaledRun, scales_of
 from .._engine import Curves
 from .._errors import InputError, warn
+from .._wording import listing
 from ._inputs import Data, PaddedSeries, check_data, model_columns, read_data
 from ._result import Result
 
@@ -45,9 +46,23 @@ def own_series(result: Result, X: Any) -> OwnSeries:
             f"X has dropped {(~present).sum()} of the model's parcels, such as "
             f"{data.name_parcel(columns[~present][0])}. Results come from the others."
         )
+    _warn_of_other_preparation(result, data)
     units = units_for(result, data)
     curves = view(data, curves, units, on_own_time=True, columns=columns[present]).centred()
     return OwnSeries(data, curves, present, came_z_scored(data))
+
+
+def _warn_of_other_preparation(result: Result, data: Data) -> None:
+    differences = [
+        f"{name}={value!r} where the model's had {result.preparation[name]!r}"
+        for name, value in data.preparation.items()
+        if result.preparation.get(name, value) != value
+    ]
+    if differences:
+        warn(
+            f"These series have {listing(differences)}, which shifts everyone's results away "
+            "from the model's. Load them with the model's settings."
+        )
 
 
 def typical_units(data: Data) -> np.ndarray | None:

@@ -19,6 +19,7 @@ class Analysis:
     cluster_names: Sequence[tuple[int, str]] = ()  # by number, in place of those from the loadings
     family_column: str | None = None
     compare_column: str | None = None
+    formulas: Sequence[str] = ()
     participants_file: Path | None = None
     n_resamples: int | None = None
     label: str | None = None

@@ -78,12 +78,18 @@ def publish(folder: Path, writers: Mapping[Path, Writer], earlier: Iterable[Path
 
     They appear in reverse order, so the first writer's file vouches for the rest.
     """
+    emptied: set[Path] = set()
     with _one_job_at_a_time(folder), ExitStack() as renames:
         for path, write in with_progress(writers.items(), len(writers), "Writing"):
             logger.debug("Writing %s", path)
             write(renames.enter_context(atomic_path(folder / path)))
         for path in earlier:
             (folder / path).unlink(missing_ok=True)
+            if path not in writers and path.parts[0].startswith("sub-"):
+                emptied.update(path.parents[:-1])
+        for path in sorted(emptied, reverse=True):  # of people who are no longer in the analysis
+            with suppress(OSError):
+                (folder / path).rmdir()
 
 
 @contextmanager

@@ -27,44 +27,60 @@ def run_participant(source: Images | Series, analysis: Analysis) -> None:
         logger.info("The input holds parcel series already, so only the group level has work.")
         return
     if analysis.model:
-        _make_model(analysis)
+        _make_model(analysis, source)
     check_output_dir(analysis.output_dir, source.paths)
+    if analysis.formulas:
+        from ._early_checks import check_before_extraction
+
+        check_before_extraction(source, analysis, participants=None)
     raise_failures(source.extract(analysis))
     logger.info("The parcel series are in %s", analysis.output_dir)
 
 
 def run_group(source: Images | Series, analysis: Analysis) -> "Results":
     """Build the cohort, fit the model, and write all of its results or none."""
+    from ._early_checks import check_before_extraction, formulas_for
     from ._participants import Participants
+    from ._people import study_people
     from ._results import Results, make_tables
 
-    model = _make_model(analysis)
+    model = _make_model(analysis, source)
     check_output_dir(analysis.output_dir, source.paths)
-    participants = Participants(analysis, source.dataset)
+    participants = Participants(analysis, source.dataset, source.rules.split_sessions)
+    check_before_extraction(source, analysis, participants)
     with noted_warnings() as noted, one_blas_thread():
         cohort, atlas = source.load(analysis)
         names = Names.of(cohort, analysis.label)
         families = participants.families(cohort.subjects)
         groups = participants.groups(cohort.subjects)
+        formulas = formulas_for(cohort, analysis, families)
         volume_space = _choose_volume_space(atlas, cohort) if atlas else None
 
         logger.info("Fitting %d subjects × %d volumes × %d parcels.", *cohort.shape)
         model.fit(cohort, groups=families).rename_clusters(dict(analysis.cluster_names))
         tables = make_tables(model, cohort, analysis, groups)
+        people = study_people(model, cohort, families, formulas)
+        tables |= people.tables() if people else {}
 
-        results = Results(analysis, names, cohort, model, tables, atlas, volume_space, noted)
+        results = Results(
+            analysis, names, cohort, model, tables, atlas, volume_space, noted, people
+        )
         describe_dataset(analysis, atlas)
         publish(analysis.output_dir, results.writers(), names.possible(analysis.output_dir))
     logger.info("The report is %s", analysis.output_dir / names.report)
     return results
 
 
-def _make_model(analysis: Analysis) -> "FunFMC":
+def _make_model(analysis: Analysis, source: Images | Series) -> "FunFMC":
     """Refuse the model's options now, rather than after hours of extraction."""
-    from .._estimator import FunFMC, check_model
+    from .._estimator import FunFMC, check_free_timing, check_model, check_n_clusters
 
     model = FunFMC(**analysis.model, n_jobs=analysis.n_jobs)
     check_model(model)
+    if source.rules.timing == "free":
+        check_free_timing(model.get_params())
+    if source.atlas:
+        check_n_clusters(model.n_clusters, len(source.atlas.parcels))
     return model
 
 

@@ -1,5 +1,6 @@
 """Families and groups, from participants.tsv."""
 
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -7,8 +8,10 @@ from .._cohort import (
     ID_COLUMN,
     find_column,
     find_participants,
+    join_participants,
     listed,
     match_ids,
+    person_and_session,
     warn_of_lookalikes,
 )
 from .._engine import MIN_FAMILIES_TO_TEST
@@ -20,13 +23,14 @@ from ._analysis import Analysis
 class Participants:
     """The columns that an analysis names. Reading them early spares a wasted extraction."""
 
-    def __init__(self, analysis: Analysis, dataset: Path | None) -> None:
+    def __init__(self, analysis: Analysis, dataset: Path | None, by_session: bool) -> None:
+        self._by_session = by_session
         self._family, self._compare = analysis.family_column, analysis.compare_column
         columns = [name for name in (self._family, self._compare) if name is not None]
         if not columns:
-            if analysis.participants_file:
+            if analysis.participants_file and not analysis.formulas:
                 raise InputError(
-                    "--participants-file has no effect without --family-column or "
+                    "--participants-file has no effect without --formula, --family-column or "
                     "--compare-column. Name a column, or leave it out."
                 )
             return
@@ -34,7 +38,10 @@ class Participants:
         assert path is not None
         # As text, with any repeated rows, which need agree only in the named columns.
         self._path, table = path, read_text_table(path)
-        self._columns = {name: find_column(table, name, path) for name in (ID_COLUMN, *columns)}
+        self._table = table.rename(columns={find_column(table, ID_COLUMN, path).name: ID_COLUMN})
+        for name in columns:
+            if not (by_session and name == "session"):
+                find_column(table, name, path)
 
     def families(self, subjects: Sequence[str]) -> list[str] | None:
         """Give each subject's family. Whoever has none is a family of one."""
@@ -42,7 +49,7 @@ class Participants:
             return None
         values = self._read(self._family, subjects, "taken to be unrelated to anyone")
         families = [
-            f"subject {subject}" if value is None else f"family {value}"
+            f"subject {self._person(subject)}" if value is None else f"family {value}"
             for subject, value in zip(subjects, values, strict=True)
         ]
         if len(set(families)) < MIN_FAMILIES_TO_TEST:
@@ -63,12 +70,35 @@ class Participants:
                 f"{self._path}: --compare-column needs two values in {self._compare!r}, and these "
                 f"subjects have {len(kinds)}: {listed(kinds)}. Write n/a for anyone in neither."
             )
+        self.check_group_sizes(subjects)
         return values
 
+    def check_group_sizes(self, subjects: Sequence[str]) -> None:
+        """Refuse a group that is too small already. Exclusions can only make it smaller."""
+        if self._compare is None:
+            return
+        found = self._values(self._compare, subjects)
+        sizes = Counter(value for own in found.values() for value in own - {None})
+        if len(sizes) == 2 and (size := min(sizes.values())) < MIN_FAMILIES_TO_TEST:
+            raise InputError(
+                f"{self._path}: the group {sizes.most_common()[-1][0]!r} of {self._compare!r} has "
+                f"{size} subjects, too few for standard errors, which need {MIN_FAMILIES_TO_TEST}. "
+                "Add subjects, or leave out --compare-column."
+            )
+
+    def _person(self, row: str) -> str:
+        return person_and_session(row)[0] if self._by_session else row
+
+    def _values(self, column: str, subjects: Sequence[str]) -> dict[str, set[str | None]]:
+        table = self._table
+        if self._by_session:
+            table = join_participants(table, subjects, by_session=True).fillna("").reset_index()
+        cells = [None if is_missing(c) else c for c in find_column(table, column, self._path)]
+        rows = dict(zip(subjects, match_ids(table[ID_COLUMN], subjects), strict=True))
+        return {subject: {cells[row] for row in own} for subject, own in rows.items()}
+
     def _read(self, column: str, subjects: Sequence[str], if_missing: str) -> list[str | None]:
-        cells = [None if is_missing(cell) else cell for cell in self._columns[column]]
-        rows = dict(zip(subjects, match_ids(self._columns[ID_COLUMN], subjects), strict=True))
-        found = {subject: {cells[row] for row in own} for subject, own in rows.items()}
+        found = self._values(column, subjects)
         if absent := [subject for subject in subjects if not found[subject]]:
             raise InputError(
                 f"{self._path} has no row for {listed(absent)}. Add them under {ID_COLUMN}, "

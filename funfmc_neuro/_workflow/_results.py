@@ -20,6 +20,7 @@ from .._report import make_report, methods_text
 from ._analysis import Analysis
 from ._derivative import SOFTWARE, Writer
 from ._names import METHODS_TEXT, TABLES, Names, sidecar
+from ._people import PeopleResults
 
 
 def make_tables(
@@ -68,9 +69,11 @@ class Results:
     atlas: Atlas | None
     volume_space: str | None
     warnings: Sequence[str]
+    people: PeopleResults | None  # which scalar data have none of
 
     def writers(self) -> dict[Path, Writer]:
         """Pair each file with the function that writes it, the report first."""
+        origin = {"Method": self.model.method, "GeneratedBy": [SOFTWARE]}
         return {
             self.names.report: self._write_report,
             METHODS_TEXT: self._write_methods,
@@ -78,6 +81,7 @@ class Results:
             **self._table_writers(),
             **self._map_writers(),
             **self._figure_writers(),
+            **(self.people.writers(self.names, origin) if self.people else {}),
         }
 
     def _write_report(self, path: Path) -> None:
@@ -168,6 +172,7 @@ class Results:
             "Delta": model.delta_,
             "FamilyColumn": analysis.family_column,
             "CompareColumn": analysis.compare_column,
+            "Formulas": list(analysis.formulas),
             "BootstrapResamples": analysis.n_resamples,
             "Series": self.cohort.provenance,
             "Warnings": list(self.warnings),

@@ -51,6 +51,7 @@ def draw_pictures(
     *,
     outlines: bool,
     blank_label: str = "",
+    marked_label: str = "Pure parcel",
     note: str = "",
     colorbar: bool = True,
     figure: AnyFigure | None,
@@ -85,7 +86,7 @@ def draw_pictures(
     if columns:
         columns.draw(panels[-1])
     if colorbar:
-        _draw_key(pictures, brain, scale, blank_label, panels, key)
+        _draw_key(pictures, brain, scale, blank_label, marked_label, panels, key)
     return figure
 
 
@@ -119,6 +120,7 @@ def _draw_key(
     brain: Brain,
     scale: Scale,
     blank_label: str,
+    marked_label: str,
     panels: list[Axes],
     key: Axes | None,
 ) -> None:
@@ -145,7 +147,7 @@ def _draw_key(
     entries = []
     if any(np.any(picture.marked) for picture in pictures):
         fill = "black" if brain.kind == "table" else "none"
-        entries.append(Patch(fc=fill, ec="black", lw=1.3, label="Pure parcel"))
+        entries.append(Patch(fc=fill, ec="black", lw=1.3, label=marked_label))
     if blank_label:
         entries.append(Patch(fc=BLANK, ec=MUTED, lw=0.4, label=blank_label))
     grey = ["medial wall"] * brain.shows(WALL) + ["no value"] * bool(np.isnan(values).any())

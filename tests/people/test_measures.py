@@ -31,6 +31,9 @@ def test_a_row_follows_the_definition(model, cohort):
     assert row["amplitude_2"] == pytest.approx(sd[1] / np.sqrt(gain))
     assert row["correlation_1_3"] == pytest.approx(factors[0, 2] / sd[0] / sd[2])
     assert row["noise_share"] == pytest.approx(1 - np.trace(modelled) / np.trace(traces))
+    centred = cohort.timeseries[0] - cohort.timeseries[0].mean(axis=0)
+    courses = np.linalg.lstsq(group, centred.T)[0].T / np.sqrt(gain * 79 / 80)
+    np.testing.assert_allclose(model.subject_time_courses(cohort)[0], courses, atol=1e-7)
     explained = 1 - np.square(traces - modelled)[off].sum() / np.square(traces[off]).sum()
     assert row["fit"] == pytest.approx(explained)
     assert model.score(cohort[[0]]) == pytest.approx(explained)
@@ -59,6 +62,9 @@ def test_rows_of_any_length_give_what_each_gives_alone(model, cohort):
     rows = [cohort.timeseries[0], cohort.timeseries[1, :35]]
     together = model.subject_table(Cohort(rows, ids(2), LABELS, timing="free"))
     np.testing.assert_allclose(together.iloc[1], model.subject_table(rows[1:]).iloc[0])
+    padded = model.subject_time_courses(rows)[1]
+    np.testing.assert_allclose(padded[:35], model.subject_time_courses(rows[1:])[0])
+    assert np.isnan(padded[35:]).all()
 
 
 def test_noise_does_not_shrink_loadings_through_z_scoring(tmp_path):
@@ -71,6 +77,14 @@ def test_noise_does_not_shrink_loadings_through_z_scoring(tmp_path):
         found = model.regress(cohort, "group", data)
     assert (found.loadings["p"] < 0.05).mean() < 0.12
     assert found.omnibus["p"].item() > 0.05
+
+
+def test_series_on_another_scale_than_the_models_are_warned_of(tmp_path):
+    np.savez(tmp_path / "series.npz", timeseries=series_of(20))
+    raw = load_timeseries(tmp_path / "series.npz", standardize="none")
+    FunFMC(n_clusters=3, n_jobs=1).fit(raw).save(tmp_path / "model.npz")
+    with pytest.warns(FunFMCWarning, match="standardize='zscore' where the model's had 'none'"):
+        FunFMC.load(tmp_path / "model.npz").score(load_timeseries(tmp_path / "series.npz"))
 
 
 def test_series_that_came_z_scored_are_warned_of():

@@ -21,7 +21,7 @@ def mean_correlation(courses, families):
 
 def test_the_correlation_is_the_mean_over_unrelated_pairs_with_jackknife_errors(model, film):
     families = np.arange(16) // 2
-    courses = model.transform(film[0])[:, :, 0]
+    courses = model.subject_time_courses(film[0])[:, :, 0]
     row = model.shared_response(film[0], groups=families).isc.iloc[0]
     left_out = [mean_correlation(courses[families != f], families[families != f]) for f in range(8)]
     assert row["isc"] == pytest.approx(mean_correlation(courses, families))

@@ -33,6 +33,8 @@ def test_a_missing_confounds_file_is_one_error_and_no_output(own_fmriprep, tmp_p
     [
         (["--delta", 0.1], "delta"),
         (["--method", "published", "--n-clusters", 3], "n_clusters"),
+        (["--method", "published", "--timing", "free"], "timing"),
+        (["--n-clusters", 101], "100 or fewer"),
         (["--atlas-labels", "labels.tsv"], "--atlas-file"),
         (["--participant-label", "0099"], "0099"),
     ],

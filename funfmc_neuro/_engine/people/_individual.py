@@ -15,6 +15,7 @@ from .._traces import gram, off_diagonal
 class Moments(NamedTuple):
     """What the clusters take from each of n people's covariance matrices T, in their own units."""
 
+    courses: np.ndarray  # X W (n, m, K)
     factors: np.ndarray  # C (n, K, K), fitted to T off the diagonal
     products: np.ndarray  # T W (n, p, K), with the model's values on T's diagonal
     shared: np.ndarray  # (n, p): those values
@@ -39,15 +40,22 @@ class Projection:
     def moments(self, series: np.ndarray) -> Moments:
         """Fit centred `series` (n, m, p), in which gaps are zero, without forming any T."""
         variances = np.einsum("nmp,nmp->np", series, series)
-        products = series.mT @ (series @ self.weights) - variances[..., None] * self.weights
+        courses = series @ self.weights
+        products = series.mT @ courses - variances[..., None] * self.weights
         hollow = self.loadings @ (self.weights.T @ products)
         shared = np.vecdot(hollow, self.loadings) @ self._uncoupling
         products += shared[..., None] * self.weights
-        return Moments(self.weights.T @ products, products, shared, variances)
+        return Moments(courses, self.weights.T @ products, products, shared, variances)
 
     def relative_factors(self, factors: np.ndarray) -> np.ndarray:
         """Divide each C by its gain."""
         return factors / self._gains(factors)
+
+    def time_courses(self, moments: Moments) -> np.ndarray:
+        """Give each person's courses in the unit of `relative_factors`, with NaN in the gaps."""
+        observed = moments.courses.any(axis=2, keepdims=True)
+        scales = np.sqrt(observed.sum(axis=1, keepdims=True) / self._gains(moments.factors))
+        return np.where(observed, moments.courses * scales, np.nan)
 
     def own_loadings(self, moments: Moments, typical: np.ndarray) -> np.ndarray:
         """Give A + (T W − A C)(½ C̄ + ½ C)⁻¹ for each person, where `typical` is C̄.

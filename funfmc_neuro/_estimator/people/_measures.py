@@ -29,6 +29,7 @@ class People:
     connections: np.ndarray  # (n, K, K): correlations, with amplitudes on the diagonal
     noise_share: np.ndarray
     fit: np.ndarray  # NaN unless it was asked for
+    courses: np.ndarray  # (n, m, K), with no time points unless they were asked for
 
     def all_loadings(self, rows: Any = slice(None)) -> np.ndarray:
         """Give some rows' loadings for all of the model's parcels, NaN for a dropped one."""
@@ -38,6 +39,11 @@ class People:
         full = np.full((*own.shape[:-2], *self.result.loadings.shape), np.nan)
         full[..., self.result.kept[self.present], :] = own
         return full
+
+    @property
+    def usable(self) -> np.ndarray:
+        """The rows that have results."""
+        return np.flatnonzero(~np.isnan(self.connections[:, 0, 0]))
 
     def table(self) -> pd.DataFrame:
         """Tabulate all but the loadings."""
@@ -91,6 +97,25 @@ def subject_table(result: Result, X: Any) -> pd.DataFrame:
     return measure_people(result, X, with_fit=True).table()
 
 
+def subject_time_courses(result: Result, X: Any) -> np.ndarray:
+    """Give each person's cluster time courses, fitted to all parcels by least squares.
+
+    They are less noisy than those of `transform`, which averages the pure parcels alone.
+
+    Parameters
+    ----------
+    X : Cohort, ndarray of shape (n_subjects, n_times, n_parcels), or list
+        As in `subject_loadings`.
+
+    Returns
+    -------
+    ndarray of shape (n_subjects, n_times, n_clusters)
+        Centred in each run, in the unit of `subject_table`'s amplitudes. A censored volume is
+        NaN, and so is the end of anyone who was scanned for less time than the longest.
+    """
+    return measure_people(result, X, with_courses=True).courses
+
+
 def score(result: Result, X: Any, y: None = None) -> float:
     """Give the share of the covariance between parcels in `X` that the clusters explain.
 
@@ -114,13 +139,16 @@ def score(result: Result, X: Any, y: None = None) -> float:
     return explained_share(mean_covariance(own.curves), _loadings_in(result, own))
 
 
-def measure_people(result: Result, X: Any, *, with_fit: bool = False) -> People:
-    """Read `X` once. Only the fit needs each person's whole covariance, so it is optional."""
+def measure_people(
+    result: Result, X: Any, *, with_fit: bool = False, with_courses: bool = False
+) -> People:
+    """Read `X` once. The fit takes time, and the courses take memory, so they are optional."""
     own = own_series(result, X)
     projection = Projection(_loadings_in(result, own))
     n_rows, shape = len(own.data), projection.loadings.shape
+    n_times = own.curves.shape[1] * with_courses
     check_memory(
-        32 * n_rows * shape[0] * shape[1],
+        8 * n_rows * (4 * shape[0] + n_times) * shape[1],
         f"The loadings of {n_rows:,} people, with their tests,",
         "Use fewer parcels or clusters.",
     )
@@ -129,6 +157,7 @@ def measure_people(result: Result, X: Any, *, with_fit: bool = False) -> People:
         typical = _mean_factors(projection, own.curves)
     loadings, linked = np.empty((n_rows, *shape)), np.empty((n_rows, shape[1], shape[1]))
     noise_share, fit = np.full((2, n_rows), np.nan)
+    courses = np.empty((n_rows, n_times, shape[1]))
 
     def measure(chunk: np.ndarray, rows: slice) -> None:
         moments = projection.moments(chunk)
@@ -137,6 +166,8 @@ def measure_people(result: Result, X: Any, *, with_fit: bool = False) -> People:
         noise_share[rows] = moments.noise_share
         if with_fit:
             fit[rows] = projection.fit(chunk, moments)
+        if with_courses:
+            courses[rows] = projection.time_courses(moments)
 
     list(own.curves.map(measure))
     if empty := np.flatnonzero(np.isnan(linked[:, 0, 0])).tolist():
@@ -145,7 +176,15 @@ def measure_people(result: Result, X: Any, *, with_fit: bool = False) -> People:
             "results are therefore missing. Check those series."
         )
     return People(
-        result, own.data, own.present, own.came_z_scored, loadings, linked, noise_share, fit
+        result,
+        own.data,
+        own.present,
+        own.came_z_scored,
+        loadings,
+        linked,
+        noise_share,
+        fit,
+        courses,
     )
 
 

@@ -22,6 +22,7 @@ from ..._errors import warn
 from .._inference import check_test_options
 from .._inputs import read_data
 from .._result import Result
+from .._words import add_words
 from ._design import Design, make_design
 from ._formula import Formula, read_formula
 from ._measures import NOISE_SHARE, People, measure_people
@@ -64,7 +65,7 @@ class Regression:
         The rows that were used.
     warnings : list of str
         Who was left out, and what may confound a term.
-    atlas : Atlas or None
+    atlas, parcels, cluster_names
         The model's.
     """
 
@@ -79,6 +80,8 @@ class Regression:
     subjects: list[str]
     warnings: list[str]
     atlas: Atlas | None
+    parcels: pd.DataFrame
+    cluster_names: tuple[str, ...]
     _design: Design = field(kw_only=True)
     _outcomes: dict[str, Outcomes] = field(kw_only=True)
     _people: list[str] = field(kw_only=True)  # each used row's person
@@ -162,23 +165,27 @@ def regress_people(
     """Do the work of `regress`, for people who are already measured."""
     if NOISE_SHARE not in table:
         table = table.assign(**{NOISE_SHARE: people.noise_share})
-    usable = np.flatnonzero(~np.isnan(people.connections[:, 0, 0]))
+    usable = people.usable
     table = table.iloc[usable]
     design = make_design(formula, table, families[usable])
     cautions = [warn(text) for text in confounds_left_out(design, table, people.came_z_scored)]
     rows = usable[design.rows]
     outcomes = outcomes_of(people, rows)
-    options = _Options(alpha, correction, people.result.options["random_state"])
+    result = people.result
+    options = _Options(alpha, correction, result.options["random_state"])
     loadings = outcomes["loadings"].values.reshape(len(rows), *people.loadings.shape[1:])
     flips = {
         term: flip_test(design.model, columns, np.moveaxis(loadings, 2, 0), options.seed)
         for term, columns in design.terms.items()
     }
-    frames = {name: _coefficients(design, own, options) for name, own in outcomes.items()}
+    frames = {
+        name: add_words(result, _coefficients(design, own, options))
+        for name, own in outcomes.items()
+    }
     subjects = list(design.variables.index)
     return Regression(
         _omnibus(design, flips),
-        _clusters(flips, options),
+        add_words(result, _clusters(flips, options)),
         frames["networks"],
         frames["loadings"],
         frames["connections"],
@@ -187,7 +194,9 @@ def regress_people(
         correction,
         subjects,
         design.warnings + cautions,
-        people.result.atlas,
+        result.atlas,
+        result.parcels,
+        result.cluster_names,
         _design=design,
         _outcomes=outcomes,
         _people=list(np.array(who)[rows]) if (who := people.data.people) else subjects,

@@ -13,7 +13,8 @@ from ..._errors import InputError
 from .._inference import check_enough_families, check_test_options
 from .._inputs import read_data
 from .._result import Result
-from .._time_courses import transform
+from .._words import add_words
+from ._measures import People, measure_people
 from ._variables import families_of
 
 
@@ -64,18 +65,29 @@ def shared_response(
     """
     check_test_options(alpha, correction)
     data = read_data(X)
-    n_times = data.series.shape[1]
     if not data.is_locked:
         raise InputError(
             "Under free timing a time point is another moment for each person, so nothing is "
             "shared. For a film or a task, load the series with timing='locked'."
         )
-    if n_times < 3:
-        raise InputError(f"X has {n_times} time point(s), too few for a time course.")
     families = families_of(result, X, data, groups)
+    people = measure_people(result, X, with_courses=True)
+    return shared_response_of(people, families, alpha, correction)
+
+
+def shared_response_of(
+    people: People,
+    families: np.ndarray,
+    alpha: float = _defaults.ALPHA,
+    correction: Correction = _defaults.CORRECTION,
+) -> SharedResponse:
+    """Do the work of `shared_response`, for people whose courses are already measured."""
+    result, data, n_times = people.result, people.data, people.courses.shape[1]
+    families = np.unique(families[people.usable], return_inverse=True)[1]
     check_enough_families(families, "X")
     run_lengths = tuple(data.run_lengths) or (n_times,)
-    found = synchrony(transform(result, X), run_lengths, families)
+    clusters = (people.courses[people.usable, :, k] for k in range(result.fit.n_clusters))
+    found = synchrony(clusters, run_lengths, families)
     tests = assess(
         found.correlations,
         found.errors,
@@ -93,9 +105,9 @@ def shared_response(
         }
     )
     mean = found.mean.T.ravel()
-    margin = (stats.t.isf(alpha / 2, found.n_families - 1) * found.mean_se.T).ravel()
+    margin = (stats.t.isf(alpha / 2, found.n_families.T - 1) * found.mean_se.T).ravel()
     return SharedResponse(
-        result.cluster_numbers.assign(isc=found.correlations, **tests),
+        add_words(result, result.cluster_numbers.assign(isc=found.correlations, **tests)),
         result.cluster_numbers.merge(volumes, how="cross").assign(
             mean=mean, ci_low=mean - margin, ci_high=mean + margin
         ),
