@@ -286,3 +286,21 @@ def test_a_ptseries_is_read_only_where_its_table_is_not(tmp_path, series, as_4s)
     for i, values in enumerate(series):
         write(tmp_path, i, "space-fsLR_seg-4S156Parcels_timeseries.tsv", as_4s(-values))
     np.testing.assert_array_equal(load_timeseries(tmp_path, standardize="none").timeseries, -series)
+
+
+def test_halfpipes_runs_are_put_in_step_by_their_dummy_scans(tmp_path, series):
+    for i, values in enumerate(series):
+        write(tmp_path, i, "feature-a_atlas-Own_timeseries.tsv", values[i:], header=False)
+        sidecar = {"DummyScans": 4 + i, "FDMean": 0.25, "RepetitionTime": 2}
+        write(tmp_path, i, "feature-a_atlas-Own_timeseries.json", sidecar)
+        values[:i] = np.nan
+    cohort = load_timeseries(tmp_path, standardize="none")
+    np.testing.assert_array_equal(cohort.timeseries, series)
+    assert (cohort.provenance["source"], cohort.quality["mean_fd"][0]) == ("HALFpipe", 0.25)
+
+
+def test_giga_connectomes_unexplained_lengths_are_a_warning(tmp_path, series):
+    for i, values in enumerate([series[0], series[1, 1:]]):
+        write(tmp_path, i, GIGA_NAMES[0].format(100, "Simple"), values)
+    with pytest.warns(FunFMCWarning, match="may be out of step"):
+        load_timeseries(tmp_path)

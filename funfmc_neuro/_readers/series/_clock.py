@@ -16,6 +16,8 @@ from ..._tables import read_number_table
 from ..runs import Run
 from ._axes import TURN_REMEDY
 
+IN_STEP = "runs that start late are put in step"
+
 logger = logging.getLogger(__name__)
 
 
@@ -51,8 +53,7 @@ class Clock:
             decision = "An index from 1 and one from 0 are taken to start at the same volume"
             return values, [Finding("axis", decision, "assumed", "If not, add a row of n/a.")]
         logger.info("%s starts %d volumes late, which are put back as gaps.", path.name, lag)
-        finding = Finding("axis", "runs that start late are put in step", "data", "their index")
-        return np.pad(values, ((lag, 0), (0, 0)), constant_values=np.nan), [finding]
+        return delayed(values, lag), [Finding("axis", IN_STEP, "data", "their index")]
 
     def _with_gaps(
         self, path: Path, values: np.ndarray, index: list[str], steps: np.ndarray
@@ -69,6 +70,11 @@ class Clock:
         placed = np.full((rows[-1] + 1, values.shape[1]), np.nan)
         placed[rows] = values
         return placed, [Finding("axis", "volumes that were cut out are gaps", "data", "the index")]
+
+
+def delayed(values: np.ndarray, n_volumes: int) -> np.ndarray:
+    """Put gaps in place of the volumes that were cut from a run's start."""
+    return np.pad(values.astype(float), ((n_volumes, 0), (0, 0)), constant_values=np.nan)
 
 
 def set_clocks(runs: Sequence[Run], is_locked: bool) -> dict[str, Clock]:

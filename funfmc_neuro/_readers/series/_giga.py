@@ -2,16 +2,15 @@
 
 from typing import Any
 
-import numpy as np
-
 from ..._errors import InputError
 from ..._limits import MAX_TIMES
 from ..._tables import read_number_table
 from ..runs import Run, named_schaefer
+from ._clock import delayed
 from ._table import Table, fixed_by, real_names
 
 SCRUBBED = "NumberOfVolumesDiscardedByMotionScrubbing"
-_NON_STEADY = "NumberOfVolumesDiscardedByNonsteadyStatesDetector"
+NON_STEADY = "NumberOfVolumesDiscardedByNonsteadyStatesDetector"
 
 
 def is_giga(run: Run, sidecar: dict[str, Any]) -> bool:
@@ -42,7 +41,7 @@ def read_giga(run: Run, sidecar: dict[str, Any], is_locked: bool) -> Table:
             f"{path} has {values.shape[1]} of {stated[0]} columns, and giga_connectome "
             f"does not say which parcels are missing, so it can't be aligned. {remedy}"
         )
-    n_dropped = sidecar.get(_NON_STEADY, 0)
+    n_dropped = sidecar.get(NON_STEADY, 0)
     if not isinstance(n_dropped, int) or not 0 <= n_dropped <= MAX_TIMES:
-        raise InputError(f"The sidecar of {path} gives {_NON_STEADY} as {n_dropped!r}. {remedy}")
-    return table._replace(values=np.pad(values, ((n_dropped, 0), (0, 0)), constant_values=np.nan))
+        raise InputError(f"The sidecar of {path} gives {NON_STEADY} as {n_dropped!r}. {remedy}")
+    return table._replace(values=delayed(values, n_dropped))

@@ -29,7 +29,7 @@ from ..runs import (
 from ._columns import Aligner
 from ._layout import ColumnNames, Columns, Layout
 from ._loose import loose_series
-from ._pipelines import cached_series, open_our_own, pipeline_series
+from ._pipelines import cached_series, open_our_own, pipeline_series, warn_of_cropping
 
 
 def load_timeseries(
@@ -154,12 +154,8 @@ class SeriesFiles:
         )
         tell(aligner.account[n_told:])
         cohort.provenance["account"] = as_records(self._account(aligner))
-        if "xcp" in provenance.source.lower() and (cohort.exclusions["kind"] == "volumes").any():
-            warn(
-                "XCP-D's runs differ in length, and were cropped at the end. If it ran with "
-                "--dummy-scans auto they differ at the start instead, and the subjects are out of "
-                "step: run it with a fixed number, or use --timing free."
-            )
+        if (cohort.exclusions["kind"] == "volumes").any():
+            warn_of_cropping(provenance.source, self.plan.runs)
         return cohort
 
     def _start(self) -> tuple[list[RunSeries], Provenance, Aligner]:

@@ -1,7 +1,7 @@
 """The series that pipelines write, and what the files beside them say."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -9,14 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from ..._cohort import Provenance, RunSeries
-from ..._errors import InputError
+from ..._cohort import Finding, Provenance, RunSeries
+from ..._errors import InputError, warn
+from ..._limits import MAX_TIMES
 from ..._tables import read_number_table
 from .._json import read_json
 from ..extraction import CachedRun, read_cached_run
 from ..runs import PTSERIES, Run, as_label, dataset_of, describe_pipeline, shared_entities
+from ._clock import IN_STEP, delayed
 from ._columns import Aligner
-from ._giga import SCRUBBED, is_giga, read_giga
+from ._giga import NON_STEADY, SCRUBBED, is_giga, read_giga
 from ._ptseries import open_ptseries
 from ._table import Table, fixed_by, without_hash
 from ._xcpd import read_xcpd
@@ -51,14 +53,15 @@ def pipeline_series(
 ) -> tuple[list[RunSeries], Provenance]:
     """Give the runs of XCP-D, giga_connectome or HALFpipe, and say how they were made."""
     series, unmarked = [], []
-    for run in runs:
-        sidecar = {
-            key: value for path in run.sidecars[::-1] for key, value in read_json(path).items()
-        }
+    sidecars = list(map(_sidecar, runs))
+    n_fewest = min(map(_dummy_scans, sidecars))
+    for run, sidecar in zip(runs, sidecars, strict=True):
         if is_giga(run, sidecar):
             read = partial(read_giga, run, sidecar, is_locked)
         else:
             read = partial(read_xcpd, run, aligner, is_locked)
+        if is_locked and (n_late := _dummy_scans(sidecar) - n_fewest):
+            read = partial(_put_in_step, read, n_late)
         if run.outliers is None and SCRUBBED not in sidecar:
             unmarked.append(run.files[0].name)
         series.append(aligner.series(run, read, t_r=_t_r(run), mean_fd=_mean_fd(run, sidecar)))
@@ -74,6 +77,38 @@ def pipeline_series(
     return series, provenance
 
 
+def warn_of_cropping(source: str, runs: Sequence[Run]) -> None:
+    """Warn where a pipeline may have cut runs at the start, and does not say by how much."""
+    if "xcp" in source.lower():
+        warn(
+            "XCP-D's runs differ in length, and were cropped at the end. If it ran with "
+            "--dummy-scans auto they differ at the start instead, and the subjects are out of "
+            "step: run it with a fixed number, or use --timing free."
+        )
+    elif "giga" in source.lower() and not all(NON_STEADY in _sidecar(run) for run in runs):
+        warn(
+            "giga_connectome's runs differ in length, and were cropped at the end. It cuts "
+            "non-steady-state volumes from the start, and these sidecars don't say how many, so "
+            "the subjects may be out of step: use a later version, or --timing free."
+        )
+
+
+def _sidecar(run: Run) -> dict[str, Any]:
+    return {key: value for path in run.sidecars[::-1] for key, value in read_json(path).items()}
+
+
+def _dummy_scans(sidecar: dict[str, Any]) -> int:
+    """Give the number of volumes that HALFpipe cut from a run's start."""
+    n_cut = sidecar.get("DummyScans")
+    return n_cut if isinstance(n_cut, int) and 0 <= n_cut <= MAX_TIMES else 0
+
+
+def _put_in_step(read: Callable[[], Table], n_late: int) -> Table:
+    table = read()
+    finding = Finding("axis", IN_STEP, "sidecar", "DummyScans in their sidecars")
+    return table._replace(values=delayed(table.values, n_late), findings=(*table.findings, finding))
+
+
 def _t_r(run: Run) -> float | None:
     if run.t_r is None and run.files[0].name.endswith(PTSERIES):
         return float(open_ptseries(run.files[0]).details.get("t_r", 0)) or None
@@ -82,7 +117,8 @@ def _t_r(run: Run) -> float | None:
 
 def _mean_fd(run: Run, sidecar: dict[str, Any]) -> float:
     """Give the mean framewise displacement if it is at hand. Only the report uses it."""
-    if isinstance(stated := sidecar.get("MeanFramewiseDisplacement"), int | float):
+    stated = sidecar.get("MeanFramewiseDisplacement", sidecar.get("FDMean"))
+    if isinstance(stated, int | float):
         return stated
     if run.motion:
         with suppress(ValueError):
