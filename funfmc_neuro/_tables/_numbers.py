@@ -106,6 +106,8 @@ def _has_index(body: list[list[str]], header: list[str] | None) -> bool:
         return True
     if header is not None and header[0].lower() in ("", "unnamed: 0"):
         return not any(map(is_missing, first))
+    if header is not None and not is_value(header[0]) and _counts_up(header[1:]):
+        return all(map(_is_whole, first))  # labels, in any order, beside a count of columns
     return _counts_up(first) and not _counts_up(last)
 
 

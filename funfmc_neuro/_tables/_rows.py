@@ -128,6 +128,7 @@ def _split(lines: list[str], separator: str) -> Numbered:
 def _choose_separator(lines: list[str]) -> str:
     """Take the first separator that splits most of the last lines, which are never a title."""
     content = [line for line in lines if line.strip() and not line.startswith("#")]
+    content = content or [line for line in lines if line.strip()]
     sample = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in content[-_SAMPLE_LINES:]]
     # Under a title, a short table's lines can be the minority.
     sample = sample[min(len(sample) // 2, _MAX_TITLE_LINES) :]
@@ -180,13 +181,18 @@ def names_in(line: str, n_columns: int) -> list[list[str]]:
     line = re.sub(r"(?i)^[#%\s]*((column|label|name|parcel|region|roi)s?\s*[:=])?", "", line)
     if listed := re.fullmatch(r"\s*[\[(](.*)[\])]\s*", line):  # a list, as Python prints it
         line = listed[1].replace("'", '"')
-    # A few words between spaces are more likely to be prose.
+    # A few words or phrases are more likely to be prose.
     separators = _SEPARATORS if n_columns > _MAX_TITLE_WORDS or "_" in line else _SEPARATORS[:-1]
     splits = []
     for separator in filter(line.__contains__, separators):
         with suppress(csv.Error):
             splits.append([cell for cell in _split([line], separator)[0][1] if cell.strip("#")])
-    return [cells for cells in splits if len(set(cells)) == len(cells)]
+    is_short = n_columns <= _MAX_TITLE_WORDS
+    return [
+        cells
+        for cells in splits
+        if len(set(cells)) == len(cells) and not (is_short and " " in "".join(cells))
+    ]
 
 
 def _with_header_above(rows: Numbered, lines: list[str]) -> Numbered:

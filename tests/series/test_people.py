@@ -73,9 +73,19 @@ def test_sessions_in_names_are_read_on_request(tmp_path):
     assert read(tmp_path, split_sessions=True).subjects[:2] == ["s0_ses-1", "s0_ses-2"]
 
 
-def test_two_groups_that_each_count_from_one_are_different_people(tmp_path):
-    names = [f"control{i:02}.txt" for i in range(7)] + ["patient00.txt"]
-    assert_array_equal(read(save_all(tmp_path, names, HALVES)).timeseries, HALVES)
+@pytest.mark.parametrize(
+    "names",
+    [
+        [f"control{i:02}" for i in range(7)] + ["patient00"],
+        [f"sub-{i}" for i in range(5)] + [f"vip{i}" for i in range(3)],
+        [f"{group}_rest{i}" for group in "AB" for i in range(4)],
+        [f"s{i}" for i in range(7, 15)],
+        [f"sub-{i}_task-motion" for i in range(8)],
+    ],
+)
+def test_ordinary_names_stay_different_people_in_silence(tmp_path, names):
+    save_all(tmp_path, [f"{name}.txt" for name in names], HALVES)
+    assert_array_equal(read(tmp_path).timeseries, HALVES)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,8 @@ from ._anomaly import Anomaly, unit_columns
 _ROWS, _VOLUMES, _PARCELS = 24, 300, 400  # The corner of the cohort that is looked at.
 _FEWEST_POSITIONS = 10
 _LEAST_SMOOTHNESS = 0.08
+_CLEAR_SMOOTHNESS = 0.3
+_FADING = 0.92
 _LEAST_EVENNESS = 3
 _CENTRED = 0.01
 
@@ -30,7 +32,7 @@ def swapped_axes(runs: list[StoredRun], parcels: np.ndarray) -> Anomaly | None:
         return Anomaly("swapped_axes", message)
     if len(parcels) < _FEWEST_POSITIONS or times > max(_LEAST_EVENNESS, columns):
         return None
-    if columns > least:
+    if columns > least or _only_columns_are_smooth(corner):
         evidence = "the series are smooth from parcel to parcel, rather than over time"
     elif all(_is_centred(values.T) and not _is_centred(values) for values in arrays):
         evidence = "each volume is centred on zero, and the parcels are not"
@@ -50,24 +52,46 @@ def _evenness(corner: np.ndarray) -> list[float]:
 
     Neighbouring parcels correlate too, but some pairs far more than others.
     """
-    for axis in (1, 2):
-        corner = corner - corner.mean(axis, keepdims=True)
-    corner = corner / corner.std(axis=(1, 2), keepdims=True).clip(min=1e-12)
-    if len(corner) >= _FEWEST_POSITIONS:
-        corner -= corner.mean(axis=0)  # What everyone shares makes any two subjects alike.
-    scores = []
+    corner, scores = _centred(corner), []
     for axis, size in enumerate(corner.shape):
         if size < _FEWEST_POSITIONS:
             scores.append(0.0)
             continue
-        slices = unit_columns(np.moveaxis(corner, axis, -1).reshape(-1, size))
-        steps = (slices[:, 1:] * slices[:, :-1]).sum(axis=0)
+        steps = _steps(corner, axis)
         typical = np.median(steps)
         # Parcels that are sorted by network are even but for a break at each border.
         has_break = steps.min() < min(typical / 2, typical - 9 * np.median(abs(steps - typical)))
         is_smooth = steps.mean() > _LEAST_SMOOTHNESS and not has_break
         scores.append(steps.mean() / max(steps.std(), 1e-6) if is_smooth else 0.0)
     return scores
+
+
+def _only_columns_are_smooth(corner: np.ndarray) -> bool:
+    """Tell a turned cohort that is too small to be even, as its rows are not smooth at all.
+
+    Parcels that are sorted by network don't pass: they differ at a border, and within a network
+    the next but one is as alike as the next.
+    """
+    corner = _centred(corner)
+    columns = _steps(corner, 2)
+    if columns.mean() < _CLEAR_SMOOTHNESS or _steps(corner, 1).mean() > _LEAST_SMOOTHNESS:
+        return False
+    near, far = (np.quantile(steps, 0.8) for steps in (columns, _steps(corner, 2, lag=2)))
+    return bool(columns.min() > 0 or far < _FADING * near)
+
+
+def _centred(corner: np.ndarray) -> np.ndarray:
+    for axis in (1, 2):
+        corner = corner - corner.mean(axis, keepdims=True)
+    corner = corner / corner.std(axis=(1, 2), keepdims=True).clip(min=1e-12)
+    # What everyone shares makes any two subjects alike.
+    return corner - corner.mean(axis=0) if len(corner) >= _FEWEST_POSITIONS else corner
+
+
+def _steps(corner: np.ndarray, axis: int, lag: int = 1) -> np.ndarray:
+    """Correlate each slice along an axis with a later one."""
+    slices = unit_columns(np.moveaxis(corner, axis, -1).reshape(-1, corner.shape[axis]))
+    return (slices[:, lag:] * slices[:, :-lag]).sum(axis=0)
 
 
 def _is_centred(values: np.ndarray) -> bool:

@@ -50,7 +50,7 @@ def identify(files: Sequence[File], selection: Selection) -> People:
     # Sessions are joined only on request, as BIDS sessions are.
     patterns = [*_RUN_NAMES, _SESSION] if selection.chooses("ses") else _RUN_NAMES
     split = [_split_run_name(name, patterns) for name in names]
-    if 1 < len({person for person, _ in split}) < len(names):
+    if _are_runs(names, [person for person, _ in split]):
         names = _without_common_ending([person for person, _ in split])
         plain = [File(f.path, f.entities | run) for f, (_, run) in zip(plain, split, strict=True)]
         evidence = "the files' names, without the well-known names of runs"
@@ -83,8 +83,12 @@ def repeated_person(subjects: Iterable[str]) -> Finding | None:
 
 def _crossed_names(subjects: Iterable[str]) -> Finding | None:
     """Find names like ``01_a``, ``01_b`` and ``02_a``: a number, and an ending that recurs."""
-    matches = (re.fullmatch(r"(\D*\d+)(\D.*)", subject) for subject in dict.fromkeys(subjects))
-    parts = [match.groups() for match in matches if match and not _GROUP.search(match[1])]
+    parts = [
+        (subject[: number.end()], subject[number.end() :])
+        for subject in dict.fromkeys(subjects)
+        for number in re.finditer(r"\d(?=\D)", subject)
+        if not _GROUP.search(subject[: number.end()])
+    ]
     endings = Counter(ending for _, ending in parts)
     first: dict[str, str] = {}
     for number, ending in parts:
@@ -98,6 +102,15 @@ def _two_people(one: str, other: str) -> Finding:
     if re.search(f"(?i){_SESSION}", one):
         remedy += " If they are sessions, --session-id or --split-sessions reads them so."
     return Finding("person", f"{one} and {other} are taken to be two people", "assumed", remedy)
+
+
+def _are_runs(names: Sequence[str], people: Sequence[str]) -> bool:
+    """Tell several people's runs from two groups' people, as in ``A_rest1`` to ``B_rest20``."""
+    counts = Counter(people)
+    if not 1 < len(counts) < len(names):
+        return False
+    are_ids = all(re.search(r"\d", person) for person in counts)
+    return are_ids or len(counts) >= max(counts.values()) or "run" in names[0].lower()
 
 
 def _are_tasks(files: Sequence[File]) -> bool:

@@ -19,7 +19,7 @@ ARRAY_EXTENSIONS = (".npz", ".npy", ".mat", ".nii")
 _KNOWN_FILES = {
     "it is named as motion parameters are": re.compile(
         r"^(rp_.*\.txt$|Movement_(Regressors|\w+RMS)|dfile[._]|motion_.*\.1D$|outcount[._]|censor_)"
-        r"|(?i:(^|[-_.])(motion|movement|movpar|mcf|realign(ment)?|fd)"
+        r"|(?i:(^|[-_.])(?<!task-)(motion|movement|movpar|mcf|realign(ment)?|fd)"
         r"([-_]?par(am(eter)?)?s?)?(\.gz)?\.\w+$|\.par$|desc-(movement|motion)Param)"
     ),
     "it is named as a pipeline's own working file is": re.compile(
@@ -30,6 +30,7 @@ _KNOWN_FILES = {
 _COPY = re.compile(r"(?i)(?<![a-z])(copy|kopie|copie|backup|bak|old|orig)(?![a-z])|\(\d+\)$")
 _RUN_NUMBER = re.compile(r"(?i)(run|rest|ses|session|visit)[-_ ]?\d|_[a-z]+-[a-z0-9]")
 _MOTION_COLUMNS = 6
+_SMALLEST_GROUP = 3
 _ROWS_SEEN = 4
 
 
@@ -129,9 +130,11 @@ def _odd_names(files: Sequence[File]) -> Reasons:
         usual = _like_the_most({path: stems[path] for path in numbered})
     else:
         return {}
+    patterns = Counter(re.sub(r"\d+", "0", stem) for stem in stems.values())
     return {
         path: f"its name does not follow the others', such as {min(usual).name}"
-        for path in stems.keys() - usual
+        for path, stem in stems.items()
+        if path not in usual and patterns[re.sub(r"\d+", "0", stem)] < _SMALLEST_GROUP
     }
 
 

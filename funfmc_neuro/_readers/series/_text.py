@@ -16,17 +16,19 @@ from ._columns import recognise
 from ._layout import Layout
 from ._table import Table, fixed_by, real_names
 
+_FEW_ROWS = 4
 _VOLUME = re.compile(r"(?i)(time[-_ ]?(point)?|vol(ume)?|frame|scan|tp|tr|(?P<bare>t))[-_ .]?\d+")
 
 
 def read_text_run(
-    path: Path, atlas: Atlas | None, layout: Layout, clock: Clock, known: Finding | None = None
+    path: Path, atlas: Atlas | None, layout: Layout, clock: Clock, is_upright: bool = False
 ) -> Table:
-    """Read a table with one column or one row for each parcel. Its axis may be `known` already."""
+    """Read a table with one column or one row for each parcel.
+
+    A pipeline's table `is_upright`, even if it has as many volumes as parcels.
+    """
     table = read_number_table(path)
-    if path.suffix == ".netts":
-        known = fixed_by("AFNI's netts files", "columns")
-    axis, is_turned = _time_axis(path, table, atlas, layout, known)
+    axis, is_turned = _time_axis(path, table, atlas, layout, is_upright)
     if is_turned:
         values, labels = _split_labels(table)
         run = Table(values.T, real_names(labels, atlas), (axis,))
@@ -38,13 +40,12 @@ def read_text_run(
 
 
 def _time_axis(
-    path: Path, table: NumberTable, atlas: Atlas | None, layout: Layout, known: Finding | None
+    path: Path, table: NumberTable, atlas: Atlas | None, layout: Layout, is_upright: bool
 ) -> tuple[Finding, bool]:
     """Go by the parcels' names, the user, the format, other names and then the shape."""
     values, header, index = table
     names = real_names(header, atlas)
     row_names = real_names(index) if index and not is_value(index[0]) else None
-    stated = layout.axis_finding() or known
     for axis, labels in [("columns", row_names), ("rows", names)]:
         if labels and _are_parcels(labels, atlas):
             if layout.time_axis not in (None, axis):
@@ -53,11 +54,13 @@ def _time_axis(
                     f"{layout.time_axis} would have its volumes. Leave that option out."
                 )
             return Finding("axis", axis, "name", "where the parcels' names stand"), axis != "rows"
-    if stated:
-        return stated, stated.decision != "rows"
-    if names and _are_volumes(names, has_index=index is not None):
+    if stated := layout.axis_finding():
+        return stated, layout.time_axis == "columns"
+    if path.suffix == ".netts":
+        return fixed_by("AFNI's netts files", "columns"), True
+    if names and _are_volumes(names, has_names=row_names is not None):
         return Finding("axis", "columns", "name", "a header that counts volumes"), True
-    if row_names and not _are_volumes(row_names, has_index=True) and len(set(row_names)) > 1:
+    if row_names and not _are_volumes(row_names, has_names=True) and len(set(row_names)) > 1:
         if names is None:
             raise InputError(
                 f"{path} has names such as {row_names[0]!r} in its first column and none in a "
@@ -69,10 +72,15 @@ def _time_axis(
     if names:
         return Finding("axis", "rows", "name", "the header, which names the columns"), False
     n_parcels = layout.n_parcels(len(atlas.parcels) if atlas else None)
-    shape = values.shape
+    shape, unlabelled = values.shape, _split_labels(table)[0].shape
     if len(values) == n_parcels:  # a column of labels is no volume
-        shape = _split_labels(table)[0].shape
-    axes = find_axes(str(path), shape, n_parcels, is_upright=header is not None)
+        shape = unlabelled
+    elif shape != unlabelled and len(values) > _FEW_ROWS:
+        raise InputError(
+            f"{path} has whole numbers in its first column, which look like the labels of parcels "
+            f"and not like a signal. {TURN_REMEDY}"
+        )
+    axes = find_axes(str(path), shape, n_parcels, is_upright=is_upright or header is not None)
     return axes.finding, axes.transpose
 
 
@@ -86,8 +94,9 @@ def _split_labels(table: NumberTable) -> tuple[np.ndarray, list[str] | None]:
     return values, index
 
 
-def _are_volumes(names: list[str], has_index: bool) -> bool:
-    return all((m := _VOLUME.fullmatch(name)) and (has_index or not m["bare"]) for name in names)
+def _are_volumes(names: list[str], has_names: bool) -> bool:
+    """Tell names like ``timepoint_1``. ``t1`` counts only where the other side `has_names`."""
+    return all((m := _VOLUME.fullmatch(name)) and (has_names or not m["bare"]) for name in names)
 
 
 def _are_parcels(names: list[str], atlas: Atlas | None) -> bool:

@@ -6,7 +6,7 @@ from ..runs import PTSERIES, Run, atlas_label, bundled_atlas, named_schaefer
 from ._clock import Clock
 from ._columns import Aligner
 from ._ptseries import read_ptseries
-from ._table import Table, fixed_by
+from ._table import Table
 from ._text import read_text_run
 
 
@@ -16,10 +16,8 @@ def read_xcpd(run: Run, aligner: Aligner, is_locked: bool) -> Table:
     if path.name.endswith(PTSERIES):
         table = read_ptseries(path)
     else:
-        known = fixed_by("a pipeline's *_timeseries.tsv")
-        table = read_text_run(
-            path, stated or aligner.atlas, aligner.layout, Clock(is_locked), known
-        )
+        atlas = stated or aligner.atlas
+        table = read_text_run(path, atlas, aligner.layout, Clock(is_locked), is_upright=True)
     if stated and table.names is None and atlas_label(run.entities).startswith("4S"):
         raise InputError(f"{path} has lost its header of parcel names. Use XCP-D's own file.")
     if run.outliers:
