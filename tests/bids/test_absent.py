@@ -3,7 +3,7 @@
 import pytest
 from numpy.testing import assert_array_equal
 
-from funfmc_neuro import FunFMCWarning, InputError, find_runs
+from funfmc_neuro import FunFMCWarning, InputError, find_runs, load_timeseries
 from tests.bids.study import BOLD, CONFOUNDS, SIDECAR, SPACE, place, stems, touch, write_run
 
 UNFINISHED = ["desc-coreg_boldref.nii.gz", "from-boldref_to-T1w_mode-image_desc-coreg_xfm.txt"]
@@ -33,6 +33,14 @@ def test_fmripreps_lower_levels_are_told_to_run_in_full(root, more, folder):
     touch(root / folder, stems(2), [*UNFINISHED, *more])
     with pytest.raises(InputError, match="--level full"):
         find_runs(root)
+
+
+def test_our_own_run_with_no_number_is_not_taken_for_a_joined_one(root, load, tmp_path):
+    for run in ("", "_run-1", "_run-2"):
+        write_run(root, f"sub-1_task-a{run}")
+    expected = load(cache_dir=tmp_path / "out")
+    assert expected.run_lengths == (60, 60, 60)
+    assert_array_equal(load_timeseries(tmp_path / "out").timeseries, expected.timeseries)
 
 
 def test_an_unknown_entity_is_a_version_to_choose_and_never_another_run(root, load):

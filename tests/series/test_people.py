@@ -59,12 +59,27 @@ def test_well_known_names_of_runs_are_joined_in_order(tmp_path, name, runs, subj
 
 @pytest.mark.parametrize(
     "endings",
-    [("_visit1", "_visit2"), ("_pre", "_post"), ("a", "b"), ("_1", "_2"), (".r01", ".r02")],
+    [
+        ("_visit1", "_visit2"),
+        ("_pre", "_post"),
+        ("a", "b"),
+        ("", "_gsr"),
+        ("_1", "_2"),
+        (".r01", ".r02"),
+    ],
 )
 def test_other_names_that_may_be_one_persons_get_a_warning(tmp_path, endings):
     save_all(tmp_path, [f"s{i}{ending}.txt" for i in range(4) for ending in endings], HALVES)
     with pytest.warns(FunFMCWarning, match="taken to be two people.*table of runs"):
         assert answers(read(tmp_path), "person") == ["assumed"]
+
+
+def test_a_file_that_may_join_a_persons_runs_gets_a_warning(tmp_path):
+    save_all(tmp_path, [f"sub-{i}_run-{n}.txt" for i in range(4) for n in (1, 2)], HALVES)
+    save_all(tmp_path, [f"sub-{i}_all.txt" for i in range(4)], plant(seed=1))
+    with pytest.warns(FunFMCWarning, match=r"sub-0_all.txt is taken to be a run.*--run-id"):
+        read(tmp_path)
+    assert_array_equal(read(tmp_path, runs=[1, 2]).timeseries, SERIES)
 
 
 def test_sessions_in_names_are_read_on_request(tmp_path):

@@ -38,6 +38,13 @@ def test_one_account_is_told_everywhere(simulation, tmp_path, capsys):
     assert [own["basis"] for own in account] == ["name", "name", "option", "option"]
 
 
+def test_a_dry_run_lists_series_that_cannot_be_read(tmp_path, capsys):
+    (tmp_path / "sub-1.csv").touch()
+    assert fit(tmp_path, "-o", tmp_path / "out", "--dry-run") == 0
+    listing, log = capsys.readouterr()
+    assert "sub-1.csv" in listing and "sub-1.csv is empty" in log
+
+
 def test_the_app_takes_a_table_of_runs(tmp_path, capsys):
     small_atlas(tmp_path)
     series = np.random.default_rng(0).normal(size=(2, 20, N_PARCELS))

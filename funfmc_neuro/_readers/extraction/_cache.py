@@ -22,14 +22,13 @@ from ..._files import protect_text, restore_text, write_json, write_text
 from ..._version import __version__
 from .._json import read_json
 from ..denoise import MATRIX_COLUMN
-from ..runs import Run, is_denoised, parse_name, shared_entities
+from ..runs import SERIES_VERSION_KEY, Run, is_denoised, parse_name, shared_entities
 from ._binary import binary_path, read_arrays, write_arrays
 from ._recipe import RECIPE, Recipe
 from ._steps import Extracted
 
 FORMAT_VERSION = 2
 
-_VERSION_KEY = "FunFMCSeriesVersion"
 _REQUIRED_KEYS = (
     *("Recipe", "Settings", "Atlas", "Inputs", "SeriesChecksum", "NumberOfVolumes"),
     *("MeanFramewiseDisplacement", "Confounds", "Warnings", "Coverage", "Scale"),
@@ -124,7 +123,7 @@ def read_cached_run(path: Path) -> CachedRun | None:
         sidecar = read_json(path.with_suffix(".json"))
     except InputError:
         return None
-    version = sidecar.get(_VERSION_KEY)
+    version = sidecar.get(SERIES_VERSION_KEY)
     if version is None:
         return None
     if isinstance(version, int | float) and version > FORMAT_VERSION:
@@ -142,7 +141,7 @@ def read_cached_run(path: Path) -> CachedRun | None:
 
 def _checked(sidecar: dict[str, Any]) -> dict[str, Any]:
     """Check a sidecar, and give it in today's format, with arrays in place of long lists."""
-    if sidecar[_VERSION_KEY] == 1:
+    if sidecar[SERIES_VERSION_KEY] == 1:
         sidecar = sidecar | _IMPLIED_BY_FORMAT_1
     elif sidecar.get("SidecarChecksum") != _sidecar_checksum(sidecar):
         raise ValueError("it has changed since it was written")
@@ -175,7 +174,7 @@ def write_cached_run(recipe: Recipe, extracted: Extracted, names: Sequence[str])
     text = header.getvalue() + body.replace("nan", "n/a")
 
     sidecar = {
-        _VERSION_KEY: FORMAT_VERSION,
+        SERIES_VERSION_KEY: FORMAT_VERSION,
         **({"RepetitionTime": extracted.t_r} if extracted.t_r else {}),
         **({"Subject": recipe.run.subject} if recipe.run.is_listed else {}),
         "NumberOfVolumes": len(extracted.values),

@@ -15,8 +15,8 @@ from ._names import (
     stem_of,
 )
 from ._people import count_people, repeated_person
-from ._plan import Plan, plan_images, plan_series, require_readable, why_unreadable
+from ._plan import Plan, plan_images, plan_series, require_readable
 from ._run import Run
 from ._selection import Filters, Labels, Selection
-from ._series_files import holds_series, is_pipeline_series
+from ._series_files import SERIES_VERSION_KEY, holds_series, is_pipeline_series
 from ._strays import is_symmetric

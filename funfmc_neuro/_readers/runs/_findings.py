@@ -7,8 +7,9 @@ from ..._atlas import Atlas
 from ..._cohort import Basis, Finding, listed
 from ..._wording import count
 from ._folders import VOLUME_EXTENSIONS
-from ._names import atlas_space
+from ._names import atlas_space, run_label
 from ._run import Run
+from ._series_files import is_our_own
 from ._versions import mixed_versions
 
 
@@ -26,7 +27,30 @@ def run_findings(runs: Sequence[Run], is_listed: bool = False) -> list[Finding]:
     if is_listed:
         return [Finding("run", decision, "option", "the table of runs")]
     evidence = "the files' names" if any(run.label for run in runs) else "each having one file"
-    return [Finding("run", decision, "name", evidence), *mixed_versions([r.entities for r in runs])]
+    doubts = [*mixed_versions([run.entities for run in runs]), *_possibly_joined(runs)]
+    return [Finding("run", decision, "name", evidence), *doubts]
+
+
+def _possibly_joined(runs: Sequence[Run]) -> list[Finding]:
+    """Notice a run with no number beside several numbered ones, which it may repeat.
+
+    Neither fMRIPrep nor funfmc-neuro ever joins runs.
+    """
+    parts = Counter(
+        (run.subject, run_label({k: v for k, v in run.entities.items() if k not in left_out}))
+        for run in runs
+        for left_out in ({"run"}, {"dir"}, {"run", "dir"})
+        if left_out <= run.entities.keys()
+    )
+    for run in runs:
+        is_fmripreps = run.entities.get("suffix") == "bold" and (
+            run.entities.get("desc", "preproc") == "preproc" or "AROMA" in run.entities["desc"]
+        )
+        if parts[run.subject, run.label] > 1 and not is_fmripreps and not is_our_own(run.files[0]):
+            decision = f"{run.files[0].name} is taken to be a run of its own, beside labelled ones"
+            remedy = "If it joins those, choose them with --run-id or --bids-filter-file."
+            return [Finding("run", decision, "assumed", remedy)]
+    return []
 
 
 def image_findings(run: Run, atlas: Atlas, basis: Basis, evidence: str) -> list[Finding]:

@@ -86,7 +86,7 @@ def _crossed_names(subjects: Iterable[str]) -> Finding | None:
     parts = [
         (subject[: number.end()], subject[number.end() :])
         for subject in dict.fromkeys(subjects)
-        for number in re.finditer(r"\d(?=\D)", subject)
+        for number in re.finditer(r"\d(?!\d)", subject)
         if not _GROUP.search(subject[: number.end()])
     ]
     endings = Counter(ending for _, ending in parts)

@@ -17,7 +17,7 @@ from ._atlas_names import atlas_label, choose_atlas
 from ._folders import IMAGE_EXTENSIONS, LEVEL_REMEDY, VOLUME_EXTENSIONS, File, Reasons
 from ._names import PTSERIES, Entities, acquisition, atlas_space, run_key, unknown_entities
 from ._selection import Selection
-from ._series_files import is_pipeline_series
+from ._series_files import is_our_own, is_pipeline_series
 from ._versions import how_to_choose, require_one_version
 
 _SPACES = (
@@ -107,7 +107,11 @@ def joined_runs(files: Sequence[File]) -> Reasons:
         if left_out <= entities.keys()
     }
     reason = "it joins runs that are read one by one"
-    return {path: reason for path, entities in own.items() if frozenset(entities.items()) in joined}
+    return {
+        path: reason
+        for path, entities in own.items()
+        if frozenset(entities.items()) in joined and not is_our_own(path)
+    }
 
 
 def _keep_one_form(

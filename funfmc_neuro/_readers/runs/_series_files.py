@@ -4,15 +4,19 @@ import logging
 import os
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from ..._cohort import natural_key
 from ..._errors import InputError
+from .._json import read_json
 from ._folders import File, Reasons, has_bold, pipeline_folders, unplaced_images, walk
 from ._names import PTSERIES, Entities, parse_name, stem_of
 from ._strays import find_strays, holds_images, why_not_series
 
 _log = logging.getLogger(__name__)
+
+SERIES_VERSION_KEY = "FunFMCSeriesVersion"
 
 _EXTENSIONS = (".npz", ".npy", ".mat", ".tsv", ".csv", ".txt", ".1d", ".dat", ".netts", PTSERIES)
 _NOT_SERIES = re.compile(
@@ -71,6 +75,13 @@ def is_pipeline_series(entities: Entities) -> bool:
         and entities.get("desc") != "confounds"
         and ("atlas" in entities or "seg" in entities)
     )
+
+
+def is_our_own(path: Path) -> bool:
+    """Tell a table that funfmc-neuro extracted, and so one that joins no runs."""
+    with suppress(InputError):
+        return SERIES_VERSION_KEY in read_json(path.with_suffix(".json"))
+    return False
 
 
 def _may_be_series(file: File) -> bool:

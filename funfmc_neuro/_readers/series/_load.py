@@ -1,5 +1,6 @@
 """From series files to a cohort."""
 
+import logging
 import math
 import os
 from collections.abc import Iterable, Sequence
@@ -24,12 +25,13 @@ from ..runs import (
     is_run_table,
     plan_series,
     require_readable,
-    why_unreadable,
 )
 from ._columns import Aligner
 from ._layout import ColumnNames, Columns, Layout
 from ._loose import loose_series
 from ._pipelines import cached_series, open_our_own, pipeline_series, warn_of_cropping
+
+logger = logging.getLogger(__name__)
 
 
 def load_timeseries(
@@ -140,9 +142,14 @@ class SeriesFiles:
 
     def preview(self) -> Plan:
         """Give the plan, and tell the account as far as the first run settles it."""
-        if not why_unreadable(self.plan.runs):
+        plan = self.plan
+        try:
+            require_readable(plan.runs)
             self._start()
-        return self.plan
+        except InputError as error:  # The list of files may be what explains it.
+            tell(plan.account)
+            logger.warning("The series could not be read as they are. %s", error)
+        return plan
 
     def cohort(self) -> Cohort:
         """Read the series, and build the cohort."""
