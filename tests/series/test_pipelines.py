@@ -304,3 +304,12 @@ def test_giga_connectomes_unexplained_lengths_are_a_warning(tmp_path, series):
         write(tmp_path, i, GIGA_NAMES[0].format(100, "Simple"), values)
     with pytest.warns(FunFMCWarning, match="may be out of step"):
         load_timeseries(tmp_path)
+
+
+def test_abcds_ptseries_are_chosen_by_their_atlas(tmp_path, series):
+    for i, values in enumerate(series):
+        for atlas, part in [("Gordon2014", values[:, :5]), ("HCP2016", values[:, 5:9])]:
+            name = f"sub-{i}_task-rest_bold_atlas-{atlas}_desc-filtered_timeseries.ptseries.nii"
+            write_ptseries(tmp_path / f"sub-{i}/func/{name}", part, "abcde"[: part.shape[1]])
+    cohort = load_timeseries(tmp_path, filters={"atlas": "HCP2016"}, standardize="none")
+    np.testing.assert_array_equal(cohort.timeseries, series[..., 5:9])
