@@ -1,6 +1,6 @@
 """Parcel tables with their volumes and surfaces: the bundled atlases, and users' own."""
 
-from ._base import MESH_SIZES, Atlas
+from ._base import MESH_SIZES, Atlas, warn_of_cortex_alone
 from ._bundled import fslr_sulcal_depth, fslr_surface
 from ._describe import describe, describe_parcels, origins
 from ._extended import with_extra_parcels

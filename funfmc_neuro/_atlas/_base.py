@@ -9,6 +9,8 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
+from .._errors import warn
+from .._wording import count
 from ._structures import STRUCTURES, structure_of
 
 PARCEL_COLUMNS = ["index", "name", "hemisphere", "network", "color"]
@@ -75,6 +77,14 @@ class Atlas(ABC):
         """Whether each parcel lies outside the cortex, in the cerebellum and brainstem too."""
         named = self.parcels["name"].map(structure_of).notna()
         return (named | self.parcels["network"].isin(STRUCTURES)).to_numpy()
+
+    @property
+    def cortex_alone(self) -> "Atlas | None":
+        """A dlabel without its subcortical parcels, which serves for data that hold none of them.
+
+        It is None for any other atlas, and for a dlabel that has only one kind of parcel.
+        """
+        return None
 
     @property
     def cifti_structures(self) -> dict[str, int]:
@@ -145,6 +155,15 @@ class Atlas(ABC):
 
     def __repr__(self) -> str:
         return f"<Atlas {self.name}: {len(self.parcels)} parcels>"
+
+
+def warn_of_cortex_alone(atlas: Atlas, cause: str) -> str:
+    """Warn that `cause` limits `atlas` to its `cortex_alone`, and give the words for the record."""
+    n_deep = int(atlas.is_subcortical.sum())
+    return warn(
+        f"{cause}, so only the cortex of {atlas.name} is used: "
+        f"{count(len(atlas.parcels) - n_deep, 'parcel')}, without the {n_deep} outside it."
+    )
 
 
 def hash_arrays(*arrays: np.ndarray) -> str:

@@ -50,6 +50,13 @@ class CustomAtlas(Atlas):
             return super().is_subcortical
         return ~np.isin(self.parcels["index"], self.vertices)
 
+    @cached_property
+    def cortex_alone(self) -> "CustomAtlas | None":
+        if self.vertices is None or (deep := self.is_subcortical).all() or not deep.any():
+            return None
+        parcels = self.parcels[~deep].reset_index(drop=True)
+        return CustomAtlas(self.name, parcels, vertices=self.vertices)
+
     def supports(self, space: str) -> bool:
         if space in MESH_SIZES or space.startswith(("fsaverage", "fsnative")):
             return self._has_mesh(space)

@@ -12,7 +12,7 @@ from .._errors import InputError, warn
 from .._wording import count
 from ._custom import CustomAtlas
 from ._matching import match_atlas
-from ._parcel_table import complete_table, read_parcel_table
+from ._parcel_table import complete_table, is_background, read_parcel_table
 from ._structures import side_of
 from ._surfaces import is_surface_file, read_surfaces
 from ._template import find_template
@@ -38,11 +38,25 @@ def read_custom_atlas(paths: Sequence[Path], labels: Path | None) -> CustomAtlas
 def _read_surface_atlas(name: str, paths: Sequence[Path], labels: Path | None) -> CustomAtlas:
     vertices, image, own = read_surfaces(paths)
     table = read_parcel_table(labels) if labels else own
+    cortex = own[own["index"].isin(np.unique(vertices))]
+    if labels and 0 < len(cortex) < len(own) and not _names_all(table, own):
+        warn(
+            f"{labels.name} does not name all the parcels that {paths[0].name} has outside the "
+            f"cortex ({len(own) - len(cortex)}), so they are left out. To keep them, name each."
+        )
+        own, image = cortex, None
     indices = own["index"].to_numpy()
     parcels = complete_table(table, indices, labels or paths[0], own, cortical=vertices)
     _check_sides(parcels, parcels["name"].map(side_of), parcels["hemisphere"], paths[0])
     voxels = None if image is None else PackedLabels.of(image)
     return CustomAtlas(name, parcels, voxels=voxels, vertices=vertices)
+
+
+def _names_all(table: pd.DataFrame, own: pd.DataFrame) -> bool:
+    names = table["name"].dropna()
+    if "index" in table:
+        return bool(own["index"].isin(table["index"][names.index]).all())
+    return sum(not is_background(name) for name in names) >= len(own)
 
 
 def _read_volume_atlas(name: str, path: Path, labels: Path | None) -> CustomAtlas:

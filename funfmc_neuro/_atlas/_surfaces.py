@@ -57,8 +57,12 @@ def read_surfaces(paths: Sequence[Path]) -> Surfaces:
         indices |= set(np.unique(voxels.dataobj).tolist()) - {0}
     rows = [(i, *legend.get(i, (f"parcel_{i}", None)), sides.get(i)) for i in sorted(indices)]
     table = pd.DataFrame(rows, columns=["index", "name", "color", "hemisphere"])
-    if table["name"].duplicated().any():
-        table["name"] = (table["hemisphere"] + "_" + table["name"]).fillna(table["name"])
+    # The cortex's names do not depend on the subcortex's, so that they serve without it too.
+    is_cortical = table["index"].isin(left | right)
+    for part, among in [(is_cortical, is_cortical), (~is_cortical, table.index)]:
+        if table["name"].loc[among].duplicated().any():
+            sided = (table["hemisphere"] + "_" + table["name"]).fillna(table["name"])
+            table["name"] = sided.where(part, table["name"])
     return Surfaces(labels, voxels, table)
 
 
@@ -88,12 +92,15 @@ def _read_dlabel(path: Path) -> tuple[np.ndarray, nib.Nifti1Image | None, Legend
     values = _clear_background(values, legend)
 
     sizes = {models.nvertices.get(cortex) for cortex in _CORTICES}
+    voxels = _voxel_labels(models, values)
+    if sizes == {None} and voxels is not None:
+        return np.zeros((2, MESH_SIZES["fsLR"]), values.dtype), voxels, legend
     if sizes - set(MESH_SIZES.values()) or len(sizes) > 1:
         raise ValueError("it needs both hemispheres, on fsLR 32k or fsaverage")
     labels = np.zeros((2, sizes.pop()), dtype=values.dtype)
     for side, cortex in zip(labels, _CORTICES, strict=True):
         side[models.vertex[models.name == cortex]] = values[models.name == cortex]
-    return labels, _voxel_labels(models, values), legend
+    return labels, voxels, legend
 
 
 def _voxel_labels(models: nib.cifti2.BrainModelAxis, values: np.ndarray) -> nib.Nifti1Image | None:

@@ -1,5 +1,6 @@
 """The container that keeps series and their labels together."""
 
+import logging
 import math
 from collections import Counter
 from dataclasses import dataclass, field, replace
@@ -21,6 +22,8 @@ from ._sessions import person_and_session
 
 if TYPE_CHECKING:
     from .._atlas import Atlas
+
+_log = logging.getLogger(__name__)
 
 
 class Exclusion(NamedTuple):
@@ -218,6 +221,10 @@ class Cohort:
                 )
             check_distinct(names, f"The cohort's {what}")
             object.__setattr__(self, what, names)
+        cortex = self.atlas.cortex_alone if self.atlas else None
+        if cortex and self.labels == list(cortex.parcels["name"]):
+            _log.info("The labels are those of the cortex of %s, which is used alone.", cortex.name)
+            object.__setattr__(self, "atlas", cortex)
         if self.atlas is not None and self.labels != list(self.atlas.parcels["name"]):
             raise InputError(
                 f"The labels are not the parcels of {self.atlas.name} in its order. "

@@ -1,5 +1,6 @@
 """Putting a model's loadings, or any values, in the order of an atlas's parcels."""
 
+import logging
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -13,6 +14,8 @@ from .._estimator import FunFMC, result_of
 from .._version import __version__
 
 MapSource: TypeAlias = FunFMC | ArrayLike | pd.Series | pd.DataFrame
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,7 @@ def _from_model(model: FunFMC, atlas: AtlasLike | None) -> ParcelMaps:
             "The model was fitted without an atlas, so its parcels have no place in the brain. "
             "If you know the atlas and its order, pass it, such as atlas='Schaefer200-17'."
         )
-    _check_length(len(model.loadings_), atlas)
+    atlas = _fitted_to(len(model.loadings_), atlas)
     names = model.parcels_["name"]
     unlabelled = [f"parcel_{position}" for position in range(1, len(names) + 1)]
     if list(names) not in (unlabelled, [str(index) for index in atlas.parcels["index"]]):
@@ -109,7 +112,7 @@ def _from_values(source: ArrayLike | pd.Series | pd.DataFrame, atlas: Atlas) -> 
         raise InputError(
             f"The values have shape {values.shape}. Pass (n_parcels,) or (n_parcels, n_maps)."
         )
-    _check_length(len(values), atlas)
+    atlas = _fitted_to(len(values), atlas)
     if np.isinf(values).any():
         raise InputError("Some values are infinite. Clip them, or set them to NaN.")
     values = values.reshape(len(values), -1)
@@ -131,12 +134,19 @@ def _in_atlas_order(table: pd.Series | pd.DataFrame, atlas: Atlas) -> pd.Series 
             f"The row label {refused[0]!r} is repeated, or is not a parcel {key} of {atlas.name}. "
             "Label one row for each parcel with set_index('name') or set_index('index')."
         )
+    if (cortex := atlas.cortex_alone) and set(labels) == set(cortex.parcels[key]):
+        return table.reindex(cortex.parcels[key])
     return table.reindex(known)
 
 
-def _check_length(n_rows: int, atlas: Atlas) -> None:
+def _fitted_to(n_rows: int, atlas: Atlas) -> Atlas:
+    """Give the atlas, or the cortex of a dlabel, whichever has a parcel for each row."""
+    if (cortex := atlas.cortex_alone) and n_rows == len(cortex.parcels):
+        logger.info("The %d rows are those of the cortex of %s, used alone.", n_rows, atlas.name)
+        return cortex
     if n_rows != len(atlas.parcels):
         raise InputError(
             f"There are {n_rows} rows of values, and {atlas.name} has {len(atlas.parcels)} "
             "parcels. Pass one row for each parcel, in the atlas's order."
         )
+    return atlas

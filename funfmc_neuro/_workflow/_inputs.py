@@ -26,14 +26,14 @@ class Images(ImageDataset):
     def extract(self, analysis: Analysis) -> list[Outcome]:
         """Bring the cached series up to date."""
         outcomes = self.update_cache(analysis.output_dir, analysis.n_jobs, analysis.label)
-        describe_dataset(analysis, self.atlas)
+        describe_dataset(analysis, self.used_atlas)
         return outcomes
 
     def load(self, analysis: Analysis) -> tuple[Cohort, Atlas | None]:
         """Give the cohort, and the atlas to draw its maps with."""
         self.warn_of_other_settings(analysis.output_dir, analysis.label)
         cohort = self.cohort(self.extract(analysis), analysis.output_dir)
-        atlas = self.atlas.pinned(analysis.output_dir)
+        atlas = self.used_atlas.pinned(analysis.output_dir)
         # Surface runs need no volume, so the lack of one must not stop their analysis.
         may_lack_volume = self.plan.space.startswith("fs") and atlas.offline_space is None
         return cohort, for_maps(atlas) if may_lack_volume else atlas

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from funfmc_neuro import FunFMCWarning, InputError, find_runs, load_atlas
+from funfmc_neuro import FunFMCWarning, InputError, find_runs, load_atlas, load_bids
 from funfmc_neuro._atlas._parcel_table import read_parcel_table
 
 MNI, FSL = "MNI152NLin2009cAsym", "MNI152NLin6Asym"
@@ -104,6 +104,29 @@ def test_an_atlas_is_used_only_in_its_own_age_cohort(tmp_path, spelling):
     if "cohort" in spelling:
         with pytest.warns(FunFMCWarning, match="cohort-2, cohort-8"):
             find_runs(tmp_path / "in", atlas=write(tmp_path / "tpl-MNIInfant_dseg.nii"))
+
+
+@pytest.mark.filterwarnings("ignore:.*No brain mask")
+@pytest.mark.parametrize("spelling", ["MNIInfant:cohort-{}", "MNIInfant+{}"])
+def test_a_table_of_runs_is_held_to_the_age_cohort_too(tmp_path, spelling):
+    rows = ["subject,path,space"]
+    for subject, cohort in [(1, 8), (2, 8), (3, 2)]:
+        write(tmp_path / f"{subject}.nii", np.random.default_rng(subject).normal(size=(6, 2, 2, 8)))
+        rows.append(f"{subject},{subject}.nii,{spelling.format(cohort)}")
+    (table := tmp_path / "runs.csv").write_text("\n".join(rows))
+
+    def load(name):
+        return load_bids(table, atlas=write(tmp_path / name), denoise_strategy="none")
+
+    with pytest.warns(FunFMCWarning, match="sub-3"):
+        cohort = load("tpl-MNIInfant_cohort-8_dseg.nii")
+    assert cohort.subjects == ["sub-1", "sub-2"]
+    assert "is for cohort-8, not cohort-2" in cohort.exclusions["reason"].item()
+    with pytest.raises(InputError, match="is for cohort-5"):
+        load("tpl-MNIInfant+5_dseg.nii")
+    if "cohort" in spelling:
+        with pytest.warns(FunFMCWarning, match="cohort-2, cohort-8|cohort-8, cohort-2"):
+            load("tpl-MNIInfant_dseg.nii")
 
 
 NAMES = st.text("abc XYZ-_,é7", min_size=1).map(lambda text: f"a{text}z")

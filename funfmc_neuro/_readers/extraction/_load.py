@@ -10,10 +10,11 @@ from pathlib import Path
 import pandas as pd
 
 from ... import _defaults
-from ..._atlas import Atlas, AtlasLike, load_atlas
+from ..._atlas import Atlas, AtlasLike, load_atlas, warn_of_cortex_alone
 from ..._cohort import Cohort, Exclusion, Provenance, as_records, listed
 from ..._errors import InputError, warn
 from .._rules import CohortRules
+from ..images import holds_only_cortex
 from ..runs import (
     Filters,
     Labels,
@@ -193,6 +194,21 @@ class ImageDataset:
         selection = self.rules.widened(self.selection)
         return plan_images(self.folder, selection, self.atlas, self.settings)
 
+    @property
+    def used_atlas(self) -> Atlas:
+        """The atlas, or only the cortex of a dlabel if any run has no more."""
+        return self._fitted_atlas[0]
+
+    @cached_property
+    def _fitted_atlas(self) -> tuple[Atlas, list[str]]:
+        """The atlas to use, and the notes that say why."""
+        if (cortex := self.atlas.cortex_alone) and (
+            names := [run.name for run in self.plan.runs if holds_only_cortex(run.files[0])]
+        ):
+            cause = f"The images of {listed(names, limit=3)} hold no subcortex"
+            return cortex, [warn_of_cortex_alone(self.atlas, cause)]
+        return self.atlas, []
+
     def preview(self) -> Plan:
         """Give the plan, whose account is told as it is made."""
         return self.plan
@@ -203,13 +219,12 @@ class ImageDataset:
         """Extract the runs whose series in `folder` are missing or stale."""
         if not self.skip_failed:
             require_readable(self.plan.runs)
-        return extract_runs(
-            self.plan, self.atlas, self.settings, folder, label, self.rules.min_retained, n_jobs
-        )
+        atlas, min_retained = self.used_atlas, self.rules.min_retained
+        return extract_runs(self.plan, atlas, self.settings, folder, label, min_retained, n_jobs)
 
     def warn_of_other_settings(self, folder: Path, label: str | None = None) -> None:
         """Warn if `update_cache` would replace series that were made with other settings."""
-        warn_of_other_settings(self.plan, self.atlas, self.settings, folder, label)
+        warn_of_other_settings(self.plan, self.used_atlas, self.settings, folder, label)
 
     def cohort(self, outcomes: Sequence[Outcome], scratch_dir: Path | None = None) -> Cohort:
         """Build the cohort from the cached series, recording every run that has none."""
@@ -226,6 +241,7 @@ class ImageDataset:
 
         provenance = Provenance(describe_pipeline(self.plan.root) | cached_provenance(cached))
         provenance["account"] = as_records(self.plan.account)
+        provenance["notes"] = [*provenance.notes, *self._fitted_atlas[1]]
         if "global_signal" in provenance.confounds:
             warn(
                 "Global signal regression makes the clusters' factors nearly dependent, which can "
@@ -233,8 +249,8 @@ class ImageDataset:
             )
         return self.rules.build(
             [outcome.cached.series(outcome.run) for outcome in outcomes if outcome.cached],
-            list(self.atlas.parcels["name"]),
-            self.atlas,
+            list(self.used_atlas.parcels["name"]),
+            self.used_atlas,
             self.settings.standardize,
             provenance,
             [*self.plan.exclusions, *_lost_runs(outcomes, self.plan.root)],

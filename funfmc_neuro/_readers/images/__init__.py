@@ -2,4 +2,4 @@
 
 from ._grid import Grid, parcels_on_grid
 from ._parcellation import Parcellation, is_surface_space
-from ._read import AVERAGING_VERSION, ParcelMeans, read_parcel_means
+from ._read import AVERAGING_VERSION, ParcelMeans, holds_only_cortex, read_parcel_means

@@ -59,9 +59,19 @@ def sum_cifti(path: Path, parcellation: Parcellation) -> tuple[ParcelSums, np.nd
     return sums.scaled(*scaling(header)), sizes, t_r
 
 
-def _read_index_maps(path: Path, header: Nifti1Header) -> tuple[Any, Any]:
+def lacks_voxels(path: Path) -> bool:
+    """Tell a CIFTI file of vertices alone. Its XML is only searched, as parsing it is slow."""
+    extensions = _read_extensions(path, read_header(path))
+    return b"<VertexIndices" in extensions and b"<VoxelIndicesIJK" not in extensions
+
+
+def _read_extensions(path: Path, header: Nifti1Header) -> bytes:
     with open_image(path) as stream:
-        extensions = stream.read(data_offset(header))[header.single_vox_offset :]
+        return stream.read(data_offset(header))[header.single_vox_offset :]
+
+
+def _read_index_maps(path: Path, header: Nifti1Header) -> tuple[Any, Any]:
+    extensions = _read_extensions(path, header)
     try:
         while True:
             size, code = struct.unpack_from(f"{header.endianness}ii", extensions)

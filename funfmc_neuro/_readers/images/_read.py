@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._cifti import sum_cifti
+from ..._errors import InputError
+from ._cifti import lacks_voxels, sum_cifti
 from ._gifti import sum_gifti_pair
 from ._nifti import sum_nifti
 from ._parcellation import Parcellation
@@ -33,10 +34,25 @@ class ParcelMeans(NamedTuple):
     t_r: float | None
 
 
+def holds_only_cortex(image: Path) -> bool:
+    """Tell a GIFTI run, or a CIFTI one with no voxels. Damage is reported when a run is read."""
+    try:
+        return (
+            lacks_voxels(image) if image.name.endswith(".dtseries.nii") else image.suffix == ".gii"
+        )
+    except InputError:
+        return False
+
+
 def read_parcel_means(
     images: Sequence[Path], parcellation: Parcellation, mask: Path | None = None
 ) -> ParcelMeans:
     """Average a NIfTI image, a CIFTI dtseries or a left and a right GIFTI file within parcels."""
+    if parcellation.voxels and not parcellation.columns().any() and holds_only_cortex(images[0]):
+        raise InputError(
+            f"{images[0]} holds only cortex, and the atlas has none. "
+            "Use CIFTI images with a subcortex, such as fMRIPrep's den-91k output."
+        )
     if images[0].name.endswith(".gii"):
         sums, sizes, t_r = sum_gifti_pair(images, parcellation)
     elif images[0].name.endswith(".dtseries.nii"):

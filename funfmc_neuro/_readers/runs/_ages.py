@@ -1,11 +1,12 @@
 """Templates that come in age cohorts, where an atlas fits only the one that it was made in."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 from ..._atlas import Atlas
 from ..._cohort import listed
-from ..._errors import warn
-from ._folders import VOLUME_EXTENSIONS, File
+from ..._errors import InputError, warn
+from ._folders import VOLUME_EXTENSIONS, File, Reasons
 
 
 def other_age(file: File, atlas: Atlas) -> str:
@@ -14,6 +15,18 @@ def other_age(file: File, atlas: Atlas) -> str:
     if atlas.cohort and own and own != atlas.cohort:
         return f"{atlas.name} is for cohort-{atlas.cohort}, not cohort-{own}"
     return ""
+
+
+def of_other_ages(table: Path, files: Sequence[File], atlas: Atlas) -> Reasons:
+    """Give the images in a table of runs that the atlas's cohort rules out, unless all are."""
+    reasons = {file.path: why for file in files if (why := other_age(file, atlas))}
+    if not (usable := [file for file in files if file.path not in reasons]):
+        raise InputError(
+            f"No image in {table} can be used: {listed(reasons.values())}. "
+            "Give the atlas for their cohort with --atlas-file."
+        )
+    check_ages(files, usable, atlas)
+    return reasons
 
 
 def check_ages(found: Sequence[File], chosen: Sequence[File], atlas: Atlas) -> None:

@@ -15,6 +15,7 @@ from ..._errors import InputError
 from ..._limits import check_size
 from ..denoise import Denoising
 from ._absent import absent_subjects, lost_runs
+from ._ages import of_other_ages
 from ._companions import Companions
 from ._findings import image_findings, run_findings
 from ._folders import File, Reasons, common_path, dataset_of, find_derivatives, walk, why_misnamed
@@ -95,7 +96,7 @@ def plan_images(
             raise InputError(f"{root} lists parcel series. Give it to load_timeseries.")
         rows = read_run_table(root)
         basis, evidence = settle_spaces(rows, selection, atlas)
-        plan = _plan_listed(root, rows, selection, denoising)
+        plan = _plan_listed(root, rows, selection, denoising, atlas)
     else:
         basis, evidence = "name", "space- in the files' names"
         plan = _plan_derivatives(find_derivatives(root), selection, atlas, denoising)
@@ -184,19 +185,26 @@ def _select(files: list[File], selection: Selection, root: Path, reasons: Reason
 
 
 def _plan_listed(
-    table: Path, rows: list[Row], selection: Selection, denoising: Denoising | None
+    table: Path,
+    rows: list[Row],
+    selection: Selection,
+    denoising: Denoising | None,
+    atlas: Atlas | None = None,
 ) -> Plan:
     sessions_for_tasks(rows, selection)
     found = [row.file for row in rows]
     reasons: Reasons = {}
     selected = _select(found, selection, table, reasons)
+    if atlas:
+        reasons |= of_other_ages(table, selected, atlas)
     rows = [row for row in rows if row.file.path not in reasons]
-    if len(spaces := {atlas_space(file.entities) for file in selected}) > 1 and denoising:
+    if len(spaces := {atlas_space(row.file.entities) for row in rows}) > 1 and denoising:
         raise InputError(f"{table} lists images in {listed(spaces)}. Choose one with --space.")
     runs = listed_runs(rows, denoising)
     check_size(table, n_subjects=len({run.subject for run in runs}))
     people = count_people(run.subject for run in runs)
     account = [Finding("person", people, "option", "the table of runs"), *table_findings(rows)]
     account += run_findings(runs, is_listed=True)
-    lost = absent_subjects(found, selected, selection, None)
+    lost = lost_runs(selected, runs, reasons, "it has no usable image") if atlas else []
+    lost += absent_subjects(found, selected, selection, None)
     return Plan(table.absolute().parent, runs, found, reasons, lost, account)

@@ -43,9 +43,10 @@ def array_series(run: Run, aligner: Aligner, is_alone: bool) -> list[RunSeries]:
     """Give each subject in a file. `run` has the subject and label that the file's name gives."""
     path, atlas, layout = run.files[0], aligner.atlas, aligner.layout
     file = _OPENERS[array_format(path) or ""](path)
-    n_parcels = layout.n_parcels(len(atlas.parcels) if atlas else None)
     n_labels = file.details["labels"].size if "labels" in file.details else None
-    if holds_regions(path, file, is_alone, n_labels or n_parcels):
+    shape = file.arrays[0].shape if file.arrays else ()
+    n_parcels = n_labels or layout.n_parcels(path, atlas, shape)
+    if holds_regions(path, file, is_alone, n_parcels):
         file = join_regions(path, file)
     arrays, details, fixed = file
     labels, subjects = (_texts(path, key, details.get(key)) for key in ("labels", "subjects"))

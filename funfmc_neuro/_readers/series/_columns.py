@@ -3,12 +3,20 @@
 import logging
 import re
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..._atlas import Atlas, Schaefer, match_atlas, resembles_schaefer, with_extra_parcels
+from ..._atlas import (
+    Atlas,
+    Schaefer,
+    match_atlas,
+    resembles_schaefer,
+    warn_of_cortex_alone,
+    with_extra_parcels,
+)
 from ..._cohort import Basis, Finding, RunSeries, check_distinct, listed
 from ..._errors import InputError, warn
 from ..runs import DEFAULT_ATLAS, Run, is_symmetric
@@ -66,10 +74,15 @@ class Aligner:
         table = self.layout.apply(source, table)
         self.account += [finding for finding in table.findings if finding not in self.account]
         if self._last is None:
-            self.parcels = self._parcels_from(table)
+            atlas = self.atlas
+            if atlas and _holds_only_cortex(table, atlas):
+                cause = f"{Path(source).name} holds no subcortical parcel of the atlas"
+                self.notes.append(warn_of_cortex_alone(atlas, cause))
+                atlas = atlas.cortex_alone
+            self.parcels = self._parcels_from(table, atlas)
             self._last = table.names, _find_columns(source, table.names, self.parcels)
             self.account.append(self._finding(table))
-            self.notes = self._remarks(*self._last)
+            self.notes += self._remarks(*self._last)
         elif self._last[0] != table.names:
             self._last = table.names, _find_columns(source, table.names, self.parcels)
         if table.names is None:
@@ -79,11 +92,11 @@ class Aligner:
         values = table.values.take(columns, axis=1)
         return np.where(columns >= 0, values, np.nan) if (columns < 0).any() else values
 
-    def _parcels_from(self, first: Table) -> Parcels:
-        named = None if self.atlas or first.names is None else recognise(first.names)
+    def _parcels_from(self, first: Table, given: Atlas | None) -> Parcels:
+        named = None if given or first.names is None else recognise(first.names)
         if named and self._is_other_pipeline:
             named = named.in_order(DEFAULT_ATLAS.networks)
-        if (atlas := self.atlas or named) is None:
+        if (atlas := given or named) is None:
             numbered = [f"parcel_{i + 1}" for i in range(first.values.shape[1])]
             return Parcels(first.names or numbered, None, is_named=first.names is not None)
         parcels = Parcels(list(atlas.parcels["name"]), atlas)
@@ -135,6 +148,19 @@ def recognise(names: Sequence[str]) -> Schaefer | None:
     """Give the bundled atlas that these names belong to."""
     match = match_atlas(names, _MAX_ABSENT)
     return match[0] if match else None
+
+
+def _holds_only_cortex(table: Table, atlas: Atlas) -> bool:
+    """Tell series of a dlabel's cortex, by their names or else by their number."""
+    if (cortex := atlas.cortex_alone) is None:
+        return False
+    counted = list(range(1, len(cortex.parcels) + 1))
+    if table.names is None:
+        return table.values.shape[1] == len(counted)
+    if label_numbers(table.names) == counted:  # They may count columns, and not be labels at all.
+        return True
+    is_held = _match(table.names, Parcels(list(atlas.parcels["name"]), atlas)) >= 0
+    return bool(is_held.any() and not is_held[atlas.is_subcortical].any())
 
 
 def _find_columns(source: str, names: list[str] | None, parcels: Parcels) -> np.ndarray:

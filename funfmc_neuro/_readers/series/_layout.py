@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import get_args
 
 from ... import _defaults
-from ..._atlas import read_parcel_table
+from ..._atlas import Atlas, read_parcel_table
 from ..._cohort import Finding, check_distinct
 from ..._errors import InputError
 from ..._limits import MAX_TIMES
 from ..._tables import read_rows
+from ._axes import TURN_REMEDY
 from ._table import Table, label_numbers
 
 Columns = str | Iterable[int] | None
@@ -52,9 +53,21 @@ class Layout:
         check_distinct(names, f"The column names of {given}" if is_file else "The column names")
         return names
 
-    def n_parcels(self, of_atlas: int | None) -> int | None:
-        """Give the size of a file's axis of parcels, where that is known."""
-        return None if self.positions else len(self.names) if self.names else of_atlas
+    def n_parcels(self, path: Path, atlas: Atlas | None, shape: tuple[int, ...]) -> int | None:
+        """Give the size of the axis of parcels in an array of this shape, where that is known."""
+        if self.positions:
+            return None
+        if self.names or atlas is None:
+            return len(self.names) if self.names else None
+        # A dlabel has two sizes. Where both are in the shape, the usual axis of parcels decides.
+        sizes = [len(own.parcels) for own in (atlas.cortex_alone, atlas) if own]
+        if len(sizes) == 2 and list(shape[-2:]) == sizes and self.time_axis is None:
+            raise InputError(
+                f"{path} has the shape {shape}, in which one axis fits {atlas.name} and another "
+                f"its cortex alone. {TURN_REMEDY}"
+            )
+        usual = shape[-2:-1] if self.time_axis == "columns" else shape[-1:]
+        return next((size for size in (*usual, *shape[::-1]) if size in sizes), sizes[-1])
 
     def axis_finding(self) -> Finding | None:
         """Give the axis that the user named."""

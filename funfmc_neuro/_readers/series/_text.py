@@ -71,7 +71,7 @@ def _time_axis(
             return Finding("axis", decision, "assumed", TURN_REMEDY), False
     if names:
         return Finding("axis", "rows", "name", "the header, which names the columns"), False
-    n_parcels = layout.n_parcels(len(atlas.parcels) if atlas else None)
+    n_parcels = layout.n_parcels(path, atlas, values.shape)
     shape, unlabelled = values.shape, _split_labels(table)[0].shape
     if len(values) == n_parcels:  # a column of labels is no volume
         shape = unlabelled
@@ -100,6 +100,6 @@ def _are_volumes(names: list[str], has_names: bool) -> bool:
 
 
 def _are_parcels(names: list[str], atlas: Atlas | None) -> bool:
-    if atlas is not None and set(atlas.parcels["name"]) <= set(names):
+    if atlas is not None and set((atlas.cortex_alone or atlas).parcels["name"]) <= set(names):
         return True
     return recognise(names) is not None
