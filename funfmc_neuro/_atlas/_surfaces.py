@@ -59,10 +59,14 @@ def read_surfaces(paths: Sequence[Path]) -> Surfaces:
     table = pd.DataFrame(rows, columns=["index", "name", "color", "hemisphere"])
     # The cortex's names do not depend on the subcortex's, so that they serve without it too.
     is_cortical = table["index"].isin(left | right)
-    for part, among in [(is_cortical, is_cortical), (~is_cortical, table.index)]:
-        if table["name"].loc[among].duplicated().any():
-            sided = (table["hemisphere"] + "_" + table["name"]).fillna(table["name"])
-            table["name"] = sided.where(part, table["name"])
+    sided = [
+        f"{side}_{name}" if isinstance(side, str) else name
+        for side, name in zip(table["hemisphere"], table["name"], strict=True)
+    ]
+    if table["name"][is_cortical].duplicated().any():
+        table["name"] = sided
+    elif table["name"].duplicated().any():
+        table["name"] = np.where(is_cortical, table["name"], sided).tolist()
     return Surfaces(labels, voxels, table)
 
 
