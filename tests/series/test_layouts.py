@@ -282,7 +282,9 @@ def test_subcortical_columns_find_their_place_by_name(tmp_path, as_seven, subcor
     series = np.random.default_rng(0).normal(size=(3, 12, 100 + len(deep)))
     stored = np.dstack([series[..., :99:-1], series[..., columns]])
     np.savez(tmp_path / "a.npz", timeseries=stored, labels=deep[::-1] + seven)
-    assert read(tmp_path / "a.npz").atlas.name == f"Schaefer100-7+{subcortex}"
+    with pytest.warns(FunFMCWarning, match="--extra-parcels keep"):
+        assert read(tmp_path / "a.npz").atlas.name == "Schaefer100-7"
+    assert read(tmp_path / "a.npz", extra_parcels="keep").atlas.name == f"Schaefer100-7+{subcortex}"
     assert_array_equal(
         read(tmp_path / "a.npz", atlas=f"Schaefer100-17+{subcortex}").timeseries, series
     )

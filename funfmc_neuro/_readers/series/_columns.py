@@ -19,7 +19,7 @@ from ..._atlas import (
 )
 from ..._cohort import Basis, Finding, RunSeries, check_distinct, listed
 from ..._errors import InputError, warn
-from ..runs import DEFAULT_ATLAS, Run, is_symmetric
+from ..runs import DEFAULT_ATLAS, PTSERIES, Run, is_symmetric
 from ._axes import TURN_REMEDY
 from ._layout import Layout
 from ._table import Table, label_numbers, named_by_file
@@ -72,6 +72,7 @@ class Aligner:
                 "series over time. Give the series that it was made from."
             )
         table = self.layout.apply(source, table)
+        table = table._replace(is_one_atlas=table.is_one_atlas or source.endswith(PTSERIES))
         self.account += [finding for finding in table.findings if finding not in self.account]
         if self._last is None:
             atlas = self.atlas
@@ -94,6 +95,8 @@ class Aligner:
 
     def _parcels_from(self, first: Table, given: Atlas | None) -> Parcels:
         named = None if given or first.names is None else recognise(first.names)
+        if named and self.layout.extra_parcels == "drop" and not first.is_one_atlas:
+            named = Schaefer(named.scale, named.networks)
         if named and self._is_other_pipeline:
             named = named.in_order(DEFAULT_ATLAS.networks)
         if (atlas := given or named) is None:

@@ -42,7 +42,8 @@ def cached_series(run: Run, cached: CachedRun, labels: list[str], aligner: Align
     series, source = cached.series(run), str(cached.path)
 
     def align(values: np.ndarray) -> np.ndarray:
-        return aligner.align(source, Table(values, labels, (fixed_by("funfmc-neuro's tables"),)))
+        layout = fixed_by("funfmc-neuro's tables")
+        return aligner.align(source, Table(values, labels, (layout,), is_one_atlas=True))
 
     scale = None if series.scale is None else align(series.scale[None])[0]
     return replace(series, source=source, load=lambda: align(cached.values()), scale=scale)

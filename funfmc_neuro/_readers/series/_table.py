@@ -24,6 +24,7 @@ class Table(NamedTuple):
     names: list[str] | None
     findings: tuple[Finding, ...] = ()  # on its axis of time
     named_by: tuple[Basis, str] = ("name", "the names in the files")
+    is_one_atlas: bool = False  # by its format, so that no column beside the cortex is extra
 
 
 def fixed_by(format_name: str, axis: str = "rows") -> Finding:
