@@ -11,7 +11,7 @@ import pandas as pd
 
 from .. import plotting
 from .._canvas import save_figure
-from .._cohort import Cohort
+from .._cohort import ID_COLUMN, Cohort, people_of
 from .._engine import MIN_FAMILIES_TO_TEST
 from .._errors import InputError, warn
 from .._estimator import (
@@ -55,6 +55,7 @@ class PeopleResults:
         """Give those of `TABLES` that are about people."""
         tables = {"subjects": self.people.table().reset_index()}
         if self.cohort.split_sessions:
+            tables["subjects"][ID_COLUMN] = people_of(self.cohort)
             tables["subjects"].insert(1, "session", list(self.cohort.participants["session"]))
         if self.shared:
             tables |= {"isc": self.shared.isc, "sharedresponse": self.shared.time_courses}

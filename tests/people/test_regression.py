@@ -1,3 +1,4 @@
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -121,6 +122,10 @@ def test_one_clusters_amplitude_is_fixed_and_has_no_test():
     cohort = cohort_of(make_fmri_like(20, 60, loadings=np.resize([1, 1, 0], (24, 1))).timeseries)
     found = FunFMC(n_clusters=1, n_jobs=1).fit(cohort).regress(cohort, "age")
     assert found.connections["p"].isna().all() and found.loadings["p"].notna().all()
+
+
+def test_a_regression_can_be_pickled(found):
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(found)).summary(), found.summary())
 
 
 def test_names_stay_text_in_a_notebook(model, cohort):

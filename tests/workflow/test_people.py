@@ -110,6 +110,10 @@ def test_sessions_are_compared_within_people_and_families(tmp_path):
     omnibus = table(tmp_path / "out", "omnibus")
     assert omnibus[["n_rows", "n_families"]].to_numpy().tolist() == [[36, 9]]
     assert len(list(tmp_path.glob("out/sub-*/ses-pre1/func/sub-*_ses-pre1_*_loadings.tsv"))) == 18
+    subjects = table(tmp_path / "out", "subjects")
+    assert subjects.groupby("participant_id")["session"].nunique().to_dict() == dict.fromkeys(
+        ids(18), 2
+    )
     assert not files(tmp_path / "out", "*_isc.tsv")
 
 
@@ -150,7 +154,7 @@ def test_a_saved_model_applies_to_images_with_its_own_settings(fmriprep, tmp_pat
     settings = ["--atlas", "Schaefer100-7", "--denoise-strategy", "none", "--standardize", "psc"]
     assert app(fmriprep, tmp_path / "fit", "group", *settings, *QUICK) == 0
     model = next(tmp_path.glob("fit/group/*_model.npz"))
-    assert apply(model, fmriprep, "-o", tmp_path / "new", "--formula", "mean_fd") == 0
+    assert apply(model, fmriprep, "-o", tmp_path / "new", "--formula", "noise_share") == 0
     pd.testing.assert_frame_equal(*(table(tmp_path / out, "subjects") for out in ("fit", "new")))
     capsys.readouterr()
     assert apply(model, fmriprep, "-o", tmp_path / "other", "--atlas", "Schaefer200-7") == 1

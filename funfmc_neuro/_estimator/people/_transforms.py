@@ -45,26 +45,30 @@ _HIGHEST_DEGREE = 5
 
 @dataclass(frozen=True)
 class Factor:
-    """Part of a term. From a table, `compute` gives numbers (n,) or (n, degree), or categories."""
+    """Part of a term. Two spellings of one `meaning` are equal."""
 
     spelling: str = field(compare=False)
     meaning: str
     columns: tuple[str, ...]
-    compute: Callable[[pd.DataFrame], np.ndarray | pd.Categorical] = field(compare=False)
+    tree: ast.expr = field(compare=False)
+
+    def compute(self, table: pd.DataFrame) -> np.ndarray | pd.Categorical:
+        """Give numbers (n,) or (n, degree), or categories."""
+        return _Reader(self.spelling, list(self.columns)).factor(self.tree)(table)
 
 
 def read_factor(
     spelling: str, tree: ast.expr, aliases: Mapping[str, str], columns: list[str]
 ) -> Factor:
     """Check a factor's syntax `tree`, in which `aliases` stand for some of the `columns`."""
-    reader = _Reader(spelling, aliases, columns)
-    compute = reader.factor(tree)
-    if not reader.used:
-        raise InputError(f"{spelling} names no column.")
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = aliases.get(node.id, node.id)
-    return Factor(spelling, ast.dump(tree), tuple(reader.used), compute)
+    reader = _Reader(spelling, columns)
+    reader.factor(tree)
+    if not reader.used:
+        raise InputError(f"{spelling} names no column.")
+    return Factor(spelling, ast.dump(tree), tuple(reader.used), tree)
 
 
 @dataclass
@@ -72,7 +76,6 @@ class _Reader:
     """Turns the few kinds of node that are allowed into functions of the table."""
 
     spelling: str
-    aliases: Mapping[str, str]
     columns: list[str]
     used: list[str] = field(default_factory=list)
 
@@ -124,7 +127,7 @@ class _Reader:
         return node.value
 
     def column(self, node: ast.Name) -> str:
-        name = self.aliases.get(node.id, node.id)
+        name = node.id
         if name not in self.columns:
             folded = {column.casefold(): column for column in self.columns}
             close = difflib.get_close_matches(name.casefold(), folded, n=1)
