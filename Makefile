@@ -35,6 +35,7 @@ bench: $(VENV)/.has-package
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.extraction
 	$(BIN)/python -m benchmarks.group_level
+	$(BIN)/python -m benchmarks.people_speed
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

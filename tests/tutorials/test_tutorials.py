@@ -38,6 +38,17 @@ assert cohort.subjects == {ADULTS}
 assert cohort.provenance["atlas_source"] == "templateflow"
 assert model.n_clusters_ == 5
 """,
+    "7_change_with_age": """
+assert list(found.omnibus["p"] < 0.01) == [True, False, False]
+assert set(places["network"]) == {"TempPar"} and set(places["cluster"]) == {default}
+assert places["estimate"].between(0.004, 0.008).all()
+assert "head motion" in naive.warnings[0]
+""",
+    "8_between_sessions": """
+assert list(found.omnibus.set_index("term")["p"] < 0.01) == [False, False, True]
+assert set(places["network"]) == {"DorsAttnA"} and set(places["cluster"]) == {motor}
+assert found.omnibus["n_families"].iloc[0] == 30
+""",
 }
 
 
