@@ -10,6 +10,7 @@ from ._colours import (
     SERIES_COLOURS,
     Scale,
     count_scale,
+    diverging,
     sequential,
     value_scale,
 )

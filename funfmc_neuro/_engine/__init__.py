@@ -16,6 +16,7 @@ from ._replication import BEYOND_CHANCE, REPRODUCIBLE
 from ._samples import MIN_FAMILIES_TO_SPLIT, draw_resample
 from ._traces import TARGET_SHARE
 from .people import (
+    N_FLIPS,
     FlipTest,
     LeastSquares,
     Projection,

@@ -1,6 +1,7 @@
 """The scikit-learn estimator around the engine, its saved result, and the functions of that."""
 
-from ._inference import significant_loadings
+from ._cautions import ILL_CONDITIONED
+from ._inference import check_testable, significant_loadings
 from ._inputs import family_codes
 from ._model import FunFMC, check_model, result_of
 from ._options import check_free_timing, check_n_clusters

@@ -50,7 +50,7 @@ def bootstrap(
     samples = [draw_resample(result.families, rng) for _ in range(n_resamples)]
     draws, times_pure = align(fit.loadings, result.method.refit(curves, fit, samples))
     table = pd.DataFrame(draws.reshape(n_resamples, -1))
-    return result.loading_rows().assign(
+    table = result.loading_rows().assign(
         loading=fit.loadings.ravel(),
         se=table.std(),
         ci_low=table.quantile(alpha / 2),
@@ -58,3 +58,5 @@ def bootstrap(
         pure_frequency=times_pure.ravel() / n_resamples,
         n_resamples=table.count(),
     )
+    table.attrs = {"alpha": alpha, "n_resamples": n_resamples}  # for the report's methods text
+    return table

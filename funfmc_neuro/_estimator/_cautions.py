@@ -10,7 +10,7 @@ from ._inputs import Data
 _FEW_FAMILIES = 10
 _SCALE_RATIO = 5
 _UNIFORM_COSINE = 0.9
-_ILL_CONDITIONED = 100
+ILL_CONDITIONED = 100
 _MAX_LISTED = 5
 
 LEAVES_OUT_SEARCH = (
@@ -72,7 +72,7 @@ def about_fit(fit: Fit, method: Method) -> Iterator[str]:
             "constant), so it may be only the global signal. Check the denoising, or try the "
             "'simple+gsr' strategy."
         )
-    if diagnostics["condition_number"] > _ILL_CONDITIONED:
+    if diagnostics["condition_number"] > ILL_CONDITIONED:
         yield (
             "The factors are nearly dependent: the matrix that gives the loadings is "
             f"ill-conditioned, with a condition number of {diagnostics['condition_number']:.3g}, "

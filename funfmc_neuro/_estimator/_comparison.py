@@ -46,7 +46,8 @@ def compare_groups(
     pandas.DataFrame
         ``index``, ``name``, ``cluster``, the two labels in sorted order as ``first`` and
         ``second``, ``loading_first``, ``loading_second`` and ``difference`` (first minus
-        second), then the columns of `inference` from ``se`` on.
+        second), then the columns of `inference` from ``se`` on, and the groups' sizes
+        ``n_first`` and ``n_second``.
     """
     check_testable(result, alpha, correction)
     fit = result.fit
@@ -80,7 +81,8 @@ def compare_groups(
     # The bias falls as 1 / n, so it cancels only between groups of one size.
     imbalance = len(result.families) * (1 / len(sides[first]) - 1 / len(sides[second]))
     warn_of_tests(result, "group differences", imbalance * fit.bias[estimated].ravel(), differences)
-    return add_tests(result, table, "difference", differences, alpha, correction, degrees)
+    table = add_tests(result, table, "difference", differences, alpha, correction, degrees)
+    return table.assign(n_first=len(sides[first]), n_second=len(sides[second]))
 
 
 def _warn_of_unequal_noise(noise_share: np.ndarray, codes: np.ndarray) -> None:

@@ -168,7 +168,9 @@ def add_tests(
         correction=correction,
         seed=result.options["random_state"],
     )
-    return table.assign(**columns)
+    table = table.assign(**columns)
+    table.attrs = {"alpha": alpha, "correction": correction}  # for the report's methods text
+    return table
 
 
 def warn_of_tests(result: Result, estimates: str, bias: np.ndarray, errors: np.ndarray) -> None:

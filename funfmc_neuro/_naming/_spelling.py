@@ -76,3 +76,10 @@ def _tian_region(name: str) -> str | None:
 def _structure(name: str) -> str | None:
     words = re.split(r"[\W_]+", name.lower())
     return _glossary.STRUCTURES.get("".join(w for w in words if w not in _NOT_A_STRUCTURE))
+
+
+def contrast_of(term: str, level: str, reference: str) -> str:
+    """Say what an estimate is the change for."""
+    if not level:
+        return f"per unit of {term}"
+    return f"{level} − {reference}" if reference and ":" not in term else f"{term} [{level}]"

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._cohort import Cohort
-from .._engine import REPRODUCIBLE
+from .._engine import REPLICATES, REPRODUCIBLE
 from .._estimator import FunFMC, result_of
 from .._wording import count
 
@@ -16,9 +16,7 @@ class Answer(NamedTuple):
     headline: str
     verdict: str
     style: str
-    optimistic: bool
     facts: dict[str, str]
-    overlap: str
 
 
 def searched_for_k(model: FunFMC) -> bool:
@@ -26,15 +24,13 @@ def searched_for_k(model: FunFMC) -> bool:
     return "reproducibility" in model.selection_curve_
 
 
-def state_answer(model: FunFMC, cohort: Cohort | None, threshold: float) -> Answer:
+def state_answer(model: FunFMC, cohort: Cohort | None) -> Answer:
     """Put the result into words."""
     return Answer(
         headline=f"{count(model.n_clusters_, 'cluster')} in {count(model.n_subjects_, 'subject')}",
-        verdict=_verdict(model.reproducibility_),
+        verdict=_verdict(model.reproducibility_) + _only_just(model),
         style="good" if (model.reproducibility_ >= REPRODUCIBLE).all() else "poor",
-        optimistic=searched_for_k(model),
         facts=_facts(model, cohort),
-        overlap=_overlap(model, threshold),
     )
 
 
@@ -49,6 +45,13 @@ def _verdict(scores: np.ndarray) -> str:
     if passed == 0:
         return f"No cluster replicates {where}."
     return f"Only {passed} of the {len(scores)} replicate{'s' * (passed == 1)} {where}."
+
+
+def _only_just(model: FunFMC) -> str:
+    weakest = model.reproducibility_.min()
+    if result_of(model).fit.errors_include_search and REPRODUCIBLE <= weakest < REPLICATES:
+        return f" The weakest is under the stricter mark of {REPLICATES} that intervals need."
+    return ""
 
 
 def _facts(model: FunFMC, cohort: Cohort | None) -> dict[str, str]:
@@ -66,12 +69,3 @@ def _facts(model: FunFMC, cohort: Cohort | None) -> dict[str, str]:
         excluded = cohort.exclusions.query("kind == 'subject'")["name"].nunique()
         facts["Subjects excluded"] = f"{excluded:,}"
     return facts
-
-
-def _overlap(model: FunFMC, threshold: float) -> str:
-    counts = model.membership_table(threshold)["n_clusters"].dropna()
-    return (
-        f"With an absolute loading above {threshold:g} as membership, the {len(counts):,} parcels "
-        f"divide into {(counts > 1).sum():,} in several clusters, {(counts == 1).sum():,} in one "
-        f"and {(counts == 0).sum():,} in none."
-    )

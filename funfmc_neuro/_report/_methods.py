@@ -8,12 +8,16 @@ import numpy as np
 from .. import _defaults
 from .._cohort import Cohort
 from .._estimator import FunFMC, Result, result_of
+from .._naming import capitalised
 from .._version import __version__
+from .._wording import listing
 from . import _references as works
+from ._analyses import describe_correction, describe_extras
 from ._answer import searched_for_k
 from ._preprocessing import describe_series
 from ._references import Bibliography, Reference
-from ._wording import round_score
+from ._study import Extras
+from ._wording import interval_name, round_score
 
 
 class Methods(NamedTuple):
@@ -23,8 +27,10 @@ class Methods(NamedTuple):
     references: list[Reference]
 
 
-def write_methods(model: FunFMC, cohort: Cohort | None, threshold: float) -> Methods:
-    """Describe the series, the fit and its uncertainty."""
+def write_methods(
+    model: FunFMC, cohort: Cohort | None, threshold: float, extras: Extras
+) -> Methods:
+    """Describe the series, the fit, its uncertainty, and each analysis that followed."""
     bibliography = Bibliography()
     result = result_of(model)
     account = result.method.describe(result.fit)
@@ -32,7 +38,9 @@ def write_methods(model: FunFMC, cohort: Cohort | None, threshold: float) -> Met
     paragraphs = [
         describe_series(model, cohort, bibliography),
         [*_factor_model(result.is_locked, bibliography), *steps],
-        [*_replication(model), _membership(threshold), *_inference(result, bibliography)],
+        [*_replication(model), *_membership(result, threshold)],
+        _inference(result, bibliography),
+        *describe_extras(result, extras, bibliography),
     ]
     return Methods(
         [" ".join(sentences).strip() for sentences in paragraphs], bibliography.references()
@@ -40,10 +48,13 @@ def write_methods(model: FunFMC, cohort: Cohort | None, threshold: float) -> Met
 
 
 def methods_text(
-    model: FunFMC, cohort: Cohort | None = None, threshold: float = _defaults.THRESHOLD
+    model: FunFMC,
+    cohort: Cohort | None = None,
+    threshold: float = _defaults.THRESHOLD,
+    extras: Extras | None = None,
 ) -> str:
     """Give the methods paragraphs and their references as Markdown."""
-    methods = write_methods(model, cohort, threshold)
+    methods = write_methods(model, cohort, threshold, extras or Extras())
     entries = [f"- {work.entry} <{work.url}>" for work in methods.references]
     blocks = ["# Methods", *map(_escape, methods.paragraphs), "## References", "\n".join(entries)]
     return "\n\n".join(blocks) + "\n"
@@ -99,11 +110,17 @@ def _replication(model: FunFMC) -> list[str]:
     return sentences
 
 
-def _membership(threshold: float) -> str:
-    return (
-        "A parcel was counted as a member of each cluster on which its absolute loading "
-        f"exceeded {threshold:g}."
+def _membership(result: Result, threshold: float) -> list[str]:
+    supported = (
+        f", and its membership as supported where the {interval_name(_defaults.ALPHA)} lay wholly "
+        "beyond that"
     )
+    return [
+        "A parcel was counted as a member of each cluster on which its absolute loading "
+        f"exceeded {threshold:g}{supported * result.can_test}.",
+        "Its effective number of clusters is the inverse of the sum of the squares of each "
+        "cluster's share of its squared loadings.",
+    ]
 
 
 def _inference(result: Result, bibliography: Bibliography) -> list[str]:
@@ -113,9 +130,21 @@ def _inference(result: Result, bibliography: Bibliography) -> list[str]:
     if result.n_families < len(result.families):
         basis += f", with {result.n_families:,} groups of related subjects as the samples"
     scope = "include the search for" if result.fit.errors_include_search else "are conditional on"
+    tested = listing(_tested(result))
+    corrected = describe_correction(_defaults.ALPHA, _defaults.CORRECTION, bibliography)
     return [
         f"Standard errors came from {basis}, and {scope} the pure parcels.",
-        "Loadings were tested against zero with Student's t, at a false discovery rate of 5% "
-        f"{bibliography.cite(works.BENJAMINI_HOCHBERG)}.",
+        f"{capitalised(tested)} were tested against zero with Student's t, {corrected} within "
+        "each kind of test.",
         result.test_caveat,
+    ]
+
+
+def _tested(result: Result) -> list[str]:
+    parcels = result.parcels.iloc[result.kept].dropna(subset="network")
+    left, right = (set(parcels["network"][parcels["hemisphere"].isin([side])]) for side in "LR")
+    return [
+        "loadings",
+        *["their means in each network and hemisphere"] * (len(parcels) > 0),
+        *["the differences of those means between left and right"] * bool(left & right),
     ]

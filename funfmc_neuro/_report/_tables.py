@@ -1,4 +1,4 @@
-"""The report's tables, as cells for the template to escape."""
+"""Tables as cells for the template to escape. A row's first cell names it, and stays in view."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._engine import REPRODUCIBLE
-from .._estimator import FunFMC
-from ._wording import round_score
+from .._naming import capitalised
+from ._wording import number, p_value, span
 
 MOST_ROWS = 2_000
-_MOST_NAMES = 3
+_FEWEST_TESTS, _MOST_TESTS = 10, 200
 
 
 class Cell(NamedTuple):
-    """Text to show, its CSS classes, and the number to sort it by."""
+    """Text to show, its CSS classes, the number to sort it by, and a smaller second line."""
 
     text: str
     style: str = ""
     value: str = ""
+    aside: str = ""
 
 
 class Column(NamedTuple):
@@ -33,10 +33,14 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """Columns, and a remark to print under them."""
+    """Columns, the `file` that has all of their rows, and a remark to print under them."""
 
+    id: str
+    title: str
     columns: list[Column]
+    file: str
     note: str = ""
+    folded: bool = False
 
     @property
     def rows(self) -> list[tuple[Cell, ...]]:
@@ -49,110 +53,62 @@ def words(title: str, values: Iterable[Any], style: str = "") -> Column:
     return Column(title, [Cell("" if pd.isna(value) else str(value), style) for value in values])
 
 
+def parcels(table: pd.DataFrame) -> Column:
+    """Name each row's parcel, under its region where the name tells of one."""
+    rows = zip(table["name"], table.get("region", table["name"]), strict=True)
+    cells = [
+        Cell(str(name)) if region == name else Cell(capitalised(region), aside=name)
+        for name, region in rows
+    ]
+    return Column("Parcel", cells)
+
+
 def numbers(title: str, values: Iterable[Any], spec: str = ".2f") -> Column:
     """Make a column of numbers in the format `spec`."""
-    return Column(title, [_number(value, spec) for value in values], numeric=True)
+    return Column(title, [_sortable(number(value, spec), value) for value in values], numeric=True)
 
 
-def _number(value: Any, spec: str, style: str = "") -> Cell:
-    if pd.isna(value):
-        return Cell("n/a", "n")
-    text = format(float(value), f"z{spec}").replace("-", "−")
-    return Cell(text, style, f"{value:.6g}".replace("inf", "Infinity"))
+def intervals(title: str, low: Iterable[Any], high: Iterable[Any], spec: str = ".2f") -> Column:
+    """Make a column of intervals, which sort by their lower ends."""
+    cells = [_sortable(span(a, b, spec), a) for a, b in zip(low, high, strict=True)]
+    return Column(title, cells, numeric=True)
 
 
-def cluster_table(model: FunFMC, threshold: float) -> Table:
-    """Say whether each cluster replicates, and what it is made of."""
-    table = model.cluster_table(threshold)
-    verdicts = [
-        Cell("Not known")
-        if np.isnan(score)
-        else Cell("Yes", "good")
-        if score >= REPRODUCIBLE
-        else Cell("No", "poor")
-        for score in table["reproducibility"]
+def p_values(title: str, values: Iterable[Any]) -> Column:
+    """Make a column of p or q."""
+    return Column(title, [_sortable(p_value(value), value) for value in values], numeric=True)
+
+
+def verdicts(table: pd.DataFrame) -> list[Column]:
+    """Make the columns p, q and whether that is significant."""
+    cells = [
+        Cell("Not tested") if np.isnan(p) else Cell("Yes", "good") if passed else Cell("No")
+        for p, passed in zip(table["p"], table["significant"], strict=True)
     ]
-    columns = [
-        numbers("Cluster", table["cluster"], ".0f"),
-        words("Name", table["cluster_name"]),
-        Column("Replicates", verdicts),
-        numbers("Reproducibility", map(round_score, table["reproducibility"])),
-        numbers("Members", table["n_members"], ".0f"),
-        numbers("Pure", table["n_pure"], ".0f"),
-    ]
-    if table["laterality"].notna().any():
-        columns.append(numbers("Laterality", table["laterality"]))
-    if model.parcels_["network"].notna().any():
-        columns.append(words("Leading networks", table["leading_networks"]))
-    else:
-        names = model.parcels_["name"].to_numpy()
-        columns.append(
-            words("Pure parcels", [_some(names[rows]) for rows in model.pure_sets_], "prose")
-        )
-    return Table(columns)
+    return [p_values("p", table["p"]), p_values("q", table["q"]), Column("Significant", cells)]
 
 
-def _some(names: np.ndarray) -> str:
-    rest = len(names) - _MOST_NAMES
-    return ", ".join(names[:_MOST_NAMES]) + (f" and {rest} more" if rest > 0 else "")
+def estimates(
+    title: str, table: pd.DataFrame, column: str, level: str, spec: str = ".2f"
+) -> list[Column]:
+    """Make the columns of an estimate, its interval and its test."""
+    interval = intervals(level.capitalize(), table["ci_low"], table["ci_high"], spec)
+    return [numbers(title, table[column], spec), interval, *verdicts(table)]
 
 
-def parcel_table(model: FunFMC, threshold: float, significant: np.ndarray | None) -> Table:
-    """List every parcel's memberships and loadings."""
-    table = model.membership_table(threshold)
-    columns = [numbers("Index", table["index"], ".0f"), words("Parcel", table["name"])]
-    for title, name in [("Side", "hemisphere"), ("Network", "network")]:
-        if table[name].notna().any():
-            columns.append(words(title, table[name]))
-    pure = [number or "" for number in model.loadings_table()["pure"]]
-    columns += [words("Pure in", pure), words("Member of", table["clusters"])]
-
-    for k, loadings in enumerate(model.loadings_.T):
-        styles = np.select([loadings > threshold, loadings < -threshold], ["up", "down"], "")
-        if significant is not None:
-            styles = np.strings.add(styles, np.where(significant[:, k], " sig", ""))
-        cells = [
-            _number(loading, ".2f", style.strip())
-            for loading, style in zip(loadings, styles, strict=True)
-        ]
-        columns.append(Column(f"Cluster {k + 1}", cells, numeric=True))
-    return Table(columns)
+def strongest(tests: pd.DataFrame, most: int = _MOST_TESTS) -> tuple[pd.DataFrame, str]:
+    """Keep the significant tests, or at least a few, with a note on what that leaves out."""
+    n_rows = int(np.clip(tests["significant"].sum(), _FEWEST_TESTS, most))
+    shown = tests.sort_values(["significant", "p"], ascending=[False, True], kind="stable")
+    return shown.head(n_rows), cut_note(len(tests), "with the strongest evidence", n_rows)
 
 
-def diagnostics_table(model: FunFMC) -> Table:
-    """List the checks of the model, each with its meaning."""
-    table = model.diagnostics_table()
-    return Table(
-        [
-            words("Diagnostic", table["diagnostic"]),
-            numbers("Value", table["value"], ".4g"),
-            words("Meaning", table["meaning"], "prose"),
-        ]
-    )
-
-
-def comparison_table(comparison: pd.DataFrame, first: str, second: str) -> Table:
-    """List the differences between two groups, strongest evidence first."""
-    table = comparison.sort_values("p", kind="stable").head(MOST_ROWS)
-    return Table(
-        [
-            words("Parcel", table["name"]),
-            numbers("Cluster", table["cluster"], ".0f"),
-            numbers(first, table["loading_first"]),
-            numbers(second, table["loading_second"]),
-            numbers("Difference", table["difference"]),
-            numbers("Interval from", table["ci_low"]),
-            numbers("to", table["ci_high"]),
-            numbers("p", table["p"], ".2g"),
-            numbers("q", table["q"], ".2g"),
-            words("Significant", np.where(table["significant"], "Yes", "No")),
-        ],
-        cut_note(len(comparison), "with the smallest p"),
-    )
-
-
-def cut_note(n_rows: int, which: str) -> str:
+def cut_note(n_rows: int, which: str, n_shown: int = MOST_ROWS) -> str:
     """Say so when a table is too long for a page."""
-    if n_rows <= MOST_ROWS:
+    if n_rows <= n_shown:
         return ""
-    return f"Of {n_rows:,} rows, the {MOST_ROWS:,} {which} are shown."
+    return f"Of {n_rows:,} rows, the {n_shown:,} {which} are shown. The TSV has them all."
+
+
+def _sortable(text: str, value: Any) -> Cell:
+    return Cell(text, "n", "" if pd.isna(value) else f"{value:.6g}".replace("inf", "Infinity"))

@@ -13,10 +13,10 @@ from .._atlas import Atlas
 from .._canvas import save_figure
 from .._cohort import Cohort
 from .._errors import InputError, warn
-from .._estimator import FunFMC
+from .._estimator import FunFMC, check_testable, result_of
 from .._files import write_json, write_text, write_tsv
 from .._maps import save_map
-from .._report import make_report, methods_text
+from .._report import Extras, Study, methods_text, report_on, tabulate
 from ._analysis import Analysis
 from ._derivative import SOFTWARE, Writer
 from ._names import METHODS_TEXT, TABLES, Names, sidecar
@@ -30,23 +30,12 @@ def make_tables(
     groups: list[str | None] | None,
 ) -> dict[str, pd.DataFrame]:
     """Compute those of `TABLES` that this model and analysis have."""
-    tables = {
-        "loadings": model.loadings_table(),
-        "networks": model.network_table(),
-        "clusters": model.cluster_table(analysis.threshold),
-        "memberships": model.membership_table(analysis.threshold),
-        "selection": model.selection_curve_,
-        "diagnostics": model.diagnostics_table(),
-        "quality": cohort.quality,
-    }
-    try:
-        tables["inference"] = model.inference()
-    except InputError as error:
-        warn(f"The loadings have no tests or intervals. {error}")
-    else:
-        if not tables["networks"].empty:
-            tables["networkmeans"] = model.network_inference()
-            tables["laterality"] = model.laterality_inference()
+    tables = {**tabulate(model, analysis.threshold), "quality": cohort.quality}
+    if "inference" not in tables:
+        try:
+            check_testable(result_of(model))
+        except InputError as error:
+            warn(f"The loadings have no tests or intervals. {error}")
     if groups is not None:
         tables["comparison"] = model.compare_groups(cohort, groups)
     if analysis.n_resamples:
@@ -84,18 +73,24 @@ class Results:
             **(self.people.writers(self.names, origin) if self.people else {}),
         }
 
-    def _write_report(self, path: Path) -> None:
-        report = make_report(
-            self.model,
-            self.cohort,
-            threshold=self.analysis.threshold,
-            warnings=[text for text in self.warnings if text not in self.model.warnings_],
+    @property
+    def _extras(self) -> Extras:
+        return Extras(
             comparison=self.tables.get("comparison"),
+            regressions=self.people.regressions if self.people else (),
+            bootstrap=self.tables.get("bootstrap"),
+            shared_response=self.people.shared if self.people else None,
+            subject_table=self.tables.get("subjects"),
         )
-        report.save_as_html(path)
+
+    def _write_report(self, path: Path) -> None:
+        threshold = self.analysis.threshold
+        study = Study(self.model, self.cohort, threshold, self.tables, self._extras, self.warnings)
+        report_on(study).save_as_html(path)
 
     def _write_methods(self, path: Path) -> None:
-        write_text(path, methods_text(self.model, self.cohort, self.analysis.threshold))
+        text = methods_text(self.model, self.cohort, self.analysis.threshold, self._extras)
+        write_text(path, text)
 
     def _table_writers(self) -> dict[Path, Writer]:
         writers: dict[Path, Writer] = {}

@@ -13,6 +13,7 @@ from .._cohort import listed
 from .._errors import InputError
 from .._estimator import Regression, check_term
 from .._maps import parcel_maps
+from .._naming import contrast_of
 from ._pictures import Picture, draw_pictures
 
 
@@ -93,10 +94,3 @@ def plot_effect(
         figure=figure,
         axes=axes,
     )
-
-
-def contrast_of(term: str, level: str, reference: str) -> str:
-    """Say what an estimate is the change for."""
-    if not level:
-        return f"per unit of {term}"
-    return f"{level} − {reference}" if reference and ":" not in term else f"{term} [{level}]"

@@ -21,8 +21,8 @@ from .._canvas import (
     wrap_title,
 )
 from .._estimator import Behind, Regression, people_behind
+from .._naming import contrast_of
 from .._wording import listing
-from ._effects import contrast_of
 
 _MOST_JOINED = 200
 

@@ -76,7 +76,7 @@ def test_demo_runs_offline_with_a_read_only_home(source, sources, scripts, node,
     assert len(figures) >= 3
     assert all(figure.read_bytes().startswith(b"\x89PNG") for figure in figures)
     (report,) = (tmp_path / "out").rglob("*.html")
-    assert "data:image/" in report.read_text()
+    assert all(part in report.read_text() for part in ("class Explorer", "@media print"))
     assert not (tmp_path / "attempts").exists()
     assert "participant" in run(*OBEY_PERMISSIONS, scripts / "funfmc-neuro", "--help", **node)
 

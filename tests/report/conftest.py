@@ -3,6 +3,8 @@ import shutil
 
 import pytest
 
+from tests.report.studies import analyse
+
 FLAGS = [
     "--headless",
     "--disable-gpu",
@@ -32,3 +34,9 @@ def browser(tmp_path_factory):
     # With its path given, Selenium does not look for a driver to download.
     with webdriver.Chrome(options, webdriver.ChromeService(driver)) as session:
         yield session
+
+
+@pytest.fixture(scope="session")
+def analysed():
+    """A fit on an atlas with every further analysis, as `make_report` takes them."""
+    return analyse()

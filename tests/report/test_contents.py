@@ -1,4 +1,3 @@
-import html
 import re
 from dataclasses import replace
 
@@ -6,38 +5,37 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from funfmc_neuro import FunFMC, InputError, make_report
+from funfmc_neuro import FunFMC, FunFMCWarning, InputError, load_atlas, make_report
 from funfmc_neuro._estimator import result_of
+from funfmc_neuro._report import Study, report_on, tabulate
 from funfmc_neuro._report._answer import state_answer
-from funfmc_neuro._report._quality import describe_quality
-from funfmc_neuro._report._tables import MOST_ROWS, cluster_table
+from funfmc_neuro._report._tables import MOST_ROWS
+from funfmc_neuro._report.sections import _regressions
+from funfmc_neuro._report.sections._clusters import cluster_table
+from funfmc_neuro._report.sections._diagnostics import checks_of
+from funfmc_neuro._report.sections._quality import quality
 from tests.plotting.fits import fit, fitted, make_cohort
+from tests.report.studies import analyse, make_quality, read
 
 
-def read(report, folder):
-    """The report's words, in the order of the page."""
-    report.save_as_html(folder / "report.html")
-    page = (folder / "report.html").read_text(encoding="utf-8").partition("<body>")[2]
-    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", page)).split())
+def study_of(model, cohort=None):
+    return Study(model, cohort, 0.1, tabulate(model, 0.1))
 
 
-def make_quality(n_runs):
-    rng = np.random.default_rng(0)
-    return pd.DataFrame(
-        {
-            "subject": [f"sub-{number:04}" for number in range(n_runs)],
-            "run": "",
-            "n_volumes": 30,
-            "n_censored": rng.integers(4, size=n_runs),
-            "mean_fd": np.linspace(0.1, 0.5, n_runs),
-            "min_coverage": rng.uniform(0.5, 1, n_runs),
-        }
-    )
+def changed(model, **fields):
+    result = result_of(model)
+    return FunFMC()._keep(replace(result, fit=replace(result.fit, **fields)))
 
 
-def test_the_answer_comes_first_and_missing_parts_are_explained(tmp_path):
+@pytest.fixture(scope="module")
+def report(analysed):
+    model, cohort, extras = analysed
+    return make_report(model, cohort, **extras)
+
+
+def test_the_answer_comes_first_and_missing_parts_are_explained():
     model = fit(make_cohort(2, atlas=None), max_clusters=3)
-    text = read(make_report(model, warnings=["Mind this."] * 2), tmp_path)
+    text = read(make_report(model, warnings=["Mind this."] * 2))
     expected = [
         "stable method",
         "2 clusters in 24 subjects",
@@ -53,9 +51,9 @@ def test_the_answer_comes_first_and_missing_parts_are_explained(tmp_path):
     assert text.count("Mind this.") == 1
 
 
-def test_too_few_subjects_still_give_a_report_that_claims_nothing(tmp_path):
+def test_too_few_subjects_still_give_a_report_that_claims_nothing():
     model = fit(make_cohort(2, 3, atlas=None), n_clusters=2)
-    text = read(make_report(model), tmp_path)
+    text = read(make_report(model))
     assert "replication is not known" in text
     assert "no tests or intervals" in text
     assert "false discovery" not in text
@@ -72,30 +70,143 @@ def test_too_few_subjects_still_give_a_report_that_claims_nothing(tmp_path):
     ],
 )
 def test_the_verdict_and_its_number_agree(scores, verdict, cells):
-    result = result_of(fitted()[0])
-    model = FunFMC()._keep(
-        replace(result, fit=replace(result.fit, reproducibility=np.array(scores)))
+    model = changed(fitted()[0], reproducibility=np.array(scores))
+    assert state_answer(model, None).verdict.startswith(verdict)
+    with pytest.warns(FunFMCWarning, match="weakest cluster"):
+        table = cluster_table(study_of(model))
+    assert tuple(cell.text for cell in table.rows[0][1:3]) == cells
+
+
+def test_each_sections_first_sentence_is_true_to_its_table(analysed, report):
+    model, _, extras = analysed
+    memberships = model.membership_table()
+    n_several = (memberships["n_supported"] > 1).sum()
+    assert f"clear for {n_several} of the 199 parcels" in read(report, "overlap")
+
+    comparison = extras["comparison"]
+    assert (
+        "“control” (n = 20) and “patient” (n = 16) differ significantly in "
+        f"{comparison['significant'].sum()} of the {len(comparison)} loadings"
+    ) in read(report, "groups")
+
+    p_group, p_age = extras["regressions"].omnibus["p"]
+    assert p_group < 0.05 < p_age
+    assert re.search(
+        rf"loadings vary with group \(p . {p_group:.3f}\); there is no clear sign that they vary "
+        rf"with age \(p = {p_age:.3f}\)",
+        read(report, "regressions"),
     )
-    assert state_answer(model, None, 0.1).verdict.startswith(verdict)
-    assert tuple(cell.text for cell in cluster_table(model, 0.1).rows[0][2:4]) == cells
+
+    bootstrap = extras["bootstrap"].copy()
+    members = bootstrap.index[bootstrap["loading"].abs() > 0.1]
+    bootstrap.loc[members[:7], ["ci_low", "ci_high"]] = -1, 1
+    assert f"for all {len(members)} memberships" in read(report, "bootstrap")
+    text = read(make_report(model, bootstrap=bootstrap), "bootstrap")
+    assert "In 4 refits" in text
+    assert f"for {len(members) - 7} of the {len(members)} memberships" in text
+
+    least = extras["subject_table"]["fit"].idxmin()
+    assert f"They explain least in {least} (" in read(report, "people")
 
 
-def test_a_comparison_of_groups_is_listed(tmp_path):
-    cohort = make_cohort(2, atlas=None)
-    model = fit(cohort, n_clusters=2)
-    table = model.compare_groups(cohort, ["old", "young"] * 12)
-    text = read(make_report(model, cohort, comparison=table), tmp_path)
-    assert "in group “old” minus those in group “young”" in text
-    assert f"Significant differences: {table['significant'].sum()} of {len(table)}." in text
+@pytest.mark.parametrize(("sign", "side"), [(1, "left"), (-1, "right")])
+def test_laterality_names_the_side_that_was_planted(sign, side):
+    model = fitted()[0]
+    result = result_of(model)
+    parcels = result.parcels.iloc[result.kept]
+    lifted = result.fit.unpinned.copy()
+    lifted[(parcels["network"] == "DefaultB") & (parcels["hemisphere"] == "L"), 1] += 2 * sign
+    text = read(make_report(changed(model, unpinned=lifted)), "laterality")
+    assert re.search(
+        rf"in cluster 2 .*? default B is [12]\.\d\d higher on the {side} \(95% interval [12]", text
+    )
+
+
+def test_a_shared_response_is_found_only_where_there_is_one(analysed):
+    model, cohort, _ = analysed
+    series = np.array(cohort.timeseries)
+    series -= series.mean(axis=0)
+    alone = model.shared_response(replace(cohort, timeseries=series))
+    assert "in none of the 3 clusters" in read(
+        make_report(model, shared_response=alone), "time-courses"
+    )
+    film = 3 * series.std(where=~np.isnan(series)) * np.sin(np.arange(60))
+    series += np.outer(film, model.loadings_[:, 1])
+    shared = model.shared_response(replace(cohort, timeseries=series))
+    assert "most in cluster 2" in read(make_report(model, shared_response=shared), "time-courses")
+
+
+def test_the_caveat_of_the_published_method_stands_beside_each_test():
+    model, cohort, extras = analyse(method="published")
+    with pytest.warns(FunFMCWarning):
+        report = make_report(model, cohort, comparison=extras["comparison"])
+    for section in ("overlap", "networks", "laterality", "groups", "methods"):
+        assert "leave out the search for pure parcels" in read(report, section)
+    assert "Bias of the published method" in read(report, "selection")
+
+
+def test_no_such_caveat_nor_any_code_name_is_in_a_default_report(analysed, report):
+    assert "leave out the search" not in read(report)
+    for name in analysed[0].diagnostics_table()["diagnostic"]:
+        assert "_" not in name or name not in read(report, "selection")
+
+
+@pytest.mark.parametrize(
+    ("diagnostic", "value", "check"),
+    [
+        ("condition_number", 101, "Loadings are steady"),
+        ("separation", -0.01, "Clusters are distinct"),
+        ("heldout_explained", 0.2, "Prediction of new subjects"),
+        ("basis_share", 0.7, "Signal kept by smoothing"),
+        ("pure_covariance_z", 3.4, "Pure parcels move together"),
+    ],
+)
+def test_a_failed_diagnostic_gets_its_verdict_and_a_remedy(diagnostic, value, check):
+    model = fitted()[0]
+    model = changed(model, diagnostics=model.diagnostics_ | {diagnostic: value})
+    (failed,) = [own for own in checks_of(study_of(model)) if own.verdict == "Check"]
+    assert failed.name == check
+    assert failed.action != "Nothing."
+
+
+@pytest.mark.parametrize(
+    ("typical", "others", "lead"),
+    [
+        (0.05, [0.15], "Nobody is known to have moved much"),
+        (0.1, [0.3, 0.9], "2 subjects moved much: sub-0023 (0.90 mm) and sub-0022 (0.30 mm)."),
+        (0.6, [], "24 subjects moved much"),
+    ],
+)
+def test_people_who_moved_much_are_named(typical, others, lead):
+    model, cohort = fitted()
+    runs = make_quality(24).assign(mean_fd=[typical] * (24 - len(others)) + others)
+    assert quality(study_of(model, replace(cohort, quality=runs))).lead.startswith(lead)
 
 
 def test_a_long_table_of_runs_keeps_the_worst_and_says_so():
-    quality = describe_quality(replace(fitted()[1], quality=make_quality(3001)))
-    assert "(mm): median 0.30, from 0.10 to 0.50" in quality.summary
-    assert len(quality.figures) == 3
-    assert len(quality.runs.rows) == MOST_ROWS
-    assert quality.runs.rows[0][0].text == "sub-3000"
-    assert quality.runs.note.startswith("Of 3,001 rows")
+    model, cohort = fitted()
+    section = quality(study_of(model, replace(cohort, quality=make_quality(3001))))
+    summary, charts, runs = section.blocks[:3]
+    assert "(mm): median 0.30, from 0.10 to 0.50" in summary.text
+    assert len(charts.charts) == 3
+    assert len(runs.rows) == MOST_ROWS
+    assert runs.rows[0][0].text == "sub-3000"
+    assert runs.note.startswith("Of 3,001 rows")
+    assert len(section.files["quality"]) == 3001
+
+
+def test_a_term_with_too_many_tests_is_left_to_its_file(analysed, monkeypatch):
+    model, _, extras = analysed
+    monkeypatch.setattr(_regressions, "_MOST_LOADING_ROWS", 700)
+    text = read(make_report(model, regressions=extras["regressions"]), "regressions")
+    assert text.count("are too many for this page") == 1
+
+
+def test_tables_that_are_given_are_not_computed_again(monkeypatch):
+    study = study_of(*fitted())
+    for method in [name for name in vars(FunFMC) if re.search("_table$|inference$", name)]:
+        monkeypatch.delattr(FunFMC, method)
+    assert "3 clusters in 24 subjects" in read(report_on(study))
 
 
 def test_another_cohort_is_refused():
@@ -105,15 +216,30 @@ def test_another_cohort_is_refused():
         make_report(fitted()[0], fitted()[1].timeseries)
 
 
-@pytest.mark.slow
-def test_the_same_fit_gives_the_same_page():
-    assert make_report(*fitted())._repr_html_() == make_report(*fitted())._repr_html_()
+@pytest.mark.parametrize(
+    "name", ["comparison", "regressions", "bootstrap", "shared_response", "subject_table"]
+)
+def test_a_wrong_or_another_models_result_is_refused(analysed, name):
+    with pytest.raises(InputError, match=f"^{name} .*model\\."):
+        make_report(analysed[0], **{name: pd.DataFrame({"p": [0.5]})})
+    with pytest.raises(InputError, match=f"^{name} has other parcels or clusters"):
+        make_report(fitted(2)[0], **{name: analysed[2][name]})
+
+
+def test_the_same_fit_gives_the_same_page(analysed, report):
+    model, cohort, extras = analysed
+    assert make_report(model, cohort, **extras)._repr_html_() == report._repr_html_()
 
 
 @pytest.mark.slow
-def test_seventeen_clusters_of_878_subjects_stay_under_ten_megabytes(tmp_path):
-    cohort = make_cohort(17, 878, quality=make_quality(878))
-    text = read(make_report(fit(cohort, n_clusters=17), cohort), tmp_path)
-    assert "17 clusters in 878 subjects" in text
-    assert "sub-0877" in text
+def test_the_largest_study_stays_under_ten_megabytes(tmp_path):
+    atlas = load_atlas("Schaefer1000-17")
+    cohort = make_cohort(17, 878, atlas=atlas, quality=make_quality(878))
+    model, cohort, extras = analyse(cohort, n_resamples=2, n_clusters=17)
+    # As if every smaller K replicated too.
+    model = changed(model, resolutions={k: model.loadings_[:, :k] * k / 17 for k in range(1, 17)})
+    report = make_report(model, cohort, **extras)
+    report.save_as_html(tmp_path / "report.html")
+    assert "17 clusters in 878 subjects" in read(report)
+    assert "sub-0877" in read(report)
     assert (tmp_path / "report.html").stat().st_size < 10_000_000

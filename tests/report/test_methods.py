@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from funfmc_neuro import load_bids
-from funfmc_neuro._report import methods_text
+from funfmc_neuro._report import Extras, methods_text
+from funfmc_neuro._report import _references as works
 from funfmc_neuro.simulation import make_fmriprep_dataset
 from tests.plotting.fits import ATLAS, fit, fitted, make_cohort
 
@@ -109,3 +110,41 @@ def test_free_timing_sessions_and_events_are_described(cohort):
         "2 task regressors (each trial type convolved with Glover's",
     ]:
         assert phrase in text
+
+
+def test_every_analysis_that_was_run_is_described_with_its_sizes(analysed):
+    model, cohort, extras = analysed
+    extras = Extras(**extras | {"regressions": [extras["regressions"]]})
+    plain, text = methods_text(model, cohort), methods_text(model, cohort, extras=extras)
+    assert "between left and right" in plain
+    for phrase in [
+        "“control” (n = 20) and “patient” (n = 16)",
+        "“group + age” in 36 subjects (group: 20 control and 16 patient)",
+        "with replacement 4 times (Efron, 1979)",
+        "intersubject correlation (Hasson et al., 2004)",
+        "(Hemerik, Goeman and Finos, 2020)",
+        "- Welch BL (1947)",
+    ]:
+        assert phrase in text
+        assert phrase not in plain
+    assert "does not record" not in text.partition("Overlapping clusters")[2]
+
+
+def test_the_correction_is_the_one_that_was_used(cohort):
+    model = fit(cohort, n_clusters=2)
+    table = model.compare_groups(cohort, [0, 1] * 12, alpha=0.01, correction="fdr_by")
+    assert "rate of 1% under any dependence" in methods_text(model, extras=Extras(table))
+    table.attrs = {}
+    assert "which the table does not record" in methods_text(model, extras=Extras(table))
+
+
+def test_bibtex_has_each_works_fields_under_a_key_of_its_own():
+    assert works.SIGN_FLIPS.bibtex.splitlines()[:2] == [
+        "@article{hemerik2020,",
+        "  author = {Hemerik, J. and Goeman, J. J. and Finos, L.},",
+    ]
+    for field in ["and others}", "volume = {28}", "pages = {3095--3114}", "doi = {10.1093/cercor"]:
+        assert field in works.SCHAEFER.bibtex
+    entries = [own.bibtex for own in vars(works).values() if isinstance(own, works.Reference)]
+    assert len({entry.splitlines()[0] for entry in entries}) == len(entries)
+    assert all(entry.isascii() and entry.count("{") == entry.count("}") for entry in entries)

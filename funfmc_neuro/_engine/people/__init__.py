@@ -2,5 +2,5 @@
 
 from ._individual import Projection, connections, explained_share, mean_covariance
 from ._least_squares import LeastSquares, sum_squares
-from ._sign_flips import FlipTest, adjust_flips, flip_p_values, flip_test
+from ._sign_flips import N_FLIPS, FlipTest, adjust_flips, flip_p_values, flip_test
 from ._synchrony import synchrony

@@ -106,8 +106,10 @@ def shared_response_of(
     )
     mean = found.mean.T.ravel()
     margin = (stats.t.isf(alpha / 2, found.n_families.T - 1) * found.mean_se.T).ravel()
+    isc = add_words(result, result.cluster_numbers.assign(isc=found.correlations, **tests))
+    isc.attrs = {"alpha": alpha, "correction": correction}  # for the report's methods text
     return SharedResponse(
-        add_words(result, result.cluster_numbers.assign(isc=found.correlations, **tests)),
+        isc,
         result.cluster_numbers.merge(volumes, how="cross").assign(
             mean=mean, ci_low=mean - margin, ci_high=mean + margin
         ),

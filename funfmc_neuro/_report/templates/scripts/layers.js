@@ -1,0 +1,163 @@
+// A layer has a value for each parcel and cluster, and a map is one picture's worth of it.
+
+const OVERLAP_MAPS = {
+  count: "Overlap: number of clusters",
+  effective: "Overlap: effective number of clusters",
+};
+
+class Layer {
+  constructor(data, about, names) {
+    Object.assign(this, { caveat: "", level: "", isLoading: true }, about, { data, names });
+    const blank = () => names.map(() => new Float64Array(data.parcels.name.length).fill(NaN));
+    [this.value, this.low, this.high, this.q] = [blank(), blank(), blank(), blank()];
+    this.pure = columnOf(data.tables[about.pureFrom], "pure") ?? [];
+  }
+
+  // From a table with a column for each cluster.
+  readWide(table) {
+    this.value = this.names.map((_, k) => columnOf(table, `cluster_${k + 1}`));
+    return this.measured();
+  }
+
+  // From a table with a row for each parcel and cluster.
+  readLong(table, column, [start, stop] = [0, table[0].values.length]) {
+    const rows = new Map(this.data.parcels.index.map((index, row) => [index, row]));
+    const [index, cluster] = [columnOf(table, "index"), columnOf(table, "cluster")];
+    const sources = { value: column, low: "ci_low", high: "ci_high", q: "q" };
+    for (const [field, name] of Object.entries(sources)) {
+      const values = columnOf(table, name);
+      for (let at = start; values && at < stop; at++) {
+        this[field][cluster[at] - 1][rows.get(index[at])] = values[at];
+      }
+    }
+    this.hasIntervals = true;
+    this.hasTests = Boolean(columnOf(table, "q"));
+    return this.measured();
+  }
+
+  measured() {
+    const larger = (most, value) => Math.max(most, Math.abs(value) || 0);
+    this.largest = Math.max(...this.value.map((values) => values.reduce(larger, 0))) || 1;
+    this.places = this.isLoading ? 2 : Math.max(2, 1 - Math.floor(Math.log10(this.largest)));
+    return this;
+  }
+
+  isMissing(row) {
+    return Number.isNaN(this.value[0][row]) && !this.pure[row];
+  }
+
+  // Whether a value counts, at this threshold and significance. A pure parcel has no test to fail.
+  passes(k, row, { threshold, significance }) {
+    const least = this.isLoading ? threshold : 0;
+    if (!(Math.abs(this.value[k][row]) > least)) return false;
+    if (significance === "all" || this.pure[row] === k + 1) return true;
+    if (significance === "clear") return this.low[k][row] > least || this.high[k][row] < -least;
+    return this.q[k][row] <= Number(significance);
+  }
+
+  clustersOf(row, rule) {
+    return range(this.names.length).filter((k) => this.passes(k, row, rule));
+  }
+
+  effective(row) {
+    const sum = (power) => this.value.reduce((total, values) => total + values[row] ** power, 0);
+    return sum(2) ** 2 / sum(4);
+  }
+
+  // What a value must be to count, in words.
+  demand({ threshold, significance }) {
+    const beyond = this.isLoading ? `beyond ±${threshold}` : "away from zero";
+    if (significance === "clear") return `whole ${this.level} ${beyond}`;
+    const test = significance !== "all" && `q ≤ ${significance}`;
+    return [this.isLoading && beyond, test].filter(Boolean).join(" and ");
+  }
+
+  mapTitle(map) {
+    return OVERLAP_MAPS[map] ?? `Cluster ${map}: ${this.names[map - 1]}`;
+  }
+
+  // Each parcel's colour, whether it is edged in black, and the key that explains them.
+  map(map, rule) {
+    const { colours, ramps, hasWall, hasTissue, kind } = this.data.brain;
+    const rows = range(this.value[0].length);
+    const { key, colourOf } = OVERLAP_MAPS[map]
+      ? this.overlapScale(map, rule, ramps.sequential, colours.blank)
+      : this.clusterScale(map - 1, rule, ramps.diverging, colours.blank);
+    const edged = rows.map((row) => this.pure[row] === Number(map));
+    const grey = [hasWall && "medial wall", rows.some((row) => this.isMissing(row)) && "no value"];
+    const greyText = capitalised(grey.filter(Boolean).join(", or "));
+    const demand = this.demand(rule);
+    key.swatches = [
+      edged.includes(true) && { text: "Pure parcel", colour: kind === "table" ? "#000000" : colours.blank, edged: true },
+      demand && !OVERLAP_MAPS[map] && { text: `Coloured only if ${demand}`, colour: colours.blank },
+      greyText && { text: greyText, colour: colours.noValue },
+      hasTissue && { text: "Other brain", colour: colours.tissue },
+    ].filter(Boolean);
+    return {
+      title: this.mapTitle(map) + (this.isLoading ? "" : ` · ${this.title}`),
+      file: `${this.id}_k${this.names.length}_${OVERLAP_MAPS[map] ? map : `cluster-${map}`}`,
+      caveat: rule.significance === "all" ? "" : this.caveat,
+      colours: rows.map((row) => (this.isMissing(row) ? colours.noValue : colourOf(row))),
+      edged,
+      key,
+    };
+  }
+
+  clusterScale(k, rule, ramp, blank) {
+    const { largest } = this;
+    const shade = (value) => pick(ramp, (value + largest) / (2 * largest));
+    const isFaint = (value) => this.isLoading && Math.abs(value) <= rule.threshold;
+    const along = ramp.map((_, at) => largest * ((2 * at + 1) / ramp.length - 1));
+    return {
+      colourOf: (row) => (this.passes(k, row, rule) ? shade(this.value[k][row]) : blank),
+      key: {
+        label: this.measure,
+        colours: along.map((value) => (isFaint(value) ? blank : shade(value))),
+        ticks: [decimal(-largest, this.places), "0", decimal(largest, this.places)],
+      },
+    };
+  }
+
+  overlapScale(map, rule, ramp, blank) {
+    const measure = (row) => (map === "count" ? this.clustersOf(row, rule).length : this.effective(row));
+    const values = range(this.value[0].length).map(measure);
+    const top = Math.ceil(values.reduce((most, value) => Math.max(most, value || 0), 2));
+    const shade = (value) => (value ? pick(ramp, (value - 1) / (top - 1)) : blank);
+    const steps = range(top + 1);
+    const key =
+      map === "count"
+        ? {
+            label: `Clusters with a loading ${this.demand(rule).replace(/^whole/, "whose whole")}`,
+            colours: steps.map(shade),
+            ticks: steps.map((step) => (step % Math.ceil(top / 10) ? "" : String(step))),
+            stepped: true,
+          }
+        : { label: "Effective number of clusters", colours: ramp, ticks: ["1", String(top)] };
+    return { key, colourOf: (row) => shade(values[row]) };
+  }
+}
+
+const pick = (ramp, share) => ramp[Math.max(0, Math.min(ramp.length - 1, Math.floor(share * ramp.length)))];
+
+// Gives a function that finds a layer by its id and number of clusters, and makes each once.
+function layersOf(data) {
+  const fitted = data.resolutions.find(({ file }) => file === "loadings");
+  const loadings = { id: "loadings", title: "Loadings", measure: "Loading" };
+  const make = (id, k) => {
+    if (k !== fitted.names.length) {
+      const { file, names } = data.resolutions.find((own) => own.names.length === k);
+      return new Layer(data, loadings, names).readWide(data.tables[file]);
+    }
+    if (id === "loadings") {
+      const about = { ...loadings, pureFrom: "loadings", level: data.level, caveat: data.caveat };
+      const layer = new Layer(data, about, fitted.names).readWide(data.tables.loadings);
+      return data.tables.inference ? layer.readLong(data.tables.inference, "loading") : layer;
+    }
+    const about = data.layers.find((own) => own.id === id);
+    const isLoading = about.column === "loading";
+    const layer = new Layer(data, { ...about, isLoading, pureFrom: about.pure && "loadings" }, fitted.names);
+    return layer.readLong(data.tables[about.file], about.column, about.rows);
+  };
+  const made = {};
+  return (id, k = fitted.names.length) => (made[`${id} ${k}`] ??= make(id, k));
+}
