@@ -1,16 +1,30 @@
 """Sphinx settings. The manual builds with no network."""
 
+import sys
+from pathlib import Path
+
 from funfmc_neuro import __version__
+
+DOCS = Path(__file__).parent
+sys.path += [str(DOCS), str(DOCS.parent)]  # For tutorial_pages, and the tests' runner that it uses.
 
 project = "funfmc-neuro"
 author = "The funfmc-neuro developers"
 copyright = author
 release = __version__
 
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinxarg.ext"]
+extensions = [
+    "myst_nb",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinxarg.ext",
+    "tutorial_pages",
+]
 exclude_patterns = ["_build"]
 
+myst_enable_extensions = ["deflist"]
 myst_heading_anchors = 3
+nb_execution_mode = "off"  # tutorial_pages has run them.
 
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # The docstrings give types, with shapes.

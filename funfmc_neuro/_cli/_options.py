@@ -143,7 +143,8 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "--n-basis": {
         "type": Number(int, 1, auto=True),
         "metavar": "R",
-        "help": "B-splines for each run (default: auto, from the data; 10 for published)",
+        "help": "smooth each run with R B-splines, which turns off stable's whitening; not with "
+        "--timing free (default: auto, from the data; 10 for published)",
     },
     "--delta": {
         "type": Number(float, 0, auto=True),
@@ -195,7 +196,8 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "dest": "random_state",
         "type": Number(int, 0, 2**32 - 1),
         "metavar": "SEED",
-        "help": f"fixes every random choice (default: {_defaults.RANDOM_STATE})",
+        "help": "seeds simulations, resampling in tests and the splits of published; stable fits "
+        f"the same data alike with any seed (default: {_defaults.RANDOM_STATE})",
     },
     "--nprocs": {
         "dest": "n_jobs",

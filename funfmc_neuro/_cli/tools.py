@@ -10,6 +10,7 @@ from ._options import add_options, add_run_options, add_version, given
 from ._parser import Parser, path
 from ._session import run_command
 
+_APPLIED_TIMING = "locked if the new people all saw the same film or task (default: free)"
 _BIDS_APP = "To start from fMRIPrep's output, see `funfmc-neuro --help`."
 
 
@@ -65,7 +66,7 @@ def build_parser() -> argparse.ArgumentParser:
     add_output_dir(apply)
     add_options(apply, "Select", *options.SELECT, *options.SELECT_IMAGES)
     add_options(apply, "Timing", "--split-sessions").add_argument(
-        "--timing", **options.OPTIONS["--timing"] | {"default": "free", "help": "(default: free)"}
+        "--timing", **options.OPTIONS["--timing"] | {"default": "free", "help": _APPLIED_TIMING}
     )
     add_options(apply, "Atlas", *options.ATLAS, "--min-coverage", "--max-missing")
     add_options(apply, "Series", *options.LAYOUT)

@@ -80,7 +80,8 @@ class FunFMC(TransformerMixin, BaseEstimator):
     n_basis : int or "auto", default="auto"
         Cubic B-splines for each run. ``"auto"`` is 10 for ``published``, and for ``stable`` the
         fewest that keep 80% of the covariance between parcels. Where the noise is autocorrelated,
-        as in fMRI, ``stable``'s ``"auto"`` whitens the series instead.
+        as in fMRI, ``stable``'s ``"auto"`` whitens the series instead, and a number turns that
+        off. Free timing takes only ``"auto"``.
     delta : float or "auto", default="auto"
         ``published`` only. The tolerance δ, in the squared units of the data. ``"auto"`` chooses
         it by split-half cross-validation.
@@ -95,8 +96,8 @@ class FunFMC(TransformerMixin, BaseEstimator):
         Splits of the subjects into halves. ``stable`` gives every K this many, and 40 or more to
         any that does not clearly fail.
     random_state : int, numpy.random.Generator or None, default=0
-        Seeds the bootstraps, and the splits of ``published``. The fit of ``stable`` depends on
-        neither the seed nor the order of the subjects.
+        Seeds the bootstraps, the sign flips of `regress`, and the splits of ``published``. The fit
+        of ``stable`` depends on neither the seed nor the order of the subjects.
     n_jobs : int or None, default=-1
         Threads. -1 uses every core. Results do not depend on it.
 

@@ -1,0 +1,78 @@
+"""Running a tutorial with no network, and holding it to what its text says."""
+
+import nbformat
+from nbclient import NotebookClient
+
+from tests.install.offline import ROOT, offline_environment
+from tests.tutorials.development_fmri import ADULTS
+
+NOTEBOOKS = {path.stem: path for path in sorted((ROOT / "tutorials").glob("*.ipynb"))}
+#: The tests run this one on simulated files. The manual's build runs all the others.
+NEEDS_DOWNLOAD = "6_film_watching"
+
+# What each tutorial's text tells its reader, checked in its kernel after the last cell.
+CLAIMS = {
+    "1_overlapping_clusters": """
+assert match_clusters(planted, model).agreement > 0.95
+assert (members["n_supported"] > 1).sum() > 50
+""",
+    "2_from_fmriprep": """
+assert match_clusters(planted, model).agreement > 0.95
+assert match_clusters(planted, undenoised).agreement < 0.8
+assert cohort.quality["n_censored"].sum() > 0
+""",
+    "3_trusting_clusters": """
+assert model.n_clusters_ == 4
+assert too_many.reproducibility_.min() < 0.8
+assert match.agreement > 0.9
+assert len(doubtful)
+""",
+    "4_testing_loadings": """
+assert lateral[["cluster", "network"]].values.tolist() == [[default, "TempPar"]]
+assert set(found["name"]) == set(atlas.parcels["name"][network == "DorsAttnA"])
+""",
+    "5_your_own_data": """
+assert model.loadings_.shape == (34, 5)
+""",
+    "6_film_watching": f"""
+assert cohort.subjects == {ADULTS}
+assert cohort.provenance["atlas_source"] == "templateflow"
+assert model.n_clusters_ == 5
+""",
+    "7_change_with_age": """
+assert list(found.omnibus["p"] < 0.01) == [True, False, False]
+assert set(places["network"]) == {"TempPar"} and set(places["cluster"]) == {default}
+assert places["estimate"].between(0.004, 0.008).all()
+assert "head motion" in naive.warnings[0]
+""",
+    "8_between_sessions": """
+assert list(found.omnibus.set_index("term")["p"] < 0.01) == [False, False, True]
+assert set(places["network"]) == {"DorsAttnA"} and set(places["cluster"]) == {motor}
+assert found.omnibus["n_families"].iloc[0] == 30
+""",
+}
+
+
+def run_tutorial(name, folder):
+    """Give the notebook with its outputs. Whatever it writes or looks for is in `folder`."""
+    environment = offline_environment(folder / "attempts") | {
+        "NILEARN_DATA": str(folder / "nilearn"),
+        "NILEARN_SHARED_DATA": str(folder / "nilearn"),
+        "TEMPLATEFLOW_HOME": str(folder / "templateflow"),
+        "TMPDIR": str(folder),
+        # Tutorials run side by side, so more BLAS threads would only get in each other's way.
+        "OMP_NUM_THREADS": "1",
+        "OPENBLAS_NUM_THREADS": "1",
+    }
+    environment.pop("MPLBACKEND", None)
+
+    notebook = nbformat.read(NOTEBOOKS[name], as_version=4)
+    notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[name]))
+    client = NotebookClient(notebook, timeout=600, resources={"metadata": {"path": folder}})
+    client.execute(env=environment)
+    notebook.cells.pop()
+
+    figures = [each for each in notebook.cells[-1].outputs if "image/png" in each.get("data", {})]
+    assert len(figures) == 1, f"{name} does not end in one figure."
+    assert not (folder / "attempts").exists(), f"{name} tried the network."
+    return notebook
