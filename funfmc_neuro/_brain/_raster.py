@@ -1,5 +1,6 @@
 """Rasterising one view of a hemisphere to the parcel and the light at each pixel."""
 
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -52,7 +53,7 @@ def rasterise(
     normals = mesh.normals() @ rotation.T
     lamp = np.array([0, 0.35, 0.94])  # above the viewer, so that both sides are lit alike
     light = np.zeros(height * width, dtype=np.float32)
-    light[pixels] = (np.clip(normals @ lamp, 0, 1)[corners] * weights).sum(axis=1)
+    light[pixels] = np.einsum("ij,ij->i", np.clip(normals @ lamp, 0, 1)[corners], weights)
     parcel = np.full(height * width, BACKGROUND, dtype=np.int16)
     parcel[pixels] = _parcel_at(corners, weights, parcels, mesh.smoother())
     return Raster(parcel.reshape(height, width)[::-1], light.reshape(height, width)[::-1])
@@ -62,31 +63,32 @@ def _visible_points(
     points: np.ndarray, faces: np.ndarray, width: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Find the covered pixels, and for each the nearest triangle and its barycentric weights."""
-    origin = points[faces[:, 0], :2]
-    u, v = points[faces[:, 1], :2] - origin, points[faces[:, 2], :2] - origin
+    origin = points[faces[:, 0]]
+    u, v = points[faces[:, 1]] - origin, points[faces[:, 2]] - origin
     area = u[:, 0] * v[:, 1] - u[:, 1] * v[:, 0]
 
     # Try every pixel in the bounding box of every triangle that faces the viewer.
-    low = np.ceil(points[faces, :2].min(axis=1)).astype(int)
-    box = np.floor(points[faces, :2].max(axis=1)).astype(int) - low + 1
+    low = np.ceil(points[faces.T, :2].min(axis=0)).astype(np.int32)
+    box = np.floor(points[faces.T, :2].max(axis=0)).astype(np.int32) - low + 1
     counts = box.prod(axis=1) * (area > 1e-9)
-    face = np.repeat(np.arange(len(faces)), counts)
-    dy, dx = np.divmod(np.arange(counts.sum()) - (counts.cumsum() - counts)[face], box[face, 0])
-    x, y = low[face, 0] + dx, low[face, 1] + dy
+    each = partial(np.repeat, repeats=counts)
+    place = np.arange(counts.sum()) - each(counts.cumsum() - counts)
+    dy, dx = np.divmod(place.astype(np.int32), each(box[:, 0]))
+    x, y = each(low[:, 0]) + dx, each(low[:, 1]) + dy
 
-    px, py = x - origin[face, 0], y - origin[face, 1]
-    along_u = (px * v[face, 1] - py * v[face, 0]) / area[face]
-    along_v = (py * u[face, 0] - px * u[face, 1]) / area[face]
-    inside = (along_u > -1e-9) & (along_v > -1e-9) & (along_u + along_v < 1 + 1e-9)
+    px, py, areas = x - each(origin[:, 0]), y - each(origin[:, 1]), each(area)
+    along_u = (px * each(v[:, 1]) - py * each(v[:, 0])) / areas
+    along_v = (py * each(u[:, 0]) - px * each(u[:, 1])) / areas
+    inside = np.flatnonzero((along_u > -1e-9) & (along_v > -1e-9) & (along_u + along_v < 1 + 1e-9))
     along_u, along_v = along_u[inside], along_v[inside]
-    weights = np.column_stack([1 - along_u - along_v, along_u, along_v])
-    pixels, corners = (y * width + x)[inside], faces[face[inside]]
+    pixels, face = (y * width + x)[inside], each(np.arange(len(faces)))[inside]
 
-    depth = (points[corners, 2] * weights).sum(axis=1)
+    depth = origin[:, 2][face] + along_u * u[:, 2][face] + along_v * v[:, 2][face]
     nearest = np.full(pixels.max() + 1, -np.inf)
     np.maximum.at(nearest, pixels, depth)
-    seen = depth == nearest[pixels]
-    return pixels[seen], corners[seen], weights[seen]
+    seen = np.flatnonzero(depth == nearest[pixels])
+    weights = np.column_stack([1 - along_u - along_v, along_u, along_v])
+    return pixels[seen], faces.take(face[seen], axis=0), weights.take(seen, axis=0)
 
 
 def _parcel_at(
@@ -95,7 +97,7 @@ def _parcel_at(
     """Choose among the parcels of a triangle's corners, so that borders are smooth curves."""
     candidates = parcels[corners]
     chosen = candidates[:, 0].copy()
-    mixed = (candidates != chosen[:, None]).any(axis=1)
+    mixed = np.flatnonzero((candidates[:, 1] != chosen) | (candidates[:, 2] != chosen))
     candidates, corners, weights = candidates[mixed], corners[mixed], weights[mixed]
 
     column = parcels - parcels.min()

@@ -36,4 +36,4 @@ from ._figure import (
     wrap_title,
 )
 from ._image import show_painting
-from ._save import render, save_figure
+from ._save import save_figure

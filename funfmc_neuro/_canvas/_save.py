@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
@@ -16,21 +16,15 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "pdf": {"metadata": {"CreationDate": None}},
     "png": {"pil_kwargs": {"compress_level": 2}},
     "svg": {"metadata": {"Date": None}},
-    "webp": {"pil_kwargs": {"quality": 88, "method": 2}},
 }
 
 
 def save_figure(figure: AnyFigure, path: str | os.PathLike[str]) -> None:
     """Write a figure at print resolution, in the format that `path` ends with."""
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
-        render(figure, file, Path(path).suffix.lstrip(".").lower(), dpi=DPI)
-
-
-def render(figure: AnyFigure, file: IO[bytes], kind: str, dpi: int) -> None:
-    """Draw a figure into an open file. A notebook then has no need to show it."""
     if not isinstance(figure, Figure):
         raise TypeError("A subfigure cannot be saved on its own.")
     if isinstance(figure, ShownOnce):
-        figure.delivered = True
-    with matplotlib.rc_context(_STYLE):
-        figure.savefig(file, format=kind, dpi=dpi, **_OPTIONS.get(kind, {}))
+        figure.delivered = True  # so a notebook has no need to show it
+    kind = Path(path).suffix.lstrip(".").lower()
+    with atomic_path(path) as temporary, matplotlib.rc_context(_STYLE):
+        figure.savefig(temporary, format=kind, dpi=DPI, **_OPTIONS.get(kind, {}))

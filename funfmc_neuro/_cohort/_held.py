@@ -33,8 +33,9 @@ class HeldRuns:
     def scaled(self, run: StoredRun) -> ScaledRun:
         """Crop a run, standardize it, and blank the dropped parcels."""
         values = run.moments.standardize(run.cropped(), self.standardize)
-        values = narrowed(np.where(self.dropped, np.nan, values), self.layout.dtype)
-        return ScaledRun(values, self.scale(run))
+        if self.dropped.any():
+            values = np.where(self.dropped, np.nan, values)
+        return ScaledRun(narrowed(values, self.layout.dtype), self.scale(run))
 
     def scale(self, run: StoredRun) -> np.ndarray:
         """Give what a run's parcels were divided by, here or by its reader."""

@@ -29,14 +29,20 @@ def find_bad_volumes(values: np.ndarray, least_change: float = 0) -> np.ndarray:
     if rest.sum() < 2 * FEWEST_VOLUMES:  # The spread is too uncertain to call anything wild.
         return bad
     sample = sample[rest]
-    centre = np.median(sample, axis=0)
+    centre = _medians(sample)
     distance = np.abs(sample - centre)
-    spread = SD_PER_MAD * np.median(distance, axis=0)
+    spread = SD_PER_MAD * _medians(distance)
     is_wild = (distance > np.maximum(_WILD_SDS * spread, least_change * np.abs(centre))) & (
         spread > 0
     )
     bad[kept[rest]] = is_wild.sum(axis=1) >= max(2, _WILD_SHARE_OF_PARCELS * sample.shape[1])
     return bad
+
+
+def _medians(columns: np.ndarray) -> np.ndarray:
+    """Sort, which for short columns is several times quicker than `np.median`."""
+    ordered = np.sort(columns, axis=0)
+    return (ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
 
 
 def describe_volumes(marked: np.ndarray) -> str:

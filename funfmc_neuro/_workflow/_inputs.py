@@ -23,16 +23,17 @@ class Images(ImageDataset):
         """What must not be written to."""
         return [self.folder, self.dataset]
 
-    def extract(self, analysis: Analysis) -> list[Outcome]:
+    def extract(self, analysis: Analysis, *, expect_cached: bool = False) -> list[Outcome]:
         """Bring the cached series up to date."""
-        outcomes = self.update_cache(analysis.output_dir, analysis.n_jobs, analysis.label)
+        outcomes = self.update_cache(
+            analysis.output_dir, analysis.n_jobs, analysis.label, expect_cached
+        )
         describe_dataset(analysis, self.used_atlas)
         return outcomes
 
     def load(self, analysis: Analysis) -> tuple[Cohort, Atlas | None]:
         """Give the cohort, and the atlas to draw its maps with."""
-        self.warn_of_other_settings(analysis.output_dir, analysis.label)
-        cohort = self.cohort(self.extract(analysis), analysis.output_dir)
+        cohort = self.cohort(self.extract(analysis, expect_cached=True), analysis.output_dir)
         atlas = self.used_atlas.pinned(analysis.output_dir)
         # Surface runs need no volume, so the lack of one must not stop their analysis.
         may_lack_volume = self.plan.space.startswith("fs") and atlas.offline_space is None

@@ -10,7 +10,6 @@ from typing import Any
 import pandas as pd
 
 from .. import plotting
-from .._canvas import save_figure
 from .._cohort import ID_COLUMN, Cohort, people_of
 from .._engine import MIN_FAMILIES_TO_TEST
 from .._errors import InputError, warn
@@ -27,6 +26,7 @@ from .._estimator import (
     shared_response_of,
 )
 from ._derivative import Writer
+from ._figure_files import figure_writers
 from ._names import Names, alphanumeric
 from ._subject_files import subject_writers
 
@@ -68,14 +68,15 @@ class PeopleResults:
 
     def writers(self, names: Names, record: dict[str, Any]) -> dict[Path, Writer]:
         """Pair the figures and each person's files with their writers. Sidecars get `record`."""
-        plots: dict[Path, Callable[[], Any]] = {}
+        writers: dict[Path, Writer] = {}
         if self.shared:
             shared = partial(plotting.plot_shared_response, self.shared)
-            plots |= dict.fromkeys(names.figures("sharedresponse"), shared)
+            writers |= figure_writers(shared, names.figures("sharedresponse"))
         for number, regression in enumerate(self.regressions, 1):
-            plots |= _term_plots(regression, partial(names.term_figure, formula=number))
-        figures = {path: partial(_write_figure, plot) for path, plot in plots.items()}
-        return {**figures, **subject_writers(self.people, self.cohort, names, record)}
+            plots = _term_plots(regression, partial(names.term_figure, formula=number))
+            for path, plot in plots.items():
+                writers |= figure_writers(plot, [path])
+        return writers | subject_writers(self.people, self.cohort, names, record)
 
 
 def study_people(
@@ -125,7 +126,3 @@ def _term_plots(regression: Regression, name: Callable[..., Path]) -> dict[Path,
             for term, words in alphanumeric(list(levels.index)).items()
         },
     }
-
-
-def _write_figure(plot: Callable[[], Any], path: Path) -> None:
-    save_figure(plot(), path)

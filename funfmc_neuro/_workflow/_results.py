@@ -10,7 +10,6 @@ import pandas as pd
 
 from .. import _defaults, plotting
 from .._atlas import Atlas
-from .._canvas import save_figure
 from .._cohort import Cohort
 from .._errors import InputError, warn
 from .._estimator import FunFMC, check_testable, result_of
@@ -19,6 +18,7 @@ from .._maps import save_map
 from .._report import Extras, Study, methods_text, report_on, tabulate
 from ._analysis import Analysis
 from ._derivative import SOFTWARE, Writer
+from ._figure_files import figure_writers
 from ._names import METHODS_TEXT, TABLES, Names, sidecar
 from ._people import PeopleResults
 
@@ -138,14 +138,10 @@ class Results:
         plots["effective"] = partial(plotting.plot_overlap, effective=True)
         if "inference" in self.tables:
             plots["significant"] = partial(plotting.plot_surface, alpha=_defaults.ALPHA)
-        return {
-            path: partial(self._write_figure, plot)
-            for kind, plot in plots.items()
-            for path in self.names.figures(kind)
-        }
-
-    def _write_figure(self, plot: Callable[[FunFMC], Any], path: Path) -> None:
-        save_figure(plot(self.model), path)
+        writers: dict[Path, Writer] = {}
+        for kind, plot in plots.items():
+            writers |= figure_writers(partial(plot, self.model), self.names.figures(kind))
+        return writers
 
     def _sidecar_writer(self, description: str, **more: Any) -> Writer:
         content = {

@@ -6,8 +6,10 @@ as good as none.
 
 import json
 from contextlib import suppress
+from io import BytesIO
 from pathlib import Path
 from typing import Any
+from zipfile import ZipFile
 
 import numpy as np
 
@@ -21,12 +23,22 @@ def binary_path(table: Path, name: str) -> Path:
     return table.parent / ".cache" / f"{name}.npz"
 
 
+def stamp_of(path: Path) -> list[int]:
+    """Give what the file system changes whenever a file is written, or nothing if it is missing."""
+    with suppress(OSError):
+        status = path.stat()
+        return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+    return []
+
+
 def read_arrays(path: Path, key: Any) -> dict[str, np.ndarray] | None:
     """Give the arrays that were written under this key."""
     # The failures of zipfile and numpy share no base class.
-    with suppress(Exception), path.open("rb") as file, np.load(file) as stored:
+    with suppress(Exception), ZipFile(path) as archive:
+        # Unlike np.load, reading each member whole checks it against its CRC.
+        stored = {Path(n).stem: np.load(BytesIO(archive.read(n))) for n in archive.namelist()}
         if stored["version"] == BINARY_VERSION and json.loads(stored["key"].item()) == key:
-            return None if stored.zip.testzip() else dict(stored)
+            return stored
     return None
 
 

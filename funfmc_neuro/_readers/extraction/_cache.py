@@ -23,7 +23,7 @@ from ..._version import __version__
 from .._json import read_json
 from ..denoise import MATRIX_COLUMN
 from ..runs import SERIES_VERSION_KEY, Run, is_denoised, parse_name, shared_entities
-from ._binary import binary_path, read_arrays, write_arrays
+from ._binary import binary_path, read_arrays, stamp_of, write_arrays
 from ._recipe import RECIPE, Recipe
 from ._steps import Extracted
 
@@ -41,7 +41,7 @@ def _has(*keys: str) -> Callable[[Any], bool]:
 
 
 def _lists(*kinds: type) -> Callable[[Any], bool]:
-    return lambda value: isinstance(value, list) and all(type(item) in kinds for item in value)
+    return lambda value: isinstance(value, list) and set(map(type, value)) <= set(kinds)
 
 
 # The first format has no checksum of its own, so its values are checked one by one.
@@ -90,14 +90,17 @@ class CachedRun:
         )
 
     def binary(self) -> dict[str, np.ndarray] | None:
-        """Read the table's binary copy, which spares parsing it."""
-        return read_arrays(binary_path(self.path, self.path.stem), self.sidecar["SeriesChecksum"])
+        """Read the table's binary copy. The table is read too only if it was touched since."""
+        stored = read_arrays(binary_path(self.path, self.path.stem), self.sidecar["SeriesChecksum"])
+        if stored and not np.array_equal(stored.get("stamp", -1), stamp_of(self.path)):
+            self.text()
+        return stored
 
     def values(self) -> np.ndarray:
         """Read the series, of shape (n_times, n_parcels), with NaN for ``n/a``."""
-        text, binary = self.text(), self.binary()
-        if binary:
+        if binary := self.binary():
             return binary["values"]
+        text = self.text()
         n_volumes = sum(1 for _ in csv.reader(io.StringIO(text), delimiter="\t")) - 1
         return _parse(text, n_volumes)
 
@@ -157,7 +160,7 @@ def read_if_fresh(recipe: Recipe) -> CachedRun | None:
     try:
         cached = read_cached_run(recipe.table)
         if cached and all(cached.sidecar[key] == value for key, value in recipe.table_key.items()):
-            return cached if cached.text() and cached.binary() else None
+            return cached if cached.binary() else None
     except NewerFormatError:
         raise
     except InputError:
@@ -193,9 +196,12 @@ def write_cached_run(recipe: Recipe, extracted: Extracted, names: Sequence[str])
     with contextlib.suppress(OSError):  # the write below reports a folder that cannot be changed
         path.with_suffix(".json").unlink()
     write_text(path, text)
-    write_arrays(binary_path(path, path.stem), sidecar["SeriesChecksum"], values=values)
+    cached, stamp = CachedRun(path, _checked(sidecar)), stamp_of(path)
+    cached.text()  # so that the stamp is not of another job's table
+    binary = binary_path(path, path.stem)
+    write_arrays(binary, sidecar["SeriesChecksum"], values=values, stamp=stamp)
     write_json(path.with_suffix(".json"), sidecar)
-    return CachedRun(path, _checked(sidecar))
+    return cached
 
 
 def cached_provenance(runs: Sequence[CachedRun]) -> Provenance:

@@ -47,28 +47,33 @@ def extract_runs(
     label: str | None,
     min_retained: float,
     n_jobs: int | None,
+    expect_cached: bool = False,
 ) -> list[Outcome]:
-    """Bring every run's cached series up to date. One bad run does not stop the others."""
+    """Bring every run's cached series up to date. One bad run does not stop the others.
+
+    With `expect_cached`, replacing series that were made with other settings gets a warning.
+    """
     output_dir = output_dir.absolute()
     if output_dir.resolve() == plan.root.resolve():
         raise InputError(f"{output_dir} is the input, which is never written to. Choose another.")
-    entities = _added_entities(atlas, label)
+    entities = atlas.entities | ({"desc": label} if label else {})
     parcellation = Parcellation.from_atlas(atlas.pinned(output_dir), plan.space)
 
-    by_name: dict[str, Outcome] = {}
-    tasks = []
-    for run in plan.runs:
-        table = table_path(run, output_dir, entities)
+    def look_up(run: Run) -> Outcome | Recipe:
         try:
             require_readable([run])
             check_band(settings.low_pass or settings.high_pass, run.t_r)
+            table = table_path(run, output_dir, entities)
             recipe = make_recipe(run, table, plan.root, parcellation, settings)
-            if cached := read_if_fresh(recipe):
-                by_name[run.name] = Outcome(run, "cached", cached)
-            else:
-                tasks.append(recipe)
+            return Outcome(run, "cached", cached) if (cached := read_if_fresh(recipe)) else recipe
         except InputError as error:
-            by_name[run.name] = Outcome(run, "failed", message=str(error))
+            return Outcome(run, "failed", message=str(error))
+
+    found = list(map(look_up, plan.runs))
+    by_name = {own.run.name: own for own in found if isinstance(own, Outcome)}
+    tasks = [own for own in found if isinstance(own, Recipe)]
+    if expect_cached:
+        _warn_of_other_settings(tasks, settings, output_dir)
 
     _log.info("%d of %d runs need extracting.", len(tasks), len(plan.runs))
     extract = partial(_extract_run, parcellation=parcellation, settings=settings)
@@ -83,16 +88,14 @@ def extract_runs(
     return outcomes
 
 
-def warn_of_other_settings(
-    plan: Plan, atlas: Atlas, settings: Settings, output_dir: Path, label: str | None
-) -> None:
+def _warn_of_other_settings(stale: list[Recipe], settings: Settings, output_dir: Path) -> None:
     """Name each setting by which the series that are about to be replaced were made otherwise."""
-    now, entities = settings.as_json(), _added_entities(atlas, label)
+    now = settings.as_json()
     changes: dict[str, None] = {}
     n_runs = 0
-    for run in plan.runs:
+    for recipe in stale:
         with suppress(InputError):  # Extraction mends or reports a damaged sidecar.
-            if cached := read_cached_run(table_path(run, output_dir, entities)):
+            if cached := read_cached_run(recipe.table):
                 own = [
                     f"--{key.replace('_', '-')} was {_spelt(value)}, and is now {_spelt(now[key])}"
                     for key, value in cached.sidecar["Settings"].items()
@@ -114,10 +117,6 @@ def _spelt(value: object) -> str:
     if isinstance(value, list):
         return " ".join(map(str, value))
     return "not set" if value is None else str(value)
-
-
-def _added_entities(atlas: Atlas, label: str | None) -> dict[str, str]:
-    return atlas.entities | ({"desc": label} if label else {})
 
 
 def raise_failures(outcomes: Sequence[Outcome]) -> None:

@@ -25,7 +25,7 @@ from ..runs import (
     require_readable,
 )
 from ._cache import cached_provenance
-from ._extract import Outcome, extract_runs, raise_failures, warn_of_other_settings
+from ._extract import Outcome, extract_runs, raise_failures
 from ._settings import Settings
 
 
@@ -214,17 +214,19 @@ class ImageDataset:
         return self.plan
 
     def update_cache(
-        self, folder: Path, n_jobs: int | None = 1, label: str | None = None
+        self,
+        folder: Path,
+        n_jobs: int | None = 1,
+        label: str | None = None,
+        expect_cached: bool = False,
     ) -> list[Outcome]:
         """Extract the runs whose series in `folder` are missing or stale."""
         if not self.skip_failed:
             require_readable(self.plan.runs)
-        atlas, min_retained = self.used_atlas, self.rules.min_retained
-        return extract_runs(self.plan, atlas, self.settings, folder, label, min_retained, n_jobs)
-
-    def warn_of_other_settings(self, folder: Path, label: str | None = None) -> None:
-        """Warn if `update_cache` would replace series that were made with other settings."""
-        warn_of_other_settings(self.plan, self.used_atlas, self.settings, folder, label)
+        atlas, retained = self.used_atlas, self.rules.min_retained
+        return extract_runs(
+            self.plan, atlas, self.settings, folder, label, retained, n_jobs, expect_cached
+        )
 
     def cohort(self, outcomes: Sequence[Outcome], scratch_dir: Path | None = None) -> Cohort:
         """Build the cohort from the cached series, recording every run that has none."""
