@@ -61,7 +61,7 @@ def plot_people(
         figure = panel.figure
 
     # A number goes along the axis, and whatever else the term has gives the colours.
-    names = sorted(behind.variables.columns, key=lambda name: _is_factor(behind.variables[name]))
+    names = sorted(map(str, behind.variables), key=lambda name: _is_factor(behind.variables[name]))
     along, groups = behind.variables[names[0]], _groups(behind.variables[names[1:]])
     x = _positions(along, groups, behind.people)
     _join_sessions(panel, x, behind)

@@ -234,8 +234,8 @@ def test_a_phone_keeps_names_beside_numbers_and_text_legible(page):
     page.open(width=390)
     assert page.run("return document.documentElement.scrollWidth") <= 390
     sizes = page.run(
-        "return [...document.querySelectorAll('svg text')].map("
-        "text => parseFloat(getComputedStyle(text).fontSize) * text.ownerSVGElement.getScreenCTM().a)"
+        "return [...document.querySelectorAll('svg text')].map(text =>"
+        "parseFloat(getComputedStyle(text).fontSize) * text.ownerSVGElement.getScreenCTM().a)"
     )
     assert len(sizes) > 100
     assert min(sizes) >= 11.5

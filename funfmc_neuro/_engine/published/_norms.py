@@ -12,8 +12,7 @@ import numpy as np
 from ..._parallel import map_tasks
 
 _STRIP_ROWS = 100
-_SQUARINGS = 3
-_MORE_SQUARINGS = 5
+_SQUARINGS = (2, 2, 3, 3, 2, 3)  # between one look at the bounds and the next
 _ROUNDING_MARGIN = 1 + 1e-9
 _RANK_ONE = 1 - 1e-7  # The Frobenius norm then exceeds the largest eigenvalue by 1e-14 of it.
 
@@ -92,34 +91,29 @@ def near_maximal_norms(
 def _norms_above(blocks: np.ndarray, cutoffs: np.ndarray) -> np.ndarray:
     """Give the exact norms of blocks (rows, r, columns, r), or zero if a bound is under the cutoff.
 
-    The bounds are the Schatten 2, 4, 8 and 16 norms, each a squaring dearer and tighter.
+    The bounds are ever higher Schatten norms, found by squaring. Once a power has rank one its
+    bound is the norm, which is far quicker than LAPACK.
     """
     flat = blocks.reshape(*blocks.shape[:2], -1)
     column_squares = np.einsum("iaj,iaj->ij", flat, flat).reshape(*cutoffs.shape, -1)
-    frobenius = np.sqrt(np.einsum("ijb->ij", column_squares))
-    rows, columns = np.nonzero((frobenius * _ROUNDING_MARGIN >= cutoffs) & (frobenius > 0))
-    scales = frobenius[rows, columns]
-    needed = cutoffs[rows, columns] / scales / _ROUNDING_MARGIN
+    norms = np.sqrt(np.einsum("ijb->ij", column_squares))
+    norms[norms * _ROUNDING_MARGIN < cutoffs] = 0
+    rows, columns = np.nonzero(norms)
     power = blocks[rows, :, columns]
-    power *= 1 / scales[:, None, None]
+    power *= 1 / norms[rows, columns, None, None]
     power = np.ascontiguousarray(power.mT) @ power
-    for squarings in range(1, _SQUARINGS + 1):
-        if squarings > 1:
-            power = power @ power
-        keep = np.einsum("kab,kab->k", power, power) ** (0.5 ** (squarings + 1)) >= needed
-        rows, columns, needed, power = rows[keep], columns[keep], needed[keep], power[keep]
-    norms = np.zeros(cutoffs.shape)
-    norms[rows, columns] = _largest_eigenvalues(power) ** (0.5**_SQUARINGS)
-    return norms * frobenius
-
-
-def _largest_eigenvalues(powers: np.ndarray, squarings_left: int = _MORE_SQUARINGS) -> np.ndarray:
-    """Square positive matrices until they have rank one, which is far quicker than LAPACK."""
-    if not squarings_left or not len(powers):
-        return np.linalg.eigvalsh(powers)[:, -1]
-    traces = np.einsum("kaa->k", powers)
-    largest = np.sqrt(np.einsum("kab,kab->k", powers, powers))
-    unsure = np.flatnonzero(largest < traces * _RANK_ONE)
-    scaled = powers[unsure] / largest[unsure, None, None]
-    largest[unsure] *= np.sqrt(_largest_eigenvalues(scaled @ scaled, squarings_left - 1))
-    return largest
+    root = 0.5  # A block's norm is its entry in `norms`, times that of `power` to this.
+    for n_squarings in (0, *_SQUARINGS):
+        for _ in range(n_squarings):
+            power, root = power @ power, root / 2
+        sizes = np.sqrt(np.einsum("kab,kab->k", power, power))
+        bounds = norms[rows, columns] * sizes**root
+        can_matter = bounds * _ROUNDING_MARGIN >= cutoffs[rows, columns]
+        norms[rows, columns] = bounds * can_matter
+        unsure = np.flatnonzero(can_matter & (sizes < np.einsum("kaa->k", power) * _RANK_ONE))
+        if not len(unsure):
+            return norms
+        rows, columns, power = rows[unsure], columns[unsure], power[unsure]
+        power *= 1 / sizes[unsure, None, None]
+    norms[rows, columns] *= np.linalg.eigvalsh(power)[:, -1] ** root
+    return norms
