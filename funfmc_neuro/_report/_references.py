@@ -11,7 +11,7 @@ _OTHERS = "et al."
 class Reference(NamedTuple):
     """A work, which the text cites, the list gives, and BibTeX holds."""
 
-    authors: str  # "Surname AB, Surname C", and "et al." after the third
+    authors: str  # "Surname AB, Surname C", which may end in "et al." after the third
     year: int
     title: str
     source: str  # "Journal, volume, pages", or a preprint's number
@@ -21,7 +21,7 @@ class Reference(NamedTuple):
     def citation(self) -> str:
         """As the text has it."""
         surnames = [author.rpartition(" ")[0] for author in self.authors.split(", ")]
-        who = f"{surnames[0]} {_OTHERS}" if _OTHERS in self.authors else listing(surnames)
+        who = f"{surnames[0]} {_OTHERS}" if len(surnames) > 3 else listing(surnames)
         return f"{who}, {self.year}"
 
     @property

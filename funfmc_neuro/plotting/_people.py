@@ -61,7 +61,8 @@ def plot_people(
         figure = panel.figure
 
     # A number goes along the axis, and whatever else the term has gives the colours.
-    names = sorted(map(str, behind.variables), key=lambda name: _is_factor(behind.variables[name]))
+    is_factor = {name: _is_factor(column) for name, column in behind.variables.items()}
+    names = sorted(is_factor, key=is_factor.__getitem__)
     along, groups = behind.variables[names[0]], _groups(behind.variables[names[1:]])
     x = _positions(along, groups, behind.people)
     _join_sessions(panel, x, behind)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from funfmc_neuro import Cohort, FunFMC, InputError, load_timeseries, match_clusters
+from funfmc_neuro import Cohort, FunFMC, FunFMCWarning, InputError, load_timeseries, match_clusters
 from funfmc_neuro._estimator import own_series, result_of
 from funfmc_neuro.simulation import make_fmri_like
 
@@ -80,4 +80,5 @@ def test_a_group_that_is_only_noisier_does_not_differ(tmp_path):
     model = FunFMC(n_clusters=3).fit(cohort)
     assert (model.compare_groups(cohort, arms)["p"] < 0.05).mean() < 0.09
     z_scored = replace(cohort, timeseries=np.array(cohort.timeseries))
-    assert (model.compare_groups(z_scored, arms)["p"] < 0.05).mean() > 0.2
+    with pytest.warns(FunFMCWarning, match="came z-scored"):
+        assert (model.compare_groups(z_scored, arms)["p"] < 0.05).mean() > 0.2

@@ -12,7 +12,8 @@ def test_networks_are_summarised_as_pandas_would(model):
     long["cluster"] = long["variable"].str[-1].astype(int)
     keys = ["cluster", "network", "hemisphere"]
     expected = long.groupby(keys)["value"].agg(mean="mean", sd="std", n_parcels="count")
-    pd.testing.assert_frame_equal(model.network_table().set_index(keys).sort_index(), expected)
+    table = model.network_table().drop(columns=["cluster_name", "network_name"])
+    pd.testing.assert_frame_equal(table.set_index(keys).sort_index(), expected)
 
 
 def test_clusters_and_memberships_describe_what_was_planted(model):

@@ -23,14 +23,6 @@ def binary_path(table: Path, name: str) -> Path:
     return table.parent / ".cache" / f"{name}.npz"
 
 
-def stamp_of(path: Path) -> list[int]:
-    """Give what the file system changes whenever a file is written, or nothing if it is missing."""
-    with suppress(OSError):
-        status = path.stat()
-        return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
-    return []
-
-
 def read_arrays(path: Path, key: Any) -> dict[str, np.ndarray] | None:
     """Give the arrays that were written under this key."""
     # The failures of zipfile and numpy share no base class.

@@ -10,7 +10,7 @@ import hashlib
 import io
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,7 @@ from ..._version import __version__
 from .._json import read_json
 from ..denoise import MATRIX_COLUMN
 from ..runs import SERIES_VERSION_KEY, Run, is_denoised, parse_name, shared_entities
-from ._binary import binary_path, read_arrays, stamp_of, write_arrays
+from ._binary import binary_path, read_arrays, write_arrays
 from ._recipe import RECIPE, Recipe
 from ._steps import Extracted
 
@@ -71,6 +71,7 @@ class CachedRun:
 
     path: Path
     sidecar: dict[str, Any]
+    is_verified: bool = False  # whether this job has seen that the table is the sidecar's
 
     @property
     def labels(self) -> list[str]:
@@ -80,24 +81,25 @@ class CachedRun:
 
     def text(self) -> str:
         """Read the table, provided that it is the one which the sidecar describes."""
-        with contextlib.suppress(OSError, UnicodeError):
-            text = self.path.read_text(encoding="utf-8")
-            if _checksum(text) == self.sidecar["SeriesChecksum"]:
-                return text
+        with contextlib.suppress(OSError):
+            content = self.path.read_bytes()
+            if b"\r" in content:  # as git on Windows leaves it
+                content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+            if hashlib.sha256(content).hexdigest() == self.sidecar["SeriesChecksum"]:
+                return content.decode()
         raise InputError(
             f"{self.path} has changed since it was extracted. Run the participant level again. "
             "Jobs that share a folder with different settings each need an --analysis-label."
         )
 
     def binary(self) -> dict[str, np.ndarray] | None:
-        """Read the table's binary copy. The table is read too only if it was touched since."""
-        stored = read_arrays(binary_path(self.path, self.path.stem), self.sidecar["SeriesChecksum"])
-        if stored and not np.array_equal(stored.get("stamp", -1), stamp_of(self.path)):
-            self.text()
-        return stored
+        """Read the table's binary copy, which spares parsing it."""
+        return read_arrays(binary_path(self.path, self.path.stem), self.sidecar["SeriesChecksum"])
 
     def values(self) -> np.ndarray:
         """Read the series, of shape (n_times, n_parcels), with NaN for ``n/a``."""
+        if not self.is_verified:
+            self.text()
         if binary := self.binary():
             return binary["values"]
         text = self.text()
@@ -160,7 +162,7 @@ def read_if_fresh(recipe: Recipe) -> CachedRun | None:
     try:
         cached = read_cached_run(recipe.table)
         if cached and all(cached.sidecar[key] == value for key, value in recipe.table_key.items()):
-            return cached if cached.binary() else None
+            return replace(cached, is_verified=True) if cached.text() and cached.binary() else None
     except NewerFormatError:
         raise
     except InputError:
@@ -196,12 +198,9 @@ def write_cached_run(recipe: Recipe, extracted: Extracted, names: Sequence[str])
     with contextlib.suppress(OSError):  # the write below reports a folder that cannot be changed
         path.with_suffix(".json").unlink()
     write_text(path, text)
-    cached, stamp = CachedRun(path, _checked(sidecar)), stamp_of(path)
-    cached.text()  # so that the stamp is not of another job's table
-    binary = binary_path(path, path.stem)
-    write_arrays(binary, sidecar["SeriesChecksum"], values=values, stamp=stamp)
+    write_arrays(binary_path(path, path.stem), sidecar["SeriesChecksum"], values=values)
     write_json(path.with_suffix(".json"), sidecar)
-    return cached
+    return CachedRun(path, _checked(sidecar), is_verified=True)
 
 
 def cached_provenance(runs: Sequence[CachedRun]) -> Provenance:

@@ -60,10 +60,10 @@ def extract_runs(
     parcellation = Parcellation.from_atlas(atlas.pinned(output_dir), plan.space)
 
     def look_up(run: Run) -> Outcome | Recipe:
+        table = table_path(run, output_dir, entities)
         try:
             require_readable([run])
             check_band(settings.low_pass or settings.high_pass, run.t_r)
-            table = table_path(run, output_dir, entities)
             recipe = make_recipe(run, table, plan.root, parcellation, settings)
             return Outcome(run, "cached", cached) if (cached := read_if_fresh(recipe)) else recipe
         except InputError as error:

@@ -12,7 +12,7 @@ from ..._errors import InputError
 from ..denoise import DENOISING_VERSION
 from ..images import AVERAGING_VERSION, Parcellation, ParcelMeans, read_parcel_means
 from ..runs import Run, as_label, format_name, shared_entities
-from ._binary import binary_path, read_arrays, stamp_of, write_arrays
+from ._binary import binary_path, read_arrays, write_arrays
 from ._settings import Settings
 
 RECIPE = {"Averaging": AVERAGING_VERSION, "Denoising": DENOISING_VERSION}
@@ -82,7 +82,9 @@ def make_recipe(
 
 def _image_fingerprints(images: list[Path], stamps: Path) -> dict[Path, str]:
     """Recall the fingerprints, so as to open no image, while the file system shows no change."""
-    key = list(map(stamp_of, images))
+    key = None
+    with suppress(OSError):  # taking the fingerprint names the file
+        key = [[s.st_size, s.st_mtime_ns, s.st_ctime_ns] for s in map(Path.stat, images)]
     if stored := read_arrays(stamps, key):
         return dict(zip(images, stored["fingerprints"].tolist(), strict=True))
     fingerprints = {path: _fingerprint(path) for path in images}
