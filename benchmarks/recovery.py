@@ -6,6 +6,7 @@ python -m benchmarks.recovery
 from functools import partial
 
 import numpy as np
+from scipy.stats import zscore
 
 from benchmarks._shared import over_seeds, parser_for, print_header, print_row
 from funfmc_neuro import FunFMC, NoClustersError, match_clusters
@@ -13,6 +14,7 @@ from funfmc_neuro.simulation import make_fmri_like
 
 NOISES = {
     "white": lambda noise: noise,
+    "white, z-scored": lambda noise: zscore(noise, axis=1),
     "smooth": lambda noise: noise.cumsum(axis=1),
     "white, two parcels 30 times louder": lambda noise: (
         noise * np.where(np.arange(noise.shape[2]) < 2, 30, 1)

@@ -209,12 +209,7 @@ class FunFMC(TransformerMixin, BaseEstimator):
         options = self.get_params() | {"random_state": resolve_seed(self.random_state)}
         n_jobs = options.pop("n_jobs")
         self._keep(learn(read_data(X), groups, options, n_jobs))
-        logger.info(
-            "Method %s found K = %d with %d basis functions.",
-            self.method,
-            self.n_clusters_,
-            self.n_basis_,
-        )
+        logger.info("Method %s found K = %d.", self.method, self.n_clusters_)
         return self
 
     transform = _on_result(_time_courses.transform)

@@ -77,9 +77,9 @@ def _by_networks(loadings: np.ndarray, networks: pd.DataFrame, sides: np.ndarray
     if second.share >= _NOTABLE and (first.share <= _MOST or 2 * second.share >= first.share):
         named = sorted([first, second], key=lambda part: not part.positive)
     if sum(part.share for part in named) > _MOST and all(part.stands_out for part in named):
-        return _phrase("", named, networks.columns, sides)
+        return _phrase(named, networks.columns, sides)
     if first.stands_out:
-        return _phrase("mixed, led by", [first], networks.columns, sides)
+        return _phrase([first], networks.columns, sides, " and others")
     weights = np.square(loadings)
     is_spread = weights.sum() ** 2 > _SPREAD * len(weights) * np.square(weights).sum()
     return "Widespread" if is_spread else "Mixed"
@@ -100,7 +100,7 @@ def _parts(loadings: np.ndarray, networks: pd.DataFrame) -> list[_Part]:
     return sorted(parts, key=lambda part: -part.share)
 
 
-def _phrase(opening: str, parts: list[_Part], networks: pd.Index, sides: np.ndarray) -> str:
+def _phrase(parts: list[_Part], networks: pd.Index, sides: np.ndarray, rest: str = "") -> str:
     by_parcel = np.sum([part.weights.sum(axis=1) for part in parts], axis=0)
     shares = {
         word: by_parcel[sides == side].sum() / by_parcel.sum() for side, word in SIDES.items()
@@ -108,7 +108,7 @@ def _phrase(opening: str, parts: list[_Part], networks: pd.Index, sides: np.ndar
     side = next((word for word, share in shares.items() if share >= _CLEARLY), "")
     joint = " and " if parts[0].positive == parts[-1].positive else " against "
     what = joint.join(part.name(networks) for part in parts)
-    phrase = " ".join(filter(None, [opening, side, what])) + ", negative" * (not parts[0].positive)
+    phrase = " ".join(filter(None, [side, what])) + rest + ", negative" * (not parts[0].positive)
     # What the user wrote keeps its case.
     as_written = phrase.startswith(tuple(str(network) for network in networks))
     return phrase if as_written else capitalised(phrase)

@@ -83,3 +83,8 @@ def contrast_of(term: str, level: str, reference: str) -> str:
     if not level:
         return f"per unit of {term}"
     return f"{level} − {reference}" if reference and ":" not in term else f"{term} [{level}]"
+
+
+def spell_term(term: str) -> str:
+    """Write "C(site, 'A'):center(age)" as "site × age"."""
+    return re.sub(r"\b(?:C|center)\(([^(),]+)(?:,[^()]*)?\)", r"\1", term).replace(":", " × ")

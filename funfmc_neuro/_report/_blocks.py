@@ -28,7 +28,7 @@ class Picture(NamedTuple):
 
     layer: str
     map: int | Literal["count", "effective"]  # a cluster, from 1, or a measure of overlap
-    most_q: float | None = None
+    significance: float | Literal["all", "clear"] = "all"  # or the largest q that is coloured
 
 
 class Pictures(NamedTuple):

@@ -68,7 +68,7 @@ def _timing(cohort: Cohort) -> Iterator[str]:
     if cohort.split_sessions:
         yield "Each subject's sessions were kept apart, and counted as related observations."
     if cohort.timing == "free":
-        yield "Runs were kept whole and each was centred on itself, with no common time axis."
+        yield "Runs were kept whole, with no common time axis."
     elif len(cohort.run_lengths) > 1:
         owner = "session" if cohort.split_sessions else "subject"
         yield f"Each {owner}'s {len(cohort.run_lengths)} runs were joined in time."

@@ -124,6 +124,17 @@ def test_noise_has_no_clusters(kind, n_parcels):
         assert not caught.value.selection_curve["selected"].any()
 
 
+@pytest.mark.filterwarnings("ignore::funfmc_neuro.FunFMCWarning")
+def test_z_scoring_does_not_inflate_the_evidence_for_a_cluster():
+    def evidence(samples):
+        fits = [FunFMC(n_clusters=1).fit(series) for series in samples]
+        return np.mean([model.diagnostics_["pure_covariance_z"] for model in fits])
+
+    noise = np.random.default_rng(0).standard_normal((8, 40, 50, 10))
+    z_scored = noise / noise.std(axis=2, keepdims=True)
+    assert evidence(z_scored) == pytest.approx(evidence(noise), rel=0.25)
+
+
 def test_one_factor_is_one_cluster():
     loadings = np.r_[1, 1, -1, np.random.default_rng(0).uniform(-0.6, 0.6, 37)][:, None]
     model = FunFMC().fit(make_fmri_like(40, 60, loadings=loadings).timeseries)

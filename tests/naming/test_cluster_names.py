@@ -32,7 +32,7 @@ def names(*columns, atlas=ATLAS):
         (having("_Vis|_SomMot"), "Somatomotor and visual"),
         (having("_Vis") - having("_DorsAttn"), "Visual against dorsal attention"),
         (0.3 * having("LH_Limbic") - having("_Vis"), "Visual, negative"),
-        (0.5 + 0.3 * having("_Cont"), "Mixed, led by control"),
+        (0.5 + 0.3 * having("_Cont"), "Control and others"),
         (np.full(219, 0.5), "Widespread"),
     ],
 )

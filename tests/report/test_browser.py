@@ -264,6 +264,8 @@ def test_seventeen_clusters_show_and_print_whole(browser, tmp_path):
     text = subprocess.check_output(["pdftotext", "-layout", pdf, "-"], encoding="utf-8")
     last_row = r"\s+".join(written(loading) for loading in model.loadings_[-1])
     assert re.search(last_row, text)
+    headings = r"\s+".join(map(str, range(1, 18)))
+    assert len(re.findall(headings, text)) > 2  # on each page of the table
     assert all(f"Cluster {k}:" in text and f"Cluster {k} (" in text for k in range(1, 18))
     assert pdf.read_bytes().count(b"/Subtype /Image") >= 17
     assert page.problems() == []

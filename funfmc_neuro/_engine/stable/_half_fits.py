@@ -32,7 +32,7 @@ class Candidate:
     halves: list[Clusters] = field(default_factory=list)
     cosines: list[np.ndarray] = field(default_factory=list)  # (K,) for each split
     explained: list[float] = field(default_factory=list)  # of the other half, for each half
-    variance_gaps: list[float] = field(default_factory=list)
+    null_variances: list[float] = field(default_factory=list)  # for each split
 
     @property
     def reproducibility(self) -> np.ndarray:
@@ -69,7 +69,7 @@ def fit_candidates(
         fit = partial(_fit_batch, halves, {k: candidates[k].whole for k in undecided}, tolerance)
         for batch in map_tasks(fit, batches, n_jobs=n_jobs, progress="Half-samples"):
             for k, more in batch.items():
-                for name in ("halves", "cosines", "explained", "variance_gaps"):
+                for name in ("halves", "cosines", "explained", "null_variances"):
                     getattr(candidates[k], name).extend(getattr(more, name))
         highest = _CLEAR if stage >= enough else np.inf
         undecided, done = [k for k in undecided if -_CLEAR < candidates[k].margin < highest], stage
@@ -82,9 +82,7 @@ def _fit_batch(
     halves: Halves, wholes: dict[int, Clusters], tolerance: float, splits: range
 ) -> dict[int, Candidate]:
     subspace = Subspace.of(halves.traces(splits), max(wholes))
-    first, second = subspace.variances[::2], subspace.variances[1::2]
-    total = np.maximum(first + second, np.finfo(float).tiny)
-    gaps = np.square(2 * (first - second) / total).mean(axis=1)
+    null_variances = subspace.null_variances()
     found = {}
     for rank, whole in wholes.items():
         axes = subspace.principal_axes(rank)
@@ -92,5 +90,5 @@ def _fit_batch(
         fits = [stack[sample] for sample in range(len(axes))]
         cosines = split_cosines(whole, list(zip(fits[::2], fits[1::2], strict=True)))
         explained = subspace.explained_in_partner(axes)
-        found[rank] = Candidate(whole, fits, list(cosines), list(explained), list(gaps))
+        found[rank] = Candidate(whole, fits, list(cosines), list(explained), list(null_variances))
     return found

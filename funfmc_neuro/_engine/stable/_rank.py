@@ -20,8 +20,7 @@ def pure_covariance_z(candidate: Candidate, traces: np.ndarray) -> float:
     """
     if not candidate.halves:
         return np.nan
-    # A variance has twice the sampling variance of a null covariance; a difference of halves, 4×.
-    null_variance = np.mean(candidate.variance_gaps) / 8
+    null_variance = np.mean(candidate.null_variances)
     pure, variances = candidate.whole.pure.astype(float), np.diag(traces)
     members = np.abs(pure)
     sizes = members.sum(axis=0)

@@ -51,6 +51,17 @@ class Subspace:
             axes[moving] = _follow(shared, update[moving, :, None], axes[moving])
         return axes
 
+    def null_variances(self) -> np.ndarray:
+        """Give, from each pair of halves, the variance of a null correlation in the whole sample.
+
+        It is read from the covariances, since z-scoring leaves the variances hardly any error.
+        """
+        first, second = self.shared[::2], self.shared[1::2]
+        variances = self.variances[::2] + self.variances[1::2]
+        scales = variances[:, :, None] * variances[:, None] + np.square(first + second)
+        gaps = np.square(first - second) / np.maximum(scales, np.finfo(float).tiny)
+        return gaps.sum(axis=(1, 2)) / (variances.shape[1] * (variances.shape[1] - 1))
+
     def explained_in_partner(self, axes: np.ndarray) -> np.ndarray:
         """Give the share of the other half's squared covariance that each half's L Lᵀ predicts."""
         partner = np.arange(len(axes)) ^ 1

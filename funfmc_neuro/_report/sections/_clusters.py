@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..._engine import REPRODUCIBLE
+from ..._engine import REPLICATES, REPRODUCIBLE
 from ..._wording import count
 from .._answer import searched_for_k
 from .._blocks import Block, Picture, Pictures, Section, Text
@@ -25,7 +25,12 @@ def clusters(study: Study) -> Section:
         if study.result.is_locked
         else "A cluster is a set of parcels that fluctuate together within each run."
     )
-    optimistic = " It is slightly optimistic, since it also chose the number of clusters."
+    optimistic = " It is slightly optimistic, since it also chose the number of clusters"
+    optimistic += (
+        f", by the stricter mark of {REPLICATES}."
+        if study.result.fit.errors_include_search
+        else "."
+    )
     blocks: list[Block] = [
         Text(
             "A parcel's loading is how strongly it follows a cluster: 1 for the cluster's pure "
@@ -84,7 +89,8 @@ def overlap(study: Study) -> Section:
         "loading, and 2 for one with two of equal size. Its median is "
         f"{table['effective_clusters'].median():.1f}."
     )
-    pictures = Pictures([Picture("loadings", "count"), Picture("loadings", "effective")])
+    counted = Picture("loadings", "count", "clear" if study.result.can_test else "all")
+    pictures = Pictures([counted, Picture("loadings", "effective")])
     if not study.result.can_test:
         return Section("overlap", "Overlap", by_size, [Text(effective), *caveat(study), pictures])
 

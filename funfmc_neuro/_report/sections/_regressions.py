@@ -8,7 +8,7 @@ import pandas as pd
 from ..._canvas import SERIES_COLOURS
 from ..._engine import N_FLIPS
 from ..._estimator import FRAMES, Behind, Regression, people_behind
-from ..._naming import capitalised, contrast_of
+from ..._naming import capitalised, contrast_of, spell_term
 from ..._wording import count, listing
 from .._analyses import describe_sample
 from .._blocks import Block, Charts, Layer, Picture, Pictures, Section, Text
@@ -67,7 +67,7 @@ def _lead(regression: Regression) -> str:
     tests = regression.omnibus.dropna(subset="p")
     terms = pd.Series(
         [
-            f"{t} (p {'≤' if p <= _LEAST_P else '='} {p_value(p)})"
+            f"{spell_term(t)} (p {'≤' if p <= _LEAST_P else '='} {p_value(p)})"
             for t, p in tests[["term", "p"]].to_numpy()
         ]
     )
@@ -117,7 +117,7 @@ class _Part:
     def _layer(self, rows: pd.DataFrame) -> Layer:
         start, stop = rows.index[0], rows.index[-1] + 1
         term, contrast = rows["term"].iloc[0], _contrasts(rows.head(1))[0]
-        title = contrast if term in contrast else f"{term}: {contrast}"
+        title = contrast if term in contrast else f"{spell_term(term)}: {contrast}"
         if len(self.study.extras.regressions) > 1:
             title += f", in “{self.regression.formula}”"
         file = f"{self.name}_loadings"
@@ -175,7 +175,7 @@ class _Part:
                 is_offered = own != "loadings" or term not in self.too_long
                 yield Table(
                     f"{name}-{own}",
-                    f"{term}, {title}",
+                    f"{spell_term(term)}, {title}",
                     self._columns(own, shown),
                     f"{self.name}_{own}" * is_offered,
                     f"{note} {ABOUT_Q}",
@@ -188,7 +188,8 @@ class _Part:
         named = [self.study.cluster(k) for k in found["cluster"]]
         where = f": {some(named)}" if named else ""
         return (
-            f"“{term}” is significant in {out_of(len(found), len(clusters), 'cluster')}{where}. "
+            f"“{spell_term(term)}” is significant in "
+            f"{out_of(len(found), len(clusters), 'cluster')}{where}. "
             "One by one, it is significant in "
             f"{out_of(loadings['significant'].sum(), loadings['p'].count(), 'test')} of a loading, "
             f"and in {count(links['significant'].sum(), 'test')} of an amplitude or a correlation."

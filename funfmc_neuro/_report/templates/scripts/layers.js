@@ -127,7 +127,7 @@ class Layer {
     const key =
       map === "count"
         ? {
-            label: `Clusters with a loading ${this.demand(rule).replace(/^whole/, "whose whole")}`,
+            label: rule.significance === "clear" ? "Clear memberships" : `Loadings ${this.demand(rule)}`,
             colours: steps.map(shade),
             ticks: steps.map((step) => (step % Math.ceil(top / 10) ? "" : String(step))),
             stepped: true,

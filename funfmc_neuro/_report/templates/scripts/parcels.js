@@ -13,8 +13,11 @@ function overlapInWords(data, layer, row, rule) {
   if (layer.pure[row]) return `It ${does.find(Boolean)} alone. It is pure, so its loadings are fixed.`;
   const ends = ["low", "high"].map((end) => columnOf(data.tables.memberships, `effective_ci_${end}`)[row]);
   const isSure = layer.id === "loadings" && layer.hasIntervals && Number.isFinite(ends[0]);
+  const clear = layer.clustersOf(row, { ...rule, significance: "clear" });
+  const doubtful = layer.hasIntervals ? clusters.filter((k) => !clear.includes(k)) : [];
   return (
     `It ${does.filter(Boolean).join(" and ") || "is in no cluster"} (${layer.demand(rule)}). ` +
+    (doubtful.length ? `The intervals leave ${named(doubtful)} in doubt. ` : "") +
     `In effect it is in ${decimal(layer.effective(row), 1)} clusters` +
     (isSure ? ` (${layer.level} ${intervalText(...ends, 1)}).` : ".")
   );

@@ -73,8 +73,8 @@ function setUpPictures(data, brain, layerOf, explorer) {
   for (const group of $$(".pictures")) {
     const keys = new Map();
     for (const figure of $$("figure", group)) {
-      const { layer, map: which, mostQ } = figure.dataset;
-      const rule = { threshold: data.threshold, significance: mostQ || "all" };
+      const { layer, map: which, significance } = figure.dataset;
+      const rule = { threshold: data.threshold, significance };
       const map = layerOf(layer).map(which, rule);
       const canvas = filled(brain.newCanvas(CARD_PIXELS), { role: "img", "aria-label": map.title }, []);
       const pen = Object.assign(canvas.getContext("2d"), { imageSmoothingQuality: "high" });
