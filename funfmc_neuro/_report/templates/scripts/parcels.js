@@ -91,22 +91,22 @@ class ParcelTable {
   build(layer) {
     const { parcels, table } = this;
     const hasNetworks = parcels.network.some(Boolean);
-    const heading = (text, numeric, title) => {
+    const heading = (text, kind, title) => {
       const button = html("button", { type: "button" }, title && html("small", {}, "Cluster "), text);
-      return html("th", { scope: "col", class: numeric ? "n" : undefined, title }, button);
+      return html("th", { scope: "col", class: kind, title }, button);
     };
     const number = (value, places) =>
       html("td", { class: "n", "data-v": Number.isNaN(value) ? undefined : value }, decimal(value, places));
     const leading = [
       heading("Parcel"),
-      heading("Index", true),
-      hasNetworks && heading("Network"),
-      layer.isLoading && heading("Member of"),
+      heading("Index", "n"),
+      hasNetworks && heading("Network", "network"),
+      layer.isLoading && heading("Member of", "members"),
     ].filter(Boolean);
     this.first = leading.length;
-    const clusters = layer.names.map((name, k) => heading(String(k + 1), true, name));
+    const clusters = layer.names.map((name, k) => heading(String(k + 1), "n", name));
     table.tHead.replaceChildren(html("tr", {}, ...leading, ...clusters));
-    table.style.setProperty("--columns", leading.length + clusters.length + 3);
+    table.style.setProperty("--columns", clusters.length + 7);
     this.rows = parcels.name.map((name, row) => {
       const region = parcels.region[row] !== name && capitalised(parcels.region[row]);
       return html(
@@ -114,7 +114,7 @@ class ParcelTable {
         { tabindex: -1, "data-row": row },
         html("th", { scope: "row" }, region || name, region && html("small", {}, name)),
         number(parcels.index[row], 0),
-        hasNetworks && html("td", {}, capitalised(parcels.network[row] ?? "")),
+        hasNetworks && html("td", { class: "network" }, capitalised(parcels.network[row] ?? "")),
         layer.isLoading && html("td", { class: "members" }),
         ...layer.value.map((values) => number(values[row], layer.places)),
       );
@@ -140,7 +140,7 @@ class ParcelTable {
       });
     });
     return [
-      `${layer.title}, unthresholded.`,
+      `${layer.title}, unthresholded, with a column for each cluster.`,
       layer.demand(state) && `Tinted: ${layer.demand(state)}.`,
       layer.hasTests && `Bold: q ≤ ${mostQ}, where q is p corrected for the number of tests.`,
     ].filter(Boolean).join(" ");
