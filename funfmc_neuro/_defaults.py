@@ -18,6 +18,7 @@ MIN_COVERAGE = 0.5
 MIN_RETAINED = 0.5
 MAX_MISSING = 0.05
 
+METHOD: Final = "stable"
 THRESHOLD = 0.1
 ALPHA = 0.05
 CORRECTION: Final = "fdr_bh"

@@ -16,3 +16,9 @@ def were(number: int, noun: str) -> str:
 def listing(items: Sequence[str]) -> str:
     """Write "a", "a and b" or "a, b and c"."""
     return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def some(names: Sequence[str], most: int = 3) -> str:
+    """Write "a, b, c and 4 more"."""
+    rest = len(names) - most
+    return listing([*names[:most], *[f"{rest:,} more"] * (rest > 0)])

@@ -4,10 +4,10 @@ import nibabel as nib
 import numpy as np
 from scipy import sparse
 
-from .._atlas import Atlas
+from .._atlas import Atlas, values_at
 from ._rows import parcel_rows
 from ._sphere import paired_vertices
-from ._template import labelled_points, values_at
+from ._template import labelled_points
 
 
 def shared_places(ours: Atlas, theirs: Atlas) -> sparse.csr_array | None:

@@ -5,6 +5,8 @@ from functools import cache
 import nibabel as nib
 import numpy as np
 
+from .._atlas import values_at
+
 _LEAST_INSIDE = 0.85  # of an atlas's voxels
 _BRAIN = 0.2  # the template's intensity above which nilearn counts a voxel as brain
 
@@ -29,13 +31,3 @@ def labelled_points(image: nib.Nifti1Image) -> tuple[np.ndarray, np.ndarray]:
     labels = np.asarray(image.dataobj)
     voxels = np.argwhere(labels)
     return nib.affines.apply_affine(image.affine, voxels), labels[tuple(voxels.T)]
-
-
-def values_at(image: nib.Nifti1Image, points: np.ndarray) -> np.ndarray:
-    """Read the voxel nearest to each point, or 0 outside the image."""
-    data = np.asarray(image.dataobj)
-    voxels = np.floor(nib.affines.apply_affine(np.linalg.inv(image.affine), points) + 0.5)
-    inside = ((voxels >= 0) & (voxels < data.shape)).all(axis=-1)
-    values = np.zeros(inside.shape, dtype=data.dtype)
-    values[inside] = data[tuple(voxels[inside].astype(int).T)]
-    return values

@@ -75,12 +75,6 @@ def fslr_surface(
         return archive[kind] / 100, archive["faces"].astype(np.intp)
 
 
-def fslr_sulcal_depth() -> np.ndarray:
-    """Give an array of shape (2, 32492) to shade with, positive in the sulci, in about cm."""
-    with np.load(_DATA / "fsLR_meshes.npz") as archive:
-        return archive["depth"] / 1000
-
-
 def renumber(labels_17: np.ndarray, scale: int, networks: int) -> np.ndarray:
     """Turn indices of the 17-network order into those of the order of `networks`."""
     table = bundled_table(scale, networks)

@@ -12,7 +12,7 @@ from nibabel.cifti2 import BrainModelAxis
 from ._base import PARCEL_COLUMNS, Atlas
 from ._bundled import subcortex_image, subcortex_table
 from ._structures import side_of, structure_of
-from ._volumes import labels_at
+from ._volumes import values_at
 
 SUBCORTEX_NAMES = ("aseg", "TianS1", "TianS2", "TianS3", "TianS4")
 
@@ -58,11 +58,11 @@ def grayordinates(atlas: Atlas) -> tuple[BrainModelAxis, np.ndarray] | None:
     grid = standard if atlas.is_bundled else image
     voxels = np.argwhere(np.asarray(grid.dataobj).T)[:, ::-1]
     points = nib.affines.apply_affine(grid.affine, voxels)
-    structures = np.array(["OTHER", *subcortex_table("aseg")["name"]])[labels_at(standard, points)]
+    structures = np.array(["OTHER", *subcortex_table("aseg")["name"]])[values_at(standard, points)]
     order = np.argsort(structures, kind="stable")
     names = np.char.add("CIFTI_STRUCTURE_", structures[order])
     axis = BrainModelAxis(names, voxels[order], affine=grid.affine, volume_shape=grid.shape)
-    return axis, labels_at(image, points[order])
+    return axis, values_at(image, points[order])
 
 
 def _key(label: str) -> frozenset[str]:

@@ -115,13 +115,14 @@ def parcel_sides(image: nib.Nifti1Image) -> dict[int, str]:
     }
 
 
-def labels_at(image: nib.Nifti1Image, points: np.ndarray) -> np.ndarray:
-    """Give the nearest voxel's label at `points` of shape (n, 3) in mm, or 0 outside the image."""
+def values_at(image: nib.Nifti1Image, points: np.ndarray) -> np.ndarray:
+    """Read the voxel nearest to each of `points` (..., 3) in mm, or 0 outside the image."""
+    data = np.asarray(image.dataobj)
     voxels = np.floor(nib.affines.apply_affine(np.linalg.inv(image.affine), points) + 0.5)
-    inside = ((voxels >= 0) & (voxels < image.shape)).all(axis=1)
-    labels = np.zeros(len(points), image.get_data_dtype())
-    labels[inside] = np.asarray(image.dataobj)[tuple(voxels[inside].astype(np.intp).T)]
-    return labels
+    inside = ((voxels >= 0) & (voxels < data.shape)).all(axis=-1)
+    values = np.zeros(inside.shape, data.dtype)
+    values[inside] = data[tuple(voxels[inside].astype(np.intp).T)]
+    return values
 
 
 def relabelled(image: nib.Nifti1Image, old: ArrayLike, new: ArrayLike) -> nib.Nifti1Image:

@@ -5,8 +5,8 @@ import numpy as np
 from nilearn.image import reorder_img
 from scipy import ndimage
 
-from .._anatomy import lies_in_mni, mni_template, parcel_rows, values_at
-from .._atlas import Atlas
+from .._anatomy import lies_in_mni, mni_template, parcel_rows
+from .._atlas import Atlas, values_at
 from ._view import BACKGROUND, TISSUE, View, as_shade
 
 _MARGIN_MM = 8

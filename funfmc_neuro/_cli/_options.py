@@ -133,7 +133,8 @@ OPTIONS: dict[str, dict[str, Any]] = {
     },
     "--method": {
         "choices": get_args(_defaults.MethodName),
-        "help": "our extension for real cohorts, or the paper's algorithm (default: stable)",
+        "help": "our extension for real cohorts, or the paper's algorithm "
+        f"(default: {_defaults.METHOD})",
     },
     "--n-clusters": {
         "type": Number(int, 1, auto=True),

@@ -13,7 +13,7 @@ from ._participants import (
     warn_of_lookalikes,
 )
 from ._provenance import Provenance
-from ._runs import RunSeries, check_distinct, listed, natural_key
+from ._runs import RunSeries, check_distinct, listed, natural_key, run_name
 from ._sessions import person_and_session, row_id
 from ._standardize import scale_run
 from ._storage import check_disk

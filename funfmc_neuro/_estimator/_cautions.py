@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._engine import MIN_FAMILIES_TO_SPLIT, REPRODUCIBLE, TARGET_SHARE, Fit, Method
+from .._wording import some
 from ._inputs import Data
 
 _FEW_FAMILIES = 10
@@ -40,8 +41,8 @@ def about_data(data: Data, scales: np.ndarray, n_families: int) -> Iterator[str]
             f"Subjects are on very different scales: standard deviations run from "
             f"{scales.min():.3g} to {scales.max():.3g}, and {len(unusual)} of {len(scales)} are "
             f"over {_SCALE_RATIO} times from the median "
-            f"({_listed([data.name_subject(i) for i in unusual.tolist()])}). The largest dominate "
-            "the fit. Z-score each run, as the loaders do with standardize='zscore'."
+            f"({some([data.name_subject(i) for i in unusual.tolist()], _MAX_LISTED)}). The largest "
+            "dominate the fit. Z-score each run, as the loaders do with standardize='zscore'."
         )
 
 
@@ -61,7 +62,7 @@ def about_fit(fit: Fit, method: Method) -> Iterator[str]:
         yield (
             f"{len(weak)} of {len(reproducibility)} clusters do not replicate between halves of "
             f"the subjects, with a reproducibility under {REPRODUCIBLE}: "
-            f"{_listed([f'cluster {k + 1} ({reproducibility[k]:.2f})' for k in weak])}. "
+            f"{some([f'cluster {k + 1} ({reproducibility[k]:.2f})' for k in weak], _MAX_LISTED)}. "
             f"{method.weak_cluster_remedy}, or add subjects."
         )
     n_parcels, n_clusters = loadings.shape
@@ -79,7 +80,3 @@ def about_fit(fit: Fit, method: Method) -> Iterator[str]:
             "so they are unsteady. Use fewer clusters, and avoid global signal regression."
         )
     yield from method.cautions(fit)
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:_MAX_LISTED]) + (", …" if len(names) > _MAX_LISTED else "")

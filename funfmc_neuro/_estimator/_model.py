@@ -155,7 +155,7 @@ class FunFMC(TransformerMixin, BaseEstimator):
 
     def __init__(
         self,
-        method: MethodName = "stable",
+        method: MethodName = _defaults.METHOD,
         *,
         n_clusters: int | Literal["auto"] = "auto",
         n_basis: int | Literal["auto"] = "auto",

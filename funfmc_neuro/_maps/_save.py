@@ -11,6 +11,7 @@ from nibabel.cifti2 import BrainModelAxis, ScalarAxis
 from nibabel.gifti import GiftiDataArray, GiftiMetaData
 from nibabel.openers import ImageOpener
 
+from .._anatomy import parcel_rows
 from .._atlas import AtlasLike, grayordinates
 from .._errors import InputError
 from .._files import atomic_path
@@ -84,7 +85,7 @@ def _names_cifti(path: Path) -> bool:
 def _write_nifti(maps: ParcelMaps, path: Path, space: str) -> None:
     volume = maps.atlas.volume(space)
     labels = np.asanyarray(volume.image.dataobj)
-    rows = maps.positions(labels.ravel(order="F"))
+    rows = parcel_rows(maps.atlas, labels.ravel(order="F"))
 
     header = nib.Nifti1Header()
     header.set_data_shape((*labels.shape[:3], len(maps.names)))
@@ -124,7 +125,8 @@ def _write_cifti(maps: ParcelMaps, path: Path, mesh: str) -> None:
     if subcortex := grayordinates(maps.atlas):
         voxels, labels = subcortex
         padded = np.vstack([maps.values, np.full(len(maps.names), np.nan)])
-        values, locations = np.vstack([values, padded[maps.positions(labels)]]), locations + voxels
+        values = np.vstack([values, padded[parcel_rows(maps.atlas, labels)]])
+        locations += voxels
     image = nib.Cifti2Image(values.T.astype(np.float32), header=(ScalarAxis(maps.names), locations))
     image.header.matrix.metadata = nib.cifti2.Cifti2MetaData(_metadata(maps))
     image.nifti_header.set_intent("ConnDenseScalar", name="ConnDenseScalar")

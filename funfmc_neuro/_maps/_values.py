@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from .._anatomy import vertex_rows
 from .._atlas import Atlas, AtlasLike, atlas_from_table, load_atlas
 from .._errors import InputError
 from .._estimator import FunFMC, result_of
@@ -29,15 +30,10 @@ class ParcelMaps:
     atlas: Atlas
     credit: str
 
-    def positions(self, labels: np.ndarray) -> np.ndarray:
-        """Turn atlas labels into rows of `values`, and any other label into ``n_parcels``."""
-        rows = pd.Index(self.atlas.parcels["index"]).get_indexer(labels.ravel())
-        return np.where(rows < 0, len(self.values), rows).reshape(labels.shape)
-
     def on_vertices(self, mesh: str) -> list[np.ndarray]:
         """Give each hemisphere's (n_vertices, n_maps) values, with NaN on the medial wall."""
         padded = np.vstack([self.values, np.full(len(self.names), np.nan)])
-        return [padded[self.positions(labels)] for labels in self.atlas.surface_labels(mesh)]
+        return list(padded[vertex_rows(self.atlas, mesh)])
 
 
 def credit(model: FunFMC) -> str:

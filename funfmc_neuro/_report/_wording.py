@@ -1,12 +1,10 @@
 """Small pieces of English, and numbers as they are read."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
 from .._engine import REPLICATES, REPRODUCIBLE
-from .._wording import listing
 
 
 def round_score(score: float) -> float:
@@ -34,12 +32,6 @@ def p_value(value: float) -> str:
 def interval_name(alpha: float | None) -> str:
     """Write "95% interval", or only "interval" where the level is not recorded."""
     return "interval" if alpha is None else f"{100 * (1 - alpha):g}% interval"
-
-
-def some(names: Sequence[str], most: int = 3) -> str:
-    """Write "a, b, c and 4 more"."""
-    rest = len(names) - most
-    return listing([*names[:most], *[f"{rest:,} more"] * (rest > 0)])
 
 
 def out_of(part: int, whole: int, noun: str) -> str:

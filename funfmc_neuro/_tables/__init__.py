@@ -2,4 +2,4 @@
 
 from ._decode import read_text
 from ._numbers import NumberTable, read_number_table
-from ._rows import is_missing, is_value, read_rows, read_text_table
+from ._rows import as_number, is_missing, is_value, read_rows, read_text_table

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import InputError, warn
-from ._rows import Rows, is_missing, is_value, names_in, read_rows
+from ._rows import Rows, as_number, is_missing, is_value, names_in, read_rows
 
 _CLOCK_HEADINGS = re.compile(
     r"(?i)index|row|t|tr|time.*|vol(ume)?s?|frames?|scans?|seconds|sub-brick"
@@ -148,14 +148,14 @@ def _parse(body: list[list[str]], lines: list[int], path: Path) -> np.ndarray:
 
 
 def _to_number(cell: str, path: Path, line: int) -> float:
-    if is_missing(cell):
-        return np.nan
-    if not is_value(cell) and cell.lower().lstrip("+-") not in ("inf", "infinity"):
+    if cell.lower().lstrip("+-") in ("inf", "infinity"):
+        return float(cell)
+    if not is_value(cell):
         raise InputError(
             f"{path}, line {line}, has {cell[:40]!r} where a number should be. Keep one header "
             "row and plain numbers, with no thousands separator, and n/a for a missing value."
         )
-    return float(cell.translate(str.maketrans(",−dD", ".-ee")))
+    return as_number(cell)
 
 
 def _check_decimal_comma(

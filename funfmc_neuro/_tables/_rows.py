@@ -2,6 +2,7 @@
 
 import csv
 import logging
+import math
 import os
 import re
 from collections import Counter
@@ -20,6 +21,7 @@ from ._decode import read_text
 _SEPARATORS = "\t;|, "
 _MISSING = frozenset({"", "n/a", "na", "nan", "-nan", "+nan", "#n/a", "null", "<na>"})
 _NUMBER = re.compile(r"[-+−]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+−]?\d+)?")
+_PLAIN_SIGNS = str.maketrans(",−dD", ".-ee")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _MAX_TITLE_LINES = 10
 _MAX_TITLE_WORDS = 12
@@ -51,6 +53,13 @@ def is_missing(cell: str) -> bool:
 def is_value(cell: str) -> bool:
     """Tell a number, or a missing one, from text."""
     return is_missing(cell) or _NUMBER.fullmatch(cell) is not None
+
+
+def as_number(cell: str, *, beside_points: bool = False) -> float:
+    """Read a cell, giving NaN for text. `beside_points`, a comma would separate thousands."""
+    if _NUMBER.fullmatch(cell) is None or (beside_points and "," in cell):
+        return math.nan
+    return float(cell.translate(_PLAIN_SIGNS))
 
 
 def read_text_table(path: str | os.PathLike[str]) -> pd.DataFrame:

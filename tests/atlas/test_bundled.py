@@ -16,7 +16,6 @@ from funfmc_neuro._atlas import (
     ATLAS_NAMES,
     MESH_SIZES,
     atlas_from_table,
-    fslr_sulcal_depth,
     fslr_surface,
     match_atlas,
 )
@@ -123,12 +122,14 @@ def test_names_that_recur_in_another_scale_or_version_match_nothing():
 
 def test_the_fslr_meshes_follow_fsaverages_anatomy():
     sphere, pial = (load_fsaverage("fsaverage5")[kind].parts for kind in ("sphere", "pial"))
+    with np.load(_DATA / "fsLR_meshes.npz") as archive:
+        ours = archive["depth"]
     depth = load_fsaverage_data("fsaverage5", data_type="sulcal").data.parts
     labels = [load_atlas().surface_labels(mesh) for mesh in ("fsaverage5", "fsLR")]
     for i, side in enumerate(["left", "right"]):
         nearest = KDTree(sphere[side].coordinates).query(fslr_surface("fsaverage_sphere")[0][i])[1]
         assert np.mean(labels[0][i][nearest] == labels[1][i]) > 0.8
-        assert np.corrcoef(depth[side][nearest], fslr_sulcal_depth()[i])[0, 1] > 0.9
+        assert np.corrcoef(depth[side][nearest], ours[i])[0, 1] > 0.9
         assert np.abs(pial[side].coordinates[nearest] - fslr_surface("pial")[0][i]).mean() < 2
 
 

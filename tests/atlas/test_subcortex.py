@@ -20,7 +20,7 @@ from funfmc_neuro._atlas import (
 )
 from funfmc_neuro._atlas._bundled import subcortex_image
 from funfmc_neuro._atlas._structures import structure_of
-from funfmc_neuro._atlas._volumes import labels_at, parcel_sides
+from funfmc_neuro._atlas._volumes import parcel_sides, values_at
 from funfmc_neuro._report import methods_text
 
 SPACES = ("MNI152NLin2009cAsym", "MNI152NLin6Asym")
@@ -65,7 +65,7 @@ def test_known_places_have_their_names(name):
     places = {("Thalamus", "L"): (-11, -18, 8), ("Putamen", "R"): (26, 2, 0)}
     places |= {("Hippocampus", "L"): (-26, -20, -15), ("Caudate", "R"): (13, 14, 9)}
     for image in (atlas.offline_volume(), atlas.subcortex_volume()):
-        rows = atlas.parcels.iloc[labels_at(image, np.array([*places.values()])) - 1]
+        rows = atlas.parcels.iloc[values_at(image, np.array([*places.values()])) - 1]
         assert list(zip(rows["network"], rows["hemisphere"], strict=True)) == list(places)
 
 

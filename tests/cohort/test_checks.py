@@ -20,7 +20,7 @@ def checked(series, atlas=None):
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always", FunFMCWarning)
         check_cohort(cohort)
-    findings = cohort.provenance.get("findings", [])
+    findings = cohort.provenance.get("anomalies", [])
     messages = [finding["message"] for finding in findings]
     assert [str(warning.message) for warning in seen] == list(cohort.provenance.notes) == messages
     return cohort, {finding["check"]: finding for finding in findings}
@@ -62,7 +62,7 @@ def test_white_series_in_blocks_of_parcels_are_not_taken_for_swapped(rng):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["song_movie", "song_rest1", "song_rest2", "cni_rest"])
 def test_real_cohorts_pass(cohorts, name):
-    assert "findings" not in load_timeseries(cohorts / f"{name}.npz").provenance
+    assert "anomalies" not in load_timeseries(cohorts / f"{name}.npz").provenance
 
 
 def test_real_series_in_the_other_order_are_told_which_fits(cohorts):

@@ -7,7 +7,7 @@ import pytest
 from nibabel.cifti2 import BrainModelAxis, Cifti2Image, SeriesAxis
 
 from funfmc_neuro import InputError, load_atlas
-from funfmc_neuro._atlas import grayordinates, labels_at
+from funfmc_neuro._atlas import grayordinates, values_at
 from funfmc_neuro._cli import bids_app
 from funfmc_neuro._readers.images import Parcellation, read_parcel_means
 from tests.images.files import paint, write_nifti
@@ -69,7 +69,7 @@ def test_a_planted_signal_arrives_by_name_and_place(tmp_path, kind, subcortex):
     if kind == "nifti":
         affine, shape = GRID
         points = nib.affines.apply_affine(affine, np.argwhere(np.ones(shape)))
-        labels = labels_at(load_atlas("Schaefer100-7").offline_volume(), points)
+        labels = values_at(load_atlas("Schaefer100-7").offline_volume(), points)
     else:
         voxels = grayordinates(atlas)[0]
         cortex = [BrainModelAxis.from_mask(np.ones(32492), f"Cortex{s}") for s in ("Left", "Right")]
@@ -111,5 +111,5 @@ def test_a_planted_signal_arrives_by_name_and_place(tmp_path, kind, subcortex):
     on_grid = np.zeros(axis.volume_shape, "f4")
     on_grid[tuple(axis.voxel[axis.volume_mask].T)] = scalars.dataobj[cluster][axis.volume_mask]
     for image in (volume, nib.Nifti1Image(on_grid, axis.affine)):
-        left, right = labels_at(image, np.array([THALAMUS, THALAMUS * [-1, 1, 1]]))
+        left, right = values_at(image, np.array([THALAMUS, THALAMUS * [-1, 1, 1]]))
         assert left > 0.5 > abs(right)

@@ -19,13 +19,13 @@ _SETTLED = ("name", "format", "option", "sidecar")
 
 def check_cohort(cohort: Cohort) -> None:
     """Warn of what looks wrong in a loader's cohort, and record it in the provenance."""
-    if findings := list(_findings(cohort)):
+    if anomalies := list(_anomalies(cohort)):
         provenance = cohort.provenance
-        provenance["notes"] = [*provenance.notes, *(warn(found.message) for found in findings)]
-        provenance["findings"] = [f._asdict() | {"names": list(f.names)} for f in findings]
+        provenance["notes"] = [*provenance.notes, *(warn(found.message) for found in anomalies)]
+        provenance["anomalies"] = [a._asdict() | {"names": list(a.names)} for a in anomalies]
 
 
-def _findings(cohort: Cohort) -> Iterator[Anomaly]:
+def _anomalies(cohort: Cohort) -> Iterator[Anomaly]:
     rows = stored_runs(cohort)
     yield from _bad_volumes([run for row in rows for run in row])
     rows = [own for row in rows if (own := [r for r in row if r.n_kept >= FEWEST_VOLUMES])]

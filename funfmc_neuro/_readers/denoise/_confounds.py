@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..._errors import InputError
-from ..._tables import is_missing, is_value, read_rows
+from ..._tables import as_number, is_missing, is_value, read_rows
 from .._json import read_json
 
 _OLD_NAMES = {
@@ -29,7 +29,6 @@ _OLD_NAMES = {
     "nonsteadystateoutlier": "non_steady_state_outlier",
     "aromaaggrcomp": "aroma_motion_",
 }
-PLAIN_NUMBER = str.maketrans(",−dD", ".-ee")
 MATRIX_COLUMN = "column_"
 _COMPONENTS_BEFORE_SIDECARS = 6
 
@@ -116,10 +115,7 @@ class ConfoundTable:
         values = np.empty(len(self._rows))
         for volume, row in enumerate(self._rows):
             cell = row[self._positions[name]]
-            if is_missing(cell) or not is_value(cell) or ("," in cell and self._has_points):
-                values[volume] = np.nan
-            else:
-                values[volume] = float(cell.translate(PLAIN_NUMBER))
+            values[volume] = as_number(cell, beside_points="," in cell and self._has_points)
             if not (math.isfinite(values[volume]) or (volume == 0 and is_missing(cell))):
                 raise InputError(
                     f"{self.path} has no number in column {name!r} at volume {volume + 1}, but "
@@ -129,5 +125,4 @@ class ConfoundTable:
 
     @cached_property
     def _has_points(self) -> bool:
-        """Beside decimal points, a comma would separate thousands."""
         return any("." in cell and is_value(cell) for row in self._rows for cell in row)

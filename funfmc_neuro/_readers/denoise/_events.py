@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
-from ..._tables import is_missing, is_value, read_text_table
-from ._confounds import PLAIN_NUMBER
+from ..._tables import as_number, is_missing, read_text_table
 
 _EARLIEST_ONSET = -24  # Seconds before the first volume. nilearn's convolution starts there.
 
@@ -88,14 +87,10 @@ def _read_events(path: Path) -> tuple[pd.DataFrame, list[str]]:
 
 
 def _numbers(cells: pd.Series, path: Path) -> np.ndarray:
-    values = np.full(len(cells), np.nan)
-    has_points = any("." in cell for cell in cells)  # Beside them, a comma marks thousands.
+    has_points = any("." in cell for cell in cells)
+    values = np.array([as_number(cell, beside_points=has_points) for cell in cells])
     for row, cell in enumerate(cells):
-        if is_missing(cell):
-            continue
-        if is_value(cell) and not (has_points and "," in cell):
-            values[row] = float(cell.translate(PLAIN_NUMBER))
-        if not np.isfinite(values[row]):
+        if not (is_missing(cell) or np.isfinite(values[row])):
             raise InputError(
                 f"{path} has {cell[:40]!r} as the {cells.name} of event {row + 1}. "
                 "Give a plain number, or n/a."

@@ -9,7 +9,7 @@ from nibabel.affines import apply_affine
 from nibabel.cifti2.parse_cifti2 import Cifti2Extension
 from nibabel.nifti1 import Nifti1Header
 
-from ..._atlas import labels_at
+from ..._atlas import values_at
 from ..._errors import InputError
 from ..._limits import MAX_VOXELS, check_size
 from ._parcellation import Parcellation
@@ -126,7 +126,7 @@ def _columns_of_voxels(
         if image is None:
             own[:] = structures.get(model.brain_structure, 0)
         else:
-            own[:] = labels_at(image, _places_of_voxels(path, location_map.volume, model))
+            own[:] = values_at(image, _places_of_voxels(path, location_map.volume, model))
     return columns
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from ..._cohort import ID_COLUMN, Exclusion, find_column, find_participants, natural_key
+from ..._cohort import ID_COLUMN, Exclusion, find_column, find_participants, natural_key, run_name
 from ..._errors import InputError
 from ..._tables import read_text_table
 from ._folders import File, Reasons, is_unfinished, list_folder
@@ -24,7 +24,7 @@ def lost_runs(files: list[File], runs: list[Run], reasons: Reasons, lack: str) -
     }
     subjects = {run.subject for run in runs}
     return [
-        Exclusion("run", "_".join(filter(None, [subject, label])), f"{lack}: {why}")
+        Exclusion("run", run_name(subject, label), f"{lack}: {why}")
         if subject in subjects
         else Exclusion("subject", subject, f"{lack}: {why}")
         for (subject, label), why in lost.items()

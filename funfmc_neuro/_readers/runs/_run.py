@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..._cohort import run_name
 from ._names import run_label
 
 
@@ -34,4 +35,4 @@ class Run:
     @property
     def name(self) -> str:
         """The subject and the label, as in ``sub-01_run-2``."""
-        return "_".join(filter(None, [self.subject, self.label]))
+        return run_name(self.subject, self.label)

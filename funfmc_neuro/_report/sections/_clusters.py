@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from ..._engine import REPLICATES, REPRODUCIBLE
-from ..._wording import count
+from ..._wording import count, some
 from .._answer import searched_for_k
 from .._blocks import Block, Picture, Pictures, Section, Text
 from .._study import Study
 from .._tables import Cell, Column, Table, cut_note, intervals, numbers, parcels, words
-from .._wording import out_of, round_score, some
+from .._wording import out_of, round_score
 from ._notes import LEVEL, caveat
 
 _MOST_OVERLAPPING = 15

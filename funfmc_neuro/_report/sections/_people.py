@@ -6,11 +6,12 @@ import pandas as pd
 from ..._canvas import MUTED
 from ..._cohort import ID_COLUMN
 from ..._naming import capitalised
+from ..._wording import some
 from .._blocks import Block, Charts, Section, Text
 from .._charts import Axis, Chart, Mark, histogram, span_of
 from .._study import Study
 from .._tables import MOST_ROWS, Table, cut_note, estimates, numbers, words
-from .._wording import interval_name, number, out_of, some, span
+from .._wording import interval_name, number, out_of, span
 from ._notes import ABOUT_Q
 
 

@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 
 from ..._cohort import Cohort, Finding
-from ..._wording import count, were
+from ..._wording import count, some, were
 from .._blocks import Block, Charts, Section, Text
 from .._charts import histogram
 from .._study import Study
 from .._tables import MOST_ROWS, Cell, Column, Table, cut_note, numbers, words
-from .._wording import some
 
 # Each measure's name, axis label and format.
 _MEASURES = {

@@ -9,7 +9,7 @@ from ..._canvas import SERIES_COLOURS
 from ..._engine import N_FLIPS
 from ..._estimator import FRAMES, Behind, Regression, people_behind
 from ..._naming import capitalised, contrast_of, spell_term
-from ..._wording import count, listing
+from ..._wording import count, listing, some
 from .._analyses import describe_sample
 from .._blocks import Block, Charts, Layer, Picture, Pictures, Section, Text
 from .._charts import Axis, Chart, Mark
@@ -25,7 +25,7 @@ from .._tables import (
     verdicts,
     words,
 )
-from .._wording import interval_name, out_of, p_value, some
+from .._wording import interval_name, out_of, p_value
 from ._networks import place_of
 from ._notes import ABOUT_Q
 
