@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._errors import InputError, warn
 from .._limits import check_size
-from .._tables import is_missing, read_rows, read_text
+from .._tables import is_missing, read_rows, read_text, warn_of_lookalikes
 from ._base import PARCEL_COLUMNS
 from ._matching import match_atlas
 from ._schaefer import parse_names
@@ -86,6 +86,7 @@ def complete_table(
     elif "index" not in table:
         table = _number_names(table, present, source)
     table = _rows_in_use(table, present, source).reindex(columns=PARCEL_COLUMNS)
+    warn_of_lookalikes(table["network"].dropna(), f"The column network of {source.name}")
     if own is not None:
         _check_same_order(table, own, source)
 

@@ -10,7 +10,6 @@ from ._participants import (
     find_participants,
     join_participants,
     read_participants,
-    warn_of_lookalikes,
 )
 from ._provenance import Provenance
 from ._runs import RunSeries, check_distinct, listed, natural_key, run_name

@@ -14,10 +14,10 @@ from .._defaults import MAX_MISSING, MIN_RETAINED, TIMING, Standardize, Timing
 from .._errors import InputError, warn
 from .._limits import check_size
 from .._parallel import map_tasks
+from .._tables import warn_of_lookalikes
 from . import _rules
 from ._cohort import Cohort, Exclusion, check_timing, cohort_of
 from ._held import HeldRuns, layout_of
-from ._participants import warn_of_lookalikes
 from ._runs import RunSeries, StoredRun
 from ._sessions import by_session
 from ._storage import Folder, Spool, check_disk

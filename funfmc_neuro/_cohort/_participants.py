@@ -2,15 +2,14 @@
 
 import os
 import re
-import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from .._errors import InputError, warn
-from .._tables import is_missing, is_value, read_text_table
+from .._tables import is_missing, is_value, read_text_table, warn_of_lookalikes
 from ._runs import StoredRun, listed
 from ._sessions import SESSION_COLUMN, person_and_session, session_column, session_keys
 from ._subjects import ID_COLUMN, find_rows
@@ -169,19 +168,6 @@ def find_column(table: pd.DataFrame, name: str, path: str | os.PathLike[str]) ->
             "Check the name, or give another table with --participants-file."
         )
     return table[name if name in table else spellings[0]]
-
-
-def warn_of_lookalikes(labels: Iterable[str], where: str) -> None:
-    """Warn of labels that differ only in case, spacing, a period, or Unicode or numeric form."""
-    spellings: dict[str | float, list[str]] = {}
-    for label in dict.fromkeys(labels):
-        folded = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
-        spellings.setdefault(_number(label) if _is_number(label) else folded, []).append(label)
-    if alike := [" and ".join(map(ascii, own)) for own in spellings.values() if len(own) > 1]:
-        warn(
-            f"{where} has labels that look alike and count as different: {listed(alike, 3)}. "
-            "If they mean the same, spell them the same."
-        )
 
 
 def _mean_fd(runs: list[StoredRun]) -> float:

@@ -16,11 +16,11 @@ from .._cohort import (
     match_ids,
     people_of,
     runs_of,
-    warn_of_lookalikes,
 )
 from .._engine import Curves, Series
 from .._errors import InputError, warn
 from .._limits import check_size
+from .._tables import warn_of_lookalikes
 
 _SHAPE = "(n_subjects, n_times, n_parcels)"
 _DENOISING = ("denoise_strategy", "fd_thresh", "high_pass", "low_pass")

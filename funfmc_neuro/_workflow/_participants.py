@@ -12,11 +12,10 @@ from .._cohort import (
     listed,
     match_ids,
     person_and_session,
-    warn_of_lookalikes,
 )
 from .._engine import MIN_FAMILIES_TO_TEST
 from .._errors import InputError, warn
-from .._tables import is_missing, read_text_table
+from .._tables import is_missing, read_text_table, warn_of_lookalikes
 from ._analysis import Analysis
 
 

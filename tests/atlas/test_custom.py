@@ -167,3 +167,9 @@ def test_a_damaged_file_is_named(tmp_path, name):
         path.write_bytes(b"\0\0\0\1 not an atlas")
     with pytest.raises(InputError, match=f"Could not read .*{name}"):
         load_atlas(tmp_path / name)
+
+
+def test_networks_that_look_alike_are_warned_of(tmp_path):
+    (tmp_path / "mine.tsv").write_text("index\tname\tnetwork\n1\ta\tVis\n2\tb\tvis\n")
+    with pytest.warns(FunFMCWarning, match="network of mine.tsv has labels that look alike"):
+        load_atlas(write_volume(tmp_path / "mine.nii", (0, 1, 2)))

@@ -111,3 +111,10 @@ def test_a_run_with_no_events_is_kept_with_a_warning(root, regress):
     write_events(root / "task-a_events.tsv", EVENTS[:0])
     with pytest.warns(FunFMCWarning, match="no event to regress"):
         assert regress().provenance["confounds"] == []
+
+
+def test_trial_types_that_look_alike_are_warned_of(root, regress):
+    write_run(root, STEM)
+    write_events(place(root, f"{STEM}_events.tsv"), EVENTS.assign(trial_type=list("abAb")))
+    with pytest.warns(FunFMCWarning, match="trial_type has labels that look alike"):
+        regress()

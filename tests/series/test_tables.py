@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from funfmc_neuro import InputError
 from funfmc_neuro._files import write_tsv
-from funfmc_neuro._tables import read_number_table, read_text_table
+from funfmc_neuro._tables import describe_lookalikes, read_number_table, read_text_table
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 NAMES = ["Précunéus", "Left insula", "a,b", "x;y", 'the "pole"', "V1", "<b>", "$x$", "=A1", "../up"]
@@ -157,3 +157,17 @@ def test_empty_cells_do_not_make_a_row_a_title(tmp_path):
         "Title\nid,age,sex,family\nsub-1,,,\nsub-2,30,F,a\nsub-3,31,M,a\n"
     )
     assert list(read_text_table(tmp_path / "a.csv")["id"]) == ["sub-1", "sub-2", "sub-3"]
+
+
+@pytest.mark.parametrize(
+    ("labels", "are_alike"),
+    [
+        (["go", "Go."], True),
+        (["1", "1.0"], True),
+        (["NA", "EU", ""], False),
+        (["1d2", "100"], False),
+        (["12345678901234567", "12345678901234568"], False),
+    ],
+)
+def test_labels_that_look_alike_are_named(labels, are_alike):
+    assert (repr(labels[-1]) in describe_lookalikes(labels, "The column")) == are_alike

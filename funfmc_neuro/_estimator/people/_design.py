@@ -9,9 +9,10 @@ import formulaic
 import numpy as np
 import pandas as pd
 
-from ..._cohort import listed, warn_of_lookalikes
+from ..._cohort import listed
 from ..._engine import MIN_FAMILIES_TO_TEST, LeastSquares
 from ..._errors import InputError, warn
+from ..._tables import warn_of_lookalikes
 from ..._wording import count, listing
 from ._formula import Formula
 from ._transforms import Factor

@@ -35,6 +35,7 @@ _COMPONENTS_BEFORE_SIDECARS = 6
 
 def current_name(name: str) -> str:
     """Translate a column name, or a pattern of names, from before fMRIPrep 1.2 or another case."""
+    name = name.replace(" ", "_")
     stem = name.rstrip("0123456789*?")
     if stem == name and name.lower().endswith("compcor"):
         return name.lower()  # With no number, this is the mean signal of CompCor's mask.

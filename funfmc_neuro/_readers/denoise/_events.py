@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
-from ..._tables import as_number, is_missing, read_text_table
+from ..._tables import as_number, describe_lookalikes, is_missing, read_text_table
 
 _EARLIEST_ONSET = -24  # Seconds before the first volume. nilearn's convolution starts there.
 
@@ -83,6 +83,8 @@ def _read_events(path: Path) -> tuple[pd.DataFrame, list[str]]:
         for name, outcome in assumptions.items()
         if events[name].isna().any()
     ]
+    if alike := describe_lookalikes(events["trial_type"], "Its events' trial_type"):
+        warnings.append(alike)
     return events.dropna(subset="onset").fillna({"duration": 0, "modulation": 1}), warnings
 
 
