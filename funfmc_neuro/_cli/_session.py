@@ -1,6 +1,7 @@
 """What surrounds every command: the log, and errors as one message and an exit status."""
 
 import argparse
+import gc
 import logging
 import shlex
 import sys
@@ -24,7 +25,7 @@ def run_command(
     args = parser.parse_args(argv)
     args.command = shlex.join([parser.prog, *argv])
     level = logging.DEBUG if args.verbose else logging.WARNING if args.quiet else logging.INFO
-    with _log_to_terminal(level):
+    with _log_to_terminal(level), _fewer_collections():
         try:
             progress = hidden_progress() if args.quiet else nullcontext()
             with progress, dask_scheduler(getattr(args, "dask_scheduler", None)):
@@ -38,6 +39,17 @@ def run_command(
             logger.error("Interrupted. The same command goes on from what is complete.")
             return 130
     return 0
+
+
+@contextmanager
+def _fewer_collections() -> Iterator[None]:
+    """Look for garbage less often. Imports and figures make many objects, and nearly all stay."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(20_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def _explain(error: Exception) -> str:

@@ -174,8 +174,9 @@ def regress_people(
     result = people.result
     options = _Options(alpha, correction, result.options["random_state"])
     loadings = outcomes["loadings"].values.reshape(len(rows), *people.loadings.shape[1:])
+    by_cluster = np.ascontiguousarray(np.moveaxis(loadings, 2, 0))  # Every term reads it again.
     flips = {
-        term: flip_test(design.model, columns, np.moveaxis(loadings, 2, 0), options.seed)
+        term: flip_test(design.model, columns, by_cluster, options.seed)
         for term, columns in design.terms.items()
     }
     frames = {
