@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+from PIL import Image
 
 from funfmc_neuro import plotting
 from funfmc_neuro._canvas import save_figure
@@ -116,3 +117,17 @@ def test_a_notebook_shows_each_figure_once():
     pictures = [sum("image/png" in data for data in cell) for cell in outputs]
     assert pictures == list(expected_pictures.values())
     assert outputs[3][-1]["text/html"].startswith("<iframe srcdoc=")
+
+
+@pytest.mark.parametrize("style", [{}, {"savefig.bbox": "tight"}, {"savefig.transparent": True}])
+def test_a_png_has_the_pixels_and_resolution_of_matplotlibs_own(tmp_path, style):
+    figure = Figure((1.37, 0.91))
+    figure.subplots().imshow(np.random.default_rng(0).random((5, 7, 4)))
+    with matplotlib.rc_context(style):
+        save_figure(figure, tmp_path / "ours.png")
+        figure.savefig(tmp_path / "theirs.png", dpi=300)
+    with Image.open(tmp_path / "ours.png") as ours, Image.open(tmp_path / "theirs.png") as theirs:
+        assert ours.info["dpi"] == theirs.info["dpi"]
+        assert np.array_equal(ours, theirs)
+    with Image.open(tmp_path / "ours.png") as ours:
+        ours.verify()

@@ -107,18 +107,17 @@ def check_complete(path: Path, header: Nifti1Header) -> None:
 
 
 def read_rows(path: Path, header: Nifti1Header, row_length: int) -> Iterator[np.ndarray]:
-    """Yield the stored numbers as blocks of whole rows. Each block overwrites the one before."""
+    """Yield the stored numbers as blocks of whole rows, which are read-only."""
     dtype = header.get_data_dtype()
     n_rows = math.prod(header.get_data_shape()) // row_length
     step = max(1, BLOCK_BYTES // (row_length * dtype.itemsize))
-    buffer = np.empty((step, row_length), dtype)
     with open_image(path) as stream:
         stream.read(data_offset(header))
         for start in range(0, n_rows, step):
-            block = buffer[: n_rows - start]
-            if stream.readinto(block.view(np.uint8).data) < block.nbytes:
+            n_bytes = min(step, n_rows - start) * row_length * dtype.itemsize
+            if len(block := stream.read(n_bytes)) < n_bytes:  # gzip's readinto would copy it
                 raise EOFError("it ends before its last volume")
-            yield block
+            yield np.frombuffer(block, dtype).reshape(-1, row_length)
         # gzip verifies its checksum only on reaching the end.
         if len(stream.read(BLOCK_BYTES)) == BLOCK_BYTES:
             raise ValueError("it holds more data than its header describes")
