@@ -47,18 +47,14 @@ class Atlas(ABC):
         The BIDS entities that name the atlas in output files.
     is_bundled : bool
         Whether the atlas comes with the package.
-    offline_space : str or None
-        The template of `offline_volume`, where that is known.
-    cohort : str or None
-        The age cohort of the template that the atlas was made for, where it names one.
     """
 
     name: str
     parcels: pd.DataFrame
     entities: dict[str, str]
     is_bundled: bool
-    offline_space: str | None = None
-    cohort: str | None = None
+    offline_space: str | None = None  # The template of `offline_volume`, where that is known.
+    cohort: str | None = None  # The age cohort of the atlas's template, where it names one.
 
     @property
     @abstractmethod

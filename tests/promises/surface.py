@@ -21,6 +21,19 @@ from funfmc_neuro.simulation import make_fmriprep_dataset
 
 RELEASED = Path(__file__).with_name("released.txt")
 MODULES = ["", ".plotting", ".simulation", ".metrics", ".baselines"]
+# Our own packages share these members. The API page leaves them out, so they are not promised.
+INTERNAL = {
+    "funfmc_neuro.Atlas": {
+        "cifti_structures",
+        "cohort",
+        "lacking",
+        "offline_space",
+        "offline_volume",
+        "subcortex_volume",
+    }
+}
+# Users read these, and never build them.
+RESULTS = (funfmc_neuro.Regression, funfmc_neuro.SharedResponse)
 
 
 def python_names():
@@ -35,14 +48,16 @@ def _describe(name, thing):
     if inspect.isclass(thing):
         ours = [base for base in thing.__mro__ if base.__module__.startswith("funfmc_neuro")]
         members = {member for base in ours for member in (*vars(base), *_annotated(base))}
+        members -= INTERNAL.get(name, set())
         for member in sorted(m for m in members if not m.startswith(("_", "set_"))):
             value = getattr(thing, member, None)
             yield from _describe(f"{name}.{member}", value if inspect.isroutine(value) else None)
         if issubclass(thing, Exception):
             yield from (f"base {name} {base.__name__}" for base in thing.__mro__[1:-2])
             return
-    if callable(thing):
-        parameters = list(inspect.signature(thing).parameters.values())
+    if callable(thing) and thing not in RESULTS:
+        signature = inspect.signature(thing)
+        parameters = [p for p in signature.parameters.values() if not p.name.startswith("_")]
         is_method = inspect.isfunction(thing) and name.split(".")[-2][0].isupper()
         for position, parameter in enumerate(parameters[is_method:]):
             yield f"argument {name} {parameter.name}"
