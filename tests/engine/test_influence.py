@@ -33,6 +33,7 @@ def test_influence_equals_finite_differences_when_the_model_is_wrong(method, n_t
     np.testing.assert_allclose(influence, differences, atol=1e-6 * np.abs(influence).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_covariance_converges_to_the_isserlis_form(method):
     truth = make_scenario("III", 200_000, n_parcels=13)

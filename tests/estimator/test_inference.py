@@ -42,6 +42,7 @@ def test_the_table_has_each_estimated_loading_with_its_t_test(model):
     assert np.isnan(model.loading_covariance([(DROPPED, 0)])).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correction", ["fdr_bh", "fdr_by", "max_z", "fdp"])
 def test_each_correction_holds_its_rate_on_correlated_tests(correction):
     rng = np.random.default_rng(0)

@@ -41,6 +41,7 @@ def test_every_replicate_has_its_own_random_numbers(tmp_path):
     assert len(np.unique(values)) == values.size
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_number_of_workers(tmp_path):
     np.testing.assert_array_equal(run(tmp_path / "one"), run(tmp_path / "two", n_jobs=2))
 

@@ -32,6 +32,7 @@ def test_theory_equals_the_engines_numerical_derivative(scenario, n_parcels):
     np.testing.assert_allclose(limiting_covariance(model), np.transpose(slopes) @ slopes, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", ["III", "IV"])
 def test_intervals_cover_at_large_n(scenario):
     experiment = ScalarExperiment(scenario, 1000, seed=3)

@@ -37,6 +37,7 @@ def test_a_score_differs_beyond_two_standard_errors_of_the_difference():
     assert not stable.rand_index_differs
 
 
+@pytest.mark.slow
 def test_a_small_study_writes_its_tables_and_figures(tmp_path, monkeypatch, caplog):
     caplog.set_level("INFO", logger="funfmc_neuro")
     monkeypatch.setattr(Cell, "batch_size", 2)

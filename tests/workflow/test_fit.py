@@ -39,6 +39,7 @@ def test_ragged_files_give_one_error_and_no_output(simulation, tmp_path, capsys)
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_a_rerun_replaces_its_own_analysis_and_no_other(series_file, tmp_path):
     out = tmp_path / "out"
     assert fit(series_file, "-o", out, "--analysis-label", "paper", "--method", "published") == 0
