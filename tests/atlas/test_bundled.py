@@ -71,7 +71,13 @@ def test_the_bundled_volume_overlaps_templateflows(test_data):
     assert dice.min() > 0.5
 
 
-@pytest.mark.parametrize("name", ATLAS_NAMES)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (scale > 400))
+        for name, (scale, _) in ATLAS_NAMES.items()
+    ],
+)
 def test_table_surfaces_and_volume_share_one_order(name):
     atlas, (scale, networks) = load_atlas(name, source="bundled"), ATLAS_NAMES[name]
     parcels = atlas.parcels

@@ -62,7 +62,11 @@ def test_no_norm_near_a_row_maximum_is_skipped(seed, n_parcels, size, slack):
 
 @pytest.mark.parametrize(
     ("scenario", "n_subjects", "papers_index"),
-    [("I", 100, 0.9553), ("II", 75, 0.9971), ("overlapping", 250, 0.9865)],
+    [
+        ("I", 100, 0.9553),
+        ("II", 75, 0.9971),
+        pytest.param("overlapping", 250, 0.9865, marks=pytest.mark.slow),
+    ],
 )
 def test_the_papers_rand_index_is_met(scenario, n_subjects, papers_index):
     scores = []

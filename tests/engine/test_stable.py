@@ -31,7 +31,14 @@ def test_the_papers_scenarios_are_solved_without_being_told_k(scenario):
 
 
 @pytest.mark.parametrize(
-    ("n_clusters", "correlation"), [(2, 0.3), (3, 0.5), (5, 0.5), (10, 0.3), (17, 0.3)]
+    ("n_clusters", "correlation"),
+    [
+        (2, 0.3),
+        (3, 0.5),
+        (5, 0.5),
+        pytest.param(10, 0.3, marks=pytest.mark.slow),
+        pytest.param(17, 0.3, marks=pytest.mark.slow),
+    ],
 )
 def test_correlated_factors_with_two_pure_parcels_are_recovered(n_clusters, correlation):
     truth = make_fmri_like(40, 150, n_clusters=n_clusters, n_pure=2, correlation=correlation)
@@ -197,6 +204,7 @@ def test_copies_of_a_subject_declared_as_a_family_count_once():
     np.testing.assert_allclose(declared.inference()["ci_low"], once.inference()["ci_low"])
 
 
+@pytest.mark.slow
 def test_the_film_cohort_gives_a_handful_of_known_systems(test_data):
     model = FunFMC().fit(load_timeseries(test_data / "cohorts" / "song_movie.npz"))
     assert 3 <= model.n_clusters_ <= 8

@@ -15,6 +15,7 @@ def small_study(seed, n_subjects=30):
     return make_fmri_like(n_subjects, 40, n_parcels=24, n_clusters=2, noise=0.7, random_state=seed)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_planted_loadings():
     covered = []
     for seed in range(60):

@@ -45,7 +45,9 @@ def test_names_with_dollars_and_markup_stay_text(tmp_path):
 
 
 @pytest.mark.parametrize("plot", [plotting.plot_surface, plotting.plot_networks])
-@pytest.mark.parametrize("n_clusters", [1, 2, 17, pytest.param(60, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "n_clusters", [1, 2, *(pytest.param(k, marks=pytest.mark.slow) for k in (17, 60))]
+)
 def test_labels_are_inside_the_page_and_clear_of_each_other(plot, n_clusters):
     figure = plot(fitted(n_clusters)[0])
     figure.draw_without_rendering()

@@ -4,16 +4,16 @@ import pytest
 
 from tests.promises import surface
 
-
-@pytest.fixture(scope="module")
-def current(tmp_path_factory):
-    return {
-        *surface.python_names(),
-        *surface.flags(),
-        *surface.outputs(tmp_path_factory.mktemp("app")),
-    }
+WRITTEN = ("file ", "key ", "column ", "attribute ", "diagnostic ")
+RELEASED = surface.RELEASED.read_text().splitlines()
 
 
-def test_all_that_was_released_is_still_there(current):
-    released = surface.RELEASED.read_text().splitlines()
-    assert [line for line in released if line not in current] == []
+def test_every_released_name_and_flag_is_still_there():
+    current = {*surface.python_names(), *surface.flags()}
+    assert {line for line in RELEASED if not line.startswith(WRITTEN)} - current == set()
+
+
+@pytest.mark.slow
+def test_every_released_output_is_still_written(tmp_path):
+    current = set(surface.outputs(tmp_path))
+    assert {line for line in RELEASED if line.startswith(WRITTEN)} - current == set()

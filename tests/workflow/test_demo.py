@@ -14,6 +14,8 @@ from funfmc_neuro import FunFMC, load_atlas, load_bids, match_clusters
 from funfmc_neuro._cli import tools
 from tests.workflow.commands import files, program, table
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
@@ -42,7 +44,6 @@ def test_the_demo_recovers_what_it_planted_and_says_so(demo):
     assert "Warning" not in run.stderr
 
 
-@pytest.mark.slow
 def test_the_demo_does_clearly_worse_without_denoising(demo, tmp_path, capsys):
     assert tools.main(["demo", str(tmp_path), "--denoise-strategy", "none"]) == 0
     assert printed_agreement(capsys.readouterr().out) < printed_agreement(demo[1].stdout) - 0.15

@@ -70,6 +70,7 @@ def participants():
     )
 
 
+@pytest.mark.slow
 def test_families_and_groups_are_matched_by_id(series_file, participants, tmp_path, capsys):
     shuffled = participants.sample(frac=1, random_state=0).rename(columns=str.upper)
     shuffled.to_csv(tmp_path / "who.csv", sep=";", index=False)
@@ -128,6 +129,7 @@ def test_real_film_watching_gives_a_visual_cluster(test_data, tmp_path):
         assert files(tmp_path, f"*{ending}")
 
 
+@pytest.mark.slow
 def test_clusters_take_the_names_that_are_given(series_file, tmp_path, capsys):
     out = tmp_path / "out"
     assert fit(series_file, "-o", out, "--cluster-names", "9=Language") == 1

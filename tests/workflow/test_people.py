@@ -97,6 +97,7 @@ def test_new_people_of_any_length_and_name_are_tested_and_stale_files_go(study, 
     assert not files(out, "*effect*") and not files(out, "*omnibus*") and not files(out, "*people*")
 
 
+@pytest.mark.slow
 def test_sessions_are_compared_within_people_and_families(tmp_path):
     inputs = [
         save(tmp_path / f"{name}.npz", series_of(18, seed=seed), ids(18))
