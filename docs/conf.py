@@ -34,3 +34,5 @@ napoleon_use_rtype = False
 
 html_theme = "furo"
 html_title = project
+html_static_path = ["_static"]
+html_css_files = ["tables.css"]
