@@ -22,6 +22,8 @@ from tests.plotting.fits import ATLAS, DROPPED, MARKUP, NAMES, fit, fitted_with_
 from tests.report.page import Page
 from tests.report.studies import CHANGED, analyse
 
+pytestmark = pytest.mark.slow
+
 PARCELS = ATLAS.parcels
 
 
@@ -249,7 +251,6 @@ def test_a_phone_keeps_names_beside_numbers_and_text_legible(page):
     assert page.find("#warnings li").text == "Try --fd-thresh 0.5."
 
 
-@pytest.mark.slow
 def test_seventeen_clusters_show_and_print_whole(browser, tmp_path):
     model = fit(make_cohort(17, 30, 40), n_clusters=17)
     page = Page(browser, make_report(model), tmp_path).open()
