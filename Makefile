@@ -36,7 +36,6 @@ bench: $(VENV)/.has-package
 	$(BIN)/python -m benchmarks.extraction
 	$(BIN)/python -m benchmarks.group_level
 	$(BIN)/python -m benchmarks.people_speed
-	$(BIN)/python -m benchmarks.first_release
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

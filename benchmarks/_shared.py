@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from funfmc_neuro import FunFMCWarning, load_timeseries
-from funfmc_neuro._parallel import map_tasks
+from funfmc_neuro._support.parallel import map_tasks
 
 warnings.simplefilter("ignore", FunFMCWarning)
 

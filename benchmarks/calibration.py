@@ -30,7 +30,7 @@ from benchmarks._shared import (
     real_file,
 )
 from funfmc_neuro import Cohort, FunFMC, load_atlas, match_clusters
-from funfmc_neuro._atlas import atlas_from_table
+from funfmc_neuro._atlas.load import atlas_from_table
 
 
 def cohort_of(series, atlas):
@@ -132,7 +132,7 @@ def choice(name, args):
     # The splits have no seed, so this is the test of whether they were a lucky draw.
     found = Counter()
     for layout in range(1, 1 + args.replicates // 2):
-        with patch("funfmc_neuro._engine.stable._halves._LAYOUT", layout):
+        with patch("funfmc_neuro._engine.halves._LAYOUT", layout):
             found[FunFMC().fit(series).n_clusters_] += 1
     print(f"Over other layouts of the splits: {dict(found)}")
     ranks, good, agreement = np.transpose(over_seeds(partial(k_from_a_half, series), args))
@@ -144,7 +144,7 @@ def choice(name, args):
 
 
 def graded_pair(n_subjects, seed):
-    from funfmc_neuro.simulation._graded import make_graded
+    from funfmc_neuro.simulation._series import make_graded
 
     series = make_graded(2 * n_subjects, 100, n_parcels=100, n_clusters=5, random_state=seed)
     atlas = load_atlas("Schaefer100-7")

@@ -19,7 +19,7 @@ from sklearn.decomposition import FastICA
 from benchmarks._shared import parser_for, print_header, print_row, real_cohort
 from benchmarks.people import loaded, raw_series
 from funfmc_neuro import FunFMC
-from funfmc_neuro._engine import LeastSquares
+from funfmc_neuro._engine.least_squares import LeastSquares
 
 METHODS = ["funFMC", "ICA", "ICA, raw"]
 

@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 
 from benchmarks._shared import over_seeds, parser_for, print_header, print_row
-from funfmc_neuro._reproduce._clustering import CELLS, MEASURES, SCENARIOS, measure
-from funfmc_neuro._reproduce._reported import REPORTED
+from funfmc_neuro._app.replicates import CELLS, MEASURES, SCENARIOS, measure
+from funfmc_neuro._app.reproduce import REPORTED
 from funfmc_neuro.simulation import make_scenario
 
 

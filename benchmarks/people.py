@@ -14,8 +14,12 @@ import pandas as pd
 
 from benchmarks._shared import over_seeds, parser_for, print_header, print_row, real_cohort
 from funfmc_neuro import FunFMC, load_timeseries, match_clusters
-from funfmc_neuro._cohort import RunSeries, build_cohort
-from funfmc_neuro._estimator import FRAMES, measure_people, read_formula, regress_people, result_of
+from funfmc_neuro._cohort.inclusion import build_cohort
+from funfmc_neuro._cohort.run_store import RunSeries
+from funfmc_neuro._model.estimator import result_of
+from funfmc_neuro._model.formula import read_formula
+from funfmc_neuro._model.people import measure_people
+from funfmc_neuro._model.regression import FRAMES, regress_people
 from funfmc_neuro.simulation import make_fmri_like
 
 COLUMNS = ["omnibus", "clusters", "networks", "loadings", "amplitudes", "correlations"]

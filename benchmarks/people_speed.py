@@ -19,7 +19,8 @@ import pandas as pd
 
 from benchmarks._shared import print_header, print_row
 from funfmc_neuro import FunFMC, FunFMCWarning
-from funfmc_neuro._cohort import RunSeries, build_cohort
+from funfmc_neuro._cohort.inclusion import build_cohort
+from funfmc_neuro._cohort.run_store import RunSeries
 from funfmc_neuro.simulation import make_fmri_like
 
 N_TIMES, N_CLUSTERS = 290, 17

@@ -24,7 +24,7 @@ from benchmarks._shared import (
     real_cohort,
 )
 from funfmc_neuro import FunFMC, match_clusters
-from funfmc_neuro._engine._traces import gram, off_diagonal
+from funfmc_neuro._engine.covariance import gram, off_diagonal
 
 
 class Half:

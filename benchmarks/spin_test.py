@@ -11,7 +11,7 @@ from scipy import stats
 
 from benchmarks._shared import over_seeds, parser_for, print_header, print_row
 from funfmc_neuro import compare_maps, load_atlas
-from funfmc_neuro._anatomy import load_meshes, vertex_rows
+from funfmc_neuro._atlas.geometry import load_meshes, vertex_rows
 
 PAIRS = [
     ("Schaefer100-7", "Schaefer100-7"),

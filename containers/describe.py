@@ -5,17 +5,17 @@ import math
 from pathlib import Path
 from typing import Any
 
-from funfmc_neuro import __version__
-from funfmc_neuro._cli._parser import Number, path
-from funfmc_neuro._cli.bids_app import build_parser
-from funfmc_neuro._files import write_json
+from funfmc_neuro._app.commands import bids_app_parser
+from funfmc_neuro._app.options import Number, path
+from funfmc_neuro._support.files import write_json
+from funfmc_neuro._version import __version__
 
 DESCRIPTOR = Path(__file__).with_name("funfmc-neuro.json")
 
 
 def describe() -> dict[str, Any]:
     """Describe the BIDS App."""
-    parser = build_parser()
+    parser = bids_app_parser()
     actions = [action for action in parser._actions if action.dest not in ("help", "version")]
     inputs = [_describe_input(action) for action in actions]
     return {

@@ -3,7 +3,7 @@
 import sys
 from pathlib import Path
 
-from funfmc_neuro import __version__
+from funfmc_neuro._version import __version__
 
 DOCS = Path(__file__).parent
 sys.path += [str(DOCS), str(DOCS.parent)]  # For tutorial_pages, and the tests' runner that it uses.

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import _defaults
-from ._engine import match_columns
-from ._errors import InputError
+from ._engine.clusters import match_columns
+from ._support.errors import InputError
 
 __all__ = ["Match", "PairScores", "match_clusters", "pair_scores"]
 

@@ -3,14 +3,11 @@
 Each function returns its figure and leaves pyplot alone. A notebook shows the figure by itself.
 """
 
-from ._diagnostics import plot_diagnostics, plot_selection
-from ._effects import plot_effect
+from ._diagnostics import plot_diagnostics, plot_kernels, plot_selection
 from ._interactive import plot_interactive
-from ._kernels import plot_kernels
 from ._networks import plot_networks
-from ._people import plot_people
-from ._shared_response import plot_shared_response
-from ._surface import plot_overlap, plot_surface
+from ._people import plot_people, plot_shared_response
+from ._surface import plot_effect, plot_overlap, plot_surface
 
 __all__ = [
     "plot_diagnostics",

@@ -7,14 +7,14 @@ import numpy as np
 from matplotlib.colors import to_hex
 
 from .. import _defaults
-from .._anatomy import Surface, load_meshes, vertex_rows
-from .._atlas import AtlasLike
-from .._brain import check_surface
-from .._canvas import Scale, value_scale
-from .._errors import InputError
-from .._estimator import FunFMC
-from .._maps import MapSource, ParcelMaps, parcel_maps
-from .._naming import spell_regions
+from .._atlas.geometry import Surface, load_meshes, vertex_rows
+from .._atlas.load import AtlasLike
+from .._atlas.naming import spell_regions
+from .._drawing.brain import check_surface
+from .._drawing.colours import Scale, value_scale
+from .._model.estimator import FunFMC
+from .._model.maps import MapSource, ParcelMaps, parcel_maps
+from .._support.errors import InputError
 
 if TYPE_CHECKING:
     import plotly.graph_objects as go

@@ -9,9 +9,8 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from .. import _defaults
-from .._canvas import (
-    HEMISPHERE_COLOURS,
-    LINE,
+from .._atlas.naming import spell_network
+from .._drawing.canvas import (
     LITERAL,
     PAGE_WIDTH,
     SMALL,
@@ -28,10 +27,10 @@ from .._canvas import (
     size_in_inches,
     wrap_title,
 )
-from .._errors import InputError
-from .._estimator import FunFMC, result_of
-from .._maps import cluster_titles, credit
-from .._naming import spell_network
+from .._drawing.colours import HEMISPHERE_COLOURS, LINE
+from .._model.estimator import FunFMC, result_of
+from .._model.maps import cluster_titles, credit
+from .._support.errors import InputError
 
 _SIDES = {"L": "Left", "R": "Right", "": "No hemisphere"}
 

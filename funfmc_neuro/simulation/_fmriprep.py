@@ -8,15 +8,14 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
-from .._atlas import load_atlas
-from .._errors import InputError
-from .._files import atomic_path, write_json, write_tsv
-from .._limits import check_size
-from .._readers import describe_pipeline, format_name
-from .._readers.images import Grid, Parcellation, parcels_on_grid
+from .._atlas.load import load_atlas
+from .._discovery.bids_folders import describe_pipeline
+from .._discovery.bids_names import format_name
+from .._extraction.parcel_means import Grid, Parcellation, parcels_on_grid
+from .._support.errors import InputError
+from .._support.files import atomic_path, write_json, write_tsv
+from .._support.limits import check_size
 from .._version import __version__
-from ._fmriprep_artefacts import simulate_artefacts, simulate_confounds
-from ._fmriprep_networks import plant_loadings, simulate_activity
 
 _PIPELINE = "funfmc-neuro simulation"
 _SPACE = "MNI152NLin2009cAsym"
@@ -27,6 +26,46 @@ _FEWEST_VOLUMES = 50
 _SHAPE = (25, 31, 24)
 _AFFINE = np.array([[6.0, 0, 0, -72], [0, 6, 0, -108], [0, 0, 6, -54], [0, 0, 0, 1]])
 _BASELINE, _ACTIVITY_SD, _VOXEL_NOISE_SD = 1000, 10, 3
+
+# Each of Yeo's 17 networks as a mixture of five systems. A row with a 1 is pure.
+_MIXTURES = {
+    #               visual somatomotor salience control default
+    "VisCent":      (1.0,   0.0,        0.0,     0.0,    0.0),
+    "VisPeri":      (0.65,  0.2,        0.0,     0.0,    0.0),
+    "SomMotA":      (0.0,   1.0,        0.0,     0.0,    0.0),
+    "SomMotB":      (0.0,   0.65,       0.3,     0.0,    0.0),
+    "DorsAttnA":    (0.5,   0.0,        0.0,     0.45,   0.0),
+    "DorsAttnB":    (0.0,   0.5,        0.0,     0.4,    0.0),
+    "SalVentAttnA": (0.0,   0.0,        1.0,     0.0,    0.0),
+    "SalVentAttnB": (0.0,   0.0,        0.55,    0.4,    0.0),
+    "LimbicA":      (0.0,   0.0,        0.0,     0.0,    0.3),
+    "LimbicB":      (0.0,   0.0,        0.0,     0.0,    0.35),
+    "ContA":        (0.0,   0.0,        0.0,     1.0,    0.0),
+    "ContB":        (0.0,   0.0,        0.0,     0.6,    0.35),
+    "ContC":        (0.0,   0.0,        0.0,     0.45,   0.45),
+    "DefaultA":     (0.0,   0.0,        0.0,     0.0,    1.0),
+    "DefaultB":     (0.0,   0.0,        -0.25,   0.0,    0.65),
+    "DefaultC":     (0.35,  0.0,        0.0,     0.0,    0.55),
+    "TempPar":      (0.0,   0.4,        0.0,     0.0,    0.45),
+}  # fmt: skip
+
+_FACTOR_CORRELATION = np.array(
+    [
+        [1.0, 0.3, 0.15, 0.1, 0.0],
+        [0.3, 1.0, 0.3, 0.1, 0.0],
+        [0.15, 0.3, 1.0, 0.3, -0.2],
+        [0.1, 0.1, 0.3, 1.0, 0.1],
+        [0.0, 0.0, -0.2, 0.1, 1.0],
+    ]
+)
+_TOTAL_VARIANCE = 1.8
+_LAG_ONE_CORRELATION = 0.4
+
+_MOTION = ["trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z"]
+_TISSUES = ["csf", "white_matter"]
+_HEAD_RADIUS_MM = 50
+_DRIFT_PERIOD_SECONDS = 128
+_N_COMPONENTS = 6
 
 
 def make_fmriprep_dataset(
@@ -129,3 +168,86 @@ def _write_run(stem: Path, brain: np.ndarray, voxels: np.ndarray, table: pd.Data
     write_tsv(f"{stem}desc-confounds_regressors.tsv", table)
     components = {name: {"Mask": "combined"} for name in table.filter(like="a_comp_cor")}
     write_json(f"{stem}desc-confounds_regressors.json", components)
+
+
+# The planted answer of the simulated fMRIPrep dataset: five overlapping brain systems.
+
+
+def plant_loadings(parcels: pd.DataFrame) -> np.ndarray:
+    """Give loadings of shape (n_parcels, 5), in which mixed parcels vary about their network's."""
+    loadings = np.array([_MIXTURES[network] for network in parcels["network"]])
+    variation = np.random.default_rng(0).uniform(0.75, 1, loadings.shape)
+    return np.where(loadings == 1, 1, loadings * variation)
+
+
+def simulate_activity(loadings: np.ndarray, n_times: int, rng: np.random.Generator) -> np.ndarray:
+    """Give one subject's series, of shape (n_times, n_parcels) and unit variance.
+
+    Every parcel has the same variance and spectrum, so that z-scoring, before or after confound
+    regression, leaves the loadings as they were planted.
+    """
+    mixing = loadings @ np.linalg.cholesky(_FACTOR_CORRELATION)
+    noise_sd = np.sqrt(_TOTAL_VARIANCE - (mixing**2).sum(axis=1))
+    factors, noise = (
+        autoregressive(n_times, size, _LAG_ONE_CORRELATION, rng) for size in mixing.shape[::-1]
+    )
+    return (factors @ mixing.T + noise * noise_sd) / np.sqrt(_TOTAL_VARIANCE)
+
+
+def autoregressive(
+    n_times: int, n_series: int, lag_one: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw stationary first-order series of unit variance."""
+    series = rng.standard_normal((n_times, n_series))
+    for time in range(1, n_times):
+        series[time] = lag_one * series[time - 1] + np.sqrt(1 - lag_one**2) * series[time]
+    return series
+
+
+# Simulated confound tables, and the artefacts that follow from any such table.
+
+
+def simulate_confounds(n_times: int, t_r: float, rng: np.random.Generator) -> pd.DataFrame:
+    """Draw a table with fMRIPrep's columns: a head that drifts and jerks, and slow physiology."""
+    jerks = (rng.random((n_times, 1)) < 0.02) * rng.normal(0, 0.15, (n_times, 6))
+    millimetres = np.cumsum(rng.normal(0, 0.015, (n_times, 6)) + jerks, axis=0)
+    displacement = np.r_[np.nan, np.abs(np.diff(millimetres, axis=0)).sum(axis=1)]
+    physiology = autoregressive(n_times, 2 * _N_COMPONENTS, 0.7, rng)
+
+    columns = dict(zip(_TISSUES, 1000 + 5 * physiology[:, :2].T, strict=True))
+    columns["std_dvars"] = 0.9 + displacement
+    columns["framewise_displacement"] = displacement
+    components = physiology / np.sqrt(n_times)
+    for number in range(_N_COMPONENTS):
+        columns[f"a_comp_cor_{number:02}"] = components[:, number]
+        columns[f"t_comp_cor_{number:02}"] = components[:, _N_COMPONENTS + number]
+    for number in range(int(2 * n_times * t_r / _DRIFT_PERIOD_SECONDS)):
+        phase = np.pi * (number + 1) * (np.arange(n_times) + 0.5) / n_times
+        columns[f"cosine{number:02}"] = np.sqrt(2 / n_times) * np.cos(phase)
+    motion = millimetres / np.repeat([1, _HEAD_RADIUS_MM], 3)
+    return pd.DataFrame(columns | dict(zip(_MOTION, motion.T, strict=True)))
+
+
+def simulate_artefacts(
+    confounds: pd.DataFrame, positions: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Give artefacts of shape (n_times, n_parcels), about twice as strong as the activity.
+
+    Their maps follow the parcels' `positions` (n_parcels, 3), and so are alike between subjects:
+    left in the data, they replicate as well as real networks do.
+    """
+    x, y, z = ((positions - positions.mean(axis=0)) / positions.std(axis=0)).T
+    edges = np.array([x, y, z, y * z, x * z, x * y])
+    everywhere = np.array([1 + 0.5 * np.cos(2 * x), 1 - 0.5 * z])
+    motion = confounds[_MOTION]
+    sources = [
+        (motion, 0.6 * edges),
+        (motion.diff().bfill(), 0.3 * edges[::-1]),
+        (confounds[_TISSUES], 0.7 * everywhere),
+    ]
+    artefacts = np.zeros((len(confounds), len(positions)))
+    for table, maps in sources:
+        own_maps = maps * rng.uniform(0.7, 1.3, (len(maps), 1)) + rng.normal(0, 0.1, maps.shape)
+        artefacts += ((table - table.mean()) / table.std()).to_numpy() @ own_maps
+    drifts = confounds.filter(like="cosine").to_numpy() * np.sqrt(len(confounds))
+    return artefacts + drifts @ rng.normal(0, 0.2, (drifts.shape[1], len(positions)))

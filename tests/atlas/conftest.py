@@ -4,7 +4,7 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from funfmc_neuro._atlas import _templateflow
+from funfmc_neuro._atlas import download
 
 
 class QuietHandler(SimpleHTTPRequestHandler):
@@ -20,7 +20,7 @@ def server(tmp_path, monkeypatch):
     with ThreadingHTTPServer(("127.0.0.1", 0), partial(QuietHandler, directory=folder)) as server:
         server.folder = folder
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-        monkeypatch.setattr(_templateflow, "SERVER", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setattr(download, "SERVER", f"http://127.0.0.1:{server.server_port}")
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path / "cache"))
         yield server

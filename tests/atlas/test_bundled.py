@@ -12,15 +12,12 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from funfmc_neuro import InputError, load_atlas
-from funfmc_neuro._atlas import (
-    ATLAS_NAMES,
-    MESH_SIZES,
-    atlas_from_table,
-    fslr_surface,
-    match_atlas,
-)
-from funfmc_neuro._atlas._bundled import _DATA, SCALES, bundled_centres, bundled_table
-from funfmc_neuro._atlas._volumes import parcel_centres
+from funfmc_neuro._atlas.atlas import MESH_SIZES
+from funfmc_neuro._atlas.bundled import _DATA, SCALES, bundled_centres, bundled_table, fslr_surface
+from funfmc_neuro._atlas.label_images import parcel_centres
+from funfmc_neuro._atlas.load import atlas_from_table
+from funfmc_neuro._atlas.schaefer import ATLAS_NAMES
+from funfmc_neuro._atlas.subcortex import match_atlas
 
 SPACE = "MNI152NLin2009cAsym"
 RELEASED = {

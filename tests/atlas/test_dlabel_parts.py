@@ -17,9 +17,9 @@ from funfmc_neuro import (
     load_timeseries,
     save_map,
 )
-from funfmc_neuro._cli import bids_app
+from funfmc_neuro._app import commands
 from funfmc_neuro.plotting import plot_surface
-from tests.images.files import write_gifti
+from tests.extraction.images import write_gifti
 
 # One location for each parcel. The subcortex has the first labels, as in Tian's files.
 DEEP, CORTEX = ["deep_a", "deep_b", "deep_c"], list("abcdef")
@@ -194,7 +194,10 @@ def test_the_app_writes_the_parcels_that_it_used(dlabel, tmp_path, part):
         write_run(tmp_path / "in", i, run, models)
     options = f"--atlas-file {dlabel} --denoise-strategy none --n-clusters 2 --nprocs 1".split()
     for level in ("participant", "group"):
-        assert bids_app.main([str(tmp_path / "in"), str(tmp_path / "out"), level, *options]) == 0
+        assert (
+            commands.run_bids_app([str(tmp_path / "in"), str(tmp_path / "out"), level, *options])
+            == 0
+        )
         (table,) = (tmp_path / "out").rglob("*_dseg.tsv")
         assert_array_equal(pd.read_csv(table, sep="\t")["name"], CORTEX)
     loadings = nib.load(next((tmp_path / "out").glob("tpl-fsLR/*.nii"))).get_fdata()

@@ -10,18 +10,13 @@ from hypothesis import strategies as st
 from nilearn.image import resample_to_img
 
 from funfmc_neuro import Cohort, FunFMC, InputError, load_atlas
-from funfmc_neuro._atlas import (
-    atlas_from_arrays,
-    atlas_from_table,
-    atlas_to_arrays,
-    describe,
-    match_atlas,
-    with_extra_parcels,
-)
-from funfmc_neuro._atlas._bundled import subcortex_image
-from funfmc_neuro._atlas._structures import structure_of
-from funfmc_neuro._atlas._volumes import parcel_sides, values_at
-from funfmc_neuro._report import methods_text
+from funfmc_neuro._atlas.atlas import structure_of, with_extra_parcels
+from funfmc_neuro._atlas.bundled import subcortex_image
+from funfmc_neuro._atlas.description import describe
+from funfmc_neuro._atlas.label_images import parcel_sides, values_at
+from funfmc_neuro._atlas.load import atlas_from_arrays, atlas_from_table, atlas_to_arrays
+from funfmc_neuro._atlas.subcortex import match_atlas
+from funfmc_neuro._report.methods import methods_text
 
 SPACES = ("MNI152NLin2009cAsym", "MNI152NLin6Asym")
 SIZES = {"aseg": 19, "TianS1": 16, "TianS2": 32, "TianS3": 50, "TianS4": 54}

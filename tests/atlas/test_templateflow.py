@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 from funfmc_neuro import FunFMCWarning, InputError, load_atlas
-from funfmc_neuro._atlas import _templateflow, fetch_atlas, for_maps
-from funfmc_neuro._atlas._pins import claim_pin
-from funfmc_neuro._atlas._volumes import as_volume
+from funfmc_neuro._atlas import download
+from funfmc_neuro._atlas.download import claim_pin
+from funfmc_neuro._atlas.label_images import as_volume
+from funfmc_neuro._atlas.load import fetch_atlas, for_maps
 
 SPACE = "MNI152NLin2009cAsym"
 NAME = f"tpl-{SPACE}/tpl-{SPACE}_res-01_atlas-Schaefer2018_desc-200Parcels17Networks_dseg.nii.gz"
@@ -30,20 +31,20 @@ def put(folder, image, name=NAME):
 def published(monkeypatch, tmp_path):
     """Make the coarse volume the one that TemplateFlow published."""
     checksum = hashlib.md5(put(tmp_path / "original", coarse()).read_bytes()).hexdigest()
-    monkeypatch.setitem(_templateflow.PUBLISHED[SPACE], (200, 17), checksum)
+    monkeypatch.setitem(download.PUBLISHED[SPACE], (200, 17), checksum)
 
 
 @pytest.fixture
 def cache():
-    return _templateflow.cache_folder()
+    return download.cache_folder()
 
 
 @pytest.fixture
 def offline(monkeypatch):
     def refuse(*arguments):
-        raise _templateflow.UnavailableError("its server can't be reached")
+        raise download.UnavailableError("its server can't be reached")
 
-    monkeypatch.setattr(_templateflow, "_download", refuse)
+    monkeypatch.setattr(download, "_download", refuse)
 
 
 def test_the_real_cached_file_is_used_as_it_is(test_data, cache, offline):
@@ -62,9 +63,9 @@ def test_the_makers_volume_passes_for_their_own_space(makers, cache, offline):
 
 
 def test_every_volume_that_we_take_has_a_published_checksum():
-    taken = {(s, _templateflow._order_taken(s, n)) for s in _templateflow.SCALES for n in (7, 17)}
-    assert {space: set(own) for space, own in _templateflow.PUBLISHED.items()} == dict.fromkeys(
-        _templateflow.SPACES, taken
+    taken = {(s, download._order_taken(s, n)) for s in download.SCALES for n in (7, 17)}
+    assert {space: set(own) for space, own in download.PUBLISHED.items()} == dict.fromkeys(
+        download.SPACES, taken
     )
 
 
@@ -77,7 +78,7 @@ def test_the_finer_scales_are_renumbered_from_the_seven_network_volume(cache, of
 
 
 def test_maps_come_from_the_cache_or_the_package_with_no_download(cache, published, monkeypatch):
-    monkeypatch.delattr(_templateflow, "_download")
+    monkeypatch.delattr(download, "_download")
     assert for_maps(load_atlas()).volume(SPACE).source == "bundled"
     assert not for_maps(load_atlas("Schaefer300-7")).supports(SPACE)
     put(cache, coarse())
@@ -147,8 +148,8 @@ def test_without_a_network_the_fallback_warns_once_and_writes_nothing(server, ca
 
 def test_a_server_that_never_answers_is_given_up(monkeypatch):
     with socket.create_server(("127.0.0.1", 0)) as silent:
-        monkeypatch.setattr(_templateflow, "SERVER", f"http://127.0.0.1:{silent.getsockname()[1]}")
-        monkeypatch.setattr(_templateflow, "TIMEOUT", 1)
+        monkeypatch.setattr(download, "SERVER", f"http://127.0.0.1:{silent.getsockname()[1]}")
+        monkeypatch.setattr(download, "TIMEOUT", 1)
         with pytest.raises(InputError, match="no answer came within 1 s"):
             fetch_atlas()
 

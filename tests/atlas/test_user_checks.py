@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from funfmc_neuro import FunFMCWarning, InputError, find_runs, load_atlas, load_bids
-from funfmc_neuro._atlas._parcel_table import read_parcel_table
+from funfmc_neuro._atlas.label_tables import read_parcel_table
 
 MNI, FSL = "MNI152NLin2009cAsym", "MNI152NLin6Asym"
 # From left to right, with the second parcel across the midline.

@@ -5,8 +5,7 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import adjusted_rand_score
 
 from funfmc_neuro import InputError, NoClustersError
-from funfmc_neuro.baselines import functional_kmeans, funhddc
-from funfmc_neuro.baselines._kmeans import l2_points
+from funfmc_neuro.baselines import functional_kmeans, funhddc, l2_points
 from funfmc_neuro.simulation import make_scenario
 
 both = pytest.mark.parametrize("baseline", [functional_kmeans, funhddc])

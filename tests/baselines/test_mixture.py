@@ -6,15 +6,15 @@ from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
-from funfmc_neuro.baselines._funhddc import best_mixture
-from funfmc_neuro.baselines._mixture import (
+from funfmc_neuro.baselines import (
     MODELS,
+    best_mixture,
     count_parameters,
     fit_mixture,
+    parcel_points,
     run_em,
     scree_test,
 )
-from funfmc_neuro.baselines._points import parcel_points
 
 # Two clusters' variances inside their subspaces, and outside them, under each model.
 VARIANCES = {

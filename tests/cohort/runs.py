@@ -1,6 +1,7 @@
 import numpy as np
 
-from funfmc_neuro._cohort import RunSeries, build_cohort
+from funfmc_neuro._cohort.inclusion import build_cohort
+from funfmc_neuro._cohort.run_store import RunSeries
 
 LABELS = [f"p{i}" for i in range(20)]
 

@@ -6,7 +6,9 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 from funfmc_neuro import FunFMCWarning, load_atlas, load_timeseries
-from funfmc_neuro._cohort import RunSeries, build_cohort, check_cohort
+from funfmc_neuro._cohort.inclusion import build_cohort
+from funfmc_neuro._cohort.quality import check_cohort
+from funfmc_neuro._cohort.run_store import RunSeries
 from funfmc_neuro.simulation import make_fmri_like, make_scenario
 
 

@@ -10,7 +10,8 @@ from sklearn.base import BaseEstimator
 from sklearn.model_selection import GroupKFold, cross_val_score, train_test_split
 
 from funfmc_neuro import Cohort, FunFMCWarning, InputError
-from funfmc_neuro._cohort import _storage, runs_of
+from funfmc_neuro._cohort import run_store
+from funfmc_neuro._cohort.cohort import runs_of
 from tests.cohort.runs import LABELS, build, noise, run
 
 IDS = [f"sub-{i}" for i in range(6)]
@@ -21,7 +22,7 @@ RAW[2][0][3] = np.nan
 @pytest.fixture(params=["memory", "disk"])
 def cohort(request, monkeypatch):
     if request.param == "disk":
-        monkeypatch.setattr(_storage, "MEMORY_BUDGET", 10_000)
+        monkeypatch.setattr(run_store, "MEMORY_BUDGET", 10_000)
     runs = [
         run(i, values, f"ses-{ses}", session=ses, mean_fd=i + fd)
         for i, own in enumerate(RAW)

@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from funfmc_neuro import Cohort, FunFMCWarning, InputError
-from funfmc_neuro._cohort import by_subject, find_participants, read_participants
+from funfmc_neuro._cohort.participants import find_participants, read_participants
+from funfmc_neuro._cohort.subjects import by_subject
 
 SUBJECTS = ["sub-007", "101", "sub-102"]
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import zscore
 
 from funfmc_neuro import FunFMCWarning, InputError
-from funfmc_neuro._cohort import _storage
+from funfmc_neuro._cohort import run_store
 from tests.cohort.runs import build, noise, run
 
 
@@ -143,7 +143,7 @@ def test_a_large_cohort_is_mapped_from_a_nameless_file(tmp_path, monkeypatch):
     runs = [*noise(9, 30), noise(29)]
     runs[2][3] = np.nan
     expected = build(runs, "zscore").timeseries.astype("f4")
-    monkeypatch.setattr(_storage, "MEMORY_BUDGET", 10_000)
+    monkeypatch.setattr(run_store, "MEMORY_BUDGET", 10_000)
     series = build(runs, "zscore", scratch_dir=tmp_path).timeseries
     assert isinstance(series, np.memmap) and not series.flags.writeable
     np.testing.assert_array_equal(series, expected)
@@ -154,7 +154,7 @@ def test_a_full_scratch_disk_is_one_clear_error(monkeypatch):
     def full(**options):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(_storage, "MEMORY_BUDGET", 1000)
+    monkeypatch.setattr(run_store, "MEMORY_BUDGET", 1000)
     monkeypatch.setattr(tempfile, "TemporaryFile", full)
     with pytest.raises(InputError, match=r"No space left.*TMPDIR"):
         build(noise(3, 10))

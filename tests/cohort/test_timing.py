@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import GroupKFold, train_test_split
 
 from funfmc_neuro import Cohort, FunFMCWarning, InputError, load_timeseries
-from funfmc_neuro._cohort import _runs, _storage, people_of, runs_of, scales_of
+from funfmc_neuro._cohort import run_store
+from funfmc_neuro._cohort.cohort import people_of, runs_of, scales_of
 from tests.cohort.runs import LABELS, build, noise, run
 
 
@@ -45,7 +46,7 @@ def test_free_timing_keeps_every_volume_of_every_run(lengths):
 
 @pytest.mark.parametrize("budget", [0, 2**28])
 def test_a_ragged_cohort_is_split_and_pickled_but_is_no_array(budget, monkeypatch):
-    monkeypatch.setattr(_storage, "MEMORY_BUDGET", budget)
+    monkeypatch.setattr(run_store, "MEMORY_BUDGET", budget)
     cohort = pickle.loads(pickle.dumps(build(ragged(), timing="free")))
     assert (cohort.timing, cohort.t_r, cohort.run_lengths) == ("free", None, ())
     assert cohort.runs["t_r"].tolist() == [2, 0.8, 2, 2]
@@ -75,7 +76,7 @@ def test_a_run_that_is_all_censored_does_not_take_its_subject_along():
 def test_the_scales_are_the_runs_own_and_need_no_reading(standardize, monkeypatch):
     cohort = build(ragged(), standardize, timing="free")
     expected = [kept.scale for row in range(3) for kept in runs_of(cohort, row)]
-    monkeypatch.delattr(_runs.StoredRun, "cropped")
+    monkeypatch.delattr(run_store.StoredRun, "cropped")
     assert_array_equal(scales_of(cohort), expected)
     if standardize == "zscore":
         assert_allclose(expected[1], noise(7, seed=2).std(axis=0, ddof=1))

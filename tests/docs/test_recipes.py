@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from funfmc_neuro._cli import bids_app
+from funfmc_neuro._app import commands
 from tests.install.offline import ROOT
 
 HCP_RUN = "{0}/MNINonLinear/Results/rfMRI_{1}/rfMRI_{1}_Atlas_MSMAll_hp2000_clean.dtseries.nii"
@@ -41,7 +41,7 @@ def test_a_recipe_finds_each_persons_runs(layout, tmp_path, monkeypatch, capsys)
     monkeypatch.chdir(tmp_path)
     subprocess.run(["bash", "-e", "-c", "\n".join(script)], check=True)
 
-    assert bids_app.main([*shlex.split(command)[1:], "--dry-run"]) == 0
+    assert commands.run_bids_app([*shlex.split(command)[1:], "--dry-run"]) == 0
     listing, log = capsys.readouterr()
     header, *rows = (line.split("\t") for line in listing.splitlines())
     rows = [dict(zip(header, row, strict=True)) for row in rows]

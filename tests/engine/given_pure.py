@@ -1,4 +1,6 @@
-from funfmc_neuro._engine import METHODS, PAPER_N_BASIS, Anchored, Basis, Curves
+from funfmc_neuro._engine.clusters import Anchored
+from funfmc_neuro._engine.curves import PAPER_N_BASIS, Basis, Curves
+from funfmc_neuro._engine.methods import METHODS
 
 
 def solve_given_pure(series, pure, method):

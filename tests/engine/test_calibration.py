@@ -5,10 +5,13 @@ import pytest
 
 from benchmarks._halves import overlap_within_limits, within_limits
 from funfmc_neuro import FunFMC, match_clusters
-from funfmc_neuro._engine import METHODS, Anchored, Basis, Curves, effective_number
-from funfmc_neuro._estimator import result_of
+from funfmc_neuro._engine.clusters import Anchored
+from funfmc_neuro._engine.curves import Basis, Curves
+from funfmc_neuro._engine.intervals import effective_number
+from funfmc_neuro._engine.methods import METHODS
+from funfmc_neuro._model.estimator import result_of
 from funfmc_neuro.simulation import make_fmri_like
-from funfmc_neuro.simulation._graded import make_graded
+from funfmc_neuro.simulation._series import make_graded
 
 pytestmark = pytest.mark.filterwarnings("ignore::funfmc_neuro.FunFMCWarning")
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from funfmc_neuro._engine.published._algorithm2 import Factors, measure_influence, solve_loadings
+from funfmc_neuro._engine.published import Factors, measure_influence, solve_loadings
 from funfmc_neuro.simulation import make_scenario
 from tests.engine import dense_oracle as oracle
 from tests.engine.given_pure import solve_given_pure

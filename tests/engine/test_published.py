@@ -4,9 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from funfmc_neuro import FunFMC, NoClustersError
-from funfmc_neuro._engine._samples import draw_splits
-from funfmc_neuro._engine.published import _cross_validation
-from funfmc_neuro._engine.published._norms import near_maximal_norms
+from funfmc_neuro._engine import published
+from funfmc_neuro._engine.halves import draw_splits
+from funfmc_neuro._engine.operator_norms import near_maximal_norms
 from funfmc_neuro.metrics import pair_scores
 from funfmc_neuro.simulation import make_scenario
 from tests.engine import dense_oracle as oracle
@@ -36,7 +36,7 @@ def test_loadings_equal_the_dense_transcription(name, relative_delta, merge):
 
 @pytest.mark.parametrize("kept_gram_bytes", [0, 2**29])
 def test_delta_is_the_median_of_each_splits_best_dense_loss(kept_gram_bytes, monkeypatch):
-    monkeypatch.setattr(_cross_validation, "MAX_KEPT_GRAM_BYTES", kept_gram_bytes)
+    monkeypatch.setattr(published, "MAX_KEPT_GRAM_BYTES", kept_gram_bytes)
     timeseries = lagged_series(1, n_subjects=31)
     model = FunFMC("published", n_splits=3, random_state=5).fit(timeseries)
     grid = model.selection_curve_["delta"].to_numpy()

@@ -6,15 +6,19 @@ import pytest
 from scipy.signal import lfilter
 
 from funfmc_neuro import Cohort, FunFMC, NoClustersError, load_timeseries, match_clusters
-from funfmc_neuro._engine import Basis, Curves
-from funfmc_neuro._engine._samples import draw_resample, draw_splits
-from funfmc_neuro._engine.stable._halves import MAX_BLOCKS, Halves, shuffle_families
-from funfmc_neuro._engine.stable._pure_search import search
-from funfmc_neuro._engine.stable._rank import close_calls
-from funfmc_neuro._engine.stable._subspace import Subspace
+from funfmc_neuro._engine.curves import Basis, Curves
+from funfmc_neuro._engine.halves import (
+    MAX_BLOCKS,
+    Halves,
+    draw_resample,
+    draw_splits,
+    shuffle_families,
+)
+from funfmc_neuro._engine.stable import close_calls, search
+from funfmc_neuro._engine.subspace import Subspace
 from funfmc_neuro.metrics import pair_scores
 from funfmc_neuro.simulation import make_fmri_like, make_scenario
-from funfmc_neuro.simulation._graded import make_graded
+from funfmc_neuro.simulation._series import make_graded
 from tests.engine import dense_oracle as oracle
 from tests.engine.misfit import lagged_series
 

@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 
 from funfmc_neuro import Cohort, FunFMC, FunFMCWarning, load_atlas
-from funfmc_neuro._atlas import atlas_from_table
+from funfmc_neuro._atlas.load import atlas_from_table
 from funfmc_neuro.simulation import make_fmri_like
 
 ATLAS = load_atlas("Schaefer200-17", source="bundled")

@@ -7,7 +7,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from funfmc_neuro import load_atlas
-from funfmc_neuro._brain import TISSUE, brain_of
+from funfmc_neuro._drawing.brain import brain_of
+from funfmc_neuro._drawing.views import TISSUE
 from funfmc_neuro.plotting import plot_overlap, plot_surface
 from tests.plotting.fits import anonymous_volume, fit, make_cohort
 from tests.plotting.test_geometry import blue, red

@@ -6,8 +6,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from nilearn.datasets import load_fsaverage
 
-from funfmc_neuro._anatomy import load_meshes
-from funfmc_neuro._brain._raster import BACKGROUND, CAMERAS, camera, rasterise
+from funfmc_neuro._atlas.geometry import load_meshes
+from funfmc_neuro._drawing.views import BACKGROUND, CAMERAS, camera, rasterise
 from funfmc_neuro.plotting import plot_surface
 from tests.plotting.fits import ATLAS, NAMES
 

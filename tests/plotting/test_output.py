@@ -15,8 +15,8 @@ from matplotlib.text import Text
 from PIL import Image
 
 from funfmc_neuro import plotting
-from funfmc_neuro._canvas import save_figure
-from funfmc_neuro._naming import spell_network
+from funfmc_neuro._atlas.naming import spell_network
+from funfmc_neuro._drawing.canvas import save_figure
 from tests.plotting.fits import ATLAS, MARKUP, fit, fitted, fitted_with_markup, make_cohort
 
 ROOT = Path(__file__).parents[2]

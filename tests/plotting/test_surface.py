@@ -4,8 +4,9 @@ import pytest
 from matplotlib.figure import Figure
 
 from funfmc_neuro import InputError
-from funfmc_neuro._brain import WALL, Plate
-from funfmc_neuro._canvas import count_scale, value_scale
+from funfmc_neuro._drawing.brain import Plate
+from funfmc_neuro._drawing.colours import count_scale, value_scale
+from funfmc_neuro._drawing.views import WALL
 from funfmc_neuro.plotting import plot_interactive, plot_overlap, plot_surface
 from funfmc_neuro.simulation import make_fmri_like
 from tests.plotting.fits import (

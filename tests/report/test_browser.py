@@ -16,8 +16,8 @@ from scipy import ndimage
 from selenium.webdriver import Keys
 
 from funfmc_neuro import make_report
-from funfmc_neuro._brain import brain_of
-from funfmc_neuro._files import format_tsv
+from funfmc_neuro._drawing.brain import brain_of
+from funfmc_neuro._support.files import format_tsv
 from tests.plotting.fits import ATLAS, DROPPED, MARKUP, NAMES, fit, fitted_with_markup, make_cohort
 from tests.report.page import Page
 from tests.report.studies import CHANGED, analyse

@@ -6,14 +6,13 @@ import pandas as pd
 import pytest
 
 from funfmc_neuro import FunFMC, FunFMCWarning, InputError, load_atlas, make_report
-from funfmc_neuro._estimator import result_of
-from funfmc_neuro._report import Study, report_on, tabulate
-from funfmc_neuro._report._answer import state_answer
-from funfmc_neuro._report._tables import MOST_ROWS
-from funfmc_neuro._report.sections import _regressions
-from funfmc_neuro._report.sections._clusters import cluster_table
-from funfmc_neuro._report.sections._diagnostics import checks_of
-from funfmc_neuro._report.sections._quality import quality
+from funfmc_neuro._model.estimator import result_of
+from funfmc_neuro._report import people_sections
+from funfmc_neuro._report.blocks import MOST_ROWS
+from funfmc_neuro._report.cluster_sections import cluster_table
+from funfmc_neuro._report.quality_sections import checks_of, quality
+from funfmc_neuro._report.report import report_on
+from funfmc_neuro._report.study import Study, state_answer, tabulate
 from tests.plotting.fits import fit, fitted, make_cohort
 from tests.report.studies import analyse, make_quality, read
 
@@ -197,7 +196,7 @@ def test_a_long_table_of_runs_keeps_the_worst_and_says_so():
 
 def test_a_term_with_too_many_tests_is_left_to_its_file(analysed, monkeypatch):
     model, _, extras = analysed
-    monkeypatch.setattr(_regressions, "_MOST_LOADING_ROWS", 700)
+    monkeypatch.setattr(people_sections, "_MOST_LOADING_ROWS", 700)
     text = read(make_report(model, regressions=extras["regressions"]), "regressions")
     assert text.count("are too many for this page") == 1
 

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from funfmc_neuro import load_bids
-from funfmc_neuro._report import Extras, methods_text
-from funfmc_neuro._report import _references as works
+from funfmc_neuro._report import references as works
+from funfmc_neuro._report.methods import methods_text
+from funfmc_neuro._report.study import LaterAnalyses
 from funfmc_neuro.simulation import make_fmriprep_dataset
 from tests.plotting.fits import ATLAS, fit, fitted, make_cohort
 
@@ -114,7 +115,7 @@ def test_free_timing_sessions_and_events_are_described(cohort):
 
 def test_every_analysis_that_was_run_is_described_with_its_sizes(analysed):
     model, cohort, extras = analysed
-    extras = Extras(**extras | {"regressions": [extras["regressions"]]})
+    extras = LaterAnalyses(**extras | {"regressions": [extras["regressions"]]})
     plain, text = methods_text(model, cohort), methods_text(model, cohort, extras=extras)
     assert "between left and right" in plain
     for phrase in [
@@ -133,9 +134,9 @@ def test_every_analysis_that_was_run_is_described_with_its_sizes(analysed):
 def test_the_correction_is_the_one_that_was_used(cohort):
     model = fit(cohort, n_clusters=2)
     table = model.compare_groups(cohort, [0, 1] * 12, alpha=0.01, correction="fdr_by")
-    assert "rate of 1% under any dependence" in methods_text(model, extras=Extras(table))
+    assert "rate of 1% under any dependence" in methods_text(model, extras=LaterAnalyses(table))
     table.attrs = {}
-    assert "which the table does not record" in methods_text(model, extras=Extras(table))
+    assert "which the table does not record" in methods_text(model, extras=LaterAnalyses(table))
 
 
 def test_bibtex_has_each_works_fields_under_a_key_of_its_own():

@@ -1,0 +1,17 @@
+from ._atlas.atlas import Atlas as Atlas
+from ._atlas.load import load_atlas as load_atlas
+from ._cohort.cohort import Cohort as Cohort
+from ._extraction.load_bids import find_runs as find_runs
+from ._extraction.load_bids import load_bids as load_bids
+from ._model.estimator import FunFMC as FunFMC
+from ._model.map_comparison import compare_maps as compare_maps
+from ._model.maps import save_map as save_map
+from ._model.regression import Regression as Regression
+from ._model.shared_response import SharedResponse as SharedResponse
+from ._report.report import make_report as make_report
+from ._support.errors import FunFMCWarning as FunFMCWarning
+from ._support.errors import InputError as InputError
+from ._support.errors import NoClustersError as NoClustersError
+from ._timeseries.load_timeseries import load_timeseries as load_timeseries
+from ._version import __version__ as __version__
+from .metrics import match_clusters as match_clusters

@@ -1,0 +1,289 @@
+"""The two commands. They import nothing scientific until their arguments are accepted."""
+
+import argparse
+import gc
+import logging
+import shlex
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+
+from .. import _defaults
+from .._support.errors import InputError, divert_warnings
+from .._support.files import format_tsv
+from .._support.parallel import dask_scheduler
+from .._support.progress import hidden_progress
+from . import options
+from .options import Parser, add_options, add_run_options, add_version, given, path
+
+_APPLIED_TIMING = "locked if the new people all saw the same film or task (default: free)"
+_BIDS_APP = "To start from fMRIPrep's output, see `funfmc-neuro --help`."
+
+logger = logging.getLogger("funfmc_neuro")
+
+
+# ``funfmc-neuro``, the BIDS App.
+
+
+def bids_app_parser() -> argparse.ArgumentParser:
+    """Describe the command."""
+    parser = Parser(
+        prog="funfmc-neuro",
+        usage="funfmc-neuro INPUT_DIR OUTPUT_DIR {participant,group} [options]",
+        description="Find overlapping clusters of brain parcels in fMRIPrep's output.",
+        epilog="Options take underscores as well as hyphens. "
+        "For a demo, or to fit parcel series in files, see `funfmc --help`.",
+    )
+    parser.add_argument(
+        "input_dir",
+        type=path,
+        metavar="INPUT_DIR",
+        help="fMRIPrep's output, a BIDS folder with that under derivatives/, "
+        "a folder of parcel series such as XCP-D's, or a TSV with the subject and path of each run",
+    )
+    parser.add_argument("output_dir", type=path, metavar="OUTPUT_DIR", help="where results go")
+    parser.add_argument(
+        "analysis_level",
+        choices=["participant", "group"],
+        help="participant extracts parcel series; group extracts what is missing, then fits",
+    )
+    add_version(parser)
+    add_options(parser, "Select", *options.SELECT, *options.SELECT_IMAGES)
+    add_options(parser, "Timing", *options.TIMING)
+    add_options(parser, "Atlas", *options.ATLAS, "--min-coverage")
+    add_options(parser, "Parcel series", *options.LAYOUT)
+    add_options(parser, "Denoise", *options.DENOISE, "--min-retained", "--standardize")
+    add_options(parser, "Model", *options.ESTIMATOR, "--max-missing", *options.RESULTS)
+    add_run_options(
+        parser, "--nprocs", "--dask-scheduler", "--dry-run", "--skip-failed", "--analysis-label"
+    )
+    return parser
+
+
+def run_bids_app(argv: Sequence[str] | None = None) -> int:
+    """Run the BIDS App, and return its exit status."""
+    return run_command(_run, bids_app_parser(), argv)
+
+
+def _run(args: argparse.Namespace) -> None:
+    from .jobs import run_group, run_participant
+    from .settings import read_analysis, read_input_dir
+
+    source = read_input_dir(args)
+    if args.dry_run:
+        print(format_tsv(source.preview().table()), end="", flush=True)
+    elif args.analysis_level == "participant":
+        run_participant(source, read_analysis(args))
+    else:
+        run_group(source, read_analysis(args))
+
+
+# ``funfmc``, for everything that a BIDS App's fixed arguments have no room for.
+
+
+def tools_parser() -> argparse.ArgumentParser:
+    """Describe the command and its subcommands."""
+    parser = Parser(
+        prog="funfmc", description="Find overlapping clusters of brain parcels.", epilog=_BIDS_APP
+    )
+    add_version(parser)
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+
+    def add_command(name: str, run: Callable[..., None], summary: str) -> argparse.ArgumentParser:
+        description = f"{summary[0].upper()}{summary[1:]}."
+        command = commands.add_parser(name, help=summary, description=description, epilog=_BIDS_APP)
+        command.set_defaults(run=run)
+        return command
+
+    def add_output_dir(command: argparse.ArgumentParser) -> None:
+        command.add_argument(
+            "-o", "--output-dir", type=path, required=True, metavar="DIR", help="where results go"
+        )
+
+    demo = add_command("demo", _demo, "simulate a small fMRIPrep dataset, and run both levels")
+    demo.add_argument("output_dir", type=path, metavar="OUTPUT_DIR", help="where results go")
+    add_options(demo, "Things to try", "--denoise-strategy", *options.ESTIMATOR)
+    add_run_options(demo, "--nprocs")
+
+    fit = add_command("fit", _fit, "run the group level on parcel series")
+    fit.add_argument(
+        "files",
+        type=path,
+        nargs="+",
+        metavar="FILE",
+        help="npz, npy, mat, ptseries or text, a folder, or a table of runs",
+    )
+    add_output_dir(fit)
+    add_options(fit, "Select", *options.SELECT)
+    add_options(fit, "Timing", *options.TIMING)
+    add_options(fit, "Atlas", *options.ATLAS)
+    add_options(fit, "Series", *options.LAYOUT, "--standardize", "--min-retained", "--max-missing")
+    add_options(fit, "Model", *options.ESTIMATOR, *options.RESULTS)
+    add_run_options(fit, "--nprocs", "--dask-scheduler", "--dry-run", "--analysis-label")
+
+    apply = add_command("apply", _apply, "give a saved model's results for new people")
+    apply.epilog = (
+        "The atlas, the scaling and the denoising default to those of the model. Timing is free "
+        "unless you ask for locked, which adds the shared response."
+    )
+    apply.add_argument("model_file", type=path, metavar="MODEL", help="a fit's *_model.npz")
+    apply.add_argument(
+        "files", type=path, nargs="+", metavar="INPUT", help="fMRIPrep's output, or parcel series"
+    )
+    add_output_dir(apply)
+    add_options(apply, "Select", *options.SELECT, *options.SELECT_IMAGES)
+    add_options(apply, "Timing", "--split-sessions").add_argument(
+        "--timing", **options.OPTIONS["--timing"] | {"default": "free", "help": _APPLIED_TIMING}
+    )
+    add_options(apply, "Atlas", *options.ATLAS, "--min-coverage", "--max-missing")
+    add_options(apply, "Series", *options.LAYOUT)
+    add_options(apply, "Denoise", *options.DENOISE, "--min-retained", "--standardize")
+    add_options(apply, "Tests", "--formula", "--family-column", "--participants-file")
+    add_run_options(apply, "--nprocs", "--dask-scheduler", "--skip-failed", "--analysis-label")
+
+    fetch = add_command("fetch-atlas", _fetch, "fill the TemplateFlow cache before going offline")
+    fetch.add_argument(
+        "--atlas", nargs="+", metavar="NAME", help=f"one or more (default: {_defaults.ATLAS})"
+    )
+    add_run_options(fetch)
+
+    reproduce = add_command("reproduce", _reproduce, "make the paper's tables and figures")
+    reproduce.add_argument("output_dir", type=path, metavar="OUTPUT_DIR", help="where results go")
+    reproduce.add_argument("--quick", action="store_true", help="use only a few replicates")
+    add_run_options(reproduce, "--random-seed", "--nprocs", "--dask-scheduler")
+    return parser
+
+
+def run_tools(argv: Sequence[str] | None = None) -> int:
+    """Run a subcommand, and return its exit status."""
+    return run_command(lambda args: args.run(args), tools_parser(), argv)
+
+
+def _demo(args: argparse.Namespace) -> None:
+    from .demo import run_demo
+    from .settings import read_analysis, read_settings
+
+    print(run_demo(read_analysis(args), read_settings(args)))
+
+
+def _fit(args: argparse.Namespace) -> None:
+    from .jobs import run_group
+    from .settings import read_analysis, read_series
+
+    source = read_series(args, args.files)
+    if args.dry_run:
+        print(format_tsv(source.preview().table()), end="", flush=True)
+    else:
+        run_group(source, read_analysis(args))
+
+
+def _apply(args: argparse.Namespace) -> None:
+    from .._model.estimator import FunFMC
+    from .apply import run_apply
+    from .settings import read_analysis, read_input_like
+
+    model = FunFMC.load(args.model_file)
+    score = run_apply(model, args.model_file, read_input_like(args, model), read_analysis(args))
+    print(f"Score: {score:.3f} of the covariance between parcels is explained by the clusters.")
+
+
+def _fetch(args: argparse.Namespace) -> None:
+    from .._atlas.load import fetch_atlas
+
+    for volumes in map(fetch_atlas, args.atlas or [_defaults.ATLAS]):
+        print(*volumes, sep="\n")
+
+
+def _reproduce(args: argparse.Namespace) -> None:
+    from .reproduce import reproduce
+
+    print(reproduce(args.output_dir, quick=args.quick, **given(args, "--random-seed", "--nprocs")))
+
+
+# What surrounds every command: the log, and errors as one message and an exit status.
+
+
+def run_command(
+    command: Callable[[argparse.Namespace], None],
+    parser: argparse.ArgumentParser,
+    argv: Sequence[str] | None,
+) -> int:
+    """Parse the arguments, run `command` on them, and return the exit status."""
+    argv = sys.argv[1:] if argv is None else argv
+    args = parser.parse_args(argv)
+    args.command = shlex.join([parser.prog, *argv])
+    level = logging.DEBUG if args.verbose else logging.WARNING if args.quiet else logging.INFO
+    with _log_to_terminal(level), _fewer_collections():
+        try:
+            progress = hidden_progress() if args.quiet else nullcontext()
+            with progress, dask_scheduler(getattr(args, "dask_scheduler", None)):
+                command(args)
+        except BrokenPipeError:  # the reader, such as `head`, has seen enough
+            return 141
+        except (InputError, OSError, MemoryError) as error:
+            logger.error("%s", _explain(error))
+            return 1
+        except KeyboardInterrupt:
+            logger.error("Interrupted. The same command goes on from what is complete.")
+            return 130
+    return 0
+
+
+@contextmanager
+def _fewer_collections() -> Iterator[None]:
+    """Look for garbage less often. Imports and figures make many objects, and nearly all stay."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(20_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "Ran out of memory. Run again with more of it, or with a smaller --nprocs."
+    if isinstance(error, OSError):
+        return f"{error}. Check the path, its permissions and the free space, then run again."
+    return str(error)
+
+
+class _TerminalHandler(logging.Handler):
+    """Writes each line above the progress bar, and each warning once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._warned: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        line = record.getMessage()
+        if record.levelno >= logging.WARNING:
+            if line in self._warned:
+                return
+            self._warned.add(line)
+            line = f"{record.levelname.capitalize()}: {line}"
+        try:
+            tqdm.write(line, file=sys.stderr)
+        except OSError:  # a log on a full disk must not hide the exit status
+            self.handleError(record)
+
+
+@contextmanager
+def _log_to_terminal(level: int) -> Iterator[None]:
+    def log_warning(message: Warning) -> bool:
+        logger.warning("%s", message)
+        return True
+
+    handler, previous_level = _TerminalHandler(), logger.level
+    logger.addHandler(handler)
+    logger.setLevel(level)
+    try:
+        with warnings.catch_warnings():
+            divert_warnings(log_warning)
+            yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(previous_level)

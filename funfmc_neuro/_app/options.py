@@ -1,0 +1,359 @@
+"""The options that the commands share, and a parser with the habits of BIDS Apps."""
+
+import argparse
+import math
+import re
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn, get_args
+
+from .. import _defaults
+from .._version import __version__
+
+SEVERAL = {"nargs": "+", "action": "extend"}
+
+SELECT = ["--participant-label", "--session-id", "--task-id", "--run-id", "--bids-filter-file"]
+LAYOUT = ["--time-axis", "--columns", "--column-names", "--extra-parcels"]
+TIMING = ["--timing", "--split-sessions"]
+ATLAS = ["--atlas", "--atlas-source", "--atlas-file", "--atlas-labels"]
+ESTIMATOR = ["--method", "--n-clusters", "--n-basis", "--delta", "--random-seed"]
+RESULTS = [
+    "--threshold",
+    "--cluster-names",
+    "--family-column",
+    "--compare-column",
+    "--formula",
+    "--participants-file",
+    "--bootstrap",
+]
+SELECT_IMAGES = ["--space"]
+DENOISE = [
+    "--denoise-strategy",
+    "--confounds",
+    "--dummy-scans",
+    "--fd-thresh",
+    "--high-pass",
+    "--low-pass",
+    "--regress-events",
+]
+
+
+# An argument parser with the habits of BIDS Apps, and the kinds of value that it takes.
+
+
+class Parser(argparse.ArgumentParser):
+    """Takes underscores for hyphens, guesses no abbreviation, and reports errors in one line."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        words = [
+            re.sub(r"^--[\w-]+", lambda option: option[0].replace("_", "-"), word)
+            for word in (sys.argv[1:] if args is None else args)
+        ]
+        return super().parse_known_args(words, namespace)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}. See `{self.prog} --help`.\n")
+
+
+def path(text: str) -> Path:
+    """Make a path absolute, so that it means the same to a worker in another folder."""
+    if not text:  # usually an unset shell variable, which must not mean the current folder
+        raise argparse.ArgumentTypeError("the path is empty")
+    return Path(text).expanduser().absolute()
+
+
+def label(text: str) -> str:
+    """Accept what BIDS accepts as the value of an entity."""
+    if not re.fullmatch("[A-Za-z0-9]{1,60}", text):
+        raise argparse.ArgumentTypeError(f"{text!r} must be 1 to 60 letters and digits")
+    return text
+
+
+def cluster_name(text: str) -> tuple[int, str]:
+    """Read ``2=Language``."""
+    found = re.fullmatch(r"\s*0*([1-9][0-9]*)\s*=\s*(\S.*)", text, re.DOTALL)
+    if found is None:
+        raise argparse.ArgumentTypeError(f"{text!r} must be a number and a name, as in 2=Language")
+    return int(found[1]), found[2]
+
+
+class Number:
+    """A finite number in a range, or else ``auto`` where that is allowed."""
+
+    def __init__(
+        self,
+        kind: Callable[[str], float],
+        low: float,
+        high: float = math.inf,
+        *,
+        auto: bool = False,
+    ) -> None:
+        self.kind, self.low, self.high, self.auto = kind, low, high, auto
+
+    def __call__(self, text: str) -> float | str:
+        if self.auto and text == "auto":
+            return text
+        try:
+            value = self.kind(text)
+        except ValueError:
+            value = math.nan
+        if self.low <= value <= self.high and value != math.inf:
+            return value
+        noun = "a whole number" if self.kind is int else "a number"
+        span = f"from {self.low} " + ("up" if self.high == math.inf else f"to {self.high}")
+        raise argparse.ArgumentTypeError(f"{text!r} must be {'auto or ' * self.auto}{noun} {span}")
+
+
+# The options that the commands share.
+#
+# An option that is not given stays None and is not passed on. So the library's default applies,
+# and an option that has no effect on the given input can be refused.
+
+
+SHARE = {"type": Number(float, 0, 1), "metavar": "SHARE"}
+
+# Each option's definition, by the name that users type.
+OPTIONS: dict[str, dict[str, Any]] = {
+    "--participant-label": {
+        "dest": "participants",
+        **SEVERAL,
+        "metavar": "LABEL",
+        "help": "subjects to use, with or without sub- (default: all)",
+    },
+    "--session-id": {
+        "dest": "sessions",
+        **SEVERAL,
+        "metavar": "ID",
+        "help": "sessions to use, joined in time without --split-sessions",
+    },
+    "--task-id": {"dest": "task", "metavar": "ID", "help": "needed where there are several tasks"},
+    "--run-id": {
+        "dest": "runs",
+        **SEVERAL,
+        "metavar": "ID",
+        "help": "runs to join in time (default: all)",
+    },
+    "--space": {
+        "metavar": "NAME",
+        "help": "the images' space, such as fsLR or MNI152NLin6Asym:res-2 "
+        "(default: the best that the atlas has)",
+    },
+    "--bids-filter-file": {
+        "dest": "filters",
+        "type": path,
+        "metavar": "FILE",
+        "help": "JSON that selects by any other entity, as in fMRIPrep",
+    },
+    "--atlas": {
+        "metavar": "NAME",
+        "help": "Schaefer100, 200, ... 1000, then -7 or -17 for the networks, then optionally "
+        "+aseg or +TianS1 to +TianS4 for the subcortex (default: "
+        f"{_defaults.ATLAS} for images; parcel series are recognised by their column names)",
+    },
+    "--atlas-source": {
+        "choices": ["auto", "templateflow", "bundled"],
+        "help": "where the atlas's volume comes from (default: auto, which is TemplateFlow, "
+        "or the bundled volume with a warning; for parcel series, auto downloads nothing)",
+    },
+    "--atlas-file": {"type": path, "metavar": "FILE", "help": "your own atlas, in the runs' space"},
+    "--atlas-labels": {
+        "type": path,
+        "metavar": "FILE",
+        "help": "its table: index and name, and optionally hemisphere and network",
+    },
+    "--min-coverage": {
+        **SHARE,
+        "help": "a parcel with less of its voxels or vertices usable is n/a "
+        f"(default: {_defaults.MIN_COVERAGE})",
+    },
+    "--denoise-strategy": {
+        "choices": _defaults.STRATEGIES,
+        "help": f"the confounds to regress out (default: {_defaults.DENOISE_STRATEGY})",
+    },
+    "--confounds": {
+        **SEVERAL,
+        "metavar": "COLUMN",
+        "help": "columns to regress out in place of the strategy's; wildcards work",
+    },
+    "--dummy-scans": {
+        "type": Number(int, 0),
+        "metavar": "N",
+        "help": "censor the first N volumes (default: those that fMRIPrep flagged)",
+    },
+    "--fd-thresh": {
+        "type": Number(float, 0),
+        "metavar": "MM",
+        "help": "censor volumes with a greater framewise displacement",
+    },
+    "--min-retained": {
+        **SHARE,
+        "help": "exclude a subject with less of its volumes left uncensored "
+        f"(default: {_defaults.MIN_RETAINED})",
+    },
+    "--high-pass": {"type": Number(float, 0), "metavar": "HZ", "help": "filter out slower signal"},
+    "--low-pass": {"type": Number(float, 0), "metavar": "HZ", "help": "filter out faster signal"},
+    "--regress-events": {
+        "action": "store_true",
+        "help": "also regress out the response to each trial type in the run's events.tsv",
+    },
+    "--standardize": {
+        "choices": get_args(_defaults.Standardize),
+        "help": f"how to scale each parcel in each run (default: {_defaults.STANDARDIZE})",
+    },
+    "--time-axis": {
+        "choices": get_args(_defaults.TimeAxis),
+        "help": "how time runs in each subject's table (default: as names, the format or the "
+        "atlas show, or else rows)",
+    },
+    "--columns": {
+        "metavar": "RANGE",
+        "help": "the columns of series to use, counted from 1, such as 1-268 or 1-100,120",
+    },
+    "--column-names": {
+        "type": path,
+        "metavar": "FILE",
+        "help": "names for unnamed columns: one on each line, or a table of index and name",
+    },
+    "--extra-parcels": {
+        "choices": get_args(_defaults.ExtraParcels),
+        "help": "named columns beside a known atlas's, such as the rest of XCP-D's 4S "
+        f"(default: {_defaults.EXTRA_PARCELS})",
+    },
+    "--timing": {
+        "choices": get_args(_defaults.Timing),
+        "help": "locked: a time point is the same moment for everyone, as in a film; free: keep "
+        f"runs of any length, number and TR, as at rest (default: {_defaults.TIMING})",
+    },
+    "--split-sessions": {
+        "action": "store_true",
+        "help": "keep each person's sessions apart, to compare them; files that each hold a "
+        "whole cohort are sessions",
+    },
+    "--method": {
+        "choices": get_args(_defaults.MethodName),
+        "help": "our extension for real cohorts, or the paper's algorithm "
+        f"(default: {_defaults.METHOD})",
+    },
+    "--n-clusters": {
+        "type": Number(int, 1, auto=True),
+        "metavar": "K",
+        "help": "stable only: the number of clusters (default: auto, the most that replicate)",
+    },
+    "--n-basis": {
+        "type": Number(int, 1, auto=True),
+        "metavar": "R",
+        "help": "smooth each run with R B-splines, which turns off stable's whitening; not with "
+        "--timing free (default: auto, from the data; 10 for published)",
+    },
+    "--delta": {
+        "type": Number(float, 0, auto=True),
+        "help": "published only: the tolerance for pure parcels (default: auto, cross-validated)",
+    },
+    "--threshold": {
+        "type": Number(float, 0),
+        "metavar": "LOADING",
+        "help": "the absolute loading that counts as a membership "
+        f"(default: {_defaults.THRESHOLD})",
+    },
+    "--cluster-names": {
+        **SEVERAL,
+        "type": cluster_name,
+        "metavar": "K=NAME",
+        "help": "your own names for clusters, such as 2=Language (default: from the loadings)",
+    },
+    "--max-missing": {
+        **SHARE,
+        "help": f"drop a parcel that more of the subjects lack (default: {_defaults.MAX_MISSING})",
+    },
+    "--family-column": {
+        "metavar": "COLUMN",
+        "help": "a column of participants.tsv that related subjects share",
+    },
+    "--compare-column": {
+        "metavar": "COLUMN",
+        "help": "a column of participants.tsv with two values: compare those groups' loadings",
+    },
+    "--formula": {
+        "dest": "formulas",
+        "action": "append",
+        "metavar": "TERMS",
+        "help": "test how people's clusters depend on columns of participants.tsv, as in "
+        "'age + sex + mean_fd'; repeat it for another model",
+    },
+    "--participants-file": {
+        "type": path,
+        "metavar": "FILE",
+        "help": "the table with those columns (default: the input dataset's participants.tsv)",
+    },
+    "--bootstrap": {
+        "dest": "n_resamples",
+        "type": Number(int, 2),
+        "metavar": "N",
+        "help": "also resample the subjects N times, searching for pure parcels again",
+    },
+    "--random-seed": {
+        "dest": "random_state",
+        "type": Number(int, 0, 2**32 - 1),
+        "metavar": "SEED",
+        "help": "seeds simulations, resampling in tests and the splits of published; stable fits "
+        f"the same data alike with any seed (default: {_defaults.RANDOM_STATE})",
+    },
+    "--nprocs": {
+        "dest": "n_jobs",
+        "type": Number(int, 1),
+        "default": -1,
+        "metavar": "N",
+        "help": "cores to use; results are the same for any number (default: all)",
+    },
+    "--dask-scheduler": {
+        "metavar": "ADDRESS",
+        "help": "send extraction, splits and bootstraps to this Dask cluster",
+    },
+    "--dry-run": {
+        "action": "store_true",
+        "help": "list the runs to be used, how they would be read, and why the others would not "
+        "be; write nothing",
+    },
+    "--skip-failed": {
+        "action": "store_true",
+        "help": "let the group level go on without runs that cannot be read",
+    },
+    "--analysis-label": {
+        "dest": "label",
+        "type": label,
+        "help": "the outputs' desc-, to keep several analyses side by side",
+    },
+}
+
+
+def add_options(parser: argparse.ArgumentParser, title: str, *flags: str) -> Any:
+    """Add the named options under a heading."""
+    group = parser.add_argument_group(title)
+    for flag in flags:
+        group.add_argument(flag, **OPTIONS[flag])
+    return group
+
+
+def add_run_options(parser: argparse.ArgumentParser, *flags: str) -> None:
+    """Add the named options, and those that every command has."""
+    volume = add_options(parser, "Run", *flags).add_mutually_exclusive_group()
+    volume.add_argument("-v", "--verbose", action="store_true", help="log every step")
+    volume.add_argument("-q", "--quiet", action="store_true", help="log warnings and errors only")
+
+
+def add_version(parser: argparse.ArgumentParser) -> None:
+    """Add ``--version``."""
+    parser.add_argument("--version", action="version", version=f"funfmc-neuro {__version__}")
+
+
+def given(args: argparse.Namespace, *flags: str) -> dict[str, Any]:
+    """Collect those of the named options that the user gave, by their names in the library."""
+    names = [OPTIONS[flag].get("dest", flag[2:].replace("-", "_")) for flag in flags]
+    values = {name: getattr(args, name, None) for name in names}
+    return {
+        name: value for name, value in values.items() if value is not None and value is not False
+    }

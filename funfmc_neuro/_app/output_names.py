@@ -1,0 +1,211 @@
+"""The name of every output but the cached series, which the reader names."""
+
+import hashlib
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from .._atlas.atlas import Atlas
+from .._cohort.cohort import Cohort
+from .._cohort.subjects import person_and_session
+from .._discovery.bids_names import format_name
+
+TABLES = {
+    "loadings": "Each parcel's unthresholded loadings, and the cluster that it is pure for, or 0.",
+    "networks": "Signed, unthresholded loadings, summarised in each network and hemisphere.",
+    "clusters": "Each cluster's reproducibility, pure parcels, leading networks and laterality.",
+    "memberships": "The clusters that each parcel belongs to, and its effective number of them.",
+    "selection": "The numbers of clusters, or the values of delta, that were tried.",
+    "diagnostics": "How well the model fits, and how far its assumptions hold.",
+    "inference": "Tests and 95% intervals for the loadings that are not pure.",
+    "networkmeans": "Tests and 95% intervals for each network's mean loading.",
+    "laterality": "Tests and 95% intervals for left minus right in each network.",
+    "comparison": "Tests and 95% intervals for the difference in loadings between two groups.",
+    "bootstrap": "Intervals from resampling subjects and searching for pure parcels again.",
+    "exclusions": "The subjects, runs, files, parcels and volumes left out, each with its reason.",
+    "quality": "Motion, censoring and coverage in each run used.",
+    "subjects": "Each person's amplitudes, correlations between clusters, share of noise and fit.",
+    "score": "The share of these people's covariance between parcels that the clusters explain.",
+    "isc": "Each cluster's mean correlation between unrelated people, with a 95% interval.",
+    "sharedresponse": "Each cluster's mean time course, in one person's standard deviations.",
+    "omnibus": "Whether each term of each formula relates to the loadings at all.",
+    "clustereffects": "Whether each term relates to each cluster's loadings.",
+    "networkeffects": "Each term's effect on each network's mean loading, with a 95% interval.",
+    "loadingeffects": "Each term's effect on each loading, with a 95% interval.",
+    "connectioneffects": "Each term's effect on amplitudes and correlations, with a 95% interval.",
+}
+
+# What each person gets, in a folder of their own.
+SUBJECT_TABLES = {
+    "loadings": "This person's loadings, on the scale of the group's.",
+    "timecourses": "This person's cluster time courses, with one row for each volume.",
+}
+
+# Surfaces are pictures in any format, so only the charts have a vector version.
+FIGURES = {
+    "surface": [".png"],
+    "significant": [".png"],
+    "overlap": [".png"],
+    "effective": [".png"],
+    "networks": [".png", ".svg"],
+    "selection": [".png", ".svg"],
+    "diagnostics": [".png", ".svg"],
+    "sharedresponse": [".png", ".svg"],
+}
+
+# What BIDS has no suffix for yet.
+BIDS_IGNORE = [
+    "*_timeseries.*",
+    "*_loadings.*",
+    "*_timecourses.*",
+    "*report.html",
+    "figures",
+    "group",
+    "logs",
+]
+
+METHODS_TEXT = Path("logs", "CITATION.md")
+
+_LONGEST_LABEL = 40
+
+# Parcel results belong to no space, and each map names its own.
+_LEFT_OUT = {"sub", "hemi", "space", "cohort", "res", "den", "desc", "stat"}
+_TIMING_LABELS = {
+    ("free", False): "free",
+    ("free", True): "freeSessions",
+    ("locked", True): "sessions",
+}
+
+
+@dataclass(frozen=True)
+class Names:
+    """The paths of one analysis, relative to the output folder."""
+
+    entities: dict[str, str]
+
+    @classmethod
+    def of(cls, cohort: Cohort, label: str | None) -> "Names":
+        """Name an analysis after its source, its atlas, and its label or else its timing."""
+        source = cohort.provenance.entities
+        entities = {key: value for key, value in source.items() if key not in _LEFT_OUT}
+        entities |= cohort.atlas.entities if cohort.atlas else {}
+        label = label or _TIMING_LABELS.get((cohort.timing, cohort.split_sessions))
+        entities |= {"desc": label} if label else {}
+        return cls(entities or {"atlas": "unknown"})
+
+    @property
+    def model(self) -> Path:
+        """The saved model."""
+        return Path("group", self._name("model", ".npz"))
+
+    @property
+    def report(self) -> Path:
+        """The HTML report."""
+        return Path(self._name("report", ".html"))
+
+    def table(self, kind: str) -> Path:
+        """Name one of `TABLES`."""
+        return Path("group", self._name(kind, ".tsv"))
+
+    def figures(self, kind: str) -> list[Path]:
+        """Name one of `FIGURES` in each of its formats."""
+        return [Path("figures", self._name(kind, extension)) for extension in FIGURES[kind]]
+
+    def term_figure(self, kind: str, formula: int, words: str) -> Path:
+        """Name the ``"effect"`` or ``"people"`` figure of a term in the formula of that number."""
+        return Path("figures", self._name(f"{kind}{formula}{words}", ".png"))
+
+    def subject_table(self, kind: str, subject: str, session: str | None) -> Path:
+        """Name one of `SUBJECT_TABLES`, given the labels of `bids_labels`."""
+        own = {"sub": subject} | ({"ses": session} if session else {})
+        folders = [
+            f"{key}-{value}" for key in ("sub", "ses") if (value := (self.entities | own).get(key))
+        ]
+        return Path(*folders, "func", self._name(kind, ".tsv", **own))
+
+    def map(self, space: str, hemisphere: str | None = None) -> Path:
+        """Name the loadings in a volume, on fsLR, or on one hemisphere of fsaverage5."""
+        if hemisphere:
+            name = self._name("loadings", ".func.gii", tpl=space, hemi=hemisphere)
+        else:
+            name = self._name(
+                "loadings", ".dscalar.nii" if space == "fsLR" else ".nii.gz", tpl=space
+            )
+        return Path(f"tpl-{space}", name)
+
+    def possible(self, output_dir: Path) -> Iterator[Path]:
+        """Yield whatever an earlier run of this analysis may have written, the report first."""
+        yield from (self.report, self.model)
+        for kind in FIGURES:
+            yield from self.figures(kind)
+        spaces = [folder.name.removeprefix("tpl-") for folder in output_dir.glob("tpl-*")]
+        maps = [
+            self.map(s, h) for s in spaces if s.isascii() and s.isalnum() for h in (None, *"LR")
+        ]
+        for path in (*map(self.table, TABLES), *maps, *self._earlier_subject_tables(output_dir)):
+            yield from (path, sidecar(path))
+        for kind in ("effect", "people"):
+            found = output_dir.glob(f"figures/{self._name(kind, '[0-9]*.png')}")
+            yield from (path.relative_to(output_dir) for path in found)
+
+    def _earlier_subject_tables(self, output_dir: Path) -> Iterator[Path]:
+        for found in output_dir.glob("sub-*/**/*_loadings.tsv"):
+            path = found.relative_to(output_dir)
+            labels = re.fullmatch(r"sub-(\w+)(?:/ses-([\w+]+))?/func", path.parent.as_posix(), re.A)
+            if (
+                not labels
+                or "_" in labels[0]
+                or path != self.subject_table("loadings", labels[1], labels[2])
+            ):
+                continue
+            if labels[2] != self.entities.get("ses"):
+                # An analysis of that session alone gives its people the same names.
+                alone = Names(self.entities | {"ses": labels[2]})
+                if "ses" in self.entities or (output_dir / alone.table("subjects")).exists():
+                    continue
+            yield from (self.subject_table(kind, labels[1], labels[2]) for kind in SUBJECT_TABLES)
+
+    def _name(self, suffix: str, extension: str, **entities: str) -> str:
+        return format_name(self.entities | entities, suffix, extension)
+
+
+def bids_labels(cohort: Cohort) -> list[tuple[str, str | None]]:
+    """Give each row's labels for ``sub-`` and ``ses-``, whatever characters its ID has."""
+    rows = [
+        person_and_session(row) if cohort.split_sessions else (row, None) for row in cohort.subjects
+    ]
+    people = alphanumeric([person for person, _ in rows], prefix="sub-")
+    sessions = alphanumeric([session for _, session in rows if session])
+    return [(people[person], session and sessions[session]) for person, session in rows]
+
+
+def alphanumeric(names: Sequence[str], prefix: str = "") -> dict[str, str]:
+    """Keep each name's letters and digits, with a digest where those would not tell it apart."""
+    plain = {
+        name: re.sub("[^A-Za-z0-9]", "", name.removeprefix(prefix))[:_LONGEST_LABEL]
+        for name in names
+    }
+    counts = Counter(label.lower() for label in plain.values())  # as some file systems compare
+    return {
+        name: label
+        if label and counts[label.lower()] == 1
+        else label + hashlib.sha256(name.encode(errors="replace")).hexdigest()[:8]
+        for name, label in plain.items()
+    }
+
+
+def atlas_description(atlas: Atlas) -> Path:
+    """Name the JSON that all scales of an atlas share."""
+    return Path(format_name({"atlas": atlas.entities["atlas"]}, "description", ".json"))
+
+
+def parcel_table(atlas: Atlas) -> Path:
+    """Name the table of an atlas's parcels."""
+    return Path(format_name(atlas.entities, "dseg", ".tsv"))
+
+
+def sidecar(path: Path) -> Path:
+    """Name the JSON that describes a table or a map."""
+    return path.with_name(f"{path.name.partition('.')[0]}.json")

@@ -1,0 +1,272 @@
+"""What every atlas offers, whatever files it comes from."""
+
+import hashlib
+import os
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+
+from .._support.errors import warn
+from .._support.wording import count
+
+PARCEL_COLUMNS = ["index", "name", "hemisphere", "network", "color"]
+
+#: Vertices in one hemisphere. Each fsaverage mesh is the first vertices of the next finer one.
+MESH_SIZES = {"fsaverage": 163_842, "fsaverage6": 40_962, "fsaverage5": 10_242, "fsLR": 32_492}
+
+VolumeSource = Literal["templateflow", "bundled", "file"]
+Hemispheres = tuple[np.ndarray, np.ndarray]
+
+SIDES = {"l": "L", "lh": "L", "left": "L", "r": "R", "rh": "R", "right": "R"}
+
+#: The words for each structure, then its abbreviations in Tian's atlas and its parts in XCP-D's 4S.
+_NAMES = {
+    "Thalamus": (
+        "thalamus|thal",
+        "THA",
+        "Pulvinar|Anterior|Medio_Dorsal|Ventral_(Latero_[A-Za-z]+|Anterior)|Central_Lateral-.+",
+    ),
+    "Caudate": ("caudate", "CAU", "Ca"),
+    "Putamen": ("putamen", "PUT", "Pu"),
+    "Pallidum": ("pallidum|pallidus", "GP", "GP[ei]"),
+    "Hippocampus": ("(?<!para )hippocampus", "HIP", None),
+    "Amygdala": ("amygdala", "AMY", None),
+    "Accumbens": ("accumbens", "NAc", "NAC"),
+    "VentralDiencephalon": ("ventral ?dc|diencephalon ventral|ventral diencephalon", None, None),
+    "Cerebellum": ("cerebell?um|cerebellar|vermis", None, None),
+    "Brainstem": ("brain ?stem", None, None),
+}
+STRUCTURES = tuple(_NAMES)
+
+
+class AtlasVolume(NamedTuple):
+    """An image of atlas indices, and where it came from."""
+
+    image: nib.Nifti1Image
+    space: str
+    source: VolumeSource
+    checksum: str
+
+
+class Atlas(ABC):
+    """A table of parcels together with their places in the brain. See `load_atlas`.
+
+    Attributes
+    ----------
+    name : str
+        Such as ``"Schaefer200-17"``.
+    parcels : pandas.DataFrame
+        One row for each parcel, in the order of a cohort's columns: ``index`` (its value in the
+        images), ``name``, ``hemisphere`` (``"L"`` or ``"R"``), ``network`` and ``color``. What is
+        unknown is NaN, and so is the hemisphere of a parcel on the midline. Outside the cortex,
+        ``network`` is the structure, such as ``"Thalamus"``.
+    entities : dict
+        The BIDS entities that name the atlas in output files.
+    is_bundled : bool
+        Whether the atlas comes with the package.
+    """
+
+    name: str
+    parcels: pd.DataFrame
+    entities: dict[str, str]
+    is_bundled: bool
+    offline_space: str | None = None  # The template of `offline_volume`, where that is known.
+    cohort: str | None = None  # The age cohort of the atlas's template, where it names one.
+
+    @property
+    @abstractmethod
+    def has_surface(self) -> bool:
+        """Whether the parcels can be drawn on fsaverage5."""
+
+    @property
+    def mesh(self) -> str | None:
+        """The mesh to draw the cortex on: ``"fsaverage5"``, ``"fsLR"`` or None."""
+        if self.has_surface:
+            return "fsaverage5"
+        return "fsLR" if self.supports("fsLR") else None
+
+    @property
+    def is_subcortical(self) -> np.ndarray:
+        """Whether each parcel lies outside the cortex, in the cerebellum and brainstem too."""
+        named = self.parcels["name"].map(structure_of).notna()
+        return (named | self.parcels["network"].isin(STRUCTURES)).to_numpy()
+
+    @property
+    def cortex_alone(self) -> "Atlas | None":
+        """A dlabel without its subcortical parcels, which serves for data that hold none of them.
+
+        It is None for any other atlas, and for a dlabel that has only one kind of parcel.
+        """
+        return None
+
+    @property
+    def cifti_structures(self) -> dict[str, int]:
+        """The ``index`` of each parcel that is a whole structure of a CIFTI file, by its name."""
+        return {}
+
+    def offline_volume(self) -> nib.Nifti1Image | None:
+        """Give an image of each parcel's ``index`` that needs no download, if there is one."""
+        return None
+
+    def subcortex_volume(self) -> nib.Nifti1Image | None:
+        """Give an image of the parcels outside the cortex that needs no download, if there is one.
+
+        For an atlas on a mesh, it is in the space of a CIFTI file's voxels.
+        """
+        return None
+
+    @abstractmethod
+    def supports(self, space: str) -> bool:
+        """Tell whether the atlas can parcellate data in `space`, without fetching anything."""
+
+    @abstractmethod
+    def surface_labels(self, mesh: str) -> Hemispheres:
+        """Give each vertex's parcel.
+
+        Parameters
+        ----------
+        mesh : {"fsaverage", "fsaverage6", "fsaverage5", "fsLR"}
+            ``"fsLR"`` is the 32k mesh.
+
+        Returns
+        -------
+        left, right : ndarray of shape (n_vertices,)
+            The parcel's ``index``, or 0 on the medial wall.
+        """
+
+    @abstractmethod
+    def volume(self, space: str) -> AtlasVolume:
+        """Give each voxel's parcel.
+
+        Parameters
+        ----------
+        space : str
+            A template's name, such as ``"MNI152NLin2009cAsym"``.
+
+        Returns
+        -------
+        namedtuple
+            ``image`` (of each parcel's ``index``, or 0), ``space``, ``source`` and ``checksum``.
+        """
+
+    def lacking(self, space: str) -> str:
+        """Say that the atlas has no labels in `space`, and what to do where there is a remedy."""
+        return f"{self.name} has no labels for {space}."
+
+    def checksum(self, space: str) -> str:
+        """Give a SHA-256 that changes whenever the parcels' places in `space` do."""
+        if space not in MESH_SIZES:
+            return self.volume(space).checksum
+        arrays = [labels.astype("<i4") for labels in self.surface_labels(space)]
+        if (image := self.subcortex_volume()) is not None:
+            arrays += [np.asarray(image.dataobj, "<i4"), image.affine.astype("<f4")]
+        return hash_arrays(*arrays)
+
+    def pinned(self, folder: str | os.PathLike[str]) -> "Atlas":
+        """Give this atlas with the volumes that the first job to write in `folder` used."""
+        return self
+
+    def __repr__(self) -> str:
+        return f"<Atlas {self.name}: {len(self.parcels)} parcels>"
+
+
+def warn_of_cortex_alone(atlas: Atlas, cause: str) -> str:
+    """Warn that `cause` limits `atlas` to its `cortex_alone`, and give the words for the record."""
+    n_deep = int(atlas.is_subcortical.sum())
+    return warn(
+        f"{cause}, so only the cortex of {atlas.name} is used: "
+        f"{count(len(atlas.parcels) - n_deep, 'parcel')}, without the {n_deep} outside it."
+    )
+
+
+def hash_arrays(*arrays: np.ndarray) -> str:
+    """Give the SHA-256 of some arrays' shapes and values."""
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(repr(array.shape).encode())
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()
+
+
+# What a parcel's name tells: its side, and the structure outside the cortex that it is part of.
+
+
+def side_of(name: str) -> str | None:
+    """Read ``"L"`` or ``"R"`` off names like ``A_L``, ``lh.A`` and ``Left-A``."""
+    words = [word for word in re.split(r"[\W_]+", name.lower()) if word in SIDES]
+    # A lone letter can mean lateral or rostral, as in HIP-head-l-rh, so a longer word outranks it.
+    sides = {SIDES[word] for word in words if len(word) > 1} or {SIDES[word] for word in words}
+    return sides.pop() if len(sides) == 1 else None
+
+
+def structure_of(name: str) -> str | None:
+    """Give the one of `STRUCTURES` that a name speaks of.
+
+    Examples
+    --------
+    >>> [structure_of(name) for name in ("Left-Thalamus-Proper", "aHIP-rh", "ParaHippocampal_L")]
+    ['Thalamus', 'Hippocampus', None]
+    """
+    words = " ".join(re.findall("[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)).lower()
+    for structure, (plain, tian, xcp_d) in _NAMES.items():
+        if (
+            re.search(rf"\b({plain})\b", words)
+            or (tian and re.fullmatch(rf"[a-z]?{tian}([-_.]\w+)*[-_.][lr]h", name))
+            or (xcp_d and re.fullmatch(f"[LR]H-({xcp_d})", name))
+        ):
+            return structure
+    return None
+
+
+# An atlas followed by parcels of which only the names are known.
+
+
+class Extended(Atlas):
+    """The added parcels are in every table, and in no image."""
+
+    is_bundled = False
+
+    def __init__(self, base: Atlas, extra: Sequence[str]) -> None:
+        self.base, self.extra = base, list(extra)
+        self.name = f"{base.name}+extra"
+        self.entities = base.entities | {"atlas": base.entities["atlas"] + "Extra"}
+        self.offline_space, self.cohort = base.offline_space, base.cohort
+        added = {
+            "index": base.parcels["index"].max() + 1 + np.arange(len(extra)),
+            "name": self.extra,
+            "hemisphere": [side_of(name) or np.nan for name in extra],
+            "network": [structure_of(name) or np.nan for name in extra],
+        }
+        self.parcels = pd.concat([base.parcels, pd.DataFrame(added)], ignore_index=True)
+
+    @property
+    def has_surface(self) -> bool:
+        return self.base.has_surface
+
+    def supports(self, space: str) -> bool:
+        return self.base.supports(space)
+
+    def surface_labels(self, mesh: str) -> Hemispheres:
+        return self.base.surface_labels(mesh)
+
+    def volume(self, space: str) -> AtlasVolume:
+        return self.base.volume(space)
+
+    def offline_volume(self) -> nib.Nifti1Image | None:
+        return self.base.offline_volume()
+
+    def subcortex_volume(self) -> nib.Nifti1Image | None:
+        return self.base.subcortex_volume()
+
+    def pinned(self, folder: str | os.PathLike[str]) -> "Extended":
+        return Extended(self.base.pinned(folder), self.extra)
+
+
+def with_extra_parcels(atlas: Atlas, names: Sequence[str]) -> Atlas:
+    """Append parcels, with the hemisphere and the structure that their names tell."""
+    return Extended(atlas, names) if len(names) else atlas

@@ -1,0 +1,259 @@
+"""Where an atlas's parcels lie: on meshes, on spheres, and against another atlas's parcels."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from typing import Literal
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
+
+from .atlas import MESH_SIZES, Atlas
+from .bundled import fslr_surface
+from .label_images import values_at
+from .load import load_atlas
+
+Surface = Literal["inflated", "pial"]
+
+_LEAST_INSIDE = 0.85  # of an atlas's voxels
+_BRAIN = 0.2  # the template's intensity above which nilearn counts a voxel as brain
+
+_BANDS = 256  # of latitude, in a grid of equal cells that is several times finer than a mesh
+_MIRRORS = np.array([[1, 1, 1], [-1, 1, 1]])
+
+_REFERENCE_SCALE = 400  # the finest that is bundled on both meshes and as a volume
+_LEAST_COVERED = 0.7  # of the reference's parcels, which a volume in its space must touch
+
+
+# The cortical meshes: nilearn's fsaverage5, and the bundled fsLR.
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """One hemisphere, in millimetres toward the right, the front and the top."""
+
+    points: np.ndarray  # (n_vertices, 3)
+    faces: np.ndarray  # (n_faces, 3), anticlockwise from outside
+
+    def normals(self) -> np.ndarray:
+        """Give the unit vector that points outward at each vertex."""
+        a, b, c = self.points[self.faces.T]
+        normals = np.zeros_like(self.points)
+        np.add.at(normals, self.faces, np.cross(b - a, c - a)[:, None])
+        return normals / np.linalg.norm(normals, axis=1, keepdims=True)
+
+    def smoother(self) -> sparse.csr_array:
+        """Give the matrix that averages each vertex with its neighbours."""
+        edges = (self.faces.ravel(), np.roll(self.faces, 1, axis=1).ravel())
+        links = sparse.csr_array((np.ones(self.faces.size), edges))
+        links = links + 2 * sparse.eye_array(len(self.points))
+        return sparse.csr_array(links / links.sum(axis=1)[:, None])
+
+
+@cache
+def load_meshes(
+    mesh: str, surface: Literal[Surface, "sphere", "fsaverage_sphere"]
+) -> tuple[Mesh, Mesh]:
+    """Load the left and the right hemisphere of ``fsaverage5`` or ``fsLR``."""
+    if mesh == "fsLR":
+        sides = list(zip(*fslr_surface(surface), strict=True))
+    else:
+        from nilearn.datasets import load_fsaverage  # slow, and most fits need no mesh
+
+        parts = load_fsaverage("fsaverage5")[surface].parts
+        sides = [(parts[side].coordinates, parts[side].faces) for side in ("left", "right")]
+    left, right = (Mesh(np.asarray(points, float), np.asarray(faces)) for points, faces in sides)
+    return left, right
+
+
+# From the labels in an atlas's images to the rows of its table.
+
+
+def parcel_rows(atlas: Atlas, labels: np.ndarray) -> np.ndarray:
+    """Give each label's row among the atlas's parcels, or -1 where it is no parcel's."""
+    rows = pd.Index(atlas.parcels["index"]).get_indexer(pd.Index(labels.ravel().astype(int)))
+    return rows.reshape(labels.shape).astype(np.int32)
+
+
+def vertex_rows(atlas: Atlas, mesh: str) -> np.ndarray:
+    """Give each vertex's row, of shape (2, n_vertices), with -1 on the medial wall."""
+    return parcel_rows(atlas, np.stack(atlas.surface_labels(mesh)))
+
+
+# nilearn's MNI152 brain, and whether a volume lies in it.
+
+
+@cache
+def mni_template() -> nib.Nifti1Image:
+    """Give the skull-stripped T1 image at 1 mm, from 0 to 1."""
+    from nilearn.datasets import load_mni152_template  # slow, and most fits need no template
+
+    return load_mni152_template(resolution=1)
+
+
+def lies_in_mni(image: nib.Nifti1Image) -> bool:
+    """Tell whether nearly all labelled voxels fall within the adult MNI brain."""
+    template = mni_template()
+    inside = values_at(template, labelled_points(image)[0]) > _BRAIN
+    return bool(inside.mean() >= _LEAST_INSIDE)
+
+
+def labelled_points(image: nib.Nifti1Image) -> tuple[np.ndarray, np.ndarray]:
+    """Give the centre in millimetres, and the label, of each voxel that has one."""
+    labels = np.asarray(image.dataobj)
+    voxels = np.argwhere(labels)
+    return nib.affines.apply_affine(image.affine, voxels), labels[tuple(voxels.T)]
+
+
+# Two atlases on one sphere, and turning one of them at random against the other.
+
+
+def paired_vertices(ours: Atlas, theirs: Atlas) -> tuple[np.ndarray, np.ndarray]:
+    """Give the row in each atlas, or -1, of every vertex of one mesh."""
+    mesh = str(ours.mesh)
+    if theirs.mesh == mesh:
+        return vertex_rows(ours, mesh), vertex_rows(theirs, mesh)
+    if ours.supports("fsLR") and theirs.supports("fsLR"):
+        return vertex_rows(ours, "fsLR"), vertex_rows(theirs, "fsLR")
+    other = str(theirs.mesh)
+    nearest = [KDTree(_sphere(other)[side]).query(_sphere(mesh)[side])[1] for side in (0, 1)]
+    carried = np.take_along_axis(vertex_rows(theirs, other), np.array(nearest), axis=1)
+    return vertex_rows(ours, mesh), carried
+
+
+class Spinner:
+    """Turns maps of one atlas over the cortex, and averages them in the parcels of another."""
+
+    def __init__(self, ours: Atlas, theirs: Atlas) -> None:
+        rows, self._their_rows = paired_vertices(ours, theirs)
+        mesh = "fsLR" if rows.shape[1] == MESH_SIZES["fsLR"] else "fsaverage5"
+        self._vertex_of_cell = _vertex_of_cell(mesh)
+        self._side = np.nonzero(rows >= 0)[0]
+        self._points = _sphere(mesh)[rows >= 0].astype(np.float32)
+        self._rows = rows[rows >= 0]
+        self._shape = len(ours.parcels), len(theirs.parcels) + 1
+
+    def overlaps(self, n_spins: int, rng: np.random.Generator) -> Iterator[sparse.csr_array]:
+        """Count the vertices that each pair of parcels shares, after each random rotation."""
+        parcel_of_cell = np.take_along_axis(self._their_rows, self._vertex_of_cell, axis=1)
+        ones = np.ones(len(self._rows))
+        for rotation in Rotation.from_quat(rng.normal(size=(n_spins, 4))).as_matrix():
+            cells = _cell(self._points @ rotation.astype(np.float32))
+            columns = parcel_of_cell[self._side, cells] % self._shape[1]  # the wall comes last
+            yield sparse.csr_array((ones, (self._rows, columns)), shape=self._shape)[:, :-1]
+
+
+@cache
+def _sphere(mesh: str) -> np.ndarray:
+    """Give unit vectors in fsaverage's frame, with the right sphere laid over the left.
+
+    One rotation then moves matching places of both hemispheres alike, which keeps the symmetry
+    that most brain maps have. fsaverage's two spheres are not mirror images as they come.
+    """
+    spheres = load_meshes(mesh, "fsaverage_sphere" if mesh == "fsLR" else "sphere")
+    points = np.array([sphere.points for sphere in spheres]) * _MIRRORS[:, None]
+    points /= np.linalg.norm(points, axis=-1, keepdims=True)
+    points[1] = _right_onto_left().apply(points[1])
+    return points
+
+
+@cache
+def _right_onto_left() -> Rotation:
+    # On fsLR, vertices of the same number are the same place in the two hemispheres.
+    left, right = load_meshes("fsLR", "fsaverage_sphere")
+    return Rotation.align_vectors(left.points, right.points * _MIRRORS[1])[0]
+
+
+def _cell(points: np.ndarray) -> np.ndarray:
+    x, y, z = points.T
+    band = np.clip(((z + 1) / 2 * _BANDS).astype(int), 0, _BANDS - 1)
+    sector = ((np.arctan2(y, x) / np.pi + 1) * _BANDS).astype(int) % (2 * _BANDS)
+    return band * 2 * _BANDS + sector
+
+
+@cache
+def _vertex_of_cell(mesh: str) -> np.ndarray:
+    """Look up the nearest vertex once for each cell, which spares every spin a search."""
+    band, sector = np.divmod(np.arange(2 * _BANDS**2), 2 * _BANDS)
+    z, angle = 2 * (band + 0.5) / _BANDS - 1, ((sector + 0.5) / _BANDS - 1) * np.pi
+    radius = np.sqrt(1 - z**2)
+    centres = np.column_stack([radius * np.cos(angle), radius * np.sin(angle), z])
+    return np.array([KDTree(points).query(centres)[1] for points in _sphere(mesh)])
+
+
+# How many vertices or voxels each parcel of one atlas shares with each parcel of another.
+
+
+def shared_places(ours: Atlas, theirs: Atlas) -> sparse.csr_array | None:
+    """Count shared vertices, or else voxels, or give None if the atlases have neither in common."""
+    if ours.mesh and theirs.mesh:
+        return _tally(ours, theirs, *paired_vertices(ours, theirs))
+    return shared_voxels(ours, ours.offline_volume(), theirs, theirs.offline_volume())
+
+
+def shared_voxels(
+    ours: Atlas,
+    our_image: nib.Nifti1Image | None,
+    theirs: Atlas,
+    their_image: nib.Nifti1Image | None,
+) -> sparse.csr_array | None:
+    """Count the voxels of our image by their parcel in each atlas, if both images exist."""
+    if our_image is None or their_image is None:
+        return None
+    points, labels = labelled_points(our_image)
+    found = values_at(their_image, points)
+    return _tally(ours, theirs, parcel_rows(ours, labels), parcel_rows(theirs, found))
+
+
+def _tally(ours: Atlas, theirs: Atlas, rows: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
+    both = (rows >= 0) & (columns >= 0)
+    shape = len(ours.parcels), len(theirs.parcels)
+    return sparse.csr_array((np.ones(both.sum()), (rows[both], columns[both])), shape=shape)
+
+
+# The networks of Yeo et al. (2011), as Schaefer et al. (2018) assigned their parcels to them.
+
+
+def yeo_networks(n_networks: int, like: Atlas) -> tuple[Atlas, pd.DataFrame]:
+    """Give an atlas and a 0/1 column for each network, on the same parcels as `like` if it can."""
+    same = re.match(r"Schaefer(\d+)-", like.name) if like.is_bundled else None
+    atlas = load_atlas(f"Schaefer{same[1] if same else _REFERENCE_SCALE}-{n_networks}")
+    return atlas, _indicators(atlas.parcels["network"])
+
+
+def network_shares(parcels: pd.DataFrame, atlas: Atlas | None) -> pd.DataFrame:
+    """Give the share of each parcel that lies in each network, with a column for each.
+
+    The networks are the table's own. If its cortex has none, Yeo's seven and the subcortical
+    structures stand in, where the atlas can be laid over them.
+    """
+    own = _indicators(parcels["network"])
+    if atlas is None or parcels["network"][~atlas.is_subcortical].notna().any():
+        return own
+    borrowed = _borrowed_shares(atlas).mul(parcels["network"].isna(), axis=0)
+    return borrowed.add(own, fill_value=0) if borrowed.shape[1] else own
+
+
+def _indicators(networks: pd.Series) -> pd.DataFrame:
+    columns = {name: networks.isin([name]) for name in networks.dropna().unique()}
+    return pd.DataFrame(columns, index=networks.index, dtype=float)
+
+
+@lru_cache(maxsize=2)
+def _borrowed_shares(atlas: Atlas) -> pd.DataFrame:
+    nothing = pd.DataFrame(index=atlas.parcels.index)
+    if not atlas.mesh and ((volume := atlas.offline_volume()) is None or not lies_in_mni(volume)):
+        return nothing
+    reference = load_atlas(f"Schaefer{_REFERENCE_SCALE}-7{'' if atlas.mesh else '+aseg'}")
+    shared = shared_places(atlas, reference)
+    if shared is None or np.mean(shared.sum(axis=0) > 0) < _LEAST_COVERED:
+        return nothing
+    networks = _indicators(reference.parcels["network"])
+    counts = shared @ networks.to_numpy()
+    shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    return pd.DataFrame(shares, columns=networks.columns)

@@ -1,1 +1,0 @@
-"""The two commands. They import nothing scientific until their arguments are accepted."""

@@ -1,0 +1,448 @@
+"""From runs to a cohort: who and what stays, with a reason for each exclusion."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from itertools import compress
+from numbers import Real
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+
+from .._atlas.atlas import Atlas
+from .._defaults import MAX_MISSING, MIN_RETAINED, TIMING, Standardize, Timing
+from .._support.errors import InputError, warn
+from .._support.limits import check_size
+from .._support.parallel import map_tasks
+from .._support.text_tables import warn_of_lookalikes
+from .cohort import Cohort, Exclusion, check_timing, cohort_of
+from .run_store import (
+    Folder,
+    HeldRuns,
+    RunSeries,
+    Spool,
+    StoredRun,
+    check_disk,
+    layout_of,
+    natural_key,
+    run_name,
+)
+from .subjects import by_session
+
+logger = logging.getLogger(__name__)
+
+Subjects = dict[str, list[StoredRun]]
+
+_UNLESS_FREE = " (--timing free keeps it)"
+_TR_TOLERANCE = 1e-3  # Seconds. Scanners and converters round differently.
+
+Gathered = dict[str, list[RunSeries]]
+
+_log = logging.getLogger(__name__)
+
+
+# From runs to a cohort, one run in memory at a time.
+
+
+def build_cohort(
+    runs: Iterable[RunSeries],
+    *,
+    labels: Sequence[str],
+    atlas: Atlas | None,
+    standardize: Standardize,
+    min_retained: float = MIN_RETAINED,
+    max_missing: float = MAX_MISSING,
+    timing: Timing = TIMING,
+    split_sessions: bool = False,
+    exclusions: Iterable[Exclusion] = (),
+    provenance: dict[str, Any] | None = None,
+    participants: pd.DataFrame | None = None,
+    scratch_dir: Folder = None,
+) -> Cohort:
+    """Store `runs`, and apply the rules of who stays. Locked timing puts them on one time axis.
+
+    Subjects keep the order in which they first appear. `exclusions` and `provenance` are the
+    reader's, and the rules add theirs. `participants` is joined by ID.
+    """
+    if standardize not in get_args(Standardize):
+        raise InputError(f"standardize is {standardize!r}. Use 'zscore', 'psc' or 'none'.")
+    check_rules(min_retained, max_missing, timing)
+    runs, log = list(runs), list(exclusions)
+    if not runs:
+        raise _nobody_left(log)
+    notes = list((provenance or {}).get("notes", ()))
+    is_locked = timing == "locked"
+    chosen = gather_runs(by_session(runs) if split_sessions else runs)
+    warn_of_lookalikes(dict.fromkeys(run.subject for run in runs), "The list of subjects")
+    if split_sessions:
+        warn_of_lookalikes((run.session for run in runs if run.session), "The list of sessions")
+    if is_locked:
+        chosen = choose_runs(chosen, log, notes)
+    check_size("The cohort", n_subjects=len(chosen), n_parcels=len(labels))
+    t_r = common_t_r((run for own in chosen.values() for run in own), is_locked)
+
+    subjects = _read(chosen, labels, scratch_dir)
+    if is_locked:
+        exclude_short_runs(subjects, log)
+    else:
+        drop_empty_runs(subjects, log)
+    exclude_censored(subjects, min_retained, log)
+    if is_locked:
+        crop_runs(subjects, labels, log)
+    dropped = drop_parcels(subjects, labels, max_missing, log)
+    if not subjects:
+        raise _nobody_left(log)
+    held = _hold(list(subjects.values()), standardize, dropped, scratch_dir)
+
+    _report(log, len(subjects))
+    settings = {
+        "standardize": held.standardize,
+        "min_retained": min_retained,
+        "max_missing": max_missing,
+        **({} if is_locked else {"timing": timing}),
+        **({"split_sessions": True} if split_sessions else {}),
+    }
+    return cohort_of(
+        held,
+        subjects=list(subjects),
+        labels=list(labels),
+        atlas=atlas,
+        t_r=t_r,
+        exclusions=pd.DataFrame(log, columns=list(Exclusion._fields)),
+        run_lengths=held.run_lengths(),
+        quality=_quality(subjects),
+        provenance=settings | (provenance or {}) | ({"notes": notes} if notes else {}),
+        participants=participants,
+        timing=timing,
+        split_sessions=bool(split_sessions),
+    )
+
+
+def check_rules(min_retained: float, max_missing: float, timing: str) -> None:
+    """Refuse settings that are out of range."""
+    check_timing(timing)
+    for name, share in (("min_retained", min_retained), ("max_missing", max_missing)):
+        if not isinstance(share, Real) or not 0 <= share <= 1:
+            raise InputError(f"{name} is {share!r}. Give a share from 0 to 1.")
+
+
+def _read(
+    chosen: dict[str, list[RunSeries]], labels: Sequence[str], scratch_dir: Folder
+) -> Subjects:
+    spool = Spool(scratch_dir)
+
+    def store(runs: list[RunSeries]) -> list[StoredRun]:
+        return [StoredRun(run, labels, spool) for run in runs]
+
+    first, *others = chosen.values()
+    stored = [store(first)]
+    n_values = len(chosen) * sum(run.n_times for run in stored[0]) * len(labels)
+    check_disk("The cohort", n_values, scratch_dir)
+    stored += map_tasks(store, others, n_jobs=1, progress="Reading series", local=True)
+    return dict(zip(chosen, stored, strict=True))
+
+
+def _hold(
+    rows: list[list[StoredRun]], standardize: Standardize, dropped: np.ndarray, scratch_dir: Folder
+) -> HeldRuns:
+    """Settle how the runs will be shown, and refuse now those that can't be."""
+    runs = [run for row in rows for run in row]
+    check_size("The joined series", n_times=max(sum(run.n_times for run in row) for row in rows))
+    if standardize != "none" and min(run.n_times for run in runs) == 1:
+        warn(
+            "Each run has one time point, so it can't be standardized over time, and its values "
+            "are used as they are. Pass --standardize none for scalar data."
+        )
+        standardize = "none"
+    held = HeldRuns(rows, standardize, dropped, layout_of(runs, scratch_dir))
+    for run in runs:
+        if standardize == "psc":
+            _check_baseline(run.observed()[:, ~dropped], run.source)
+        elif standardize == "none":
+            held.scaled(run)  # Only unscaled values can be out of the layout's range.
+    return held
+
+
+def _check_baseline(observed: np.ndarray, source: str) -> None:
+    if (np.abs(observed.mean(axis=0)) < observed.std(axis=0)).any():
+        raise InputError(
+            f"{source} is centred near zero, so it has no baseline for percent signal change. "
+            "Use --standardize zscore or none."
+        )
+
+
+def _quality(subjects: Subjects) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "subject": subject,
+            "run": run.run,
+            "n_volumes": run.n_times,
+            "n_censored": int(run.censored.sum()),
+            "mean_fd": run.mean_fd,
+            "min_coverage": run.min_coverage,
+        }
+        for subject, runs in subjects.items()
+        for run in runs
+    )
+
+
+def _report(log: list[Exclusion], n_kept: int) -> None:
+    for kind, count in Counter(entry.kind for entry in log).items():
+        first = next(entry for entry in log if entry.kind == kind)
+        more = f" (and {count - 1:,} more in the exclusions table)" if count > 1 else ""
+        what = "volumes of" if kind == "volumes" else kind
+        logger.info("Left out %s %s: %s%s", what, first.name, first.reason, more)
+    lost = {entry.name: entry.reason for entry in log if entry.kind == "subject"}
+    if 5 * len(lost) >= len(lost) + n_kept:
+        subject, reason = next(iter(lost.items()))
+        warn(
+            f"{len(lost)} of {len(lost) + n_kept} subjects were excluded, among them {subject} "
+            f"({reason}). The rest may not represent the cohort: see the exclusions table."
+        )
+
+
+def _nobody_left(log: list[Exclusion]) -> InputError:
+    lost = [entry for entry in log if entry.kind == "subject"] or log
+    examples = "; ".join(f"{entry.name}: {entry.reason}" for entry in lost[:3])
+    return InputError(
+        f"No subject is left in the cohort ({examples or 'there are no runs'}). Check the series "
+        "and the selection, or loosen --min-retained, --min-coverage or --max-missing."
+    )
+
+
+# Who and what stays in a cohort. Each rule removes from `subjects` and adds to `log`.
+
+
+def gather_runs(runs: Iterable[RunSeries]) -> dict[str, list[RunSeries]]:
+    """Give each subject's runs in order."""
+    found: dict[str, dict[tuple[Any, ...], RunSeries]] = {}
+    for run in runs:
+        other = found.setdefault(run.subject, {}).setdefault(natural_key(run.run), run)
+        if other is not run:
+            raise InputError(
+                f"{other.source} and {run.source} are the same run of {run.subject}. Keep one."
+            )
+    return {subject: [own[key] for key in sorted(own)] for subject, own in found.items()}
+
+
+def choose_runs(
+    gathered: dict[str, list[RunSeries]], log: list[Exclusion], notes: list[str]
+) -> dict[str, list[RunSeries]]:
+    """Give each subject the most common set of runs, in order, or exclude the subject."""
+    labelled = common_labels(gathered, notes)
+    found = {name: {key: run for key, (_, run) in own.items()} for name, own in labelled.items()}
+    counts = Counter(tuple(sorted(own)) for own in found.values())
+    commonest = sorted(keys for keys, count in counts.items() if count == max(counts.values()))
+    # Of equally common sets, the one that the most subjects can supply.
+    wanted = max(commonest, key=lambda keys: sum(own.keys() >= set(keys) for own in found.values()))
+    names = {
+        key: label or "a run with no number"
+        for o in labelled.values()
+        for key, (label, _) in o.items()
+    }
+
+    chosen = {}
+    for subject, own in found.items():
+        if lacking := [names[key] for key in wanted if key not in own]:
+            reason = f"lacks {', '.join(lacking)}, of the cohort's most common set of runs"
+            log.append(Exclusion("subject", subject, reason + _UNLESS_FREE))
+            continue
+        chosen[subject] = [own[key] for key in wanted]
+        reason = "an extra run, outside the cohort's most common set of runs" + _UNLESS_FREE
+        log += [Exclusion("run", _name(own[k]), reason) for k in sorted(own) if k not in wanted]
+    return chosen
+
+
+def common_t_r(runs: Iterable[RunSeries], must_agree: bool) -> float | None:
+    """Give the repetition time of the runs that state one, if they agree."""
+    known = sorted((run.t_r, run.source) for run in runs if run.t_r is not None)
+    if not known:
+        return None
+    (shortest, first), (longest, last) = known[0], known[-1]
+    if longest - shortest > _TR_TOLERANCE:
+        if not must_agree:
+            return None
+        raise InputError(
+            f"The cohort mixes repetition times: {shortest:g} s in {first} and {longest:g} s in "
+            f"{last}. Locked timing needs one time axis, so select the runs of one TR, or pass "
+            "--timing free."
+        )
+    return float(known[len(known) // 2][0])
+
+
+def exclude_short_runs(subjects: Subjects, log: list[Exclusion]) -> None:
+    """Exclude subjects with a run under 90% of that run's most common length."""
+    usual = [_usual_length(slot) for slot in zip(*subjects.values(), strict=True)]
+    for subject, runs in list(subjects.items()):
+        for run, length in zip(runs, usual, strict=True):
+            if 10 * run.n_times < 9 * length:
+                reason = (
+                    f"{run.run or 'the run'} has {run.n_times} volumes, "
+                    f"under 90% of the most common length, {length}{_UNLESS_FREE}"
+                )
+                _exclude(subjects, subject, reason, log)
+                break
+
+
+def drop_empty_runs(subjects: Subjects, log: list[Exclusion]) -> None:
+    """Under free timing, let a subject go on without a run that has nothing to vary."""
+    reason = "has under two volumes that are not censored"
+    for subject, runs in list(subjects.items()):
+        if usable := [run for run in runs if run.n_kept > 1]:
+            log += [Exclusion("run", _name(run), reason) for run in runs if run not in usable]
+            subjects[subject] = usable
+        else:
+            _exclude(subjects, subject, reason, log)
+
+
+def exclude_censored(subjects: Subjects, min_retained: float, log: list[Exclusion]) -> None:
+    """Exclude subjects who keep too small a share of their volumes, or next to none of a run."""
+    for subject, runs in list(subjects.items()):
+        kept = [run.n_kept for run in runs]
+        total = sum(run.n_times for run in runs)
+        emptied = [run for run, n in zip(runs, kept, strict=True) if n < min(2, run.n_times)]
+        if sum(kept) / total < min_retained:
+            reason = (
+                f"keeps {sum(kept)} of {total} volumes after censoring, "
+                f"under --min-retained {min_retained:g}"
+            )
+            _exclude(subjects, subject, reason, log)
+        elif emptied:
+            reason = f"censoring leaves under two volumes of {emptied[0].run or 'the run'}"
+            _exclude(subjects, subject, reason, log)
+
+
+def crop_runs(subjects: Subjects, labels: Sequence[str], log: list[Exclusion]) -> None:
+    """Crop each run at its end to the shortest in the cohort."""
+    for slot in zip(*subjects.values(), strict=True):
+        shortest = min(run.n_times for run in slot)
+        for run in slot:
+            if run.n_times > shortest:
+                reason = f"cropped at the end from {run.n_times} to {shortest} volumes"
+                reason += " (--timing free keeps them)"
+                log.append(Exclusion("volumes", _name(run), reason))
+                run.crop(shortest, labels)
+
+
+def drop_parcels(
+    subjects: Subjects, labels: Sequence[str], max_missing: float, log: list[Exclusion]
+) -> np.ndarray:
+    """Drop parcels and subjects until nothing is missing, and give the mask of dropped parcels.
+
+    Nothing is imputed: neighbours drop out together, and would pass for a pair of pure parcels.
+    """
+    lacks = {name: np.any([run.missing for run in runs], axis=0) for name, runs in subjects.items()}
+    for subject, missing in lacks.items():
+        if 10 * missing.sum() > len(labels):
+            reason = f"{missing.sum()} of {len(labels)} parcels are missing or constant, over 10%"
+            _exclude(subjects, subject, reason, log)
+
+    counts = sum((lacks[subject] for subject in subjects), np.zeros(len(labels), dtype=int))
+    dropped = counts / max(len(subjects), 1) > max_missing
+    for parcel in np.flatnonzero(dropped).tolist():
+        reason = (
+            f"missing or constant in {counts[parcel]} of {len(subjects)} subjects, "
+            f"over --max-missing {max_missing:g}"
+        )
+        log.append(Exclusion("parcel", labels[parcel], reason))
+
+    for subject in list(subjects):
+        if names := list(compress(labels, lacks[subject] & ~dropped)):
+            reason = f"missing or constant in parcels that the cohort keeps: {', '.join(names)}"
+            _exclude(subjects, subject, reason, log)
+    return dropped
+
+
+def _usual_length(slot: Sequence[StoredRun]) -> int:
+    counts = Counter(run.n_times for run in slot)
+    usual = max(counts, key=lambda length: (counts[length], length))
+    if len(counts) > 3 and 2 * counts[usual] < len(slot):
+        warn(
+            f"The runs have {len(counts)} different lengths, from {min(counts)} to {max(counts)} "
+            "volumes. If censored volumes were cut out, the subjects are out of step: put those "
+            "volumes back as rows of n/a. At rest, pass --timing free, which keeps every run whole."
+        )
+    return usual
+
+
+def _exclude(subjects: Subjects, subject: str, reason: str, log: list[Exclusion]) -> None:
+    del subjects[subject]
+    log.append(Exclusion("subject", subject, reason))
+
+
+def _name(run: RunSeries | StoredRun) -> str:
+    return run_name(run.subject, run.run)
+
+
+# Which of two people's runs are the same run, where their labels differ.
+
+
+def common_labels(
+    gathered: Gathered, notes: list[str]
+) -> dict[str, dict[tuple[Any, ...], tuple[str, RunSeries]]]:
+    """Give each subject's runs under a key to sort and match them by, with a label for messages.
+
+    An entity that never varies within a person does not tell their runs apart, and nor does a
+    phase encoding whose order was counterbalanced. A run's number always counts. What is passed
+    over is added to `notes`.
+    """
+    people = [[_entities(run.run) for run in own] for own in gathered.values()]
+    keys = dict.fromkeys(key for own in people for run in own for key in run)
+    ignored = {
+        key
+        for key in keys
+        if key != "run"
+        and all(len({run.get(key) for run in own}) == 1 for own in people)
+        and len({own[0].get(key) for own in people}) > 1
+    }
+    if all("run" in run or len(own) == 1 for own in people for run in own):
+        _number_lone_runs(people)
+    labels = _spelt(people, ignored)
+    without_dir = _spelt(people, ignored | {"dir"})
+    if all(len(set(map(natural_key, own))) == len(own) for own in without_dir) and (
+        _n_sets(without_dir) < _n_sets(labels) and _is_counterbalanced(people)
+    ):
+        labels, ignored = without_dir, ignored | {"dir"}
+    if ignored:
+        names = ", ".join(f"{key}-" for key in sorted(ignored))
+        notes.append(f"Runs are matched between subjects whatever their {names} labels.")
+        _log.info(notes[-1])
+    return {
+        subject: {natural_key(label): (label, run) for label, run in zip(own, runs, strict=True)}
+        for (subject, runs), own in zip(gathered.items(), labels, strict=True)
+    }
+
+
+def _entities(label: str) -> dict[str, str]:
+    """Split a label into its parts, by key. What is no entity counts as the run's number."""
+    parts: dict[str, str] = {}
+    for part in filter(None, label.split("_")):
+        key = part.partition("-")[0] if "-" in part else "run"
+        parts[key] = f"{parts[key]}_{part}" if key in parts else part
+    return parts
+
+
+def _number_lone_runs(people: list[list[dict[str, str]]]) -> None:
+    """Take someone's only run, if it has no number, for the first that anyone has."""
+    if numbers := [run["run"] for own in people for run in own if "run" in run]:
+        first = min(numbers, key=natural_key)
+        for own in people:
+            own[0].setdefault("run", first)
+
+
+def _is_counterbalanced(people: list[list[dict[str, str]]]) -> bool:
+    """Tell whether a numbered run has one phase encoding in some people and another in others."""
+    runs = {(run.get("run"), run.get("dir")) for own in people for run in own if "run" in run}
+    return len(runs) > len({number for number, _ in runs})
+
+
+def _spelt(people: list[list[dict[str, str]]], ignored: set[str]) -> list[list[str]]:
+    return [
+        ["_".join(part for key, part in run.items() if key not in ignored) for run in own]
+        for own in people
+    ]
+
+
+def _n_sets(labels: list[list[str]]) -> int:
+    return len({frozenset(own) for own in labels})

@@ -1,0 +1,216 @@
+"""The table of what is known about each subject: finding, reading and joining it."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from .._support.errors import InputError, warn
+from .._support.text_tables import is_missing, is_value, read_text_table, warn_of_lookalikes
+from .run_store import StoredRun, listed
+from .subjects import (
+    ID_COLUMN,
+    SESSION_COLUMN,
+    find_rows,
+    person_and_session,
+    session_column,
+    session_keys,
+)
+
+_PLAIN_SIGNS = str.maketrans(",．−－", "..--")
+_MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
+_CODE = re.compile(r"\d{16,}|.*[dD].*")  # Too long for a float, or an exponent only in Fortran.
+
+
+def find_participants(dataset: Path | None, *, required: bool = False) -> Path | None:
+    """Look for participants.tsv in a derivative, and then in the BIDS dataset that holds it."""
+    folders = _dataset_folders(dataset)
+    for folder in folders:
+        if (path := folder / "participants.tsv").exists():
+            return path
+    if required:
+        where = f" in {' or '.join(map(str, folders))}" if folders else ""
+        raise InputError(f"Found no participants.tsv{where}. Give it with --participants-file.")
+    return None
+
+
+def _dataset_folders(dataset: Path | None) -> list[Path]:
+    if dataset is None:
+        return []
+    above = [folder for folder in (dataset, *dataset.parents) if folder.name == "derivatives"]
+    return [dataset, *(folder.parent for folder in above[:1])]
+
+
+def add_session_files(
+    table: pd.DataFrame | None, rows: Sequence[str], dataset: Path | None, *, overrule: bool
+) -> pd.DataFrame | None:
+    """Add the columns of BIDS' ``sub-*/sub-*_sessions.tsv`` to a table that is joined to `rows`.
+
+    Where both have a value, the session's own is taken if it may `overrule` the table.
+    """
+    folders, parts = _dataset_folders(dataset), []
+    for person in dict.fromkeys(person_and_session(row)[0] for row in rows):
+        paths = (folder / person / f"{person}_sessions.tsv" for folder in folders)
+        if path := next(filter(os.path.isfile, paths), None):
+            cells = read_text_table(path)
+            if (column := session_column(cells)) is None:
+                raise InputError(f"{path} has no column session_id. Add it.")
+            parts.append(cells.rename(columns={column: "session_id"}).assign(participant_id=person))
+    if not parts:
+        return table
+    # Typed together, so that a column is numeric for everyone or for nobody.
+    own = _typed_table(pd.concat(parts).fillna(""), "The sessions.tsv files", by_session=True)
+    own = join_participants(own, rows, must_match=False, by_session=True)
+    if table is None:
+        return own
+    table = table.copy()
+    for name in own.columns.drop(SESSION_COLUMN):
+        first, second = (own[name], table.get(name)) if overrule else (table.get(name), own[name])
+        if first is None or second is None:
+            table[name] = own[name]
+        else:
+            table[name] = first.astype(object).where(first.notna(), second).infer_objects()
+    return table
+
+
+def read_participants(path: str | os.PathLike[str], *, by_session: bool = False) -> pd.DataFrame:
+    """Read a table with one row for each subject, indexed by its ``participant_id`` as text.
+
+    A column of numbers becomes numeric, and ``n/a`` or an empty cell is missing. With `by_session`,
+    a subject may have a row for each session, whose label stays text.
+    """
+    return _typed_table(read_text_table(path), path, by_session=by_session)
+
+
+def _typed_table(
+    cells: pd.DataFrame, path: str | os.PathLike[str], *, by_session: bool
+) -> pd.DataFrame:
+    ids = find_column(cells, ID_COLUMN, path)
+    if (ids == "").all():
+        raise InputError(f"{path} names no subject under {ID_COLUMN}. Add a row for each.")
+    if n_nameless := int((ids == "").sum()):
+        warn(f"{path} has {n_nameless} row(s) with no {ID_COLUMN}, which are left out.")
+    cells = cells.drop(columns=[ids.name]).set_axis(pd.Index(ids, name=ID_COLUMN))
+    cells = cells[cells.index != ""]
+    session = session_column(cells) if by_session else None
+    table = pd.DataFrame(
+        {name: cells[name] if name == session else _typed(cells[name], path) for name in cells},
+        cells.index,
+    )
+    if session:
+        return table
+    distinct = cells.index[~cells.index.str.removeprefix("sub-").duplicated()]
+    return table.iloc[find_rows(table, list(distinct), str(path))]
+
+
+def join_participants(
+    table: pd.DataFrame,
+    subjects: Sequence[str],
+    *,
+    must_match: bool = True,
+    by_session: bool = False,
+) -> pd.DataFrame:
+    """Give `table` one row for each subject, in their order. Whoever it lacks has NaN.
+
+    With `by_session`, the subjects are sessions, and each takes its own row or else its person's.
+    """
+    if not isinstance(table, pd.DataFrame):
+        raise InputError(
+            f"participants is a {type(table).__name__}. Give a data frame indexed by subject ID."
+        )
+    index = pd.Index(subjects, name=ID_COLUMN)
+    if by_session:
+        table, keys = session_keys(table, subjects)
+        joined = join_participants(table, list(dict.fromkeys(keys)), must_match=must_match)
+        joined = joined.loc[keys].set_axis(index)
+        joined.insert(0, SESSION_COLUMN, [person_and_session(row)[1] for row in subjects])
+        return joined
+    if table.columns.empty:
+        return pd.DataFrame(index=index)
+    if ID_COLUMN in table:
+        table = table.set_index(ID_COLUMN)
+    rows = find_rows(table, subjects, "The participants table")
+    if absent := [subject for subject, row in zip(subjects, rows, strict=True) if row < 0]:
+        problem = f"The participants table has no row for {listed(absent)}"
+        if must_match and len(absent) == len(subjects):
+            raise InputError(
+                f"{problem}, only for {listed(map(str, table.index), 3)}. "
+                "Spell the IDs the same, with any leading zeros."
+            )
+        warn(f"{problem}, whose values are therefore missing.")
+    return table.reset_index(drop=True).reindex(rows).set_axis(index)
+
+
+def add_measures(table: pd.DataFrame, rows: list[list[StoredRun]]) -> tuple[str, ...]:
+    """Add what the loader measured, unless `table` has that column, and name what was added."""
+    measures: dict[str, list[float]] = {
+        "mean_fd": [_mean_fd(runs) for runs in rows],
+        "n_censored": [sum(int(run.censored.sum()) for run in runs) for runs in rows],
+    }
+    added = []
+    for name, values in measures.items():
+        if np.isnan(values).all():
+            continue
+        if name not in table:
+            table[name] = values
+            added.append(name)
+        elif not np.allclose(pd.to_numeric(table[name], errors="coerce"), values, equal_nan=True):
+            warn(
+                f"The participants table has its own {name!r}, which is kept. "
+                "The values measured in these runs differ, and are in the quality table."
+            )
+    return tuple(added)
+
+
+def find_column(table: pd.DataFrame, name: str, path: str | os.PathLike[str]) -> pd.Series:
+    """Take the column of that name, or the only one that differs just in case and spaces."""
+    spellings = [c for c in table.columns if c.lower().replace(" ", "_") == name.lower()]
+    if name not in table and len(spellings) != 1:
+        raise InputError(
+            f"{path} has no column {name!r}, only {listed(table.columns, 30)}. "
+            "Check the name, or give another table with --participants-file."
+        )
+    return table[name if name in table else spellings[0]]
+
+
+def _mean_fd(runs: list[StoredRun]) -> float:
+    """Average over a subject's volumes, which is unknown if it is for any run."""
+    return float(np.average([run.mean_fd for run in runs], weights=[run.n_times for run in runs]))
+
+
+def _typed(cells: pd.Series, path: str | os.PathLike[str]) -> pd.Series:
+    where = f"{path}: {cells.name!r}"
+    column = cells.mask(cells.map(is_missing).astype(bool)).str.normalize("NFC")
+    labels = set(column.dropna())
+    words = {label for label in labels if not _is_number(label)}
+    with_comma = [label for label in labels if "," in label]
+    whole = [int(label) for label in labels if label.isdecimal() and label not in words]
+    if not words and with_comma and all(map(_MAYBE_THOUSANDS.fullmatch, with_comma)):
+        warn(
+            f"{where} is read as text, since the comma in {min(with_comma)} may mark decimals or "
+            "thousands. Save it with decimal points and no thousands separator."
+        )
+    elif not words and len(set(whole)) == len(whole):  # 01 beside 1 may be two codes.
+        numbers = column.map(_number, na_action="ignore").astype(float)
+        return (
+            numbers.astype(int) if ((numbers % 1 == 0) & (numbers.abs() < 2**53)).all() else numbers
+        )
+    elif 0 < 2 * len(words) < len(labels):
+        warn(
+            f"{where} is read as text, since it has {listed(words, 3)} among its numbers. "
+            "Write n/a for a missing value."
+        )
+    warn_of_lookalikes(column.dropna(), where)
+    return column
+
+
+def _is_number(cell: str) -> bool:
+    cell = cell.translate(_PLAIN_SIGNS)
+    return is_value(cell) and not _CODE.fullmatch(cell)
+
+
+def _number(cell: str) -> float:
+    return float(cell.translate(_PLAIN_SIGNS))

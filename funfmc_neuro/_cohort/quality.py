@@ -1,0 +1,431 @@
+"""Checks on a finished cohort's values, whatever reader made it."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from functools import cache, partial
+from itertools import takewhile
+from typing import NamedTuple
+
+import numpy as np
+
+from .._atlas.schaefer import Schaefer
+from .._atlas.subcortex import match_atlas
+from .._support.errors import warn
+from .cohort import Cohort, stored_runs
+from .run_store import FEWEST_VOLUMES, SD_PER_MAD, StoredRun, describe_volumes, listed, spaced
+
+_ROWS_FOR_ORDER = 100
+_SETTLED = ("name", "format", "option", "sidecar")
+
+_ROWS, _VOLUMES, _PARCELS = 24, 300, 400  # The corner of the cohort that is looked at.
+_FEWEST_POSITIONS = 10
+_LEAST_SMOOTHNESS = 0.08
+_CLEAR_SMOOTHNESS = 0.3
+_FADING = 0.92
+_LEAST_EVENNESS = 3
+_CENTRED = 0.01
+
+_SAVE_AGAIN = "save the series as (subjects, times, parcels)"
+
+_SAMPLED_VOLUMES = 150
+_LEAST_GAIN = 0.06  # in the mean correlation of neighbours
+_LEAST_RATIO = 1.5  # of what neighbours have over any two parcels
+
+_SKETCHED_PARCELS = 16
+_SKETCH_SIZE = 12
+_NEAR = 0.05  # between sketches of about unit length
+_SAME_RUN = 0.999  # a correlation
+_SAME_PARCEL = 1e-10  # one minus a correlation
+_MARKED_VOLUMES = 64
+
+_SAMPLED_PARCELS = 48
+_FEWEST_PEOPLE = 6
+_FEWEST_PAIRS = 45
+_LEAST_AGREEMENT = 0.2  # Below this, the cohort has no pattern to be unlike.
+_OUTLYING_SDS = 4
+_ONE_SIGNAL, _SEVERAL_SIGNALS = 0.9, 0.6  # mean correlations between parcels
+
+
+# What a check found, and the correlations that several of them look at.
+
+
+class Anomaly(NamedTuple):
+    """A warning's text, with everyone or everything that it is about."""
+
+    check: str
+    message: str
+    names: Sequence[str] = ()
+
+
+def unit_columns(values: np.ndarray) -> np.ndarray:
+    """Centre each column and scale it to length 1, so that products are correlations.
+
+    A column that is constant or missing becomes 0.
+    """
+    centred = np.nan_to_num(values - values.mean(axis=0, dtype=float))
+    centred /= np.abs(centred).max(axis=0).clip(min=np.finfo(float).tiny)  # Squares stay finite.
+    return centred / np.linalg.norm(centred, axis=0).clip(min=1)
+
+
+# Running the checks. Each run is read once more, and only a small sketch of it is kept.
+
+
+def check_cohort(cohort: Cohort) -> None:
+    """Warn of what looks wrong in a loader's cohort, and record it in the provenance."""
+    if anomalies := list(_anomalies(cohort)):
+        provenance = cohort.provenance
+        provenance["notes"] = [*provenance.notes, *(warn(found.message) for found in anomalies)]
+        provenance["anomalies"] = [a._asdict() | {"names": list(a.names)} for a in anomalies]
+
+
+def _anomalies(cohort: Cohort) -> Iterator[Anomaly]:
+    rows = stored_runs(cohort)
+    yield from _bad_volumes([run for row in rows for run in row])
+    rows = [own for row in rows if (own := [r for r in row if r.n_kept >= FEWEST_VOLUMES])]
+    if not rows:
+        return
+    runs = [run for row in rows for run in row]
+    usable = np.flatnonzero(~np.any([run.missing for run in runs], axis=0))
+    if len(usable) < 2:
+        return
+    if not _is_axis_settled(cohort) and (swapped := swapped_axes([r[0] for r in rows], usable)):
+        yield swapped
+        return  # The other checks would only echo it.
+
+    sketches, pairs, patterns = [], [], []
+    for row in rows:
+        correlations = []
+        for run in row:
+            values = run.observed()
+            sketches.append(sketch(values, usable))
+            pairs.append(identical_columns(values, usable))
+            correlations.append(pattern(values, usable))
+        weights = [run.n_kept for run in row]
+        patterns.append(np.average(correlations, 0, weights).astype(np.float32))
+    yield from duplicated_runs(runs, np.array(sketches), usable)
+    yield from duplicated_parcels(runs, pairs, cohort.labels)
+
+    outlying = find_outliers(np.array(patterns))
+    if outlying:
+        yield describe_outliers({rows[i][0].subject: why for i, why in outlying.items()})
+    if not cohort.provenance.is_extracted:
+        sample = {*spaced(np.arange(len(rows)), _ROWS_FOR_ORDER), *list(outlying)[:_ROWS_FOR_ORDER]}
+        yield from wrong_order([rows[i][0] for i in sorted(sample)], cohort.labels, usable)
+
+
+def _is_axis_settled(cohort: Cohort) -> bool:
+    account = cohort.provenance.get("account", ())
+    bases = [entry["basis"] for entry in account if entry["question"] == "axis"]
+    return cohort.provenance.is_extracted or (bool(bases) and set(bases) <= set(_SETTLED))
+
+
+def _bad_volumes(runs: list[StoredRun]) -> Iterator[Anomaly]:
+    if places := [f"{run.name} ({describe_volumes(run.bad)})" for run in runs if run.bad.any()]:
+        message = (
+            f"Censored as blank or wildly out of range: {listed(places, 5)}. If such a volume was "
+            "there during denoising it has spread to the others, so check those runs."
+        )
+        yield Anomaly("bad_volumes", message, places)
+
+
+# Whether the axis that was taken for time behaves like time.
+
+
+def swapped_axes(runs: list[StoredRun], parcels: np.ndarray) -> Anomaly | None:
+    """Judge consecutive subjects' runs by their smoothness, their means and their baselines."""
+    runs = runs[:_ROWS]
+    length = min(int(np.median([run.n_kept for run in runs])), _VOLUMES)
+    arrays = [run.observed()[:, parcels] for run in runs if run.n_kept >= length]
+    arrays = [values.astype(float) / np.abs(values).max() for values in arrays]
+    corner = np.stack([values[:length, :_PARCELS] for values in arrays])
+    subjects, times, columns = _evenness(corner)
+    least = max(_LEAST_EVENNESS, 2 * times)
+
+    if subjects > max(least, columns):
+        evidence = "one subject follows the next as smoothly as volumes do"
+        message = f"Subjects and time look swapped: {evidence}. If they are, {_SAVE_AGAIN}."
+        return Anomaly("swapped_axes", message)
+    if len(parcels) < _FEWEST_POSITIONS or times > max(_LEAST_EVENNESS, columns):
+        return None
+    if columns > least or _only_columns_are_smooth(corner):
+        evidence = "the series are smooth from parcel to parcel, rather than over time"
+    elif all(_is_centred(values.T) and not _is_centred(values) for values in arrays):
+        evidence = "each volume is centred on zero, and the parcels are not"
+    elif _rows_have_baselines(corner):
+        evidence = "each volume has a baseline of its own, the same in every subject"
+    else:
+        return None
+    message = (
+        f"Time and parcels look swapped: {evidence}. If each row of a file is a parcel, pass "
+        f"--time-axis columns (time_axis= in Python), or {_SAVE_AGAIN}."
+    )
+    return Anomaly("swapped_axes", message)
+
+
+def _evenness(corner: np.ndarray) -> list[float]:
+    """Score each axis by how evenly its neighbours correlate: their mean over their spread.
+
+    Neighbouring parcels correlate too, but some pairs far more than others.
+    """
+    corner, scores = _centred(corner), []
+    for axis, size in enumerate(corner.shape):
+        if size < _FEWEST_POSITIONS:
+            scores.append(0.0)
+            continue
+        steps = _steps(corner, axis)
+        typical = np.median(steps)
+        # Parcels that are sorted by network are even but for a break at each border.
+        has_break = steps.min() < min(typical / 2, typical - 9 * np.median(abs(steps - typical)))
+        is_smooth = steps.mean() > _LEAST_SMOOTHNESS and not has_break
+        scores.append(steps.mean() / max(steps.std(), 1e-6) if is_smooth else 0.0)
+    return scores
+
+
+def _only_columns_are_smooth(corner: np.ndarray) -> bool:
+    """Tell a turned cohort that is too small to be even, as its rows are not smooth at all.
+
+    Parcels that are sorted by network don't pass: they differ at a border, and within a network
+    the next but one is as alike as the next.
+    """
+    corner = _centred(corner)
+    columns = _steps(corner, 2)
+    if columns.mean() < _CLEAR_SMOOTHNESS or _steps(corner, 1).mean() > _LEAST_SMOOTHNESS:
+        return False
+    near, far = (np.quantile(steps, 0.8) for steps in (columns, _steps(corner, 2, lag=2)))
+    return bool(columns.min() > 0 or far < _FADING * near)
+
+
+def _centred(corner: np.ndarray) -> np.ndarray:
+    for axis in (1, 2):
+        corner = corner - corner.mean(axis, keepdims=True)
+    corner = corner / corner.std(axis=(1, 2), keepdims=True).clip(min=1e-12)
+    # What everyone shares makes any two subjects alike.
+    return corner - corner.mean(axis=0) if len(corner) >= _FEWEST_POSITIONS else corner
+
+
+def _steps(corner: np.ndarray, axis: int, lag: int = 1) -> np.ndarray:
+    """Correlate each slice along an axis with a later one."""
+    slices = unit_columns(np.moveaxis(corner, axis, -1).reshape(-1, corner.shape[axis]))
+    return (slices[:, lag:] * slices[:, :-lag]).sum(axis=0)
+
+
+def _is_centred(values: np.ndarray) -> bool:
+    return bool((np.abs(values.mean(axis=0)) <= _CENTRED * values.std(axis=0)).all())
+
+
+def _rows_have_baselines(corner: np.ndarray) -> bool:
+    """Tell rows whose levels are far apart, jump about, and recur in every subject."""
+    levels = corner.mean(axis=2)
+    if len(corner) < 2 or (levels.std(axis=1) < 5 * corner.std(axis=2).mean(axis=1)).any():
+        return False
+    profiles = unit_columns(levels.T)
+    recurrence = (profiles[:, 1:] * profiles[:, :-1]).sum(axis=0).mean()
+    smoothness = (profiles[1:] * profiles[:-1]).sum(axis=0).mean()
+    return bool(recurrence > 0.8 and smoothness < 0.7)
+
+
+# Whether Schaefer's parcels are in the order claimed. Neighbours on the cortex then correlate.
+
+
+def wrong_order(
+    runs: list[StoredRun], labels: Sequence[str], usable: np.ndarray
+) -> Iterator[Anomaly]:
+    """Name another order that fits far better. Series that fit no order pass, as simulations do."""
+    if (match := match_atlas(labels)) is None:
+        return
+    atlas, columns = match
+    orders = _orders(atlas)
+    neighbours = _neighbours(atlas.scale, atlas.networks)
+    pairs = [columns[order][neighbours] for order in orders.values()]
+    pairs = [own[:, np.isin(own, usable).all(axis=0)] for own in pairs]
+    if not all(own.size for own in pairs):
+        return
+    fits, floors, errors = np.empty((len(runs), len(orders))), *np.empty((2, len(runs)))
+    for row, run in enumerate(runs):
+        series = unit_columns(run.observed()[spaced(np.arange(run.n_kept), _SAMPLED_VOLUMES)])
+        correlations = series.T @ series
+        fits[row] = [correlations[tuple(own)].mean() for own in pairs]
+        everything = correlations[np.ix_(usable, usable)]
+        floors[row], errors[row] = everything.mean(), everything.std() / pairs[0].shape[1] ** 0.5
+
+    excess = fits - floors[:, None]
+    is_better = (fits - fits[:, :1] > np.maximum(_LEAST_GAIN, 6 * errors)[:, None]) & (
+        excess > _LEAST_RATIO * excess[:, :1]
+    )
+    for which, name in enumerate(orders):
+        theirs = np.flatnonzero(is_better[:, which] & (fits.argmax(axis=1) == which))
+        if not len(theirs):
+            continue
+        is_general = (fits[:, which] > fits[:, 0]).mean() > 0.9
+        subjects = [] if is_general else [runs[row].subject for row in theirs]
+        claimed, better = fits[theirs][:, [0, which]].mean(axis=0)
+        remedy = f"Pass --atlas {name}" if name.startswith("Schaefer") else "Reorder them"
+        message = (
+            f"The order of the parcels looks wrong{f' in {listed(subjects, 5)}' * bool(subjects)}: "
+            f"neighbouring parcels correlate at {claimed:.2f} in the order of {atlas.name}, and at "
+            f"{better:.2f} in the order of {name}, which fits. "
+            f"{remedy if is_general else 'Reorder them'}, or give the columns their true names."
+        )
+        yield Anomaly("parcel_order", message, subjects)
+
+
+def _orders(atlas: Schaefer) -> dict[str, np.ndarray]:
+    """Give the column in which each of the atlas's parcels would be, the claimed order first."""
+    other = Schaefer(atlas.scale, 7 if atlas.networks == 17 else 17)
+    orders = {atlas.name: np.arange(atlas.scale), other.name: atlas.positions_in(other)}
+    for own in (atlas, other):
+        ranks = np.argsort(np.argsort(own.parcels["name"].to_numpy()))
+        orders[f"the {own.networks}-network names sorted alphabetically"] = ranks[orders[own.name]]
+    return orders
+
+
+@cache
+def _neighbours(scale: int, networks: int) -> np.ndarray:
+    """Give the positions of the parcels that touch, in the shape (2, n_pairs)."""
+    from nilearn.datasets import load_fsaverage  # slow to import
+
+    meshes = load_fsaverage("fsaverage5")["pial"].parts
+    labels = Schaefer(scale, networks).surface_labels("fsaverage5")
+    sides = zip(labels, ("left", "right"), strict=True)
+    edges = np.sort(np.vstack([own[meshes[side].faces[:, :2]] for own, side in sides]))
+    borders = edges[(edges[:, 0] > 0) & (edges[:, 0] < edges[:, 1])]
+    return np.unique(borders, axis=0).T.astype(int) - 1
+
+
+# Runs, or parcels, that are copies of each other, up to scale, offset and rounding.
+
+
+def sketch(values: np.ndarray, parcels: np.ndarray) -> np.ndarray:
+    """Reduce the start of a run to a few numbers, which a copy of any length shares."""
+    start = unit_columns(values[:FEWEST_VOLUMES, spaced(parcels, _SKETCHED_PARCELS)]).ravel()
+    return start @ _directions(len(start)) / np.sqrt(_SKETCH_SIZE * _SKETCHED_PARCELS)
+
+
+def duplicated_runs(
+    runs: list[StoredRun], sketches: np.ndarray, parcels: np.ndarray
+) -> Iterator[Anomaly]:
+    """Sort the sketches, so that only near ones are compared, and confirm on the series."""
+    order = np.argsort(sketches[:, 0], kind="stable")
+    sketches = sketches[order]
+    ends = np.searchsorted(sketches[:, 0], sketches[:, 0] + _NEAR, side="right")
+    is_copy = np.zeros(len(runs), dtype=bool)
+    groups = []
+    for i, end in enumerate(ends):
+        if is_copy[order[i]]:
+            continue
+        distances = np.linalg.norm(sketches[i + 1 : end] - sketches[i], axis=1)
+        later = order[i + 1 : end]
+        near = np.flatnonzero((distances < _NEAR) & ~is_copy[later])
+        nearest_first = later[near[np.argsort(distances[near])]]
+        is_same = partial(_are_same, runs[order[i]], parcels=parcels)
+        if n_same := sum(takewhile(bool, (is_same(runs[j]) for j in nearest_first))):
+            same = nearest_first[:n_same]
+            is_copy[same] = True
+            groups.append(" = ".join(runs[k].name for k in sorted([order[i], *same])))
+    if groups:
+        message = (
+            f"Some runs have identical series: {_shown(groups)}. Copies count as independent, "
+            "which overstates reproducibility and narrows every interval. Keep one of each."
+        )
+        yield Anomaly("duplicated_runs", message, sorted(groups))
+
+
+def identical_columns(values: np.ndarray, parcels: np.ndarray) -> list[tuple[int, ...]]:
+    """Give each set of parcels whose series are the same throughout a run."""
+    sample = unit_columns(values[np.ix_(spaced(np.arange(len(values)), _MARKED_VOLUMES), parcels)])
+    marks = _directions(len(sample))[:, :3].T @ sample
+    order = np.argsort(marks[0])
+    is_next = np.abs(np.diff(marks[:, order])).max(axis=0) < 1e-4
+    groups: list[list[int]] = []
+    for place in np.flatnonzero(is_next):
+        pair = parcels[order[place : place + 2]].tolist()
+        if 1 - unit_columns(values[:, pair]).prod(axis=1).sum() > _SAME_PARCEL:
+            continue
+        if groups and groups[-1][-1] == pair[0]:
+            groups[-1].append(pair[1])
+        else:
+            groups.append(pair)
+    return [tuple(sorted(group)) for group in groups]
+
+
+def duplicated_parcels(
+    runs: list[StoredRun], found: list[list[tuple[int, ...]]], labels: Sequence[str]
+) -> Iterator[Anomaly]:
+    """Report each run's `identical_columns`."""
+    owners = defaultdict(list)
+    for run, own in zip(runs, found, strict=True):
+        for group in own:
+            owners[" = ".join(labels[parcel] for parcel in group)].append(run.name)
+    if owners:
+        names = {name for own in owners.values() for name in own}
+        where = "every run" if len(names) == len(runs) else listed(names, 3)
+        message = (
+            f"Some parcels have identical series in {where}: {_shown(list(owners))}. Copies pass "
+            "for the pure parcels of a cluster. Check the atlas and the extraction."
+        )
+        yield Anomaly("duplicated_parcels", message, sorted(owners))
+
+
+def _are_same(one: StoredRun, other: StoredRun, parcels: np.ndarray) -> bool:
+    length = min(one.n_kept, other.n_kept)
+    first, second = (unit_columns(run.observed()[:length, parcels]) for run in (one, other))
+    return bool(np.median((first * second).sum(axis=0)) > _SAME_RUN)
+
+
+def _shown(groups: list[str]) -> str:
+    return listed((group if len(group) < 200 else f"{group[:200]}…" for group in groups), 5)
+
+
+@cache
+def _directions(length: int) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal((length, _SKETCH_SIZE))
+
+
+# People whose correlations between parcels are unlike everyone else's.
+
+
+def pattern(values: np.ndarray, parcels: np.ndarray) -> np.ndarray:
+    """Give a run's correlations within a sample of the parcels."""
+    series = unit_columns(values[:, spaced(parcels, _SAMPLED_PARCELS)])
+    return (series.T @ series)[~np.tri(series.shape[1], dtype=bool)]
+
+
+def find_outliers(patterns: np.ndarray) -> dict[int, str]:
+    """Give the rows that stand apart, each with the evidence."""
+    if len(patterns) < _FEWEST_PEOPLE or patterns.shape[1] < _FEWEST_PAIRS:
+        return {}
+    levels = patterns.mean(axis=1)
+    found = {}
+    if np.median(levels) < _SEVERAL_SIGNALS:
+        for row in np.flatnonzero((levels > _ONE_SIGNAL) & _is_far_below(-levels)).tolist():
+            found[row] = f"all parcels correlate at {levels[row]:.2f}"
+
+    own = patterns - levels[:, None]
+    others = own.sum(axis=0) - own
+    products, sizes = np.vecdot(own, others), np.vecdot(others, others).clip(min=1e-12)
+    agreement = products / np.sqrt(np.vecdot(own, own).clip(min=1e-12) * sizes)
+    if (typical := np.median(agreement)) < _LEAST_AGREEMENT:
+        return found
+    is_far = _is_far_below(agreement)
+    # A short scan agrees less only by its noise, which leaves the slope on the others whole.
+    is_weak = products / sizes < np.median(products / sizes) / 2
+    for row in np.flatnonzero(is_far & is_weak & (agreement < typical / 2)).tolist():
+        found.setdefault(row, f"agreement {agreement[row]:.2f}, against {typical:.2f}")
+    return found
+
+
+def _is_far_below(correlations: np.ndarray) -> np.ndarray:
+    fisher = np.arctanh(correlations.clip(-0.999, 0.999))
+    shortfall = np.median(fisher) - fisher
+    return shortfall > _OUTLYING_SDS * SD_PER_MAD * np.median(np.abs(shortfall))
+
+
+def describe_outliers(evidence: dict[str, str]) -> Anomaly:
+    """Report the subjects that `find_outliers` gave."""
+    people = listed((f"{name} ({why})" for name, why in evidence.items()), 5)
+    message = (
+        f"The correlations between parcels are unlike the rest of the cohort's in {people}. They "
+        "stay in the cohort. Check their registration, denoising and order of parcels, and "
+        "compare with a fit without them."
+    )
+    return Anomaly("outlying_people", message, list(evidence))

@@ -1,0 +1,153 @@
+"""BIDS file names, including those that fMRIPrep wrote before there was a standard for them."""
+
+import re
+import zlib
+from collections.abc import Mapping, Sequence
+
+from .._support.errors import InputError
+
+Entities = Mapping[str, str]
+
+ENTITY_ORDER = (
+    *("sub", "tpl", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "part"),
+    *("hemi", "space", "cohort", "atlas", "seg", "scale", "res", "den", "label", "stat", "desc"),
+)
+PTSERIES = ".ptseries.nii"
+
+# What is known to mean another acquisition, within a subject and a task.
+_OF_A_RUN = ("ses", "acq", "ce", "dir", "run")
+# What sets apart the files made from one acquisition.
+_DERIVED = {"suffix", "extension", "meas", "measure", *ENTITY_ORDER[ENTITY_ORDER.index("hemi") :]}
+_INDICES = {"run", "echo"}
+_MESHES = {
+    "fsLR": {"": "fsLR", "91k": "fsLR", "32k": "fsLR"},
+    "fsaverage": {"": "fsaverage", "164k": "fsaverage", "41k": "fsaverage6", "10k": "fsaverage5"},
+}
+
+_VALUE = "[A-Za-z0-9+]+"
+_PAIR = f"[a-z]+-{_VALUE}"
+_NAME = re.compile(rf"((?:{_PAIR}_)*)([A-Za-z0-9]+)((?:\.[A-Za-z0-9]+)+)")
+
+# Each older form, and today's spelling of it.
+_RESPELLINGS = [
+    (re.compile(old), new)
+    for old, new in [
+        (r"_bold_confounds\.", "_desc-confounds_timeseries."),
+        (r"_bold((?:_[^_]+)*)_variant-(\w+)_preproc\.", r"\1_desc-\2_bold."),
+        (r"_bold((?:_[^_]+)*)_preproc\.", r"\1_desc-preproc_bold."),
+        (r"_bold((?:_[^_]+)*)_brainmask\.", r"\1_desc-brain_mask."),
+        (r"_bold_(space-[^_.]+)\.([LR])\.func\.gii$", r"_\1_hemi-\2_bold.func.gii"),
+        (r"(_hemi-[LR])\.func\.gii$", r"\1_bold.func.gii"),
+        # ABCD's series, and giga_connectome's: Scrubbing.5, and version 0.5's atlas in the desc.
+        (r"_bold(_atlas-.*_timeseries\.ptseries)", r"\1"),
+        (r"(_desc-[A-Za-z0-9+]+)\.(\d[A-Za-z0-9+]*_)", r"\1p\2"),
+        (
+            r"(_atlas-\w+)_desc-(\d[A-Za-z0-9]*?)((?:Simple|Scrubbing|Acompcor|Icaaroma)[^_]*_time)",
+            r"\1_seg-\2_desc-denoise\3",
+        ),
+    ]
+]
+
+
+def parse_name(name: str) -> dict[str, str]:
+    """Split a file name into its entities, ``suffix`` and ``extension``.
+
+    The result is empty for a name that is not BIDS. Values hold only letters, digits and ``+``, so
+    none can lead a path anywhere.
+
+    Examples
+    --------
+    >>> parse_name("sub-01_bold_space-T1w_preproc.nii")
+    {'sub': '01', 'space': 'T1w', 'desc': 'preproc', 'suffix': 'bold', 'extension': '.nii'}
+    """
+    for old, new in _RESPELLINGS:
+        name = old.sub(new, name)
+    match = _NAME.fullmatch(name)
+    if not match:
+        return {}
+    pairs = [pair.split("-") for pair in match[1].split("_")[:-1]]
+    entities = dict([*pairs, ["suffix", match[2]], ["extension", match[3]]])
+    return entities if len(entities) == len(pairs) + 2 else {}
+
+
+def format_name(entities: Entities, suffix: str, extension: str) -> str:
+    """Write a file name with its entities in BIDS order."""
+    for key, value in entities.items():
+        if not re.fullmatch(_PAIR, f"{key}-{value}"):
+            raise InputError(
+                f"{value!r} cannot be the {key}- part of a file name. Use only letters and digits."
+            )
+    return "_".join([*_pairs(entities), suffix]) + extension
+
+
+def acquisition(entities: Entities) -> dict[str, str]:
+    """Keep the entities that come from the raw file's name, with ``run-01`` read as ``run-1``."""
+    return {key: plain_value(key, value) for key, value in entities.items() if key not in _DERIVED}
+
+
+def run_label(entities: Entities) -> str:
+    """Name a run within its subject and task, as in ``ses-1_run-2``."""
+    return "_".join(_pairs({k: v for k, v in acquisition(entities).items() if k in _OF_A_RUN}))
+
+
+def unknown_entities(entities: Entities) -> dict[str, str]:
+    """Keep a pipeline's own entities, such as C-PAC's ``reg-`` and HALFpipe's ``feature-``."""
+    return {key: value for key, value in acquisition(entities).items() if key not in ENTITY_ORDER}
+
+
+def run_key(entities: Entities) -> tuple[str, str]:
+    """Identify a run within its task, by its subject and its label."""
+    return f"sub-{entities['sub']}", run_label(entities)
+
+
+def shared_entities(runs: Sequence[Entities]) -> dict[str, str]:
+    """Keep the entities that describe all of these runs, and are not about one file."""
+    return {
+        key: value
+        for key, value in runs[0].items()
+        if key not in ("sub", "hemi", "desc", "suffix", "extension")
+        and all(entities.get(key) == value for entities in runs)
+    }
+
+
+def atlas_space(entities: Entities) -> str:
+    """Name the space in which the atlas is needed, reading a mesh's density too."""
+    space, density = entities.get("space", "native"), entities.get("den", "")
+    return _MESHES[space].get(density, f"{space}:den-{density}") if space in _MESHES else space
+
+
+def is_denoised(entities: Entities) -> bool:
+    """Tell whether another tool has already removed the confounds."""
+    return any(mark in entities.get("desc", "").lower() for mark in ("denoised", "aroma"))
+
+
+def plain_value(key: str, value: str) -> str:
+    """Drop an index's leading zeros. Those of a label, such as a subject's, are part of it."""
+    if key == "desc":
+        return value.replace(".", "p")
+    return (value.lstrip("0") or "0") if key in _INDICES and value.isdecimal() else value
+
+
+def as_label(text: str) -> str:
+    """Keep what a BIDS label may hold of any text."""
+    return "".join(re.findall(_VALUE, text)) or f"x{zlib.crc32(text.encode()):08x}"
+
+
+def stem_of(name: str) -> str:
+    """Drop a file name's extension, which has two parts in CIFTI, GIFTI and gzipped files."""
+    return re.sub(r"(?<=.)(\.[dp]tseries|\.func)?\.[^.]*$", "", name.removesuffix(".gz"))
+
+
+def printable(name: str) -> str:
+    """Put a name on one line, without the characters that no output file can hold."""
+    return re.sub(
+        r"[\x00-\x1f\x7f\ud800-\udfff]", "\ufffd", re.sub(r"[\t\r\n]+", " ", name.strip())
+    )
+
+
+def _pairs(entities: Entities) -> list[str]:
+    def place(key: str) -> float:
+        known = key in ENTITY_ORDER
+        return ENTITY_ORDER.index(key) if known else ENTITY_ORDER.index("part") + 0.5
+
+    return [f"{key}-{entities[key]}" for key in sorted(sorted(entities), key=place)]

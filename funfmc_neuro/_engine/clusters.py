@@ -1,0 +1,232 @@
+"""What every method estimates, and how two estimates are compared."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from .covariance import off_diagonal, trace_covariance
+from .curves import Basis, Curves
+
+REPRODUCIBLE = 0.8
+BEYOND_CHANCE = 3.5  # in standard deviations of the covariance of independent parcels
+
+
+# What both methods estimate, and the pieces of the model that they share.
+#
+# A *pure matrix* has shape (p, K). It is the paper's A_I with rows of zeros for the other parcels.
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    """The answer for one sample of subjects, or a stack of such answers."""
+
+    pure: np.ndarray
+    loadings: np.ndarray
+
+    def __getitem__(self, sample: int) -> "Clusters":
+        return Clusters(self.pure[sample], self.loadings[sample])
+
+    @property
+    def is_pure(self) -> np.ndarray:
+        """A mask of the pure parcels."""
+        return np.count_nonzero(self.pure, axis=1) > 0
+
+    @property
+    def n_clusters(self) -> int:
+        """K."""
+        return self.pure.shape[1]
+
+    def row_sums(self) -> dict[str, float]:
+        """Check the model's assumption that no row's absolute loadings sum above 1."""
+        sums = np.abs(self.loadings).sum(axis=1)
+        return {"n_rows_above_one": int((sums > 1).sum()), "max_row_sum": float(sums.max())}
+
+
+@dataclass(frozen=True, eq=False)
+class Anchored(Clusters):
+    """Clusters with the means of parcels that stand for them."""
+
+    anchors: np.ndarray  # W (p, K), which averages each pure set, or many halves' pure sets
+    unpinned: np.ndarray  # the loadings before pure rows were set to ±1 and 0
+
+    @classmethod
+    def by_pure_sets(cls, pure: np.ndarray, loadings: np.ndarray) -> "Anchored":
+        """Take the pure sets as exact."""
+        return Anchored(pure, loadings, averaging_matrix(pure), loadings)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate(Anchored):
+    """One number of clusters, with how far to trust it."""
+
+    errors: np.ndarray  # (rows, p, K), whose Gram matrix is the covariance of `unpinned`
+    degrees: float  # of freedom of that covariance
+    factors: np.ndarray | None  # trace C (K, K), which format 1 of the saved model lacks
+    reproducibility: np.ndarray  # (K,)
+    pure_frequency: np.ndarray  # (p,)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(Estimate):
+    """Everything that a method learns from the whole sample."""
+
+    bias: np.ndarray  # (p, K), from self-products
+    n_basis: int
+    selection: dict[str, np.ndarray]
+    diagnostics: dict[str, float]
+    delta: float | None = None
+    errors_include_search: bool = False
+    resolutions: dict[int, np.ndarray] = field(default_factory=dict)  # loadings at other K
+
+    @property
+    def whitening(self) -> float:
+        """The coefficient of the filter that whitened the noise."""
+        return self.diagnostics.get("prewhitening", 0.0)
+
+
+def averaging_matrix(pure: np.ndarray) -> np.ndarray:
+    """Return A_I W⁻¹, which turns parcels into the signed means of the pure sets."""
+    return pure / np.abs(pure).sum(axis=-2, keepdims=True)
+
+
+def with_pure_rows(loadings: np.ndarray, pure: np.ndarray) -> np.ndarray:
+    """Give pure parcels their loadings of exactly ±1 and 0."""
+    return np.where(pure.any(axis=1, keepdims=True), pure, loadings)
+
+
+def factor_traces(traces: np.ndarray, pure: np.ndarray) -> np.ndarray:
+    """Compute trace Ĉ (K, K) from T, leaving out each pure parcel's product with itself."""
+    rows = np.flatnonzero(pure.any(axis=1))
+    averaging = averaging_matrix(pure[rows])
+    factors = averaging.T @ off_diagonal(traces[np.ix_(rows, rows)]) @ averaging
+    sizes = np.abs(pure).sum(axis=0)
+    factors[np.diag_indices_from(factors)] *= sizes / (sizes - 1)
+    return factors
+
+
+def factor_covariance(traces: np.ndarray, loadings: np.ndarray) -> np.ndarray:
+    """Fit A C Aᵀ to T off the diagonal by least squares, giving C (K, K)."""
+    inverse, shared = np.linalg.pinv(loadings), off_diagonal(traces)
+    factors = inverse @ shared @ inverse.T
+    # The model's own diagonal d satisfies d = diag(P (T + d) P), where P projects onto A.
+    coupling = (1 + 1e-10) * np.eye(len(traces)) - np.square(loadings @ inverse)
+    diagonal = np.linalg.solve(coupling, np.vecdot(loadings @ factors, loadings))
+    return factors + (inverse * diagonal) @ inverse.T
+
+
+def separation(factor_norms: np.ndarray) -> float:
+    """Compute ν = min over a ≠ b of (‖C_aa‖ ∧ ‖C_bb‖) − ‖C_ab‖, or ‖C_aa‖ for one factor."""
+    own = np.diag(factor_norms)
+    return float((np.minimum.outer(own, own) - off_diagonal(factor_norms)).min())
+
+
+def condition_number(symmetric: np.ndarray) -> float:
+    """Divide the extreme eigenvalues, giving infinity unless all are positive."""
+    eigenvalues = np.linalg.eigvalsh(symmetric)
+    return float(eigenvalues[-1] / eigenvalues[0]) if eigenvalues[0] > 0 else np.inf
+
+
+def noise_variances(curves: Curves, clusters: Clusters) -> np.ndarray:
+    """Give each parcel's variance at one time point, on average, less the factors' part of it."""
+    traces = trace_covariance(curves)
+    shared = (clusters.loadings @ factor_traces(traces, clusters.pure) * clusters.loadings).sum(1)
+    return (np.diag(traces) - shared) / (
+        Basis.for_runs(curves.run_lengths).time_step * curves.shape[1]
+    )
+
+
+# Pairing the columns of two loading matrices.
+
+
+def match_columns(reference: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pair columns one to one so that their absolute cosines have the largest sum.
+
+    Returns each reference column's partner in `other` and their signed cosine, or -1 and 0 for a
+    column that is left without one.
+    """
+    cosines = _unit_columns(reference).T @ _unit_columns(other)
+    rows, columns = linear_sum_assignment(np.abs(cosines), maximize=True)
+    partners = np.full(reference.shape[1], -1)
+    matched = np.zeros(reference.shape[1])
+    partners[rows] = columns
+    matched[rows] = np.clip(cosines[rows, columns], -1, 1)
+    return partners, matched
+
+
+def align(reference: np.ndarray, fits: Iterable[Clusters | None]) -> tuple[np.ndarray, np.ndarray]:
+    """Stack the fits' loadings in the reference's order and signs, and count pure parcels.
+
+    A cluster that a fit lacks is NaN there.
+    """
+    draws = []
+    times_pure = np.zeros(reference.shape)
+    for fit in fits:
+        draw = np.full(reference.shape, np.nan)
+        if fit:
+            partners, cosines = match_columns(reference, fit.loadings)
+            found = partners >= 0
+            draw[:, found] = (fit.loadings[:, partners] * np.where(cosines < 0, -1, 1))[:, found]
+            times_pure[:, found] += np.abs(fit.pure[:, partners[found]])
+        draws.append(draw)
+    return np.array(draws), times_pure
+
+
+def _unit_columns(matrix: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(matrix, axis=0)
+    return matrix / np.where(lengths > 0, lengths, 1)
+
+
+# Scoring a fit against independent fits to halves of the subjects.
+
+
+# Fits to the two halves of one split. None stands for a half without pure parcels.
+HalfFits = tuple[Clusters | None, Clusters | None]
+
+
+class Replication(NamedTuple):
+    """How a fit's clusters come back in random halves of the subjects."""
+
+    reproducibility: np.ndarray  # (K,)
+    pure_frequency: np.ndarray  # (p,)
+    heldout_explained: float
+
+
+def split_cosines(whole: Clusters, halves: Sequence[HalfFits]) -> np.ndarray:
+    """Give each of the whole sample's clusters its cosine between halves, (n_splits, K)."""
+    cosines = np.zeros((len(halves), whole.loadings.shape[1]))
+    for row, (first, second) in zip(cosines, halves, strict=True):
+        if first and second:
+            partners, _ = match_columns(whole.loadings, first.loadings)
+            _, between_halves = match_columns(first.loadings, second.loadings)
+            row[:] = np.where(partners < 0, 0, np.abs(between_halves[partners]))
+    return cosines
+
+
+def replicate(
+    whole: Clusters, halves: Sequence[HalfFits], traces: Sequence[Sequence[np.ndarray]]
+) -> Replication:
+    """Summarise the fits to the `halves`, whose matrices T are `traces`."""
+    n_parcels, n_clusters = whole.loadings.shape
+    if not halves:
+        return Replication(np.full(n_clusters, np.nan), np.full(n_parcels, np.nan), np.nan)
+    times_pure = np.zeros(n_parcels)
+    explained = []
+    for fits, (first, second) in zip(halves, traces, strict=True):
+        for fit, own, other in zip(fits, (first, second), (second, first), strict=True):
+            times_pure += fit.is_pure if fit else 0
+            explained.append(_covariance_explained(fit, own, other) if fit else 0.0)
+    return Replication(
+        reproducibility=np.median(split_cosines(whole, halves), axis=0),
+        pure_frequency=times_pure / (2 * len(halves)),
+        heldout_explained=float(np.median(explained)),
+    )
+
+
+def _covariance_explained(fit: Clusters, own: np.ndarray, other: np.ndarray) -> float:
+    """Predict the other half's T off the diagonal, with nothing fitted to it."""
+    predicted = fit.loadings @ factor_traces(own, fit.pure) @ fit.loadings.T
+    total = np.square(off_diagonal(other)).sum()
+    return float(1 - np.square(off_diagonal(other - predicted)).sum() / total) if total else 0.0

@@ -1,0 +1,81 @@
+"""The contract of a method. All that differs between methods is asked through it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Literal, NamedTuple, Self
+
+import numpy as np
+
+from .clusters import Anchored, Clusters, Fit
+from .curves import Basis, Curves
+
+
+class Account(NamedTuple):
+    """A fit in the words of a methods section. ``{name}`` cites the work of that name."""
+
+    name: str
+    steps: list[str]
+    errors: str  # where they came from
+    reproducibility: str  # how the splits' cosines were summarised
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    """A way to estimate the model. Its fields are the options of `FunFMC` that it heeds."""
+
+    n_basis: int | Literal["auto"]
+    n_splits: int
+    random_state: int
+
+    searched_option: ClassVar[str]  # which "auto" chooses on halves of the subjects
+    weak_cluster_remedy: ClassVar[str]
+    memory_remedy: ClassVar[str]
+    needs_locked_timing: ClassVar[bool] = False
+
+    @classmethod
+    def option_names(cls) -> list[str]:
+        """List the options that it heeds."""
+        return [field.name for field in fields(cls)]
+
+    @classmethod
+    def from_options(cls, options: Mapping[str, Any]) -> Self:
+        """Take its own from all the options."""
+        return cls(**{name: options[name] for name in cls.option_names()})
+
+    @abstractmethod
+    def count_values(self, curves: Curves) -> int:
+        """Bound the numbers that a fit holds in memory at once."""
+
+    @abstractmethod
+    def fit(self, curves: Curves, families: np.ndarray) -> Fit:
+        """Fit centred `curves`, whose subjects' `families` are codes from 0."""
+
+    @staticmethod
+    @abstractmethod
+    def solve(curves: Curves, basis: Basis, known: Anchored) -> tuple[np.ndarray, np.ndarray]:
+        """Give the loadings (p, K) for known pure sets, and the subjects' influence (n, p, K)."""
+
+    @abstractmethod
+    def refit(
+        self, curves: Curves, fit: Fit, samples: Sequence[np.ndarray]
+    ) -> Iterator[Clusters | None]:
+        """Search each sample of the subjects anew, with the settings that `fit` chose."""
+
+    @abstractmethod
+    def describe(self, fit: Fit) -> Account:
+        """Say what was done."""
+
+    @abstractmethod
+    def cautions(self, fit: Fit) -> Iterator[str]:
+        """Give its own reasons to trust `fit` less, each with a remedy."""
+
+    def test_cautions(
+        self, fit: Fit, estimates: str, bias: np.ndarray, errors: np.ndarray
+    ) -> Iterator[str]:
+        """Give reasons to distrust the tests of some `estimates` with that bias and error."""
+        yield from ()
+
+    def test_caveat(self, fit: Fit) -> str:
+        """Give the short words that must travel with any figure of the tests."""
+        return ""

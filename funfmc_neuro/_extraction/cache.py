@@ -1,0 +1,407 @@
+"""The cached series of a run: a TSV file, its values in binary, and a sidecar."""
+
+import contextlib
+import csv
+import hashlib
+import io
+import json
+import os
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+from zipfile import ZipFile
+
+import numpy as np
+
+from .._cohort.provenance import Provenance
+from .._cohort.run_store import RunSeries
+from .._discovery.bids_names import as_label, format_name, is_denoised, parse_name, shared_entities
+from .._discovery.companions import Run
+from .._discovery.series_files import SERIES_VERSION_KEY
+from .._support.errors import InputError, warn
+from .._support.files import (
+    atomic_path,
+    protect_text,
+    read_json,
+    restore_text,
+    write_json,
+    write_text,
+)
+from .._version import __version__
+from .confounds import MATRIX_COLUMN
+from .denoise import DENOISING_VERSION
+from .images import AVERAGING_VERSION, ParcelMeans, read_parcel_means
+from .parcel_means import Parcellation
+from .steps import Extracted, Settings
+
+RECIPE = {"Averaging": AVERAGING_VERSION, "Denoising": DENOISING_VERSION}
+
+_SAMPLED_BYTES = 2**16
+
+BINARY_VERSION = 1
+
+FORMAT_VERSION = 2
+
+_REQUIRED_KEYS = (
+    *("Recipe", "Settings", "Atlas", "Inputs", "SeriesChecksum", "NumberOfVolumes"),
+    *("MeanFramewiseDisplacement", "Confounds", "Warnings", "Coverage", "Scale"),
+)
+_IMPLIED_BY_FORMAT_1 = {"Recipe": {"Averaging": 1, "Denoising": 1}, "Scale": None}
+
+
+# What a run's series depend on, and its raw parcel means, which depend on less.
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Where a run's table and means are cached. Any change in a key makes that one stale."""
+
+    run: Run
+    table: Path
+    table_key: dict[str, Any]
+    means: Path
+    means_key: dict[str, Any]
+
+    def parcel_means(self, parcellation: Parcellation) -> ParcelMeans:
+        """Give the means from the cache, or else from the image, and cache them."""
+        if stored := read_arrays(self.means, self.means_key):
+            return ParcelMeans(stored["values"], stored["coverage"], float(stored["t_r"]) or None)
+        means = read_parcel_means(self.run.files, parcellation, self.run.mask)
+        write_arrays(self.means, self.means_key, **means._asdict() | {"t_r": means.t_r or 0})
+        return means
+
+
+def table_path(run: Run, output_dir: Path, added_entities: dict[str, str]) -> Path:
+    """Name a run's table after its source, with the atlas's entities and the analysis label."""
+    own = {"sub": run.entities["sub"]} | shared_entities([run.entities])
+    # A table of runs may label them with any text.
+    entities = {key: as_label(value) for key, value in own.items()} | added_entities
+    folders = [f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities]
+    return output_dir.joinpath(*folders, "func", format_name(entities, "timeseries", ".tsv"))
+
+
+def make_recipe(
+    run: Run, table: Path, root: Path, parcellation: Parcellation, settings: Settings
+) -> Recipe:
+    """Describe a run's inputs and settings as they are now."""
+    # Named after the image's desc, so that analyses of any label share its means.
+    desc = run.entities.get("desc", "preproc")
+    stem = re.sub(r"(_desc-[^_]+)?_timeseries$", f"_desc-{desc}", table.stem)
+    means, stamps = binary_path(table, f"{stem}_means"), binary_path(table, f"{stem}_stamps")
+
+    images = _image_fingerprints(list(filter(None, [*run.files, run.mask])), stamps)
+    tables = filter(None, [run.confounds, run.confounds_sidecar, run.outliers, run.events])
+    fingerprints = images | {path: _fingerprint(path) for path in tables}
+    files = {
+        Path(os.path.relpath(path, root)).as_posix(): mark for path, mark in fingerprints.items()
+    }
+    atlas = {
+        "Space": parcellation.space,
+        "Source": parcellation.source,
+        "Checksum": parcellation.checksum,
+        "TableChecksum": parcellation.table_checksum,
+    }
+    table_key = {
+        "Recipe": RECIPE,
+        "Settings": settings.as_json(),
+        "Atlas": atlas,
+        "Inputs": {"Files": files, "SidecarRepetitionTime": run.t_r}
+        | ({"StartTime": run.start_time} if run.events else {}),
+    }
+    means_key = {"Averaging": RECIPE["Averaging"], "Atlas": atlas, "Images": list(images.values())}
+    return Recipe(run, table, table_key, means, means_key)
+
+
+def _image_fingerprints(images: list[Path], stamps: Path) -> dict[Path, str]:
+    """Recall the fingerprints, so as to open no image, while the file system shows no change."""
+    key = None
+    with suppress(OSError):  # taking the fingerprint names the file
+        key = [[s.st_size, s.st_mtime_ns, s.st_ctime_ns] for s in map(Path.stat, images)]
+    if stored := read_arrays(stamps, key):
+        return dict(zip(images, stored["fingerprints"].tolist(), strict=True))
+    fingerprints = {path: _fingerprint(path) for path in images}
+    with suppress(InputError):  # a cache that is up to date may be read-only
+        write_arrays(stamps, key, fingerprints=list(fingerprints.values()))
+    return fingerprints
+
+
+def _fingerprint(path: Path) -> str:
+    """Take the size, the time and both ends of a file. A gzip file ends in a checksum of it all."""
+    try:
+        with path.open("rb") as file:
+            status = os.fstat(file.fileno())
+            ends = file.read(_SAMPLED_BYTES)
+            file.seek(max(0, status.st_size - _SAMPLED_BYTES))
+            ends += file.read(_SAMPLED_BYTES)
+    except OSError as error:
+        raise InputError(f"Could not read {path}: {error.strerror}. Check that file.") from error
+    return f"{status.st_size}:{status.st_mtime_ns}:{hashlib.sha256(ends).hexdigest()[:16]}"
+
+
+# The binary side of the cache: arrays kept under a key that says what they were made from.
+#
+# They only save time. A file that is missing, damaged, in another format or under another key is
+# as good as none.
+
+
+def binary_path(table: Path, name: str) -> Path:
+    """Place a file in a hidden folder beside a table, where BIDS tools and patterns pass it by."""
+    return table.parent / ".cache" / f"{name}.npz"
+
+
+def read_arrays(path: Path, key: Any) -> dict[str, np.ndarray] | None:
+    """Give the arrays that were written under this key."""
+    # The failures of zipfile and numpy share no base class.
+    with suppress(Exception), ZipFile(path) as archive:
+        # Unlike np.load, reading each member whole checks it against its CRC.
+        stored = {Path(n).stem: np.load(BytesIO(archive.read(n))) for n in archive.namelist()}
+        if stored["version"] == BINARY_VERSION and json.loads(stored["key"].item()) == key:
+            return stored
+    return None
+
+
+def write_arrays(path: Path, key: Any, **arrays: Any) -> None:
+    """Write arrays under a key of plain JSON values."""
+    with atomic_path(path) as temporary:
+        np.savez(temporary, version=BINARY_VERSION, key=json.dumps(key), **arrays)
+
+
+# The cached series of a run: a TSV file, its values in binary, and a sidecar.
+#
+# The sidecar is removed first and written last, and holds the table's checksum. So after a kill, or
+# a race between jobs, a table is either vouched for or extracted again.
+
+
+def _has(*keys: str) -> Callable[[Any], bool]:
+    return lambda value: isinstance(value, dict) and value.keys() >= set(keys)
+
+
+def _lists(*kinds: type) -> Callable[[Any], bool]:
+    return lambda value: isinstance(value, list) and set(map(type, value)) <= set(kinds)
+
+
+# The first format has no checksum of its own, so its values are checked one by one.
+_FORMS: dict[str, Callable[[Any], bool]] = {
+    "Settings": _has("denoise_strategy", "confounds", "standardize"),
+    "Atlas": _has("Space", "Source", "Checksum"),
+    "Inputs": lambda value: (
+        _has("Files", "SidecarRepetitionTime")(value)
+        and _has()(value["Files"])
+        and bool(value["Files"])
+    ),
+    "Confounds": _lists(str),
+    "Warnings": _lists(str),
+    "Coverage": lambda value: _lists(int, float)(value) and bool(value),
+    "MeanFramewiseDisplacement": lambda value: value is None or type(value) in (int, float),
+    "RepetitionTime": lambda value: value is None or (type(value) in (int, float) and value > 0),
+}
+
+
+class NewerFormatError(InputError):
+    """A later release wrote the file, so it is neither read nor overwritten."""
+
+
+@dataclass(frozen=True)
+class CachedRun:
+    """A cached table and its sidecar. The values stay on disk until they are asked for."""
+
+    path: Path
+    sidecar: dict[str, Any]
+    is_verified: bool = False  # whether this job has seen that the table is the sidecar's
+
+    @property
+    def labels(self) -> list[str]:
+        """The parcels' names."""
+        header = next(csv.reader(io.StringIO(self.text()), delimiter="\t"))
+        return [restore_text(name) for name in header]
+
+    def text(self) -> str:
+        """Read the table, provided that it is the one which the sidecar describes."""
+        with contextlib.suppress(OSError):
+            content = self.path.read_bytes()
+            if b"\r" in content:  # as git on Windows leaves it
+                content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+            if hashlib.sha256(content).hexdigest() == self.sidecar["SeriesChecksum"]:
+                return content.decode()
+        raise InputError(
+            f"{self.path} has changed since it was extracted. Run the participant level again. "
+            "Jobs that share a folder with different settings each need an --analysis-label."
+        )
+
+    def binary(self) -> dict[str, np.ndarray] | None:
+        """Read the table's binary copy, which spares parsing it."""
+        return read_arrays(binary_path(self.path, self.path.stem), self.sidecar["SeriesChecksum"])
+
+    def values(self) -> np.ndarray:
+        """Read the series, of shape (n_times, n_parcels), with NaN for ``n/a``."""
+        if not self.is_verified:
+            self.text()
+        if binary := self.binary():
+            return binary["values"]
+        text = self.text()
+        n_volumes = sum(1 for _ in csv.reader(io.StringIO(text), delimiter="\t")) - 1
+        return _parse(text, n_volumes)
+
+    def series(self, run: Run) -> RunSeries:
+        """Describe the run for `build_cohort`."""
+        mean_fd = self.sidecar["MeanFramewiseDisplacement"]
+        return RunSeries(
+            subject=run.subject if run.is_listed else str(self.sidecar.get("Subject", run.subject)),
+            run=run.label,
+            source=self.path.name,
+            load=self.values,
+            t_r=self.sidecar.get("RepetitionTime"),
+            mean_fd=np.nan if mean_fd is None else mean_fd,
+            min_coverage=float(np.min(self.sidecar["Coverage"])),
+            session=run.entities.get("ses"),
+            scale=self.sidecar["Scale"],
+        )
+
+
+def read_cached_run(path: Path) -> CachedRun | None:
+    """Open a table of ours by its sidecar, or give None for any other file."""
+    try:
+        sidecar = read_json(path.with_suffix(".json"))
+    except InputError:
+        return None
+    version = sidecar.get(SERIES_VERSION_KEY)
+    if version is None:
+        return None
+    if isinstance(version, int | float) and version > FORMAT_VERSION:
+        raise NewerFormatError(
+            f"{path} is in format {version}, and funfmc-neuro {__version__} reads up to "
+            f"{FORMAT_VERSION}. Upgrade funfmc-neuro, or extract into another folder."
+        )
+    try:
+        return CachedRun(path, _checked(sidecar))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{path.with_suffix('.json')} is damaged: {error}. Run the participant level again."
+        ) from error
+
+
+def _checked(sidecar: dict[str, Any]) -> dict[str, Any]:
+    """Check a sidecar, and give it in today's format, with arrays in place of long lists."""
+    if sidecar[SERIES_VERSION_KEY] == 1:
+        sidecar = sidecar | _IMPLIED_BY_FORMAT_1
+    elif sidecar.get("SidecarChecksum") != _sidecar_checksum(sidecar):
+        raise ValueError("it has changed since it was written")
+    if missing := [key for key in _REQUIRED_KEYS if key not in sidecar]:
+        raise ValueError(f"it lacks {missing[0]}")
+    if wrong := [key for key, is_right in _FORMS.items() if not is_right(sidecar.get(key))]:
+        raise ValueError(f"its {wrong[0]} is not as it was written")
+    return sidecar | {k: np.array(sidecar[k], float) for k in ("Coverage", "Scale") if sidecar[k]}
+
+
+def read_if_fresh(recipe: Recipe) -> CachedRun | None:
+    """Give the cached run if it is complete and was made by this recipe."""
+    try:
+        cached = read_cached_run(recipe.table)
+        if cached and all(cached.sidecar[key] == value for key, value in recipe.table_key.items()):
+            return replace(cached, is_verified=True) if cached.text() and cached.binary() else None
+    except NewerFormatError:
+        raise
+    except InputError:
+        pass
+    return None
+
+
+def write_cached_run(recipe: Recipe, extracted: Extracted, names: Sequence[str]) -> CachedRun:
+    """Write a run's table and its binary copy, and then its sidecar."""
+    header = io.StringIO()
+    csv.writer(header, delimiter="\t", lineterminator="\n").writerow(map(protect_text, names))
+    row = "\t".join(["%.9g"] * len(names)) + "\n"
+    body = "".join(row % tuple(values) for values in extracted.values.tolist())
+    text = header.getvalue() + body.replace("nan", "n/a")
+
+    sidecar = {
+        SERIES_VERSION_KEY: FORMAT_VERSION,
+        **({"RepetitionTime": extracted.t_r} if extracted.t_r else {}),
+        **({"Subject": recipe.run.subject} if recipe.run.is_listed else {}),
+        "NumberOfVolumes": len(extracted.values),
+        "CensoredVolumes": np.flatnonzero(extracted.censored).tolist(),
+        "MeanFramewiseDisplacement": extracted.mean_fd,
+        "Confounds": extracted.regressors,
+        "NumberOfConfounds": len(extracted.regressors),
+        "Warnings": extracted.warnings,
+        **recipe.table_key,
+        "SeriesChecksum": _checksum(text),
+        "Coverage": extracted.coverage.round(4).tolist(),
+        "Scale": [None if np.isnan(scale) else scale for scale in extracted.scale.tolist()],
+    }
+    sidecar["SidecarChecksum"] = _sidecar_checksum(sidecar)
+    path, values = recipe.table, _parse(text, len(extracted.values))  # as the table rounds them
+    with contextlib.suppress(OSError):  # the write below reports a folder that cannot be changed
+        path.with_suffix(".json").unlink()
+    write_text(path, text)
+    write_arrays(binary_path(path, path.stem), sidecar["SeriesChecksum"], values=values)
+    write_json(path.with_suffix(".json"), sidecar)
+    return CachedRun(path, _checked(sidecar), is_verified=True)
+
+
+def cached_provenance(runs: Sequence[CachedRun]) -> Provenance:
+    """Describe how these runs were made, for `Cohort.provenance`. They must be made alike."""
+    first = runs[0].sidecar
+    for run in runs:
+        if differing := [k for k in ("Settings", "Atlas", "Recipe") if run.sidecar[k] != first[k]]:
+            raise InputError(
+                f"{runs[0].path} and {run.path} differ in their {differing[0]}. "
+                "Run the participant level again, with the same options for all subjects."
+            )
+    if any(_is_outdated(run.sidecar) for run in runs):
+        warn(
+            f"Another release of funfmc-neuro made {runs[0].path.parent}'s series, and this one "
+            "would give other values. Run the participant level again."
+        )
+    confounds = list(dict.fromkeys(name for run in runs for name in run.sidecar["Confounds"]))
+    notes = sorted({message for run in runs for message in run.sidecar["Warnings"]})
+    if first.get("RepetitionTime") and first["Inputs"]["SidecarRepetitionTime"] is None:
+        notes.append("The repetition time was read from the images' headers.")
+    counts = {len(run.sidecar["Confounds"]) for run in runs}
+    if len(counts) > 1:
+        notes.append(f"Each run had from {min(counts)} to {max(counts)} confound regressors.")
+
+    is_custom = first["Settings"]["confounds"] or f"{MATRIX_COLUMN}1" in confounds
+    strategy = "custom" if is_custom else first["Settings"]["denoise_strategy"]
+    source = parse_name(Path(next(iter(first["Inputs"]["Files"]))).name)
+    if is_denoised(source):
+        is_regressed = any(not name.startswith("event:") for name in confounds)
+        strategy = "custom" if is_regressed else "none"
+        notes.append(f"The desc-{source['desc']} images were already denoised.")
+    entities = shared_entities([parse_name(run.path.name) for run in runs])
+    return Provenance(
+        first["Settings"],
+        denoise_strategy=strategy,
+        confounds=confounds,
+        task=entities.get("task"),
+        space=first["Atlas"]["Space"],
+        entities={k: v for k, v in entities.items() if k not in ("atlas", "seg", "scale")},
+        atlas_source=first["Atlas"]["Source"],
+        atlas_checksum=first["Atlas"]["Checksum"],
+        notes=notes,
+    )
+
+
+def _is_outdated(sidecar: dict[str, Any]) -> bool:
+    """Tell series that today's recipe would change. Most of the first denoising's still hold."""
+    if sidecar["Recipe"] == RECIPE | {"Denoising": 1} and RECIPE["Denoising"] == 2:
+        return "t_comp_cor_" in sidecar["Confounds"]  # A mask's mean, taken for a component.
+    return bool(sidecar["Recipe"] != RECIPE)
+
+
+def _parse(text: str, n_volumes: int) -> np.ndarray:
+    return np.loadtxt(text.replace("n/a", "nan").splitlines()[-n_volumes:], delimiter="\t", ndmin=2)
+
+
+def _sidecar_checksum(sidecar: dict[str, Any]) -> str:
+    """Cover the keys that are read back, so that users may add their own."""
+    read = [sidecar.get(key) for key in (*_REQUIRED_KEYS, "RepetitionTime")]
+    return _checksum(json.dumps(read, sort_keys=True))
+
+
+def _checksum(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()

@@ -1,0 +1,455 @@
+"""Listing a dataset's runs, extracting those that are missing or stale, and loading them."""
+
+import logging
+import os
+import tempfile
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from pathlib import Path
+from statistics import multimode
+from typing import Literal
+
+import pandas as pd
+
+from .. import _defaults
+from .._atlas.atlas import Atlas, warn_of_cortex_alone
+from .._atlas.load import AtlasLike, load_atlas
+from .._cohort.cohort import Cohort, Exclusion
+from .._cohort.provenance import Provenance, as_records
+from .._cohort.run_store import listed
+from .._discovery.bids_folders import describe_pipeline
+from .._discovery.companions import Run
+from .._discovery.runs import Plan, plan_images, require_readable
+from .._discovery.selection import Filters, Labels, Selection
+from .._support.errors import InputError, warn
+from .._support.parallel import map_tasks
+from .assembly import CohortRules
+from .cache import (
+    CachedRun,
+    Recipe,
+    cached_provenance,
+    make_recipe,
+    read_cached_run,
+    read_if_fresh,
+    table_path,
+    write_cached_run,
+)
+from .denoise import check_band
+from .images import holds_only_cortex
+from .parcel_means import Parcellation
+from .steps import Settings, ShortRunError, denoise_run
+
+_log = logging.getLogger(__name__)
+
+_SHORTEST_SHARE = 0.9
+_FAILURES_SHOWN = 10
+
+
+# Extracting the runs of a plan that are missing or stale, side by side.
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What became of a run. It is ``excluded`` if the cohort would have left it out anyway."""
+
+    run: Run
+    status: Literal["cached", "extracted", "excluded", "failed"]
+    cached: CachedRun | None = None
+    message: str = ""
+    too_short: tuple[int, int] | None = None  # volumes acquired and kept, if those were too few
+
+
+def extract_runs(
+    plan: Plan,
+    atlas: Atlas,
+    settings: Settings,
+    output_dir: Path,
+    label: str | None,
+    min_retained: float,
+    n_jobs: int | None,
+    expect_cached: bool = False,
+) -> list[Outcome]:
+    """Bring every run's cached series up to date. One bad run does not stop the others.
+
+    With `expect_cached`, replacing series that were made with other settings gets a warning.
+    """
+    output_dir = output_dir.absolute()
+    if output_dir.resolve() == plan.root.resolve():
+        raise InputError(f"{output_dir} is the input, which is never written to. Choose another.")
+    entities = atlas.entities | ({"desc": label} if label else {})
+    parcellation = Parcellation.from_atlas(atlas.pinned(output_dir), plan.space)
+
+    def look_up(run: Run) -> Outcome | Recipe:
+        table = table_path(run, output_dir, entities)
+        try:
+            require_readable([run])
+            check_band(settings.low_pass or settings.high_pass, run.t_r)
+            recipe = make_recipe(run, table, plan.root, parcellation, settings)
+            return Outcome(run, "cached", cached) if (cached := read_if_fresh(recipe)) else recipe
+        except InputError as error:
+            return Outcome(run, "failed", message=str(error))
+
+    found = list(map(look_up, plan.runs))
+    by_name = {own.run.name: own for own in found if isinstance(own, Outcome)}
+    tasks = [own for own in found if isinstance(own, Recipe)]
+    if expect_cached:
+        _warn_of_other_settings(tasks, settings, output_dir)
+
+    _log.info("%d of %d runs need extracting.", len(tasks), len(plan.runs))
+    extract = partial(_extract_run, parcellation=parcellation, settings=settings)
+    # Inflation, nearly all of a gzipped run's cost, releases the GIL, and threads start at once.
+    gzipped = all(run.entities["extension"] == ".nii.gz" for run in plan.runs)
+    pool: Literal["threads", "processes"] = "threads" if gzipped else "processes"
+    results = map_tasks(extract, tasks, n_jobs=n_jobs, prefer=pool, progress="Extracting")
+    by_name |= {outcome.run.name: outcome for outcome in results}
+
+    outcomes = _excuse_short_runs([by_name[run.name] for run in plan.runs], min_retained)
+    _raise_warnings(outcomes, plan)
+    return outcomes
+
+
+def _warn_of_other_settings(stale: list[Recipe], settings: Settings, output_dir: Path) -> None:
+    """Name each setting by which the series that are about to be replaced were made otherwise."""
+    now = settings.as_json()
+    changes: dict[str, None] = {}
+    n_runs = 0
+    for recipe in stale:
+        with suppress(InputError):  # Extraction mends or reports a damaged sidecar.
+            if cached := read_cached_run(recipe.table):
+                own = [
+                    f"--{key.replace('_', '-')} was {_spelt(value)}, and is now {_spelt(now[key])}"
+                    for key, value in cached.sidecar["Settings"].items()
+                    if now.get(key, value) != value
+                ]
+                changes |= dict.fromkeys(own)
+                n_runs += bool(own)
+    if changes:
+        warn(
+            f"The series of {n_runs} runs in {output_dir.name} were made with other settings, and "
+            f"are replaced: {'; '.join(changes)}. If that was not meant, run again with the "
+            "participant level's options. --analysis-label keeps both."
+        )
+
+
+def _spelt(value: object) -> str:
+    if isinstance(value, bool):
+        return "on" if value else "off"
+    if isinstance(value, list):
+        return " ".join(map(str, value))
+    return "not set" if value is None else str(value)
+
+
+def raise_failures(outcomes: Sequence[Outcome]) -> None:
+    """Raise one error that names the failed runs, if there are any."""
+    failed = [outcome for outcome in outcomes if outcome.status == "failed"]
+    if not failed:
+        return
+    lines = [f"{len(failed)} of {len(outcomes)} runs failed."]
+    lines += [f"  {outcome.run.name}: {outcome.message}" for outcome in failed[:_FAILURES_SHOWN]]
+    if rest := failed[_FAILURES_SHOWN:]:
+        lines.append(f"  Also: {listed((outcome.run.name for outcome in rest), limit=100)}.")
+    lines.append("Mend them and run again, or fit without them with --skip-failed.")
+    raise InputError("\n".join(lines))
+
+
+def _extract_run(recipe: Recipe, parcellation: Parcellation, settings: Settings) -> Outcome:
+    run = recipe.run
+    try:
+        extracted = denoise_run(run, recipe.parcel_means(parcellation), settings)
+        cached = write_cached_run(recipe, extracted, parcellation.names)
+    except ShortRunError as error:
+        return Outcome(run, "failed", None, str(error), (error.n_volumes, error.n_kept))
+    except InputError as error:
+        return Outcome(run, "failed", message=str(error))
+    return Outcome(run, "extracted", cached)
+
+
+def _excuse_short_runs(outcomes: list[Outcome], min_retained: float) -> list[Outcome]:
+    """Exclude, rather than fail, an aborted or mostly censored run that could not be denoised."""
+    lengths = defaultdict(list)
+    for outcome in outcomes:
+        if outcome.cached:
+            lengths[outcome.run.label].append(outcome.cached.sidecar["NumberOfVolumes"])
+    every_length = [length for own in lengths.values() for length in own]
+
+    def excuse(outcome: Outcome) -> Outcome:
+        if outcome.too_short is None:
+            return outcome
+        n_volumes, n_kept = outcome.too_short
+        usual = max(multimode(lengths.get(outcome.run.label, every_length)), default=0)
+        if n_volumes < _SHORTEST_SHARE * usual:
+            reason = f"it has {n_volumes} volumes, under {_SHORTEST_SHARE:.0%} of the usual {usual}"
+        elif n_kept < min_retained * n_volumes:
+            reason = f"it keeps {n_kept} of {n_volumes} volumes, under {min_retained:.0%}"
+        else:
+            return outcome
+        return replace(outcome, status="excluded", message=reason)
+
+    return [excuse(outcome) for outcome in outcomes]
+
+
+def _raise_warnings(outcomes: Sequence[Outcome], plan: Plan) -> None:
+    """Raise each distinct warning once, in this process, whether the runs are new or cached."""
+    runs_by_message = defaultdict(list)
+    for exclusion in plan.exclusions:
+        runs_by_message[f"Left out, as {exclusion.reason}."].append(exclusion.name)
+    for outcome in outcomes:
+        if outcome.status == "excluded":
+            runs_by_message[f"Left out, as {outcome.message}."].append(outcome.run.name)
+        for message in outcome.cached.sidecar["Warnings"] if outcome.cached else []:
+            runs_by_message[message].append(outcome.run.name)
+    for message, names in runs_by_message.items():
+        warn(f"{listed(names, limit=3)}: {message}")
+
+
+# The public doors: list a dataset's runs, and load them as a cohort.
+
+
+def find_runs(
+    root: str | os.PathLike[str],
+    *,
+    task: str | None = None,
+    participants: Labels = None,
+    sessions: Labels = None,
+    runs: Labels = None,
+    space: str | None = None,
+    filters: Filters = None,
+    atlas: AtlasLike = _defaults.ATLAS,
+    denoise_strategy: str = _defaults.DENOISE_STRATEGY,
+) -> pd.DataFrame:
+    """List the images that `load_bids` would use, and why it would not use the rest.
+
+    No image is opened.
+
+    Parameters
+    ----------
+    root : path
+        fMRIPrep's output folder, or a BIDS folder that has it under ``derivatives/``. Or a table
+        with one row for each run: ``subject`` and ``path``, and optionally ``session``, ``run``,
+        ``t_r``, ``space``, ``confounds``, ``mask`` and ``events``.
+    task : str, optional
+        Needed if there are several tasks.
+    participants, sessions, runs : label or list of labels, optional
+        With or without ``sub-``, ``ses-`` and ``run-``. `sessions` is needed if there are several.
+    space : str, optional
+        A space, or a space and a resolution, as in ``"MNI152NLin6Asym:res-2"``. By default the
+        first of MNI152NLin2009cAsym, MNI152NLin6Asym, fsLR and fsaverage that most runs have.
+    filters : dict or path, optional
+        Further entities, as in ``{"acquisition": "mb3"}``, or a filter file in fMRIPrep's form.
+        ``None`` as a value asks for names without that entity, and ``"*"`` for names with it.
+    atlas : str, path or Atlas, default="Schaefer200-17"
+        Decides which spaces can be used.
+    denoise_strategy : str, default="simple"
+        Decides whether a run needs a confounds file.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each BOLD image of the selected subjects: ``subject``, ``session``, ``task``,
+        ``run``, ``space``, ``path``, ``confounds``, ``mask``, ``used`` and ``reason``.
+    """
+    selection = Selection(task, participants, sessions, runs, space, filters)
+    return plan_images(root, selection, load_atlas(atlas), Settings(denoise_strategy)).table()
+
+
+def load_bids(
+    root: str | os.PathLike[str],
+    *,
+    task: str | None = None,
+    participants: Labels = None,
+    sessions: Labels = None,
+    runs: Labels = None,
+    space: str | None = None,
+    filters: Filters = None,
+    atlas: AtlasLike = _defaults.ATLAS,
+    denoise_strategy: str = _defaults.DENOISE_STRATEGY,
+    confounds: Sequence[str] | None = None,
+    dummy_scans: int | None = None,
+    fd_thresh: float | None = None,
+    high_pass: float | None = None,
+    low_pass: float | None = None,
+    regress_events: bool = False,
+    standardize: _defaults.Standardize = _defaults.STANDARDIZE,
+    min_coverage: float = _defaults.MIN_COVERAGE,
+    min_retained: float = _defaults.MIN_RETAINED,
+    max_missing: float = _defaults.MAX_MISSING,
+    timing: _defaults.Timing = _defaults.TIMING,
+    split_sessions: bool = False,
+    participants_file: str | os.PathLike[str] | None = None,
+    skip_failed: bool = False,
+    cache_dir: str | os.PathLike[str] | None = None,
+    n_jobs: int | None = 1,
+) -> Cohort:
+    """Load fMRIPrep's output as denoised parcel series.
+
+    Each run is averaged within parcels, censored, filtered, cleared of confounds and standardized.
+    A subject's runs are then joined in time.
+
+    Parameters
+    ----------
+    root, task, participants, sessions, runs, space, filters
+        The runs to load, as in `find_runs`.
+    atlas : str, path or Atlas, default="Schaefer200-17"
+        Anything that `load_atlas` takes or returns.
+    denoise_strategy : {"simple", "simple+gsr", "scrubbing", "compcor", "compcor12", "none"}
+        The confounds to regress out. ``simple``, ``scrubbing`` and ``compcor`` are nilearn's.
+    confounds : list of str, optional
+        Columns to regress out in place of the strategy's. Patterns such as ``"cosine*"`` work.
+    dummy_scans : int, optional
+        Volumes to censor at the start of each run. By default, those that fMRIPrep flagged.
+    fd_thresh : float, optional
+        Censor volumes with a larger framewise displacement, in mm. ``scrubbing`` defaults to 0.5.
+    high_pass, low_pass : float, optional
+        Cut-offs of a zero-phase Butterworth filter, in Hz.
+    regress_events : bool, default=False
+        Also regress out the response to each trial type in the run's ``events.tsv``.
+    standardize : {"zscore", "psc", "none"}, default="zscore"
+        How each parcel of each run is scaled. ``psc`` is per cent of its mean before denoising.
+    min_coverage : float, default=0.5
+        A parcel with a smaller share of usable voxels is missing in that run.
+    min_retained : float, default=0.5
+        A subject with a smaller share of uncensored volumes is excluded.
+    max_missing : float, default=0.05
+        A parcel that is missing in a larger share of the subjects is dropped.
+    timing : {"locked", "free"}, default="locked"
+        ``locked`` takes a time point to be the same moment for everyone, as in a film, and crops
+        runs to one length. ``free`` keeps runs of any length, number and repetition time.
+    split_sessions : bool, default=False
+        Give each person one row for each session, with ``session`` in ``Cohort.participants``.
+    participants_file : path, optional
+        The table for ``Cohort.participants``. By default the dataset's participants.tsv, if any.
+    skip_failed : bool, default=False
+        Go on without the runs that cannot be read, and list them in ``Cohort.exclusions``.
+    cache_dir : path, optional
+        Where to keep each run's parcel means and series, so that another call opens only the images
+        that have changed. The command line's output folder serves.
+    n_jobs : int, default=1
+        Runs to extract at once. -1 uses every core.
+
+    Returns
+    -------
+    Cohort
+        With ``timeseries`` of shape (n_subjects, n_times, n_parcels).
+    """
+    settings = Settings(
+        denoise_strategy=denoise_strategy,
+        confounds=confounds,
+        dummy_scans=dummy_scans,
+        fd_thresh=fd_thresh,
+        high_pass=high_pass,
+        low_pass=low_pass,
+        regress_events=regress_events,
+        standardize=standardize,
+        min_coverage=min_coverage,
+    )
+    selection = Selection(task, participants, sessions, runs, space, filters)
+    rules = CohortRules(min_retained, max_missing, timing=timing, split_sessions=split_sessions)
+    rules = rules.with_table(participants_file)
+    images = ImageDataset(Path(root), load_atlas(atlas), selection, settings, rules, skip_failed)
+    # Going through the cache even without one makes the result the same to the last bit.
+    if cache_dir:
+        return images.cohort(images.update_cache(Path(cache_dir), n_jobs), Path(cache_dir))
+    with tempfile.TemporaryDirectory(prefix="funfmc-") as folder:
+        return images.cohort(images.update_cache(Path(folder), n_jobs))
+
+
+@dataclass(frozen=True)
+class ImageDataset:
+    """A folder of preprocessed images, and the steps from it to a cohort."""
+
+    folder: Path
+    atlas: Atlas
+    selection: Selection = field(default_factory=Selection)
+    settings: Settings = field(default_factory=Settings)
+    rules: CohortRules = field(default_factory=CohortRules)
+    skip_failed: bool = False
+
+    @cached_property
+    def plan(self) -> Plan:
+        """The runs, found without opening an image."""
+        selection = self.rules.widened(self.selection)
+        return plan_images(self.folder, selection, self.atlas, self.settings)
+
+    @property
+    def used_atlas(self) -> Atlas:
+        """The atlas, or only the cortex of a dlabel if any run has no more."""
+        return self._fitted_atlas[0]
+
+    @cached_property
+    def _fitted_atlas(self) -> tuple[Atlas, list[str]]:
+        """The atlas to use, and the notes that say why."""
+        if (cortex := self.atlas.cortex_alone) and (
+            names := [run.name for run in self.plan.runs if holds_only_cortex(run.files[0])]
+        ):
+            cause = f"The images of {listed(names, limit=3)} hold no subcortex"
+            return cortex, [warn_of_cortex_alone(self.atlas, cause)]
+        return self.atlas, []
+
+    def preview(self) -> Plan:
+        """Give the plan, whose account is told as it is made."""
+        return self.plan
+
+    def update_cache(
+        self,
+        folder: Path,
+        n_jobs: int | None = 1,
+        label: str | None = None,
+        expect_cached: bool = False,
+    ) -> list[Outcome]:
+        """Extract the runs whose series in `folder` are missing or stale."""
+        if not self.skip_failed:
+            require_readable(self.plan.runs)
+        atlas, retained = self.used_atlas, self.rules.min_retained
+        return extract_runs(
+            self.plan, atlas, self.settings, folder, label, retained, n_jobs, expect_cached
+        )
+
+    def cohort(self, outcomes: Sequence[Outcome], scratch_dir: Path | None = None) -> Cohort:
+        """Build the cohort from the cached series, recording every run that has none."""
+        cached = [outcome.cached for outcome in outcomes if outcome.cached]
+        if not self.skip_failed or not cached:
+            raise_failures(outcomes)
+        if not cached:
+            raise InputError(
+                f"Every run is excluded: {outcomes[0].run.name} because {outcomes[0].message}. "
+                "Censor less, with a larger --fd-thresh or fewer --dummy-scans."
+            )
+        if failed := [outcome.run.name for outcome in outcomes if outcome.status == "failed"]:
+            warn(f"Going on without the runs that failed: {listed(failed)}.")
+
+        provenance = Provenance(describe_pipeline(self.plan.root) | cached_provenance(cached))
+        provenance["account"] = as_records(self.plan.account)
+        provenance["notes"] = [*provenance.notes, *self._fitted_atlas[1]]
+        if "global_signal" in provenance.confounds:
+            warn(
+                "Global signal regression makes the clusters' factors nearly dependent, which can "
+                "unsettle the loadings. Compare with a fit without it."
+            )
+        return self.rules.build(
+            [outcome.cached.series(outcome.run) for outcome in outcomes if outcome.cached],
+            list(self.used_atlas.parcels["name"]),
+            self.used_atlas,
+            self.settings.standardize,
+            provenance,
+            [*self.plan.exclusions, *_lost_runs(outcomes, self.plan.root)],
+            self.plan.root,
+            scratch_dir,
+        )
+
+
+def _lost_runs(outcomes: Sequence[Outcome], root: Path) -> list[Exclusion]:
+    """Record each run without series, or its subject if that has no other."""
+    present = {outcome.run.subject for outcome in outcomes if outcome.cached}
+    lost = []
+    for outcome in outcomes:
+        run, reason = outcome.run, outcome.message.replace(f"{root}{os.sep}", "")
+        if run.subject not in present:
+            lost.append(
+                Exclusion("subject", run.subject, ": ".join(filter(None, [run.label, reason])))
+            )
+        elif not outcome.cached:
+            lost.append(Exclusion("run", run.name, reason))
+    return lost

@@ -1,0 +1,1 @@
+"""`FunFMC`, and every labelled answer that it gives."""

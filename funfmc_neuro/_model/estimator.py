@@ -1,0 +1,371 @@
+"""The estimator: it checks its input, calls the engine and keeps the answer."""
+
+import logging
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from functools import wraps
+from html import escape
+from typing import Any, Concatenate, Literal, ParamSpec, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from .. import _defaults
+from .._defaults import MethodName
+from .._engine.methods import METHODS
+from .._engine.published import Merge
+from .._support.errors import InputError, NoClustersError, warn
+from .._support.limits import check_memory
+from .._support.parallel import one_blas_thread
+from . import inference as inference_module
+from . import people, regression, storage, tables, theory
+from .diagnostics import about_data, about_fit
+from .inputs import CheckedData, Data, check_data, family_codes, read_data, typical_units, view
+from .options import check_free_timing, check_options, check_sizes, resolve_seed
+from .people import score, subject_loadings, subject_table, subject_time_courses
+from .regression import regress
+from .result import Result
+from .shared_response import shared_response
+from .tables import NewNames, in_words, named, renamed
+
+logger = logging.getLogger(__name__)
+
+Arguments = ParamSpec("Arguments")
+Answer = TypeVar("Answer")
+
+
+def result_of(model: "FunFMC") -> Result:
+    """Give what a fitted model learned."""
+    check_is_fitted(model)
+    return replace(model._result, n_jobs=model.n_jobs)
+
+
+def check_model(model: "FunFMC") -> None:
+    """Refuse a model's options before there are data to fit."""
+    check_options(model.get_params(), FunFMC().get_params())
+
+
+def _on_result(
+    function: Callable[Concatenate[Result, Arguments], Answer],
+) -> Callable[Concatenate["FunFMC", Arguments], Answer]:
+    """Make a method, docstring and all, of a function of the result."""
+
+    @wraps(function)
+    def method(self: "FunFMC", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Answer:
+        with one_blas_thread():
+            return function(result_of(self), *args, **kwargs)
+
+    return method
+
+
+class FunFMC(TransformerMixin, BaseEstimator):
+    """Overlapping clusters of parcels, from the functional factor model X = A Z + E.
+
+    Each subject is one sample of `n_parcels` curves. Curves are centred across subjects, so the
+    clusters describe how people deviate together from the response that they share.
+
+    Parameters
+    ----------
+    method : {"stable", "published"}, default="stable"
+        ``"published"`` is Algorithms 1 and 2 of Mishra, Tan and Hsing (arXiv:2607.13197).
+        ``"stable"`` is this package's own solver for their model, made to replicate on fMRI: the
+        mean of fits to many halves of the subjects.
+    n_clusters : int or "auto", default="auto"
+        ``stable`` only. ``"auto"`` takes the most clusters that all replicate between halves.
+    n_basis : int or "auto", default="auto"
+        Cubic B-splines for each run. ``"auto"`` is 10 for ``published``, and for ``stable`` the
+        fewest that keep 80% of the covariance between parcels. Where the noise is autocorrelated,
+        as in fMRI, ``stable``'s ``"auto"`` whitens the series instead, and a number turns that
+        off. Free timing takes only ``"auto"``.
+    delta : float or "auto", default="auto"
+        ``published`` only. The tolerance δ, in the squared units of the data. ``"auto"`` chooses
+        it by split-half cross-validation.
+    merge : {"union", "intersection"}, default="union"
+        ``published`` only. How overlapping pure sets merge. The paper prints the intersection,
+        which depends on the order of the parcels, and made its tables with the union.
+    max_clusters : int, default=20
+        ``stable`` only. The largest number of clusters tried.
+    purity_tolerance : float, default=0.25
+        ``stable`` only. How much less pure than a cluster's best two a pure parcel may be.
+    n_splits : int, default=10
+        Splits of the subjects into halves. ``stable`` gives every K this many, and 40 or more to
+        any that does not clearly fail.
+    random_state : int, numpy.random.Generator or None, default=0
+        Seeds the bootstraps, the sign flips of `regress`, and the splits of ``published``. The fit
+        of ``stable`` depends on neither the seed nor the order of the subjects.
+    n_jobs : int or None, default=-1
+        Threads. -1 uses every core. Results do not depend on it.
+
+    Attributes
+    ----------
+    loadings_ : ndarray of shape (n_parcels, n_clusters)
+        The unthresholded matrix A. A parcel that the cohort dropped is NaN.
+    n_clusters_ : int
+        K.
+    cluster_names_ : tuple of str
+        Where most of each cluster's weight lies, until `rename_clusters` says better. Tables end
+        with it as ``cluster_name``, and with ``region`` and ``network_name`` in plain words.
+    pure_sets_ : list of ndarray
+        Each cluster's pure parcels, counted from 0.
+    resolutions_ : dict of int to ndarray
+        The loadings at each K that replicates, up to the chosen one. A fit that was given K, and
+        ``published``, have only their own.
+    delta_ : float or None
+        The δ used by ``published``.
+    n_basis_ : int
+        The basis functions used for each run.
+    reproducibility_ : ndarray of shape (n_clusters,)
+        Each cluster's cosine between fits to two halves of the subjects: the mean over splits for
+        ``stable``, and the median for ``published``. It is slightly optimistic where it chose K,
+        and NaN with too few subjects to split.
+    pure_frequency_ : ndarray of shape (n_parcels,)
+        The share of those halves in which each parcel is pure.
+    selection_curve_ : pandas.DataFrame
+        For ``stable``: ``n_clusters``, ``reproducibility`` (the weakest cluster's),
+        ``mean_reproducibility``, ``pure_covariance_z``, ``selected``, ``replicates``, and the
+        reproducibility's ``se`` over ``n_splits``. For ``published``: ``delta``, the median
+        ``loss`` and ``n_clusters`` over splits, and ``n_votes``. Empty if nothing was chosen.
+    diagnostics_ : dict
+        The figures that `diagnostics_table` explains.
+    warnings_ : list of str
+        The warnings of the fit.
+    parcels_ : pandas.DataFrame
+        Each parcel's ``index``, ``name``, ``hemisphere`` and ``network``.
+    atlas_ : Atlas or None
+        The atlas of the data.
+    subjects_ : list of str or None
+        The subjects' IDs, if the data had any.
+    n_subjects_, n_groups_, n_times_, n_features_in_ : int
+        The numbers of subjects, independent groups of them, time points and parcels.
+    feature_names_in_ : ndarray of shape (n_parcels,)
+        The parcels' names, only if the data had any.
+
+    Examples
+    --------
+    >>> from funfmc_neuro.simulation import make_scenario
+    >>> model = FunFMC().fit(make_scenario("overlapping", 100).timeseries)
+    >>> model.loadings_.shape
+    (60, 3)
+    """
+
+    def __init__(
+        self,
+        method: MethodName = _defaults.METHOD,
+        *,
+        n_clusters: int | Literal["auto"] = "auto",
+        n_basis: int | Literal["auto"] = "auto",
+        delta: float | Literal["auto"] = "auto",
+        merge: Merge = "union",
+        max_clusters: int = 20,
+        purity_tolerance: float = 0.25,
+        n_splits: int = 10,
+        random_state: int | np.random.Generator | None = _defaults.RANDOM_STATE,
+        n_jobs: int | None = -1,
+    ) -> None:
+        self.method = method
+        self.n_clusters = n_clusters
+        self.n_basis = n_basis
+        self.delta = delta
+        self.merge = merge
+        self.max_clusters = max_clusters
+        self.purity_tolerance = purity_tolerance
+        self.n_splits = n_splits
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Any, y: None = None, groups: Any = None) -> Self:
+        """Find the clusters. Values are taken as given, and `X` is never changed.
+
+        Parameters
+        ----------
+        X : Cohort, ndarray of shape (n_subjects, n_times, n_parcels), or list
+            A list holds one (n_times, n_parcels) array or data frame for each subject. Scalar
+            data have one time point.
+        y : None
+            Ignored, as in scikit-learn's other unsupervised estimators.
+        groups : array-like of shape (n_subjects,), optional
+            Labels of related subjects, such as families. A group stays on one side of each split,
+            and counts as one sample in standard errors. A Series or a mapping is joined to a
+            cohort by subject ID.
+
+        Returns
+        -------
+        FunFMC
+            The fitted model.
+
+        Raises
+        ------
+        NoClustersError
+            If no cluster replicates (``stable``), or there are no pure parcels (``published``).
+        """
+        for name in [name for name in vars(self) if name.endswith("_") or name == "_result"]:
+            delattr(self, name)
+        check_model(self)
+        options = self.get_params() | {"random_state": resolve_seed(self.random_state)}
+        n_jobs = options.pop("n_jobs")
+        self._keep(fit_result(read_data(X), groups, options, n_jobs))
+        logger.info("Method %s found K = %d.", self.method, self.n_clusters_)
+        return self
+
+    transform = _on_result(people.transform)
+    loadings_table = _on_result(tables.loadings_table)
+    network_table = _on_result(in_words(tables.network_table))
+    cluster_table = _on_result(in_words(tables.cluster_table))
+    membership_table = _on_result(in_words(tables.membership_table))
+    diagnostics_table = _on_result(tables.diagnostics_table)
+    inference = _on_result(in_words(inference_module.inference))
+    network_inference = _on_result(in_words(inference_module.network_inference))
+    laterality_inference = _on_result(in_words(inference_module.laterality_inference))
+    loading_covariance = _on_result(inference_module.loading_covariance)
+    subject_loadings = _on_result(subject_loadings)
+    subject_table = _on_result(subject_table)
+    subject_time_courses = _on_result(subject_time_courses)
+    regress = _on_result(regress)
+    score = _on_result(score)
+    shared_response = _on_result(shared_response)
+    compare_groups = _on_result(in_words(regression.compare_groups))
+    bootstrap = _on_result(in_words(inference_module.bootstrap))
+    recovery_bounds = _on_result(theory.recovery_bounds)
+    factor_kernels = _on_result(theory.factor_kernels)
+    noise_variance = _on_result(theory.noise_variance)
+    save = _on_result(storage.save)
+
+    def rename_clusters(self, names: NewNames) -> Self:
+        """Replace clusters' names in tables and figures. `save` keeps them, and `fit` forgets them.
+
+        Parameters
+        ----------
+        names : dict of int to str, or list of str
+            New names by cluster number, counted from 1, or one for each cluster.
+
+        Returns
+        -------
+        FunFMC
+            This model.
+        """
+        return self._keep(renamed(result_of(self), names))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a model that `save` wrote, in this release or an earlier one.
+
+        Parameters
+        ----------
+        path : path-like
+            The saved model.
+
+        Returns
+        -------
+        FunFMC
+            The fitted model, ready for inference.
+        """
+        result = storage.load(path)
+        return cls(**result.options)._keep(result)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
+        return tags
+
+    def _keep(self, result: Result) -> Self:
+        """Hold the result, and show it under scikit-learn's names."""
+        self._result, fit = named(result), result.fit
+        self.cluster_names_ = self._result.cluster_names
+        self.loadings_ = result.loadings
+        self.n_clusters_ = fit.n_clusters
+        self.pure_sets_ = result.pure_sets
+        self.resolutions_ = {k: result.for_all_parcels(a) for k, a in fit.resolutions.items()}
+        self.resolutions_[fit.n_clusters] = self.loadings_
+        self.delta_ = fit.delta
+        self.n_basis_ = fit.n_basis
+        self.reproducibility_ = fit.reproducibility
+        self.pure_frequency_ = result.for_all_parcels(fit.pure_frequency)
+        self.selection_curve_ = pd.DataFrame(fit.selection)
+        self.diagnostics_ = fit.diagnostics
+        self.warnings_ = result.warnings
+        self.parcels_ = result.parcels
+        self.atlas_ = result.atlas
+        self.subjects_ = result.subjects
+        self.n_subjects_ = len(result.families)
+        self.n_groups_ = result.n_families
+        self.n_times_ = sum(result.run_lengths)
+        self.n_features_in_ = len(result.parcels)
+        if result.named:
+            self.feature_names_in_ = result.parcels["name"].to_numpy(dtype=object)
+        return self
+
+    def _repr_html_(self) -> str:
+        if not hasattr(self, "_result"):
+            return f"<code>{escape(repr(self))}</code> (not fitted)"
+        table = self.cluster_table().drop(columns="pure_parcels").dropna(axis=1, how="all")
+        cautions = "".join(f"<li>{escape(caution)}</li>" for caution in self.warnings_)
+        return (
+            f"<p><b>FunFMC</b>, {self._result.options['method']} method: K = {self.n_clusters_} "
+            f"from {self.n_subjects_} subjects, {self.n_times_} time points and "
+            f"{self.n_features_in_} parcels, with {self.n_basis_} basis functions.</p>"
+            + table.to_html(index=False, float_format="{:.2f}".format, max_rows=20, na_rep="")
+            + (f"<ul>{cautions}</ul>" if cautions else "")
+        )
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        return {"text/plain": repr(self), "text/html": self._repr_html_()}
+
+
+# The steps of a fit: check the data, run the method, and label what it learned.
+
+
+@one_blas_thread()
+def fit_result(data: Data, groups: Any, options: dict[str, Any], n_jobs: int | None) -> Result:
+    """Fit `data` with the estimator's checked `options`, and warn of what deserves less trust."""
+    families = family_codes(groups, data)
+    n_families = int(families.max()) + 1
+    method = METHODS[options["method"]].from_options(options)
+    if not data.is_locked:
+        check_free_timing(options)
+    checked = check_data(data, n_jobs)
+    curves = view(data, checked.curves, on_own_time=not data.is_locked)
+    check_sizes(options, len(families), n_families, max(curves.run_lengths), len(curves.parcels))
+    _refuse_constant_parcels(data, checked)
+    task = f"A fit to series of shape {curves.shape}"
+    check_memory(8 * method.count_values(curves), task, method.memory_remedy)
+
+    curves = curves.centred()
+    # A step between two runs' baselines is no part of a scale, where each is centred on itself.
+    scales = checked.scales if data.is_locked else curves.stack(lambda x, _: x.std(axis=(1, 2)))
+    # These come first, since they may explain why the fit fails.
+    cautions = [warn(caution) for caution in about_data(data, scales, n_families)]
+    try:
+        fit = method.fit(curves, families)
+    except NoClustersError as error:
+        error.selection_curve = pd.DataFrame(error.selection_curve)
+        raise
+    cautions += [warn(caution) for caution in about_fit(fit, method)]
+    return Result(
+        fit=fit,
+        options=options,
+        parcels=data.parcel_table(),
+        named=data.labels is not None,
+        atlas=data.atlas,
+        kept=checked.curves.parcels,
+        subjects=data.subjects,
+        families=families,
+        fingerprints=checked.fingerprints,
+        preparation=data.preparation,
+        run_lengths=curves.run_lengths,
+        is_locked=data.is_locked,
+        units=typical_units(data),
+        warnings=cautions,
+    )
+
+
+def _refuse_constant_parcels(data: Data, checked: CheckedData) -> None:
+    if len(constant := checked.unvarying):
+        raise InputError(
+            f"{len(constant)} parcel(s), such as {data.name_parcel(constant[0])}, are constant "
+            "across subjects, so they have no covariance to cluster. Remove them, or read the "
+            "series with load_timeseries."
+        )

@@ -1,0 +1,310 @@
+"""Reading a formula. It is the user's text, so no part of it is ever run as code."""
+
+import ast
+import difflib
+import keyword
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from itertools import pairwise
+from numbers import Real
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Token
+from formulaic.transforms import poly
+
+from .._cohort.run_store import listed, natural_key
+from .._support.errors import InputError
+
+Numbers = Callable[[pd.DataFrame], Any]
+
+_FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "I": lambda values: values,
+    "abs": np.abs,
+    "center": lambda values: values - values.mean(),
+    "exp": np.exp,
+    "log": np.log,
+    "log10": np.log10,
+    "log1p": np.log1p,
+    "log2": np.log2,
+    "scale": lambda values: (values - values.mean()) / values.std(ddof=1),
+    "sqrt": np.sqrt,
+}
+_OPERATORS: dict[type, Callable[..., np.ndarray]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+}
+_HIGHEST_DEGREE = 5
+
+_LONGEST = 2000
+_MOST_PRODUCTS = 8  # each can double the number of terms
+_EXAMPLE = "Write column names joined by + or *, such as 'age + sex'."
+_QUOTED = r"""'[^']*'|"[^"]*"|`[^`]+`"""
+_ALIAS = re.compile(r"\b_column_\d+_\b")
+
+
+# The factors of a formula: a column, or one of a few transforms of columns.
+
+
+@dataclass(frozen=True)
+class Factor:
+    """Part of a term. Two spellings of one `meaning` are equal."""
+
+    spelling: str = field(compare=False)
+    meaning: str
+    columns: tuple[str, ...]
+    tree: ast.expr = field(compare=False)
+
+    def compute(self, table: pd.DataFrame) -> np.ndarray | pd.Categorical:
+        """Give numbers (n,) or (n, degree), or categories."""
+        return _Reader(self.spelling, list(self.columns)).factor(self.tree)(table)
+
+
+def read_factor(
+    spelling: str, tree: ast.expr, aliases: Mapping[str, str], columns: list[str]
+) -> Factor:
+    """Check a factor's syntax `tree`, in which `aliases` stand for some of the `columns`."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = aliases.get(node.id, node.id)
+    reader = _Reader(spelling, columns)
+    reader.factor(tree)
+    if not reader.used:
+        raise InputError(f"{spelling} names no column.")
+    return Factor(spelling, ast.dump(tree), tuple(reader.used), tree)
+
+
+@dataclass
+class _Reader:
+    """Turns the few kinds of node that are allowed into functions of the table."""
+
+    spelling: str
+    columns: list[str]
+    used: list[str] = field(default_factory=list)
+
+    def factor(self, node: ast.expr) -> Numbers:
+        match _as_call(node):
+            case "C", [ast.Name() as column, *reference] if len(reference) < 2:
+                name, level = self.column(column), self.level(*reference) if reference else None
+                return lambda table: _categories(table[name], level)
+            case "poly", [argument, ast.Constant(int(degree))] if 0 < degree <= _HIGHEST_DEGREE:
+                inner = self.numbers(argument)
+                return lambda table: np.asarray(poly(inner(table), degree, _state={}))
+        if isinstance(node, ast.Name):
+            name = self.column(node)
+            return lambda table: (
+                table[name].to_numpy(float)
+                if _is_numeric(table[name])
+                else _categories(table[name])
+            )
+        return self.numbers(node)
+
+    def numbers(self, node: ast.expr) -> Numbers:
+        match node:
+            case ast.Name():
+                name = self.column(node)
+                return lambda table: _numbers(table[name], self.spelling)
+            case ast.Constant(int(value) | float(value)):
+                return lambda table: np.full(len(table), float(str(value)))
+            case ast.BinOp(left, operator, right) | ast.Compare(left, [operator], [right]):
+                return self.applied(_OPERATORS.get(type(operator)), left, right)
+            case ast.UnaryOp(sign, operand):
+                return self.applied(_OPERATORS.get(type(sign)), operand)
+        function, arguments = _as_call(node)
+        known = _FUNCTIONS.get(function.removeprefix("np.")) if len(arguments) == 1 else None
+        return self.applied(known, *arguments)
+
+    def applied(self, function: Callable[..., np.ndarray] | None, *nodes: ast.expr) -> Numbers:
+        if function is None:
+            raise self.refusal()
+        arguments = [self.numbers(node) for node in nodes]
+        return lambda table: function(*(argument(table) for argument in arguments)).astype(float)
+
+    def level(self, node: ast.expr) -> Any:
+        """Read a reference level, which may also be spelt as for patsy or formulaic."""
+        match _as_call(node):
+            case "Treatment" | "contr.treatment", [inner]:
+                node = inner
+        if not isinstance(node, ast.Constant):
+            raise self.refusal()
+        return node.value
+
+    def column(self, node: ast.Name) -> str:
+        name = node.id
+        if name not in self.columns:
+            folded = {column.casefold(): column for column in self.columns}
+            close = difflib.get_close_matches(name.casefold(), folded, n=1)
+            hint = f"Did you mean {folded[close[0]]!r}?" if close else "Check its spelling."
+            raise InputError(
+                f"there is no column {name!r}, only {listed(self.columns, 30)}. {hint}"
+            )
+        self.used.append(name)
+        return name
+
+    def refusal(self) -> InputError:
+        return InputError(
+            f"{self.spelling} is not allowed, since a formula runs no code. It may use columns, "
+            f"C(column, 'reference'), poly(column, degree up to {_HIGHEST_DEGREE}), and "
+            f"arithmetic within {', '.join(_FUNCTIONS)}."
+        )
+
+
+def _as_call(node: ast.expr) -> tuple[str, list[ast.expr]]:
+    if not isinstance(node, ast.Call):
+        return "", []
+    if any(keyword.arg not in ("base", "degree", "reference") for keyword in node.keywords):
+        return "", []
+    return ast.unparse(node.func), [*node.args, *(keyword.value for keyword in node.keywords)]
+
+
+def _is_numeric(column: pd.Series) -> bool:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    return all(isinstance(value, Real) and not isinstance(value, bool) for value in column)
+
+
+def _numbers(column: pd.Series, spelling: str) -> np.ndarray:
+    if words := [repr(value) for value in column if not isinstance(value, Real | np.bool_)]:
+        raise InputError(
+            f"{spelling} needs numbers, and {column.name!r} holds {listed(words, 3)}. "
+            "Write n/a for a missing value."
+        )
+    return column.to_numpy(float)
+
+
+def _categories(column: pd.Series, reference: Any = None) -> "pd.Categorical[Any]":
+    """Put the `reference` first, and the rest in the column's own order, or else sorted."""
+    labels = [_label(value) for value in column]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = [level for level in map(_label, column.cat.categories) if level in set(labels)]
+    else:
+        levels = sorted(sorted(set(labels)), key=float if _is_numeric(column) else natural_key)
+    if reference is not None:
+        if _label(reference) not in levels:
+            raise InputError(
+                f"{column.name!r} has no level {reference!r}. Choose from {listed(levels)}."
+            )
+        levels.sort(key=lambda level: level != _label(reference))
+    return pd.Categorical(labels, levels)
+
+
+def _label(value: Any) -> str:
+    """Write a code as it was typed, though a gap in its column has made it a float."""
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+# Reading a formula. It is the user's text, so no part of it is ever run as code.
+#
+# formulaic finds the terms. Each factor in them is then computed here, from its syntax tree.
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The right-hand side of a formula. Each term is a product of factors."""
+
+    text: str
+    terms: list[tuple[Factor, ...]]
+
+    @property
+    def factors(self) -> list[Factor]:
+        """The distinct factors."""
+        return list(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that it uses."""
+        return list(dict.fromkeys(name for factor in self.factors for name in factor.columns))
+
+
+def read_formula(text: str, columns: Iterable[str]) -> Formula:
+    """Find the terms of `text`, which may name any of `columns`."""
+    if not isinstance(text, str) or not text.strip() or len(text) > _LONGEST:
+        raise InputError(f"A formula is text of 1 to {_LONGEST} characters. {_EXAMPLE}")
+    try:
+        return Formula(text, _read_terms(text.strip().removeprefix("~"), list(columns)))
+    except InputError as error:
+        raise InputError(f"Formula {text!r}: {error}") from None
+    except Exception:  # The parsers raise all kinds, such as AttributeError for "[)".
+        raise InputError(f"Formula {text!r} cannot be read. {_EXAMPLE}") from None
+
+
+def _read_terms(text: str, columns: list[str]) -> list[tuple[Factor, ...]]:
+    plain, spellings = _hide_odd_names(text, columns)
+    names = {alias: spelling.strip("`") for alias, spelling in spellings.items()}
+    tokens = list(tokenize(plain))
+    _check_operators(tokens)
+    factors: dict[str, Factor] = {}
+    words = []
+    for token in tokens:
+        if token.kind not in (Token.Kind.NAME, Token.Kind.PYTHON):
+            words.append(token.token)
+            continue
+        spelling = _ALIAS.sub(lambda alias: spellings.get(alias[0], alias[0]), token.token)
+        is_name = token.kind is Token.Kind.NAME
+        tree = (
+            ast.Name(token.token) if is_name else ast.parse(token.token.strip(), mode="eval").body
+        )
+        factor = read_factor(spelling, tree, names, columns)
+        key = next((key for key in factors if factors[key] == factor), f"x{len(factors)}")
+        factors.setdefault(key, factor)
+        words.append(key)
+    parsed = formulaic.Formula(" ".join(words))
+    terms = [[factor.expr for factor in term.factors] for term in parsed]
+    if ["1"] not in terms:
+        raise InputError("it removes the intercept, which every test needs. Leave out 0 and -1.")
+    terms.remove(["1"])
+    if not terms or not all(key in factors for term in terms for key in term):
+        raise InputError(f"each term must name a column. {_EXAMPLE}")
+    return [tuple(factors[key] for key in term) for term in terms]
+
+
+def _hide_odd_names(text: str, columns: list[str]) -> tuple[str, dict[str, str]]:
+    """Replace by identifiers the names in backticks, and columns such as ``age-group``."""
+    odd = sorted((name for name in columns if _needs_hiding(name)), key=len, reverse=True)
+    whole_names = [rf"(?<![\w.]){re.escape(name)}(?![\w.(])" for name in odd]
+    spellings: dict[str, str] = {}
+
+    def hide(match: re.Match[str]) -> str:
+        if match[0][0] in "'\"":
+            return match[0]
+        alias = f"_column_{len(spellings)}_"
+        spellings[alias] = match[0]
+        return alias
+
+    return re.sub("|".join([_QUOTED, *whole_names]), hide, text), spellings
+
+
+def _needs_hiding(name: str) -> bool:
+    is_plain = name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
+    return not is_plain and any(map(str.isalpha, name))
+
+
+def _check_operators(tokens: list[Token]) -> None:
+    operators = [token.token for token in tokens if token.kind is Token.Kind.OPERATOR]
+    if any("~" in operator for operator in operators):
+        raise InputError("the loadings are the outcome. Give only what stands after the ~.")
+    if any("|" in operator for operator in operators):
+        raise InputError(
+            "it has no random effects. Leave them out: the errors allow for each person's "
+            "sessions, and for the families that you name."
+        )
+    n_products = operators.count("*")
+    for (before, operator), (_, after) in pairwise(pairwise(token.token for token in tokens)):
+        if operator in ("**", "^"):
+            if before != ")" or after not in ("2", "3"):
+                raise InputError("a power is written inside I(), as in I(age**2).")
+            n_products += 2 * int(after)
+    if n_products > _MOST_PRODUCTS:
+        raise InputError("it has too many interactions. Name those that you want, as in age:sex.")

@@ -1,0 +1,474 @@
+"""How people's clusters relate to their age, diagnosis, session or anything else."""
+
+from dataclasses import dataclass, field, replace
+from html import escape
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from .. import _defaults
+from .._atlas.atlas import Atlas
+from .._cohort.run_store import listed
+from .._engine.intervals import Correction, assess, family_errors, welch_degrees
+from .._engine.least_squares import FlipTest, adjust_flips, flip_p_values, flip_test, sum_squares
+from .._support.errors import InputError, warn
+from .design import RELATED, Design, confounds_left_out, families_of, make_design, variables_of
+from .formula import Formula, read_formula
+from .inference import (
+    add_tests,
+    check_enough_families,
+    check_test_options,
+    check_testable,
+    warn_of_tests,
+)
+from .inputs import came_z_scored, encode_labels, read_data, training_data
+from .people import NOISE_SHARE, People, measure_people
+from .result import Result
+from .tables import add_words, network_members
+
+FRAMES = ("omnibus", "clusters", "networks", "loadings", "connections")
+
+
+# The people's values that a regression explains, each with the labels of its columns.
+
+
+class Outcomes(NamedTuple):
+    """One row of `labels` for each column of `values` (n, tests)."""
+
+    labels: pd.DataFrame
+    values: np.ndarray
+
+
+def outcomes_of(people: People, rows: np.ndarray) -> dict[str, Outcomes]:
+    """Give some rows' values, under the names of the frames that test them."""
+    result = people.result
+    loadings = people.loadings if len(rows) == len(people.loadings) else people.loadings[rows]
+    cells, members = network_members(result)
+    members = members[people.present]
+    cells, members = cells[members.any(axis=0)], members[:, members.any(axis=0)]
+    first, second = np.triu_indices(loadings.shape[2])
+    pairs = pd.DataFrame(
+        {
+            "measure": np.where(first == second, "amplitude", "correlation"),
+            "cluster_a": first + 1,
+            "cluster_b": second + 1,
+        }
+    )
+    return {
+        "networks": Outcomes(
+            result.cluster_numbers.merge(cells, how="cross"),
+            (loadings.mT @ (members / members.sum(axis=0))).reshape(len(rows), -1),
+        ),
+        "loadings": Outcomes(result.loading_rows(people.present), loadings.reshape(len(rows), -1)),
+        "connections": Outcomes(pairs, people.connections[:, first, second][rows]),
+    }
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Regression:
+    """The tests of one formula, from the whole map down to single loadings.
+
+    Each frame has ``term``, spelt as in the formula, and ``p``. Those below the first have ``q``,
+    corrected within each term and frame, and ``significant``. The last three have ``level`` and
+    ``reference``, which are empty for a slope, ``estimate``, ``se``, ``z``, ``df``, ``ci_low``
+    and ``ci_high``. An estimate is the change for one unit, or the level minus the reference.
+
+    Attributes
+    ----------
+    omnibus : pandas.DataFrame
+        Whether each term relates to the loadings at all, with a factor's levels together. Its
+        ``statistic`` is the mean squared z, which is about 1 by chance, and ``p`` is 0.001 or
+        more. ``n_rows`` and ``n_families`` count those used.
+    clusters : pandas.DataFrame
+        The same test in each ``cluster``.
+    networks : pandas.DataFrame
+        The mean loading of each ``cluster``, ``network`` and ``hemisphere``. It has no rows when
+        the parcels have no networks.
+    loadings : pandas.DataFrame
+        The loading of each parcel (``index``, ``name``) and ``cluster``.
+    connections : pandas.DataFrame
+        The ``measure`` of ``cluster_a`` and ``cluster_b``: their correlation, or the amplitude
+        where they are the same.
+    formula : str
+        As it was given.
+    alpha, correction
+        As they were given.
+    subjects : list of str
+        The rows that were used.
+    warnings : list of str
+        Who was left out, and what may confound a term.
+    atlas, parcels, cluster_names
+        The model's.
+    """
+
+    omnibus: pd.DataFrame
+    clusters: pd.DataFrame
+    networks: pd.DataFrame
+    loadings: pd.DataFrame
+    connections: pd.DataFrame
+    formula: str
+    alpha: float
+    correction: Correction
+    subjects: list[str]
+    warnings: list[str]
+    atlas: Atlas | None
+    parcels: pd.DataFrame
+    cluster_names: tuple[str, ...]
+    _design: Design = field(kw_only=True)
+    _outcomes: dict[str, Outcomes] = field(kw_only=True)
+    _people: list[str] = field(kw_only=True)  # each used row's person
+
+    def summary(self) -> pd.DataFrame:
+        """Give each term's omnibus test, and its number of significant rows in each other frame."""
+        table = self.omnibus[["term", "statistic", "p"]].set_index("term")
+        for name in FRAMES[1:]:
+            if len(frame := getattr(self, name)):
+                table[name] = frame.groupby("term")["significant"].sum()
+        return table
+
+    def __repr__(self) -> str:
+        return f"{self._heading()}\n{self.summary().to_string(float_format='{:.3f}'.format)}"
+
+    def _repr_html_(self) -> str:
+        cautions = "".join(f"<li>{escape(caution)}</li>" for caution in self.warnings)
+        table = self.summary().to_html(float_format="{:.3f}".format, border=0)
+        html = f"<p>{escape(self._heading())}</p>{table}<ul>{cautions}</ul>"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
+
+    def _heading(self) -> str:
+        return (
+            f"Regression on {self.formula!r} in {len(self.subjects):,} rows. "
+            f"Counts are of q ≤ {self.alpha:g} ({self.correction})."
+        )
+
+
+def regress(
+    result: Result,
+    X: Any,
+    formula: str,
+    data: pd.DataFrame | None = None,
+    *,
+    groups: Any = None,
+    alpha: float = _defaults.ALPHA,
+    correction: Correction = _defaults.CORRECTION,
+) -> Regression:
+    """Test how people's loadings, amplitudes and correlations depend on some variables.
+
+    Each term is adjusted for all the others. Errors allow for unequal variances, families and
+    repeated sessions. A row that lacks a variable is left out, with a warning.
+
+    Parameters
+    ----------
+    X : Cohort, ndarray of shape (n_subjects, n_times, n_parcels), or list
+        As in `subject_loadings`.
+    formula : str
+        A right-hand side, such as ``"age + sex + C(diagnosis, 'Control')"``. Text columns are
+        factors, and ``C(site)`` makes one of numbers. ``a * b`` adds an interaction. It may also
+        name ``noise_share``, and the loader's ``mean_fd``, ``n_censored`` and ``session``.
+    data : pandas.DataFrame, optional
+        The variables, indexed by subject ID, or in the order of an `X` that has no IDs. Defaults
+        to ``X.participants``.
+    groups : array-like of shape (n_subjects,), optional
+        Families, as in `fit`. Defaults to those of the fit. A person's sessions are always one.
+    alpha, correction
+        As in `inference`.
+
+    Returns
+    -------
+    Regression
+        The data frames ``omnibus``, ``clusters``, ``networks``, ``loadings`` and ``connections``.
+    """
+    check_test_options(alpha, correction)
+    rows = read_data(X, any_lengths=True)
+    table = variables_of(rows, data)
+    parsed = read_formula(formula, dict.fromkeys([*table.columns, NOISE_SHARE]))
+    families = families_of(result, X, rows, groups)
+    return regress_people(measure_people(result, X), parsed, table, families, alpha, correction)
+
+
+def regress_people(
+    people: People,
+    formula: Formula,
+    table: pd.DataFrame,
+    families: np.ndarray,
+    alpha: float = _defaults.ALPHA,
+    correction: Correction = _defaults.CORRECTION,
+) -> Regression:
+    """Do the work of `regress`, for people who are already measured."""
+    if NOISE_SHARE not in table:
+        table = table.assign(**{NOISE_SHARE: people.noise_share})
+    usable = people.usable
+    table = table.iloc[usable]
+    design = make_design(formula, table, families[usable])
+    cautions = [warn(text) for text in confounds_left_out(design, table, people.came_z_scored)]
+    rows = usable[design.rows]
+    outcomes = outcomes_of(people, rows)
+    result = people.result
+    options = _Options(alpha, correction, result.options["random_state"])
+    loadings = outcomes["loadings"].values.reshape(len(rows), *people.loadings.shape[1:])
+    by_cluster = np.ascontiguousarray(np.moveaxis(loadings, 2, 0))  # Every term reads it again.
+    flips = {
+        term: flip_test(design.model, columns, by_cluster, options.seed)
+        for term, columns in design.terms.items()
+    }
+    frames = {
+        name: add_words(result, _coefficients(design, own, options))
+        for name, own in outcomes.items()
+    }
+    subjects = list(design.variables.index)
+    return Regression(
+        _omnibus(design, flips),
+        add_words(result, _clusters(flips, options)),
+        frames["networks"],
+        frames["loadings"],
+        frames["connections"],
+        formula.text,
+        alpha,
+        correction,
+        subjects,
+        design.warnings + cautions,
+        result.atlas,
+        result.parcels,
+        result.cluster_names,
+        _design=design,
+        _outcomes=outcomes,
+        _people=list(np.array(who)[rows]) if (who := people.data.people) else subjects,
+    )
+
+
+@dataclass(frozen=True)
+class _Options:
+    alpha: float
+    correction: Correction
+    seed: int
+
+
+def _omnibus(design: Design, flips: dict[str, FlipTest]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "term": list(flips),
+            "statistic": [test.overall[0] for test in flips.values()],
+            "p": [float(flip_p_values(test.overall)) for test in flips.values()],
+            "n_rows": len(design.rows),
+            "n_families": design.model.families.max() + 1,
+        }
+    )
+
+
+def _clusters(flips: dict[str, FlipTest], options: _Options) -> pd.DataFrame:
+    parts = [
+        pd.DataFrame(
+            {
+                "term": term,
+                "cluster": np.arange(test.by_set.shape[1]) + 1,
+                "statistic": test.by_set[0],
+                "p": flip_p_values(test.by_set),
+                "q": adjust_flips(options.correction, test.by_set),
+            }
+        )
+        for term, test in flips.items()
+    ]
+    table = pd.concat(parts, ignore_index=True)
+    return table.assign(significant=table["q"] <= options.alpha)
+
+
+def _coefficients(design: Design, outcomes: Outcomes, options: _Options) -> pd.DataFrame:
+    """Test each coefficient in each outcome. A term's levels are corrected together."""
+    model, parts = design.model, []
+    residuals = model.residuals(outcomes.values)
+
+    def errors_of(column: int) -> np.ndarray:
+        errors = model.errors(column, residuals)
+        # Only these two ask how the tests are correlated, which takes much memory.
+        is_needed = options.correction in ("max_z", "fdp")
+        return errors if is_needed else np.sqrt(sum_squares(errors))[None]
+
+    for columns in design.terms.values():
+        table = pd.DataFrame([design.coefficients[column] for column in columns])
+        table = table.merge(outcomes.labels, how="cross")
+        estimates = (model.weights[columns] @ outcomes.values).ravel()
+        degrees = np.repeat([model.degrees(column) for column in columns], len(outcomes.labels))
+        errors = np.hstack([errors_of(column) for column in columns])
+        table = table.assign(
+            estimate=estimates, **assess(estimates, errors, degrees, **vars(options))
+        )
+        table.insert(list(table).index("p"), "df", degrees)
+        parts.append(table)
+    return pd.concat(parts, ignore_index=True)
+
+
+# The people behind one row of a regression.
+
+
+class AdjustedValues(NamedTuple):
+    """One value for each row that was used, with the other terms held at their means."""
+
+    frame: str
+    test: pd.Series  # the row of that frame
+    n_candidates: int  # the tests among which it is the strongest
+    variables: pd.DataFrame  # the term's own
+    others: list[str]  # the terms that are adjusted for
+    adjusted: np.ndarray
+    fitted: np.ndarray
+    people: list[str]
+
+
+def people_behind(regression: Regression, row: Any) -> AdjustedValues:
+    """Find the strongest single test that agrees with `row`, and the values that it rests on."""
+    wanted = _as_mapping(row)
+    term = check_term(regression, wanted.get("term"))
+    frame = "loadings"
+    if wanted.keys() & {"measure", "cluster_a", "cluster_b"}:
+        frame = "connections"
+    elif "network" in wanted:
+        frame = "networks"
+    labels, values = regression._outcomes[frame]
+    tests = getattr(regression, frame)
+    tests = tests[tests["term"] == term].reset_index(drop=True)
+    keys = {key: wanted[key] for key in ("level", *labels) if not pd.isna(wanted.get(key))}
+    for key, value in keys.items():
+        tests = tests[tests[key] == value]
+    if tests["p"].isna().all():
+        raise InputError(
+            f"regression.{frame} has no test of {term} with {keys}. Pass one of its rows."
+        )
+    position = tests["p"].idxmin()
+
+    design = regression._design
+    own = values[:, position % len(labels)]
+    columns = design.columns_of(term)
+    others = [name for name in design.terms if not set(design.columns_of(name)) <= set(columns)]
+    held = [column for name in others for column in design.terms[name]]
+    matrix, coefficients = design.model.design, design.model.weights @ own
+    nuisance = (matrix[:, held] - matrix[:, held].mean(axis=0)) @ coefficients[held]
+    return AdjustedValues(
+        frame,
+        tests.loc[position],
+        len(tests),
+        design.variables[columns],
+        others,
+        own - nuisance,
+        matrix @ coefficients - nuisance,
+        regression._people,
+    )
+
+
+def check_term(regression: Regression, term: Any) -> str:
+    """Accept one of the formula's terms, or the only column of one."""
+    design = regression._design
+    if isinstance(term, str) and term in design.terms:
+        return term
+    by_column = [name for name in design.terms if design.columns_of(name) == [term]]
+    if len(by_column) != 1:
+        raise InputError(
+            f"The regression has no term {term!r}. Choose from {listed(design.terms)}."
+        )
+    return by_column[0]
+
+
+def _as_mapping(row: Any) -> dict[str, Any]:
+    if isinstance(row, pd.DataFrame):
+        if len(row) != 1:
+            raise InputError(f"Got {len(row)} rows of results. Pass one, such as frame.iloc[0].")
+        row = row.iloc[0]
+    return {"term": row} if isinstance(row, str) else dict(row)
+
+
+# Differences in the loadings between two groups of subjects.
+
+
+def compare_groups(
+    result: Result,
+    X: Any,
+    labels: Any,
+    alpha: float = _defaults.ALPHA,
+    correction: Correction = _defaults.CORRECTION,
+) -> pd.DataFrame:
+    """Test whether the loadings differ between two groups of subjects.
+
+    Each group is centred and solved on its own, anchored on the model's pure parcels. Where the
+    loader z-scored the runs, that is undone first, so that a noisier group is not found to differ.
+    Families given to `fit` stay together in the errors, even if they span both groups.
+
+    Parameters
+    ----------
+    X : Cohort or array-like of shape (n_subjects, n_times, n_parcels)
+        The data of the fit.
+    labels : array-like of shape (n_subjects,)
+        Two distinct values. A subject with None or NaN is left out, with a warning. A Series
+        or a mapping is joined to a cohort by subject ID.
+    alpha, correction
+        As in `inference`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``index``, ``name``, ``cluster``, the two labels in sorted order as ``first`` and
+        ``second``, ``loading_first``, ``loading_second`` and ``difference`` (first minus
+        second), then the columns of `inference` from ``se`` on, and the groups' sizes
+        ``n_first`` and ``n_second``.
+    """
+    check_testable(result, alpha, correction)
+    fit = result.fit
+    data, curves = training_data(result, X, undo_z_scoring=True)
+    curves = replace(curves, whitening=fit.whitening)
+    codes, distinct = encode_labels(labels, data, "labels", allow_missing=True)
+    sides = _two_sides(codes[curves.subjects], distinct, result.families)
+    if data.series.shape[1] > 2 and came_z_scored(data):
+        _warn_of_unequal_noise(measure_people(result, X).noise_share, codes)
+    estimated = ~fit.is_pure
+    loadings, errors, n_families = [], [], []
+    for rows in sides.values():
+        solved, influence = result.method.solve(curves.centred(rows), result.basis, fit)
+        present, families = np.unique(result.families[rows], return_inverse=True)
+        error = np.zeros((result.n_families, solved[estimated].size))
+        error[present] = family_errors(influence[:, estimated].reshape(len(rows), -1), families)
+        loadings.append(solved[estimated].ravel())
+        errors.append(error)
+        n_families.append(len(present))
+    first, second = sides
+    table = result.loading_rows(estimated).assign(
+        first=first,
+        second=second,
+        loading_first=loadings[0],
+        loading_second=loadings[1],
+        difference=loadings[0] - loadings[1],
+    )
+    differences = errors[0] - errors[1]
+    differences = differences[differences.any(axis=1)]
+    degrees = np.minimum(welch_degrees(errors, n_families), len(differences) - 1)
+    # The bias falls as 1 / n, so it cancels only between groups of one size.
+    imbalance = len(result.families) * (1 / len(sides[first]) - 1 / len(sides[second]))
+    warn_of_tests(result, "group differences", imbalance * fit.bias[estimated].ravel(), differences)
+    table = add_tests(result, table, "difference", differences, alpha, correction, degrees)
+    return table.assign(n_first=len(sides[first]), n_second=len(sides[second]))
+
+
+def _warn_of_unequal_noise(noise_share: np.ndarray, codes: np.ndarray) -> None:
+    first, second = (noise_share[(codes == code) & ~np.isnan(noise_share)] for code in range(2))
+    if stats.ttest_ind(first, second, equal_var=False).pvalue < RELATED:
+        warn(
+            f"The groups differ in their share of noise ({first.mean():.0%} and "
+            f"{second.mean():.0%}), and the series came z-scored, which turns noise into smaller "
+            "loadings. Load series that were not z-scored, or adjust for noise_share with regress."
+        )
+
+
+def _two_sides(
+    codes: np.ndarray, distinct: list[Any], families: np.ndarray
+) -> dict[Any, np.ndarray]:
+    """Give the subjects under each of two labels, in the labels' sorted order."""
+    if len(distinct) != 2:
+        raise InputError(
+            f"labels has {len(distinct)} distinct values, such as {distinct[:5]}, and a comparison "
+            "needs two. Set the label of any other subject to None."
+        )
+    if (codes < 0).any():
+        warn(f"{(codes < 0).sum()} subjects have no label, and are left out of the comparison.")
+    order = sorted(range(2), key=lambda code: (isinstance(distinct[code], str), distinct[code]))
+    sides = {distinct[code]: np.flatnonzero(codes == code) for code in order}
+    for label, rows in sides.items():
+        check_enough_families(families[rows], f"Group {label!r}")
+    return sides

@@ -1,0 +1,99 @@
+"""The result of a fit, whole. It is what is saved, and every table and test is a function of it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from .._atlas.atlas import Atlas
+from .._engine.clusters import Fit
+from .._engine.curves import Basis
+from .._engine.intervals import MIN_FAMILIES_TO_TEST
+from .._engine.method import Method
+from .._engine.methods import METHODS
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The engine's answer with its labels. The arrays of `fit` have the parcels in `kept` alone."""
+
+    fit: Fit
+    options: dict[str, Any]  # as they were at the time of the fit, with an integer random_state
+    parcels: pd.DataFrame
+    named: bool
+    atlas: Atlas | None
+    kept: np.ndarray
+    subjects: list[str] | None
+    families: np.ndarray  # each subject's, coded from 0
+    fingerprints: np.ndarray | None  # of each subject's series; format 1 has none
+    preparation: dict[str, Any]  # how the series were scaled and denoised, as far as is known
+    run_lengths: tuple[int, ...]
+    is_locked: bool  # if not, `run_lengths` is the longest subject's length
+    units: np.ndarray | None  # each parcel's typical standard deviation, where it was divided out
+    warnings: list[str]
+    cluster_names: tuple[str, ...] = ()  # empty only until the estimator takes the result
+    n_jobs: int | None = None  # for whatever reads data again, and never saved
+
+    @property
+    def method(self) -> Method:
+        """The method that made the fit, whatever the estimator has been set to since."""
+        return METHODS[self.options["method"]].from_options(self.options)
+
+    @property
+    def basis(self) -> Basis:
+        """The basis of the fit."""
+        return Basis.for_runs(self.run_lengths, self.fit.n_basis)
+
+    @property
+    def names(self) -> list[str] | None:
+        """The parcels' names, if the data had any."""
+        return list(self.parcels["name"]) if self.named else None
+
+    @property
+    def n_families(self) -> int:
+        """The number of independent samples."""
+        return int(self.families.max()) + 1
+
+    @property
+    def can_test(self) -> bool:
+        """Whether those are enough for standard errors."""
+        return self.n_families >= MIN_FAMILIES_TO_TEST
+
+    @property
+    def test_caveat(self) -> str:
+        """The words, if any, that must travel with the tests."""
+        conditional = "Intervals leave out the search for pure parcels, so they are too narrow."
+        own = self.method.test_caveat(self.fit)
+        return own if self.fit.errors_include_search else f"{conditional} {own}".strip()
+
+    def critical_value(self, alpha: float) -> float:
+        """Give the half-width of an interval, in standard errors."""
+        return float(stats.t.isf(alpha / 2, self.fit.degrees))
+
+    @property
+    def loadings(self) -> np.ndarray:
+        """The loadings of all parcels, NaN for a dropped one."""
+        return self.for_all_parcels(self.fit.loadings)
+
+    @property
+    def pure_sets(self) -> list[np.ndarray]:
+        """Each cluster's pure parcels, among all parcels."""
+        return [self.kept[np.flatnonzero(column)] for column in self.fit.pure.T]
+
+    @property
+    def cluster_numbers(self) -> pd.DataFrame:
+        """The column ``cluster``, from 1, for tables to be crossed with."""
+        return pd.DataFrame({"cluster": np.arange(1, self.fit.n_clusters + 1)})
+
+    def for_all_parcels(self, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
+        """Put back the rows of dropped parcels."""
+        full = np.full((len(self.parcels), *values.shape[1:]), fill, dtype=float)
+        full[self.kept] = values
+        return full
+
+    def loading_rows(self, parcels: np.ndarray | slice = slice(None)) -> pd.DataFrame:
+        """Label the loadings of some kept `parcels`, in the order in which they ravel."""
+        rows = self.parcels.iloc[self.kept[parcels]][["index", "name"]]
+        return rows.merge(self.cluster_numbers, how="cross")

@@ -1,0 +1,159 @@
+"""The saved model: a NumPy archive of plain arrays with one JSON header, and no pickle."""
+
+import json
+import os
+import zipfile
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._atlas.load import atlas_from_arrays, atlas_from_table, atlas_to_arrays
+from .._engine.clusters import Fit, averaging_matrix
+from .._support.errors import InputError, warn
+from .._support.files import atomic_path
+from .._support.limits import check_memory
+from .._version import __version__
+from .diagnostics import LEAVES_OUT_SEARCH
+from .result import Result
+
+FORMAT = "funfmc-neuro model"
+FORMAT_VERSION = 2
+
+_LIKE_LOADINGS = ("pure", "loadings", "unpinned", "anchors", "errors", "bias")
+_FIT_ARRAYS = (*_LIKE_LOADINGS, "factors", "reproducibility", "pure_frequency")
+_FIT_PLAIN = ("n_basis", "delta", "diagnostics", "degrees", "errors_include_search")
+_PLAIN = ("options", "named", "subjects", "is_locked", "warnings")
+
+
+def save(result: Result, path: str | os.PathLike[str]) -> None:
+    """Write the fitted model to a versioned file, with no pickle and no subject's series.
+
+    The file lists the subjects' IDs. The same fit gives the same bytes.
+
+    Parameters
+    ----------
+    path : path-like
+        Where to write, by convention ending in ``.npz``.
+    """
+    fit, parcels = result.fit, result.parcels
+    own = result.atlas if result.atlas and not result.atlas.is_bundled else None
+    own_atlas, geometry = atlas_to_arrays(own) if own else (None, {})
+    header = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "written_by": __version__,
+        "atlas": result.atlas and result.atlas.name,
+        "atlas_source": getattr(result.atlas, "source", "auto"),
+        "own_atlas": own_atlas,
+        "preparation": result.preparation,
+        "parcels": parcels.astype(object).where(parcels.notna(), None).to_dict("list"),
+        "run_lengths": result.run_lengths,
+        "cluster_names": result.cluster_names,
+        **{name: getattr(result, name) for name in _PLAIN},
+        **{name: getattr(fit, name) for name in _FIT_PLAIN},
+    }
+    arrays: dict[str, Any] = {
+        "header": np.frombuffer(json.dumps(header, default=np.generic.item).encode(), np.uint8),
+        "kept": result.kept,
+        "groups": result.families,
+        "fingerprints": result.fingerprints,
+        "units": result.units,
+        **{name: getattr(fit, name) for name in _FIT_ARRAYS},
+        **{f"atlas/{name}": array for name, array in geometry.items()},
+        **{f"selection/{name}": column for name, column in fit.selection.items()},
+        **{f"resolutions/{k}": loadings for k, loadings in fit.resolutions.items()},
+    }
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, **{name: array for name, array in arrays.items() if array is not None})
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read a fit, or say why the file is not one."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            expanded = sum(member.file_size for member in archive.infolist())
+            check_memory(2 * expanded, f"Opening {path}", "Check that it is a saved model.")
+            header = json.loads(_read_array(archive, "header").tobytes())
+            _check_version(header, path)
+            names = [name.removesuffix(".npy") for name in archive.namelist()]
+            arrays = {name: _read_array(archive, name) for name in names}
+        if header["format_version"] == 1:
+            _upgrade_format_1(header, arrays)
+        result = _assemble(header, arrays)
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    except Exception as error:  # a damaged archive can fail in zipfile, zlib, NumPy or here
+        raise InputError(
+            f"{path} is not a saved model, or is damaged ({error}). Give a file that FunFMC.save "
+            "wrote. Parcel series are read by load_timeseries."
+        ) from error
+    if header["format_version"] == 1:
+        warn(f"{path} is from the first release. {LEAVES_OUT_SEARCH}")
+    return result
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(f"{name}.npy") as member:
+        return np.lib.format.read_array(member, allow_pickle=False)
+
+
+def _check_version(header: dict[str, Any], path: object) -> None:
+    if header["format"] != FORMAT:
+        raise ValueError(f"its format is {header['format']!r}")
+    if header["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has model format version {header['format_version']}, from funfmc-neuro "
+            f"{header.get('written_by')}, and this release ({__version__}) reads up to "
+            f"{FORMAT_VERSION}. Upgrade funfmc-neuro."
+        )
+
+
+def _upgrade_format_1(header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Fill in what the first release did not store. Its numbers stay as they are."""
+    header |= {"subjects": None, "atlas_source": "auto", "errors_include_search": False}
+    header |= {"degrees": len(arrays["errors"]) - 1, "is_locked": True}
+    arrays |= {"unpinned": arrays["loadings"], "anchors": averaging_matrix(arrays["pure"])}
+
+
+def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Result:
+    def folder(name: str) -> dict[str, np.ndarray]:
+        return {key[len(name) :]: array for key, array in arrays.items() if key.startswith(name)}
+
+    arrays = dict.fromkeys(["factors", "fingerprints", "units"]) | arrays
+    parcels = pd.DataFrame(
+        {
+            name: [np.nan if cell is None else cell for cell in cells]
+            for name, cells in header["parcels"].items()
+        }
+    )
+    fit = Fit(
+        selection=folder("selection/"),
+        resolutions={int(k): loadings for k, loadings in folder("resolutions/").items()},
+        **{name: arrays[name] for name in _FIT_ARRAYS},
+        **{name: header[name] for name in _FIT_PLAIN},
+    )
+    shapes = {arrays[name].shape[-2:] for name in _LIKE_LOADINGS}
+    kept = arrays["kept"]
+    if shapes != {(len(kept), len(fit.reproducibility))} or kept.max() >= len(parcels):
+        raise ValueError("its arrays disagree in shape")
+    if own_atlas := header.get("own_atlas"):
+        atlas = atlas_from_arrays(own_atlas, folder("atlas/"))
+    else:
+        name = header["atlas"]
+        atlas = name and atlas_from_table(name, parcels, header["atlas_source"])
+    return Result(
+        fit=fit,
+        parcels=parcels,
+        atlas=atlas,
+        kept=kept,
+        families=arrays["groups"],
+        preparation=header.get("preparation", {}),
+        fingerprints=arrays["fingerprints"],
+        units=arrays["units"],
+        run_lengths=tuple(header["run_lengths"]),
+        cluster_names=tuple(header.get("cluster_names", ())),
+        **{name: header[name] for name in _PLAIN},
+    )

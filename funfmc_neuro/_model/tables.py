@@ -1,0 +1,267 @@
+"""A fitted model's results as labelled data frames. Clusters count from 1."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import wraps
+from numbers import Integral
+from typing import Concatenate, ParamSpec
+
+import numpy as np
+import pandas as pd
+
+from .. import _defaults
+from .._atlas.geometry import network_shares
+from .._atlas.naming import name_clusters, spell_network, spell_regions
+from .._engine.intervals import effective_interval, effective_number
+from .._support.errors import InputError
+from .options import is_between
+from .result import Result
+
+_N_LEADING = 3
+_MEANINGS = {
+    "n_clusters": "Number of clusters.",
+    "n_basis": "B-splines for each run.",
+    "prewhitening": "Share of the previous volume taken from each, to whiten the noise.",
+    "delta": "Tolerance δ of Algorithm 1.",
+    "basis_share": "Share of the covariance between parcels that the basis keeps.",
+    "min_reproducibility": "The weakest cluster's typical cosine between halves of the subjects.",
+    "pure_covariance_z": "The weakest pure set's covariance, in standard deviations of what "
+    "independent parcels would give. Choosing K requires 3.5.",
+    "heldout_explained": "Share of one half's squared covariance, within the basis, that a fit to "
+    "the other half predicts.",
+    "n_rows_above_one": "Parcels whose absolute loadings sum above 1. The model assumes none, but "
+    "noise lifts rows that sum to 1 just above it.",
+    "max_row_sum": "The largest sum of one parcel's absolute loadings.",
+    "separation": "ν: how far the factors' own covariances exceed those between them, which the "
+    "model assumes is positive. In traces for stable, in operator norms for published.",
+    "condition_number": "Of the matrix inverted for the loadings: trace C for stable, V for "
+    "published. Large means nearly dependent factors.",
+    "self_product_share": "Share of trace V that is subjects' products with themselves.",
+    "self_product_bias": "The typical bias from those products, in standard errors.",
+}
+
+Arguments = ParamSpec("Arguments")
+NewNames = Mapping[int, str] | Iterable[str]
+
+
+def loadings_table(result: Result) -> pd.DataFrame:
+    """Tabulate the unthresholded loadings, one row for each parcel.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``index``, ``name``, ``hemisphere``, ``network``, ``pure`` (the cluster for which the
+        parcel is pure, or 0) and ``cluster_1`` to ``cluster_K``, NaN for a dropped parcel.
+    """
+    fit = result.fit
+    numbers = np.arange(1, result.fit.n_clusters + 1)
+    pure = result.for_all_parcels(np.abs(fit.pure) @ numbers, fill=0).astype(int)
+    loadings = pd.DataFrame(result.loadings, columns=[f"cluster_{k}" for k in numbers])
+    return pd.concat([result.parcels.assign(pure=pure), loadings], axis=1)
+
+
+def network_table(result: Result) -> pd.DataFrame:
+    """Summarise the signed, unthresholded loadings in each network and hemisphere.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``cluster``, ``network``, ``hemisphere``, ``mean``, ``sd`` (across parcels) and
+        ``n_parcels``. It has no rows when the parcels have no networks.
+    """
+    cells, members = network_members(result)
+    sizes = members.sum(axis=0)
+    loadings = result.fit.loadings
+    means = members.T @ loadings / sizes[:, None]
+    squares = members.T @ np.square(loadings - members @ means)
+    sd = np.sqrt(squares / np.where(sizes > 1, sizes - 1, np.nan)[:, None])
+    return result.cluster_numbers.merge(cells, how="cross").assign(
+        mean=means.T.ravel(), sd=sd.T.ravel(), n_parcels=np.tile(sizes, result.fit.n_clusters)
+    )
+
+
+def cluster_table(result: Result, threshold: float = _defaults.THRESHOLD) -> pd.DataFrame:
+    """Describe each cluster.
+
+    Parameters
+    ----------
+    threshold : float, default=0.1
+        The absolute loading above which a parcel is a member.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``cluster``, ``reproducibility``, ``n_members``, ``n_pure``, ``pure_parcels``,
+        ``leading_networks`` (up to three, by absolute mean loading) and ``laterality``:
+        (L − R) / (L + R) of the members' absolute loadings, from +1 (left) to −1 (right).
+    """
+    members = _members(result, threshold)
+    weights = np.where(members, np.abs(result.loadings), 0)
+    left, right = (weights[result.parcels["hemisphere"].isin([side])].sum(0) for side in "LR")
+    by_network = pd.DataFrame(result.loadings).groupby(result.parcels["network"]).mean()
+    names = result.parcels["name"]
+    return pd.DataFrame(
+        {
+            "cluster": np.arange(1, result.fit.n_clusters + 1),
+            "reproducibility": result.fit.reproducibility,
+            "n_members": members.sum(axis=0),
+            "n_pure": [len(parcels) for parcels in result.pure_sets],
+            "pure_parcels": [", ".join(names.iloc[parcels]) for parcels in result.pure_sets],
+            "leading_networks": [_leading(by_network[k], threshold) for k in by_network],
+            "laterality": (left - right) / np.where(left + right > 0, left + right, np.nan),
+        }
+    )
+
+
+def membership_table(result: Result, threshold: float = _defaults.THRESHOLD) -> pd.DataFrame:
+    """List the clusters that each parcel belongs to, and measure how far it overlaps.
+
+    Parameters
+    ----------
+    threshold : float, default=0.1
+        The absolute loading above which a parcel is a member.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``index``, ``name``, ``hemisphere``, ``network``, ``n_clusters`` (NaN for a dropped
+        parcel), ``clusters`` (such as ``"1, 3"``) and ``pure_frequency``. Then the memberships
+        whose 95% interval lies wholly beyond the threshold: the clusters that it follows
+        (``positive``), those that it moves against (``negative``), and their count,
+        ``n_supported``. Last is a measure with no threshold, ``effective_clusters``: 1 for a parcel
+        with one loading, and 2 for one with two of equal size. ``effective_ci_low`` and
+        ``effective_ci_high`` are its 95% interval.
+    """
+    members = _members(result, threshold)
+    fit = result.fit
+    errors = fit.errors * ~fit.is_pure[:, None]
+    critical = result.critical_value(_defaults.ALPHA) if result.can_test else np.nan
+    is_beyond = np.abs(fit.loadings) - critical * np.linalg.norm(errors, axis=0) > threshold
+    supported = result.for_all_parcels(is_beyond * np.sign(fit.loadings))
+    low, high = result.for_all_parcels(effective_interval(fit.loadings, errors, critical).T).T
+    return result.parcels.assign(
+        n_clusters=np.where(np.isnan(result.loadings[:, 0]), np.nan, members.sum(axis=1)),
+        clusters=_cluster_lists(members),
+        pure_frequency=result.for_all_parcels(fit.pure_frequency),
+        positive=_cluster_lists(supported > 0),
+        negative=_cluster_lists(supported < 0),
+        n_supported=np.abs(supported).sum(axis=1) if result.can_test else np.nan,
+        effective_clusters=effective_number(result.loadings),
+        effective_ci_low=low,
+        effective_ci_high=high,
+    )
+
+
+def _cluster_lists(members: np.ndarray) -> pd.Series:
+    return pd.Series([", ".join(map(str, np.flatnonzero(row) + 1)) or None for row in members])
+
+
+def diagnostics_table(result: Result) -> pd.DataFrame:
+    """Tabulate the settings that the data chose, and how far to trust the fit.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``diagnostic``, ``value`` and ``meaning``.
+    """
+    values = {
+        "n_basis": result.fit.n_basis,
+        "n_clusters": result.fit.n_clusters,
+        "delta": result.fit.delta,
+        "min_reproducibility": result.fit.reproducibility.min(),
+        **result.fit.diagnostics,
+    }
+    rows = [
+        (name, values[name], text)
+        for name, text in _MEANINGS.items()
+        if values.get(name) is not None
+    ]
+    return pd.DataFrame(rows, columns=["diagnostic", "value", "meaning"])
+
+
+def _members(result: Result, threshold: float) -> np.ndarray:
+    if not is_between(threshold, 0, 1):
+        raise InputError(f"threshold must be at least 0 and under 1, got {threshold!r}.")
+    return np.abs(result.for_all_parcels(result.fit.loadings, fill=0)) > threshold
+
+
+def network_members(result: Result) -> tuple[pd.DataFrame, np.ndarray]:
+    """List each network and hemisphere in the atlas's order, and mark its kept parcels."""
+    parcels = result.parcels.iloc[result.kept][["network", "hemisphere"]]
+    network, _ = pd.factorize(parcels["network"])
+    side, sides = pd.factorize(parcels["hemisphere"], sort=True, use_na_sentinel=False)
+    cell = np.where(network < 0, -1, network * len(sides) + side)
+    codes, first = np.unique(cell, return_index=True)
+    cells = parcels.iloc[first[codes >= 0]].reset_index(drop=True)
+    return cells, cell[:, None] == codes[codes >= 0]
+
+
+def _leading(means: pd.Series, threshold: float) -> str | None:
+    strongest = means.abs().nlargest(_N_LEADING)
+    networks = strongest.index[strongest > threshold]
+    return ", ".join(f"{network} ({means[network]:+.2f})" for network in networks) or None
+
+
+# The clusters' names, and the columns that put a table into words.
+
+
+def named(result: Result) -> Result:
+    """Name the clusters after their loadings, unless they have names."""
+    if result.cluster_names:
+        return result
+    networks = network_shares(result.parcels, result.atlas)
+    names = name_clusters(result.loadings, result.parcels, networks)
+    return replace(result, cluster_names=tuple(names))
+
+
+def renamed(result: Result, new: NewNames) -> Result:
+    """Replace the names of some clusters, by their numbers, or of all, in order."""
+    names = dict(enumerate(result.cluster_names, 1))
+    if isinstance(new, Mapping | pd.Series):
+        changes = dict(new.items())
+    else:
+        changes = dict(enumerate([new] if isinstance(new, str) else new, 1))
+        if len(changes) != len(names):
+            raise InputError(
+                f"Got {len(changes)} name(s) for {len(names)} cluster(s). Give one for each, or "
+                "only some by their numbers, as in {2: 'Language'}."
+            )
+    for number, name in changes.items():
+        if not isinstance(number, Integral) or number not in names:
+            raise InputError(
+                f"There is no cluster {number!r} to name {name!r}. Choose from 1 to {len(names)}."
+            )
+        if not isinstance(name, str) or not name.strip():
+            raise InputError(f"The name of cluster {number} is {name!r}. Give some text.")
+        names[int(number)] = " ".join(name.split())
+    listed = list(names.values())
+    if repeated := [name for name in listed if listed.count(name) > 1]:
+        raise InputError(f"Two clusters would be named {repeated[0]!r}. Give each its own name.")
+    return replace(result, cluster_names=tuple(listed))
+
+
+def add_words(result: Result, table: pd.DataFrame) -> pd.DataFrame:
+    """Append ``region``, ``network_name`` and ``cluster_name``, as far as the table has such."""
+    words = {}
+    if "index" in table:
+        regions = dict(zip(result.parcels["index"], spell_regions(result.parcels), strict=True))
+        words["region"] = table["index"].map(regions)
+    if "network" in table:
+        words["network_name"] = table["network"].map(spell_network, na_action="ignore")
+    if "cluster" in table:
+        words["cluster_name"] = table["cluster"].map(dict(enumerate(result.cluster_names, 1)))
+    return table.assign(**words)
+
+
+def in_words(
+    tabulate: Callable[Concatenate[Result, Arguments], pd.DataFrame],
+) -> Callable[Concatenate[Result, Arguments], pd.DataFrame]:
+    """Pass a function's table through `add_words`."""
+
+    @wraps(tabulate)
+    def worded(
+        result: Result, /, *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> pd.DataFrame:
+        return add_words(result, tabulate(result, *args, **kwargs))
+
+    return worded

@@ -1,0 +1,154 @@
+"""Filling the template, and putting the styles, the scripts and their data inside it."""
+
+import base64
+import json
+import zlib
+from collections.abc import Sequence
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+from markupsafe import Markup
+
+from .. import _defaults
+from .._model.maps import credit
+from .._support.files import protect_text
+from .blocks import Charts, Section, interval_name
+from .explorer import describe_brain, describe_parcels, describe_resolutions
+from .methods import write_methods
+from .study import Study, state_answer
+
+# In the order in which they build on each other.
+_SCRIPTS = (
+    "page",
+    "data",
+    "tables",
+    "charts",
+    "layers",
+    "brain",
+    "pictures",
+    "search",
+    "parcels",
+    "explorer",
+    "main",
+)
+
+_INTEGERS = (np.uint8, np.int16, np.int32)
+
+
+def render_page(study: Study, sections: Sequence[Section]) -> str:
+    """Give the whole page."""
+    model, result = study.model, study.result
+    methods = write_methods(model, study.cohort, study.threshold, study.extras)
+    brain = describe_brain(study)
+    tables = {name: table for section in sections for name, table in section.files.items()}
+    blocks = [block for section in sections for block in section.blocks]
+    charts = [chart for block in blocks if isinstance(block, Charts) for chart in block.charts]
+    data = {
+        "credit": credit(model),
+        "threshold": study.threshold,
+        "level": interval_name(_defaults.ALPHA),
+        "caveat": result.test_caveat if result.can_test else "",
+        "brain": brain,
+        "parcels": describe_parcels(study),
+        "resolutions": describe_resolutions(study),
+        "layers": [layer for section in sections for layer in section.layers],
+        "charts": {chart.name: chart for chart in charts},
+        "tables": tables,
+        "bibtex": "\n".join(work.bibtex for work in methods.references),
+    }
+    return _template().render(
+        credit=data["credit"],
+        answer=state_answer(model, study.cohort),
+        warnings=list(dict.fromkeys([*model.warnings_, *study.warnings])),
+        sections=sections,
+        methods=methods,
+        brain=brain,
+        tables=tables,
+        data=pack(data),
+        style=_asset("report.css"),
+        script=Markup("\n").join(_asset(f"scripts/{name}.js") for name in _SCRIPTS),
+    )
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    environment.filters |= {"kind": lambda block: type(block).__name__, "with_code": _with_code}
+    return environment.get_template("report.html")
+
+
+def _asset(name: str) -> Markup:
+    return Markup(files(__package__).joinpath(f"templates/{name}").read_text("utf-8"))
+
+
+def _with_code(text: str) -> Markup:
+    """Set what a message has between backticks as code. A backtick with no partner stays."""
+    parts = text.split("`")
+    if len(parts) % 2 == 0:
+        parts[-2:] = ["`".join(parts[-2:])]
+    forms = Markup("{}"), Markup("<code>{}</code>")
+    return Markup().join(forms[place % 2].format(part) for place, part in enumerate(parts))
+
+
+# The data that the page's scripts read, as one compressed string. ``data.js`` unpacks it.
+#
+# It holds the length of a JSON text in four bytes, that text, and the bytes of its arrays.
+# Being base 64, no name in it can be taken for markup.
+
+
+def pack(content: Any) -> str:
+    """Encode dicts, lists, named tuples, arrays and data frames."""
+    buffer = bytearray()
+    text = json.dumps(_encode(content, buffer), allow_nan=False, separators=(",", ":")).encode()
+    packed = zlib.compress(len(text).to_bytes(4, "little") + text + buffer, level=4)
+    return base64.b64encode(packed).decode()
+
+
+def _encode(item: Any, buffer: bytearray) -> Any:
+    if isinstance(item, pd.DataFrame):
+        item = [_column(str(name), values) for name, values in item.items()]
+    if isinstance(item, np.ndarray | pd.Series):
+        values = _narrowed(np.asarray(item))
+        buffer += values.tobytes()
+        return {"$array": [values.dtype.name, len(buffer) - values.nbytes, len(buffer)]}
+    if hasattr(item, "_asdict"):
+        item = item._asdict()
+    if isinstance(item, dict):
+        return {key: _encode(value, buffer) for key, value in item.items()}
+    if isinstance(item, list | tuple):
+        return [_encode(value, buffer) for value in item]
+    if pd.isna(item):
+        return None
+    return item.item() if isinstance(item, np.generic) else item
+
+
+def _column(name: str, values: pd.Series) -> dict[str, Any]:
+    """Give numbers as they are, and anything else as codes for its cells' text in a TSV."""
+    name = protect_text(name)
+    if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values):
+        is_whole = values.dtype.kind in "iu" and not values.hasnans
+        numbers = values.to_numpy(int) if is_whole else values.to_numpy(float, na_value=np.nan)
+        return {"name": name, "values": numbers}
+    codes, levels = pd.factorize(values)
+    return {"name": name, "values": codes, "levels": [str(protect_text(own)) for own in levels]}
+
+
+def _narrowed(values: np.ndarray) -> np.ndarray:
+    """Choose the smallest type that holds the values, floats to seven digits."""
+    if values.dtype.kind in "biu":
+        low, high = values.min(initial=0), values.max(initial=0)
+        fitting = (
+            own for own in _INTEGERS if np.iinfo(own).min <= low <= high <= np.iinfo(own).max
+        )
+        return values.astype(next(fitting, np.float64))
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    single = np.finfo(np.float32)
+    fits = ((single.tiny < sizes) & (sizes < single.max)).all()  # a p-value may not
+    return values.astype(np.float32 if fits else np.float64)

@@ -1,0 +1,114 @@
+"""Reading JSON, and writing files whole or not at all, with users' text kept as text."""
+
+import hashlib
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_TEMPORARY = ".tmp-"
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+# Writing files whole or not at all, with users' text kept as text.
+
+
+@contextmanager
+def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Give a hidden name to write to, with the same extension, and rename it on success.
+
+    Whatever killed jobs left of the same file is then removed.
+    """
+    path = Path(path)
+    if path.name.startswith(_TEMPORARY):  # a caller further up will rename it
+        yield path
+        return
+    family = f"{_TEMPORARY}{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:12]}-"
+    temporary = path.with_name(f"{family}{uuid.uuid4().hex[:12]}{''.join(path.suffixes[-2:])}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
+        try:
+            temporary.replace(path)
+        except FileNotFoundError:
+            # A job that wrote the same file at the same moment took ours for a leftover.
+            if not path.exists():
+                raise
+        for leftover in path.parent.iterdir():  # A glob would compile a pattern for each file.
+            if leftover.name.startswith(family):
+                _discard(leftover)
+    except OSError as error:
+        raise InputError(
+            f"Could not write {path}: {error.strerror or error}. "
+            "Check the folder's free space and permissions, then run again."
+        ) from error
+    finally:
+        _discard(temporary)
+
+
+def _discard(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()
+
+
+def write_text(path: str | os.PathLike[str], text: str) -> None:
+    """Write UTF-8 text with Unix line endings."""
+    with atomic_path(path) as temporary:
+        # A file's name may hold bytes that are no text in any encoding.
+        temporary.write_text(text, encoding="utf-8", errors="backslashreplace", newline="\n")
+
+
+def write_json(path: str | os.PathLike[str], content: Any) -> None:
+    """Write indented JSON."""
+    write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
+
+
+def write_tsv(path: str | os.PathLike[str], table: "pd.DataFrame") -> None:
+    """Write a BIDS table."""
+    write_text(path, format_tsv(table))
+
+
+def format_tsv(table: "pd.DataFrame") -> str:
+    """Give a BIDS table's text, in which no cell is a spreadsheet formula."""
+    table = table.rename(columns=protect_text)
+    for column in table.select_dtypes(exclude=["number", "bool"]):
+        table[column] = table[column].map(protect_text)
+    return table.to_csv(
+        sep="\t", index=False, na_rep="n/a", float_format="%.9g", lineterminator="\n"
+    )
+
+
+def protect_text(cell: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    if isinstance(cell, str) and cell.lstrip("'").startswith(_FORMULA_STARTS):
+        return "'" + cell
+    return cell
+
+
+def restore_text(cell: str) -> str:
+    """Undo `protect_text`."""
+    return cell[1:] if cell.startswith("'") and protect_text(cell) != cell else cell
+
+
+# Reading the JSON files that lie beside BIDS data.
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Read a JSON object in UTF-8, UTF-16 or UTF-32, naming the file in any failure."""
+    try:
+        content = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"Could not read {path}: {error.strerror}. Check that file.") from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON ({error}). Mend or restore it.") from error
+    if not isinstance(content, dict):
+        raise InputError(f"{path} does not hold a JSON object, {{...}}. Mend or restore it.")
+    return content

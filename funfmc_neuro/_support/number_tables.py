@@ -1,0 +1,194 @@
+"""From cells to numbers: the header, the index column and the decimal mark."""
+
+import logging
+import re
+from itertools import takewhile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from .errors import InputError, warn
+from .text_tables import Rows, as_number, is_missing, is_value, names_in, read_rows
+
+_CLOCK_HEADINGS = re.compile(
+    r"(?i)index|row|t|tr|time.*|vol(ume)?s?|frames?|scans?|seconds|sub-brick"
+)
+_FEW_COLUMNS = 16
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+
+logger = logging.getLogger(__name__)
+
+
+class NumberTable(NamedTuple):
+    """A table's values, NaN where missing, with the header and index column that it had."""
+
+    values: np.ndarray
+    header: list[str] | None
+    row_labels: list[str] | None
+
+
+def read_number_table(path: Path, max_rows: int | None = None) -> NumberTable:
+    """Read a table of numbers, or its start, with or without a header and an index column."""
+    rows = read_rows(path, max_rows)
+    header = rows.cells[0] if _starts_with_header(rows.cells, path) else None
+    start = 0 if header is None else 1
+    body, lines = rows.cells[start:], rows.lines[start:]
+    if not body:
+        raise InputError(f"{path} has a header and no numbers. Check that it was saved completely.")
+
+    index = None
+    if len(body[0]) > 1 and _has_index(body, header):
+        logger.debug("%s: the first column is an index", path.name)
+        index, body = [row[0] for row in body], [row[1:] for row in body]
+        header = header and header[1:]
+        # AFNI's 3dROIstats, for one, has more text before the numbers.
+        while len(body[0]) > 1 and not any(is_value(row[0]) for row in body):
+            body, header = [row[1:] for row in body], header and header[1:]
+    values = _parse(body, lines, path)
+    _check_comma_is_separator(rows, body, header, path)
+    if index is None:
+        _check_empty_rows(rows, values, path)
+    if header is not None and (clock := _clock_column(values, header)) is not None:
+        index = index or [row[clock] for row in body]
+        header, values = header[:clock] + header[clock + 1 :], np.delete(values, clock, axis=1)
+    if header is None and not max_rows:
+        _check_no_lost_header(rows, values.shape[1], path)
+    return NumberTable(values, header, index)
+
+
+def _check_no_lost_header(rows: Rows, n_columns: int, path: Path) -> None:
+    """Warn of a line above the numbers that lists names, though not one for each column."""
+    for line in rows.preamble:
+        for names in names_in(line, n_columns):
+            if n_columns > _FEW_COLUMNS and 0 < abs(len(names) - n_columns) <= n_columns / 4:
+                warn(
+                    f"{path.name} has {n_columns} columns under a line of {len(names)} names, "
+                    "which is taken for a comment. Name each column, there or with --column-names."
+                )
+                return
+
+
+def _starts_with_header(cells: list[list[str]], path: Path) -> bool:
+    first = cells[0]
+    has_row_names = len(cells) > 1 and not is_value(cells[1][0])
+    names = first[1:] if has_row_names or not first[0] else first
+    if has_row_names:  # more columns of text may follow, in a header or not
+        n_leading = sum(1 for _ in takewhile(lambda cell: not is_value(cell), cells[1]))
+        names = first[n_leading:] or names
+    n_text = sum(not is_value(cell) for cell in names)
+    if n_text:
+        # One word among measurements is a damaged first row, which parsing will point at.
+        return 2 * n_text >= len(names) or all(c.isdecimal() or not is_value(c) for c in names)
+    if len(names) < 2 or len(cells) < 2 or not all(map(_is_whole, names)):
+        return False
+    # Distinct whole numbers number the columns, where the rows below are of another kind.
+    numbers = [float(cell.replace(",", ".")) for cell in names]
+    if len(set(numbers)) < len(numbers):
+        return False
+    below = (cell for row in cells[1:20] for cell in row[1:])
+    if any(re.search(r"[.,]\d*[1-9]|[eE]-", cell) and not _is_whole(cell) for cell in below):
+        return len(names) > 3 or numbers == sorted(numbers)
+    return numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
+
+
+def _is_whole(cell: str) -> bool:
+    """Tell a count or a label, also as ``1.000e+00``, the way that NumPy saves it."""
+    if re.fullmatch(r"\d\.\d+e\+0\d", cell):
+        return float(cell).is_integer() and float(cell) < 1e5
+    return re.fullmatch(r"\d+([.,]0+)?", cell) is not None
+
+
+def _has_index(body: list[list[str]], header: list[str] | None) -> bool:
+    """Tell whether the first column names, numbers or times the rows."""
+    first, last = [row[0] for row in body], [row[-1] for row in body]
+    if not any(map(is_value, first)):
+        return True
+    if header is not None and header[0].lower() in ("", "unnamed: 0"):
+        return not any(map(is_missing, first))
+    if header is not None and not is_value(header[0]) and _counts_up(header[1:]):
+        return all(map(_is_whole, first))  # labels, in any order, beside a count of columns
+    return _counts_up(first) and not _counts_up(last)
+
+
+def _counts_up(column: list[str]) -> bool:
+    """Tell evenly spaced times, or row numbers with some left out. No signal resembles either."""
+    try:
+        steps = np.diff([float(cell.replace(",", ".")) for cell in column if is_value(cell)])
+    except ValueError:
+        return False
+    if len(steps) < max(3, len(column) - 1) or not ((steps > 0) & (steps < np.inf)).all():
+        return False
+    is_numbered = len(steps) >= 10 and all(map(str.isdecimal, column))
+    return is_numbered or bool(np.allclose(steps, steps[0], rtol=1e-3, atol=0))
+
+
+def _clock_column(values: np.ndarray, header: list[str]) -> int | None:
+    """Find a rising column with a heading like ``time``, wherever it stands."""
+    for i, name in enumerate(header):
+        if _CLOCK_HEADINGS.fullmatch(name) and (values[1:, i] > values[:-1, i]).all():
+            return i
+    return None
+
+
+def _parse(body: list[list[str]], lines: list[int], path: Path) -> np.ndarray:
+    text = "\t".join(map("\t".join, body))
+    if "," in text:
+        _check_decimal_comma(body, lines, path, has_points="." in text)
+    values = np.empty((len(body), len(body[0])))
+    is_plain = text.isascii() and "_" not in text and "," not in text
+    for i, row in enumerate(body):
+        try:
+            if not is_plain:  # Python would read 1_000 and the digits of other scripts.
+                raise ValueError
+            values[i] = list(map(float, row))
+        except ValueError:
+            values[i] = [_to_number(cell, path, lines[i]) for cell in row]
+    return values
+
+
+def _to_number(cell: str, path: Path, line: int) -> float:
+    if cell.lower().lstrip("+-") in ("inf", "infinity"):
+        return float(cell)
+    if not is_value(cell):
+        raise InputError(
+            f"{path}, line {line}, has {cell[:40]!r} where a number should be. Keep one header "
+            "row and plain numbers, with no thousands separator, and n/a for a missing value."
+        )
+    return as_number(cell)
+
+
+def _check_decimal_comma(
+    body: list[list[str]], lines: list[int], path: Path, has_points: bool
+) -> None:
+    """Refuse commas that may separate thousands."""
+    marked = [(n, c) for n, row in zip(lines, body, strict=True) for c in row if "," in c]
+    if has_points or all(_GROUPED.fullmatch(cell) for _, cell in marked):
+        line, cell = marked[0]
+        raise InputError(
+            f"{path}, line {line}, has {cell[:40]!r}, whose comma may mark decimals or thousands. "
+            "Save the numbers with decimal points and no thousands separator."
+        )
+
+
+def _check_comma_is_separator(
+    rows: Rows, body: list[list[str]], header: list[str] | None, path: Path
+) -> None:
+    """Refuse ``1,25,-3,5``, where commas may be both decimal marks and separators."""
+    if rows.separator != "," or header is not None or len(body[0]) % 2:
+        return
+    pairs = (",".join(row) for row in body)
+    if all(re.fullmatch(r"(-?\d+,\d+,)+", line + ",") for line in pairs):
+        raise InputError(
+            f"{path} holds only whole numbers between commas, which may be decimal commas. "
+            "Separate the columns with tabs or semicolons, or add a header."
+        )
+
+
+def _check_empty_rows(rows: Rows, values: np.ndarray, path: Path) -> None:
+    """Refuse rows of empty cells, unless the file shows another way to write a missing row."""
+    if rows.empty_lines and not np.isnan(values).all(axis=1).any():
+        raise InputError(
+            f"{path}, line {rows.empty_lines[0]}, has only empty cells, so it is either a blank "
+            "row or a censored volume. Delete it, or write n/a in each cell."
+        )

@@ -1,0 +1,1 @@
+"""From other tools' parcel series to a cohort."""

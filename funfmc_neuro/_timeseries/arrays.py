@@ -1,0 +1,204 @@
+"""The subjects of an npz, npy, mat or parcellated CIFTI file."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from nibabel.cifti2 import Cifti2Image, ParcelsAxis, SeriesAxis
+
+from .._cohort.provenance import Finding
+from .._cohort.run_store import RunSeries, check_disk
+from .._discovery.bids_folders import is_image
+from .._discovery.bids_names import PTSERIES, printable
+from .._discovery.companions import Run
+from .._support.errors import InputError
+from .columns import Aligner
+from .matlab import holds_regions, join_regions
+from .numpy_files import open_npy, open_npz
+from .orientation import Axes, find_axes
+from .table import ArrayFile, StoredArray, Table, check_array, fixed_by, reading, real_names
+
+# Parcellated CIFTI series, which name their parcels and their repetition time.
+
+
+def open_ptseries(path: Path) -> ArrayFile:
+    """Open one run, whichever way round its two axes are stored."""
+    with reading(path):
+        image = Cifti2Image.from_filename(path)
+        check_array(path, image.shape, image.get_data_dtype())
+        axes = [image.header.get_axis(i) for i in range(image.ndim)]
+    is_turned = isinstance(axes[0], ParcelsAxis)
+    times, *_, parcels = axes[::-1] if is_turned else axes
+    if len(axes) != 2 or not isinstance(times, SeriesAxis) or not isinstance(parcels, ParcelsAxis):
+        raise InputError(
+            f"{path} does not hold a series of times for each parcel. Give a ptseries, as "
+            "`wb_command -cifti-parcellate` makes of a dtseries."
+        )
+
+    def slices(axis: int) -> Iterator[np.ndarray]:
+        with reading(path):  # Its header is large, so a cohort's are not all kept.
+            values = np.asarray(Cifti2Image.from_filename(path, mmap=False).dataobj)
+        yield values.T if is_turned else values
+
+    details = {"labels": np.array(parcels.name, dtype=str)}
+    if times.unit == "SECOND" and times.step > 0:
+        details["t_r"] = np.array(float(f"{times.step:.6g}"))
+    array = StoredArray((len(times), len(parcels)), slices)
+    return ArrayFile([array], details, fixed_by("CIFTI ptseries", "the series of maps"))
+
+
+def read_ptseries(path: Path) -> Table:
+    """Read a pipeline's run, whose sidecars have been asked for its repetition time."""
+    (array,), details, axis = open_ptseries(path)
+    names = real_names(details["labels"].tolist())
+    return Table(next(array.slices(0)), names, (axis,) if axis else ())
+
+
+# The subjects of an npz, npy or mat file.
+
+
+def _open_mat(path: Path) -> ArrayFile:
+    from .matlab import open_mat
+
+    return open_mat(path)
+
+
+_OPENERS = {"npz": open_npz, "npy": open_npy, "mat": _open_mat, "ptseries": open_ptseries}
+
+
+def array_format(path: Path) -> str | None:
+    """Name a file's format, unless that is text."""
+    if is_image(path.name):
+        raise InputError(
+            f"{path} is an image, not parcel series. Give funfmc-neuro (load_bids in Python) "
+            "fMRIPrep's folder, or a table of runs with the columns subject and path."
+        )
+    name = "ptseries" if path.name.endswith(PTSERIES) else path.suffix[1:].lower()
+    return name if name in _OPENERS else None
+
+
+def array_series(run: Run, aligner: Aligner, is_alone: bool) -> list[RunSeries]:
+    """Give each subject in a file. `run` has the subject and label that the file's name gives."""
+    path, atlas, layout = run.files[0], aligner.atlas, aligner.layout
+    file = _OPENERS[array_format(path) or ""](path)
+    n_labels = file.details["labels"].size if "labels" in file.details else None
+    shape = file.arrays[0].shape if file.arrays else ()
+    n_parcels = n_labels or layout.n_parcels(path, atlas, shape)
+    if holds_regions(path, file, is_alone, n_parcels):
+        file = join_regions(path, file)
+    arrays, details, fixed = file
+    labels, subjects = (_texts(path, key, details.get(key)) for key in ("labels", "subjects"))
+    if is_alone and len(arrays) == 1 and len(arrays[0].shape) == 2 and not fixed:
+        raise InputError(
+            f"{path} has the shape {arrays[0].shape}, which is one subject's series. Give one such "
+            "file for each subject, or one array of (subjects, times, parcels). Scalar data have "
+            "the shape (subjects, 1, parcels)."
+        )
+
+    names = real_names(labels, atlas)
+    n_parcels = n_parcels if labels is None else len(labels)
+    n_subjects = len(subjects) if subjects and len(arrays) == 1 else None
+    readers = []
+    for array in arrays:
+        if fixed:
+            axes = Axes(0, False, fixed)
+        else:
+            known = n_parcels, n_subjects, labels is not None, layout.time_axis
+            axes = find_axes(str(path), array.shape, *known)
+        cursor = _Cursor(array, axes, names)
+        readers += [partial(cursor.read, i) for i in range(cursor.count)]
+    check_disk(path, sum(math.prod(array.shape) for array in arrays))
+
+    if run.is_listed and readers[1:]:
+        raise InputError(
+            f"{path} holds {len(readers)} subjects, and the table of runs gives it to "
+            f"{run.subject}. List files of one run each, or give this one by itself."
+        )
+    if subjects is None and readers[1:]:
+        # Not sub-01: a number that is only a position must never match a row of participants.tsv.
+        subjects = [
+            f"{'subject' if is_alone else run.subject}_{i + 1}" for i in range(len(readers))
+        ]
+        aligner.account.append(_unnamed_people(len(readers), is_alone))
+    subjects = [run.subject] if subjects is None or run.is_listed else subjects
+    if len(subjects) != len(readers):
+        raise InputError(
+            f"{path} names {len(subjects)} subjects, and holds {len(readers)}. Name each once."
+        )
+    t_rs = _repetition_times(path, details.get("t_r"), len(readers))
+    sources = [f"{path} ({subject})" if readers[1:] else str(path) for subject in subjects]
+    return [
+        aligner.series(run, read, subject=subject, source=source, t_r=run.t_r or t_r)
+        for subject, source, read, t_r in zip(subjects, sources, readers, t_rs, strict=True)
+    ]
+
+
+def _unnamed_people(n_people: int, is_alone: bool) -> Finding:
+    if is_alone:
+        decision = f"{n_people:,} people, numbered from subject_1"
+        return Finding("person", decision, "convention", "their order, as the file names none")
+    return Finding(
+        "person",
+        "Files with several subjects and no `subjects` are taken to hold different people",
+        "assumed",
+        "If they are runs of the same people, save `subjects` in each, named like run-1.npz.",
+    )
+
+
+class _Cursor:
+    """Subjects by number from a stream, which is quick when they are asked for in order."""
+
+    def __init__(self, array: StoredArray, axes: Axes, names: list[str] | None) -> None:
+        self.count = array.shape[axes.subjects] if len(array.shape) == 3 else 1
+        self._array, self._axes, self._names = array, axes, names
+        self._slices: Iterator[np.ndarray] = iter(())
+        self._next = self.count
+
+    def read(self, index: int) -> Table:
+        if index < self._next:
+            self._slices, self._next = self._array.slices(self._axes.subjects), 0
+        while self._next <= index:
+            values = next(self._slices)
+            self._next += 1
+        if self._next == self.count:
+            self._slices = iter(())  # Lets go of the file.
+        values = values.T if self._axes.transpose else values
+        return Table(values, self._names, (self._axes.finding,))
+
+
+def _texts(path: Path, key: str, values: np.ndarray | None) -> list[str] | None:
+    if values is None:
+        return None
+    if values.dtype.kind not in "USOiuf" or values.size != max(values.shape, default=1):
+        raise InputError(
+            f"{path} holds {key!r} as {values.dtype} of shape {values.shape}. Give a list of names."
+        )
+    return [_text(value) for value in values.ravel().tolist()]
+
+
+def _text(value: object) -> str:
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    if isinstance(value, float) and value.is_integer():  # MATLAB keeps IDs as doubles.
+        value = int(value)
+    return printable(str(value))
+
+
+def _repetition_times(path: Path, values: np.ndarray | None, n_people: int) -> list[float | None]:
+    if values is None or not values.size:
+        return [None] * n_people
+    if values.dtype.kind in "fiu":
+        if np.isnan(values).all():
+            return [None] * n_people
+        if 0 < values.min() <= values.max() < np.inf:
+            # The 0.8 that was meant, where float32 holds it.
+            if np.ptp(values) <= 1e-3:
+                return [float(str(values.flat[0]))] * n_people
+            if values.size == n_people:
+                return [float(str(value)) for value in values.flat]
+    raise InputError(
+        f"{path} gives t_r as {np.unique(values)[:4].tolist()}. "
+        "Give one repetition time, in seconds, for the whole cohort or for each subject."
+    )

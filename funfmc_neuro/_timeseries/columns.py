@@ -1,0 +1,260 @@
+"""Which parcel each column holds. Names decide, and an order is never guessed."""
+
+import logging
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._atlas.atlas import Atlas, warn_of_cortex_alone, with_extra_parcels
+from .._atlas.schaefer import Schaefer
+from .._atlas.subcortex import match_atlas, resembles_schaefer
+from .._cohort.provenance import Basis, Finding
+from .._cohort.run_store import RunSeries, check_distinct, listed
+from .._discovery.bids_names import PTSERIES
+from .._discovery.companions import Run
+from .._discovery.series_files import DEFAULT_ATLAS, is_symmetric
+from .._support.errors import InputError, warn
+from .options import SeriesOptions
+from .orientation import TURN_REMEDY
+from .table import Table, label_numbers, named_by_file
+
+#: A file may lack this share of an atlas's names, as when a masker drops empty parcels.
+_MAX_ABSENT = 0.1
+
+logger = logging.getLogger(__name__)
+
+
+class Parcels(NamedTuple):
+    """The cohort's columns. Unless `is_named`, they are known by position alone."""
+
+    labels: list[str]
+    atlas: Atlas | None
+    is_named: bool = True
+
+
+class Aligner:
+    """Puts each run's columns in the cohort's order, which the atlas or else the first run gives.
+
+    Another pipeline's Schaefer parcels take our default order, and may have others beside them.
+    """
+
+    parcels: Parcels
+
+    def __init__(
+        self, atlas: Atlas | None, layout: SeriesOptions, is_other_pipeline: bool = False
+    ) -> None:
+        self.atlas, self.layout, self._is_other_pipeline = atlas, layout, is_other_pipeline
+        self.account: list[Finding] = []  # what the files showed as they were read
+        self.notes: list[str] = []
+        self._last: tuple[list[str] | None, np.ndarray] | None = None
+
+    def series(self, run: Run, read: Callable[[], Table], **known: Any) -> RunSeries:
+        """Describe a run that is aligned when it is read, with what else is `known` of it."""
+        known = {"subject": run.subject, "source": str(run.files[0]), "t_r": run.t_r} | known
+        return RunSeries(
+            run=run.label,
+            session=run.entities.get("ses"),
+            load=lambda: self.align(known["source"], named_by_file(run, read())),
+            **known,
+        )
+
+    def align(self, source: str, table: Table) -> np.ndarray:
+        """Reorder a run, with NaN for a parcel that its file lacks."""
+        if is_symmetric(table.values):
+            raise InputError(
+                f"{source} holds a square, symmetric matrix, such as one of correlations, and not "
+                "series over time. Give the series that it was made from."
+            )
+        table = self.layout.apply(source, table)
+        table = table._replace(is_one_atlas=table.is_one_atlas or source.endswith(PTSERIES))
+        self.account += [finding for finding in table.findings if finding not in self.account]
+        if self._last is None:
+            atlas = self.atlas
+            if atlas and _holds_only_cortex(table, atlas):
+                cause = f"{Path(source).name} holds no subcortical parcel of the atlas"
+                self.notes.append(warn_of_cortex_alone(atlas, cause))
+                atlas = atlas.cortex_alone
+            self.parcels = self._parcels_from(table, atlas)
+            self._last = table.names, _find_columns(source, table.names, self.parcels)
+            self.account.append(self._finding(table))
+            self.notes += self._remarks(*self._last)
+        elif self._last[0] != table.names:
+            self._last = table.names, _find_columns(source, table.names, self.parcels)
+        if table.names is None:
+            _check_width(source, table.values.shape, self.parcels)
+            return table.values
+        columns = self._last[1]
+        values = table.values.take(columns, axis=1)
+        return np.where(columns >= 0, values, np.nan) if (columns < 0).any() else values
+
+    def _parcels_from(self, first: Table, given: Atlas | None) -> Parcels:
+        named = None if given or first.names is None else recognise(first.names)
+        if named and self.layout.extra_parcels == "drop" and not first.is_one_atlas:
+            named = Schaefer(named.scale, named.networks)
+        if named and self._is_other_pipeline:
+            named = named.in_order(DEFAULT_ATLAS.networks)
+        if (atlas := given or named) is None:
+            numbered = [f"parcel_{i + 1}" for i in range(first.values.shape[1])]
+            return Parcels(first.names or numbered, None, is_named=first.names is not None)
+        parcels = Parcels(list(atlas.parcels["name"]), atlas)
+        if first.names and self.layout.extra_parcels == "keep":
+            columns = _match(first.names, parcels)
+            if (columns >= 0).any() and (extra := _unmatched(first.names, columns)):
+                atlas = with_extra_parcels(atlas, extra)
+                parcels = Parcels(list(atlas.parcels["name"]), atlas)
+        return parcels
+
+    def _finding(self, first: Table) -> Finding:
+        """Say how the columns came to be known. Numbers alone can't tell Schaefer's two orders."""
+        labels, atlas, _ = self.parcels
+        decision = f"{len(labels):,}, " + (
+            f"those of {atlas.name}" if atlas else "of no known atlas"
+        )
+        if self.layout.positions:
+            decision += ", in the columns that --columns chooses"
+        if first.names is None:
+            evidence = "their order, as they have no names" + " and the atlas was given" * bool(
+                atlas
+            )
+            return Finding("parcels", decision, "convention", f"{evidence} (--column-names)")
+        if atlas and _numbers_for(first.names, atlas) and not set(first.names) & set(labels):
+            basis: Basis = "convention" if atlas.is_bundled else "name"
+            return Finding("parcels", decision, basis, "the labels' numbers that head the columns")
+        return Finding("parcels", decision, *first.named_by)
+
+    def _remarks(self, names: list[str] | None, columns: np.ndarray) -> list[str]:
+        """Say what became of other columns than the atlas's, for the log and the report."""
+        atlas = self.parcels.atlas
+        if names and atlas is None and resembles_schaefer(names):
+            note = (
+                "The parcels' names are not those of a bundled atlas. They resemble Schaefer's: "
+                "give that version with --atlas-file to draw it."
+            )
+            return [warn(note)]
+        if names and atlas and (extra := _unmatched(names, columns)):
+            note = (
+                f"Columns outside {atlas.name} are left out: {listed(extra, limit=3)}. "
+                "To fit them too, give --extra-parcels keep."
+            )
+            (logger.info if self._is_other_pipeline else warn)(note)
+            return [note]
+        return []
+
+
+def recognise(names: Sequence[str]) -> Schaefer | None:
+    """Give the bundled atlas that these names belong to."""
+    match = match_atlas(names, _MAX_ABSENT)
+    return match[0] if match else None
+
+
+def _holds_only_cortex(table: Table, atlas: Atlas) -> bool:
+    """Tell series of a dlabel's cortex, by their names or else by their number."""
+    if (cortex := atlas.cortex_alone) is None:
+        return False
+    counted = list(range(1, len(cortex.parcels) + 1))
+    if table.names is None:
+        return table.values.shape[1] == len(counted)
+    if label_numbers(table.names) == counted:  # They may count columns, and not be labels at all.
+        return True
+    is_held = _match(table.names, Parcels(list(atlas.parcels["name"]), atlas)) >= 0
+    return bool(is_held.any() and not is_held[atlas.is_subcortical].any())
+
+
+def _find_columns(source: str, names: list[str] | None, parcels: Parcels) -> np.ndarray:
+    if parcels.atlas is None and parcels.is_named != (names is not None):
+        this, first = ("no", "does") if names is None else ("its own", "does not")
+        raise InputError(
+            f"{source} has {this} parcel names, and the first file {first}. "
+            "Give every file the same header."
+        )
+    if names is None:
+        return np.arange(len(parcels.labels))
+    check_distinct(names, f"The parcel names of {source}")
+    if "" in names:
+        raise InputError(f"{source} has no name for column {names.index('') + 1}. Name them all.")
+
+    columns = _match(names, parcels)
+    is_absent, unknown = columns < 0, _unmatched(names, columns)
+    is_known_set = parcels.atlas is not None and _by_schaefer_names(names, parcels) is not None
+    if is_known_set:  # Other parcels may stand beside Schaefer's, but no whole part may lack.
+        is_cortex = [resembles_schaefer([label]) for label in parcels.labels]
+        others = is_absent[np.logical_not(is_cortex)]
+        is_foreign = bool(len(others) and others.all())
+    elif isinstance(parcels.atlas, Schaefer) and not label_numbers(names):
+        is_foreign = True  # Its names count only as a whole set.
+    else:
+        is_foreign = bool(unknown) and (parcels.atlas is None or bool(is_absent.any()))
+    if is_foreign or is_absent.mean() > _MAX_ABSENT:
+        raise _mismatch(source, names, unknown, parcels)
+    return columns
+
+
+def _match(names: list[str], parcels: Parcels) -> np.ndarray:
+    """Give each parcel's column, by its name or else by its label's number, or -1."""
+    places = {name: i for i, name in enumerate(names)}
+    columns = np.array([places.get(label, -1) for label in parcels.labels])
+    if parcels.atlas is None:
+        return columns
+    if matched := _by_schaefer_names(names, parcels):
+        ours, theirs = matched
+        columns[ours] = theirs
+    elif (numbers := _numbers_for(names, parcels.atlas)) and len(set(numbers)) == len(numbers):
+        indices = pd.Index(parcels.atlas.parcels["index"])
+        by_number = pd.Index(numbers).get_indexer(indices)
+        is_by_name = (
+            set(names) & set(parcels.labels) and (columns >= 0).sum() >= (by_number >= 0).sum()
+        )
+        columns = columns if is_by_name else by_number
+    return columns
+
+
+def _numbers_for(names: list[str], atlas: Atlas) -> list[int] | None:
+    """Give the labels that names stand for. To an atlas with no names, ``CC200_001`` is one too."""
+    stems = {re.sub(r"\d+$", "", name) for name in names}
+    if len(stems) == 1 and label_numbers(list(atlas.parcels["name"])):
+        return label_numbers([name.removeprefix(min(stems)) for name in names])
+    return label_numbers(names)
+
+
+def _by_schaefer_names(names: list[str], parcels: Parcels) -> tuple[np.ndarray, np.ndarray] | None:
+    """Pair our positions with theirs, so that either order and older names find their place."""
+    ours, theirs = match_atlas(parcels.labels), match_atlas(names, _MAX_ABSENT)
+    if not ours or not theirs or ours[0].scale != theirs[0].scale:
+        return None
+    positions = ours[0].positions_in(theirs[0])
+    return ours[1], np.where(positions >= 0, theirs[1][positions], -1)
+
+
+def _unmatched(names: list[str], columns: np.ndarray) -> list[str]:
+    used = set(columns.tolist())
+    return [name for i, name in enumerate(names) if i not in used]
+
+
+def _check_width(source: str, shape: tuple[int, ...], parcels: Parcels) -> None:
+    if shape[1] != len(parcels.labels):
+        expected = f"{parcels.atlas.name} has" if parcels.atlas else "the first file has"
+        raise InputError(
+            f"{source} has the shape {shape}, so {shape[1]} unnamed parcels where {expected} "
+            f"{len(parcels.labels)}. Give every file the same parcels, or head each column with "
+            f"its name. {TURN_REMEDY}"
+        )
+
+
+def _mismatch(source: str, names: list[str], unknown: list[str], parcels: Parcels) -> InputError:
+    if own := recognise(names):
+        held = f"the parcels of {own.name}"
+    else:
+        held = f"{len(names)} parcels" + (f", among them {unknown[0]!r}" if unknown else "")
+    if parcels.atlas is None:
+        return InputError(
+            f"{source} names {held}, which are not the first file's {len(parcels.labels)}. "
+            "Give every file the same parcels, or their atlas with --atlas-file."
+        )
+    return InputError(
+        f"{source} names {held}, which are not those of {parcels.atlas.name}. "
+        "Give every file the same atlas, and leave out --atlas to use the files' own names."
+    )

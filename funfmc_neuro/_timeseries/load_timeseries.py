@@ -1,0 +1,284 @@
+"""From series files to a cohort."""
+
+import logging
+import math
+import os
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from itertools import compress
+from pathlib import Path
+
+from .. import _defaults
+from .._atlas.atlas import Atlas
+from .._atlas.load import AtlasLike, load_atlas
+from .._cohort.cohort import Cohort
+from .._cohort.provenance import Finding, Provenance, as_records, tell
+from .._cohort.run_store import RunSeries, listed
+from .._discovery.bids_folders import dataset_of
+from .._discovery.bids_names import as_label
+from .._discovery.companions import Run
+from .._discovery.loose_files import count_people, repeated_person
+from .._discovery.runs import Plan, count_runs, plan_series, require_readable
+from .._discovery.selection import Filters, Labels, Selection
+from .._discovery.series_files import is_pipeline_series
+from .._discovery.user_table import is_run_table
+from .._extraction.assembly import CohortRules
+from .._extraction.cache import cached_provenance
+from .._support.errors import InputError, warn
+from .arrays import array_format, array_series
+from .columns import Aligner
+from .options import ColumnNames, Columns, SeriesOptions
+from .orientation import set_clocks
+from .pipelines import cached_series, open_our_own, pipeline_series, warn_of_cropping
+from .text import read_text_run
+
+logger = logging.getLogger(__name__)
+
+
+def load_timeseries(
+    source: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
+    *,
+    atlas: AtlasLike | None = None,
+    standardize: _defaults.Standardize = _defaults.STANDARDIZE,
+    t_r: float | None = None,
+    participants: Labels = None,
+    sessions: Labels = None,
+    task: str | None = None,
+    runs: Labels = None,
+    filters: Filters = None,
+    time_axis: _defaults.TimeAxis | None = None,
+    columns: Columns = None,
+    column_names: ColumnNames = None,
+    extra_parcels: _defaults.ExtraParcels = _defaults.EXTRA_PARCELS,
+    min_retained: float = _defaults.MIN_RETAINED,
+    max_missing: float = _defaults.MAX_MISSING,
+    timing: _defaults.Timing = _defaults.TIMING,
+    split_sessions: bool = False,
+    participants_file: str | os.PathLike[str] | None = None,
+) -> Cohort:
+    """Load parcel series that are already extracted.
+
+    Parameters
+    ----------
+    source : path or list of paths
+        An npz, npy or mat file of shape (n_subjects, n_times, n_parcels); array or text files of
+        shape (n_times, n_parcels), CIFTI ptseries or CONN's files, one for each run; a folder of
+        those, or a table with their ``subject`` and ``path``; or the output folder of XCP-D,
+        giga_connectome, HALFpipe or funfmc-neuro. In npz and mat files the series are named
+        ``timeseries``, and ``labels``, ``subjects`` and ``t_r`` may stand beside them.
+    atlas : str, path or Atlas, optional
+        The atlas, as for `load_atlas`. Named columns are put in its order, and unnamed ones must
+        be in it already. By default a Schaefer atlas is recognised from the names.
+    standardize : {"zscore", "psc", "none"}, default="zscore"
+        How each parcel of each run is scaled over time. ``"psc"`` is percent signal change.
+    t_r : float, optional
+        Repetition time in seconds, for files that do not state it.
+    participants, sessions, task, runs : str or list of str, optional
+        What to keep, by the labels in the files' names, with or without a prefix like ``sub-``.
+    filters : dict or path, optional
+        Further entities of the files' names, as in ``{"reg": "default"}``. See `find_runs`.
+    time_axis : {"rows", "columns"}, optional
+        How time runs in each subject's matrix. By default names, the format or the atlas's size
+        decide, and otherwise it runs down the rows.
+    columns : str or list of int, optional
+        The columns of series to keep, counted from 1, as in ``"1-268"``.
+    column_names : path or list of str, optional
+        Names for unnamed columns: for all of them, or for those in `columns`.
+    extra_parcels : {"drop", "keep"}, default="drop"
+        What becomes of named columns beside a known atlas's, such as the rest of XCP-D's 4S.
+    min_retained : float, default=0.5
+        The share of volumes that a subject must keep after censoring.
+    max_missing : float, default=0.05
+        The share of subjects in which a parcel may be missing. Past it the parcel is dropped, and
+        up to it those subjects are excluded.
+    timing : {"locked", "free"}, default="locked"
+        ``locked`` takes a time point to be the same moment for everyone, as in a film, and crops
+        runs to one length. ``free`` keeps runs of any length, number and repetition time.
+    split_sessions : bool, default=False
+        Give each person one row for each session, with ``session`` in ``Cohort.participants``.
+        Files that each hold a whole cohort are sessions, named after the files.
+    participants_file : path, optional
+        The table for ``Cohort.participants``. By default the dataset's participants.tsv, if any.
+
+    Returns
+    -------
+    Cohort
+        Subjects are in the order of the files, and of the array within a file.
+    """
+    paths = [Path(p) for p in ([source] if isinstance(source, str | os.PathLike) else source)]
+    atlas = None if atlas is None else load_atlas(atlas)
+    selection = Selection(task, participants, sessions, runs, filters=filters)
+    layout = SeriesOptions(time_axis, columns, column_names, extra_parcels)
+    rules = CohortRules(min_retained, max_missing, timing=timing, split_sessions=split_sessions)
+    rules = rules.with_table(participants_file)
+    return SeriesFiles(paths, atlas, selection, rules, standardize, t_r, layout).cohort()
+
+
+@dataclass(frozen=True)
+class SeriesFiles:
+    """Parcel series, as files or folders, and the steps from them to a cohort."""
+
+    paths: Sequence[Path]
+    atlas: Atlas | None = None
+    selection: Selection = field(default_factory=Selection)
+    rules: CohortRules = field(default_factory=CohortRules)
+    standardize: _defaults.Standardize = _defaults.STANDARDIZE
+    t_r: float | None = None
+    layout: SeriesOptions = field(default_factory=SeriesOptions)
+
+    @cached_property
+    def plan(self) -> Plan:
+        """The files to read, found without opening any series."""
+        return plan_series(self.paths, self.rules.widened(self.selection), self.atlas)
+
+    @property
+    def dataset(self) -> Path | None:
+        """The folder that was given, or else that of the pipeline which wrote the files."""
+        if len(self.paths) == 1 and self.paths[0].is_dir():
+            return self.paths[0]
+        if len(self.paths) == 1 and is_run_table(self.paths[0]):
+            return self.plan.root
+        first = self.plan.runs[0]
+        return dataset_of(first.files[0]) if is_pipeline_series(first.entities) else None
+
+    def preview(self) -> Plan:
+        """Give the plan, and tell the account as far as the first run settles it."""
+        plan = self.plan
+        try:
+            require_readable(plan.runs)
+            self._start()
+        except InputError as error:  # The list of files may be what explains it.
+            tell(plan.account)
+            logger.warning("The series could not be read as they are. %s", error)
+        return plan
+
+    def cohort(self) -> Cohort:
+        """Read the series, and build the cohort."""
+        require_readable(self.plan.runs)
+        series, provenance, aligner = self._start()
+        n_told, (labels, atlas, _) = len(aligner.account), aligner.parcels
+        cohort = self.rules.build(
+            series, labels, atlas, self.standardize, provenance, self.plan.exclusions, self.dataset
+        )
+        tell(aligner.account[n_told:])
+        cohort.provenance["account"] = as_records(self._account(aligner))
+        if (cohort.exclusions["kind"] == "volumes").any():
+            warn_of_cropping(provenance.source, self.plan.runs)
+        return cohort
+
+    def _start(self) -> tuple[list[RunSeries], Provenance, Aligner]:
+        """Open the files and read the first run, which settles the cohort's columns."""
+        for reason in dict.fromkeys(stray.reason for stray in self.plan.strays):
+            names = (stray.name for stray in self.plan.strays if stray.reason == reason)
+            warn(
+                f"{listed(names, limit=3)}: Left out, as {reason}. A table of runs overrules this."
+            )
+        series, provenance, aligner = self._open()
+        series = [_with_t_r(run, self.t_r) for run in self._of_selected_subjects(series)]
+        series[0].load()
+        tell(account := self._account(aligner))
+        provenance.update(notes=[*provenance.notes, *aligner.notes], account=as_records(account))
+        return series, provenance, aligner
+
+    def _account(self, aligner: Aligner) -> list[Finding]:
+        """Join what names and contents showed. The names of files say nothing of those within."""
+        answered = {finding.question for finding in aligner.account}
+        return [own for own in self.plan.account if own.question not in answered] + aligner.account
+
+    def _open(self) -> tuple[list[RunSeries], Provenance, Aligner]:
+        runs, aligner = self.plan.runs, Aligner(self.atlas, self.layout)
+        tables = [run for run in runs if is_pipeline_series(run.entities)]
+        loose = [run for run in runs if not is_pipeline_series(run.entities)]
+        if tables and loose:
+            odd = min(loose, tables, key=len)[0].files[0]
+            raise InputError(f"{odd} is of another kind than the other files. Leave it out.")
+        if ours := open_our_own(tables):
+            provenance, labels = cached_provenance(ours), ours[0].labels
+            series = [cached_series(*own, labels, aligner) for own in zip(runs, ours, strict=True)]
+            return series, provenance, aligner
+        if tables:
+            aligner = Aligner(self.atlas, self.layout, is_other_pipeline=True)
+            return *pipeline_series(runs, aligner, self.rules.timing == "locked"), aligner
+        is_alone = len(self.plan.found) - len(self.plan.strays) == 1
+        return *loose_series(runs, aligner, self.rules, is_alone), aligner
+
+    def _of_selected_subjects(self, series: list[RunSeries]) -> list[RunSeries]:
+        """Select among the subjects whom only a file's content names."""
+        if all("sub" in run.entities for run in self.plan.runs):
+            return series
+        selection = Selection(participants=self.selection.participants)
+        labels = [run.subject.removeprefix("sub-") for run in series]
+        selection.check([{"sub": label} for label in labels], self.plan.root)
+        return list(compress(series, map(selection.wants_subject, labels)))
+
+
+def _with_t_r(run: RunSeries, t_r: float | None) -> RunSeries:
+    if t_r is not None and not 0 < t_r < math.inf:
+        raise InputError(f"t_r is {t_r}. Give the repetition time in seconds.")
+    if t_r and run.t_r and not math.isclose(t_r, run.t_r, abs_tol=1e-3):
+        raise InputError(
+            f"{run.source} states a repetition time of {run.t_r:g} s, and t_r is {t_r:g}. "
+            "Leave t_r out."
+        )
+    return replace(run, t_r=run.t_r or t_r)
+
+
+# Series in files of no known pipeline: text, arrays and CIFTI.
+
+
+def loose_series(
+    runs: Sequence[Run], aligner: Aligner, rules: CohortRules, is_alone: bool
+) -> tuple[list[RunSeries], Provenance]:
+    """Give the subjects of each file. A file that `is_alone` must hold a whole cohort."""
+    texts = [run for run in runs if not array_format(run.files[0])]
+    clocks = set_clocks(texts, rules.timing == "locked")
+    layout, atlas = aligner.layout, aligner.atlas
+
+    held = []
+    for run in runs:
+        if array_format(run.files[0]):
+            held.append(array_series(run, aligner, is_alone))
+        else:
+            read = partial(read_text_run, run.files[0], atlas, layout, clocks[run.label])
+            held.append([aligner.series(run, read)])
+    series = _with_sessions(runs, held, rules.split_sessions, aligner)
+
+    formats = {array_format(run.files[0]) or "text" for run in runs}
+    provenance = Provenance(source=" and ".join(sorted(formats)))
+    if task := runs[0].entities.get("task"):
+        provenance.update(task=task, entities={"task": as_label(task)})
+    return series, provenance
+
+
+def _with_sessions(
+    runs: Sequence[Run], held: list[list[RunSeries]], is_split: bool, aligner: Aligner
+) -> list[RunSeries]:
+    """Name sessions after the files that each hold a cohort, and say who the files hold."""
+    series = [own for in_file in held for own in in_file]
+    cohorts = [i for i, run in enumerate(runs) if held[i][1:] and not run.label]
+    counts = Counter(own.subject for i in cohorts for own in held[i])
+    if runs[1:] and cohorts and (is_split or max(counts.values()) > 1):
+        for i in cohorts:
+            name = runs[i].subject
+            label = "" if is_split else f"ses-{name}"
+            held[i] = [replace(own, session=name, run=label) for own in held[i]]
+        series = [own for in_file in held for own in in_file]
+        finding = Finding("run", "each file is a session", "option", "--split-sessions")
+        if not is_split:
+            decision = "Files with the same subjects are taken for sessions, and joined in time"
+            remedy = "To keep them apart, use --split-sessions. If they are versions, give one."
+            finding = Finding("run", decision, "assumed", remedy)
+        aligner.account.append(finding)
+
+    if [own.subject for own in series] != [run.subject for run in runs]:
+        people = count_people(own.subject for own in series)
+        named = Finding("person", people, "name", "the list of subjects in the files")
+        answered = {finding.question for finding in aligner.account}
+        if "run" not in answered:
+            decision = count_runs([(own.subject, own.run) for own in series])
+            aligner.account.append(Finding("run", decision, "name", "the files that hold each"))
+        if "person" not in answered:
+            aligner.account.append(repeated_person(own.subject for own in series) or named)
+    return series

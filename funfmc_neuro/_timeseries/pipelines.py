@@ -1,0 +1,207 @@
+"""The series that pipelines write, and what the files beside them say."""
+
+import logging
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._cohort.provenance import Finding, Provenance
+from .._cohort.run_store import RunSeries
+from .._discovery.bids_folders import dataset_of, describe_pipeline
+from .._discovery.bids_names import PTSERIES, as_label, shared_entities
+from .._discovery.companions import Run
+from .._discovery.series_files import atlas_label, bundled_atlas, named_schaefer
+from .._extraction.cache import CachedRun, read_cached_run
+from .._extraction.confounds import mark_xcpd_gaps
+from .._support.errors import InputError, warn
+from .._support.files import read_json
+from .._support.limits import MAX_TIMES
+from .._support.number_tables import read_number_table
+from .arrays import open_ptseries, read_ptseries
+from .columns import Aligner
+from .orientation import IN_STEP, Clock, delayed
+from .table import Table, fixed_by, real_names, without_hash
+from .text import read_text_run
+
+logger = logging.getLogger(__name__)
+
+SCRUBBED = "NumberOfVolumesDiscardedByMotionScrubbing"
+NON_STEADY = "NumberOfVolumesDiscardedByNonsteadyStatesDetector"
+
+
+def open_our_own(runs: Sequence[Run]) -> list[CachedRun]:
+    """Open the tables if they are funfmc-neuro's, which all or none must be."""
+    cached = [read_cached_run(run.files[0]) for run in runs]
+    if (ours := list(filter(None, cached))) and len(ours) < len(runs):
+        raise InputError(
+            f"{runs[cached.index(None)].files[0]} has no sidecar of funfmc-neuro's, unlike "
+            f"{ours[0].path}. Run the participant level again, or leave that file out."
+        )
+    return ours
+
+
+def cached_series(run: Run, cached: CachedRun, labels: list[str], aligner: Aligner) -> RunSeries:
+    """Give a run of our own, with its scale in the same order as its columns."""
+    series, source = cached.series(run), str(cached.path)
+
+    def align(values: np.ndarray) -> np.ndarray:
+        layout = fixed_by("funfmc-neuro's tables")
+        return aligner.align(source, Table(values, labels, (layout,), is_one_atlas=True))
+
+    scale = None if series.scale is None else align(series.scale[None])[0]
+    return replace(series, source=source, load=lambda: align(cached.values()), scale=scale)
+
+
+def pipeline_series(
+    runs: Sequence[Run], aligner: Aligner, is_locked: bool
+) -> tuple[list[RunSeries], Provenance]:
+    """Give the runs of XCP-D, giga_connectome or HALFpipe, and say how they were made."""
+    series, unmarked = [], []
+    sidecars = list(map(_sidecar, runs))
+    n_fewest = min(map(_dummy_scans, sidecars))
+    for run, sidecar in zip(runs, sidecars, strict=True):
+        if is_giga(run, sidecar):
+            read = partial(read_giga, run, sidecar, is_locked)
+        else:
+            read = partial(read_xcpd, run, aligner, is_locked)
+        if is_locked and (n_late := _dummy_scans(sidecar) - n_fewest):
+            read = partial(_put_in_step, read, n_late)
+        if run.outliers is None and SCRUBBED not in sidecar:
+            unmarked.append(run.files[0].name)
+        series.append(aligner.series(run, read, t_r=_t_r(run), mean_fd=_mean_fd(run, sidecar)))
+    provenance = _provenance(runs)
+    if unmarked:
+        note = (
+            f"{len(unmarked)} of {len(runs)} runs, such as {unmarked[0]}, have no record of "
+            "censoring beside them (*_outliers.tsv, or giga_connectome's sidecar), and are taken "
+            "to hold every volume."
+        )
+        logger.info(note)
+        provenance["notes"] = [note]
+    return series, provenance
+
+
+def warn_of_cropping(source: str, runs: Sequence[Run]) -> None:
+    """Warn where a pipeline may have cut runs at the start, and does not say by how much."""
+    if "xcp" in source.lower():
+        warn(
+            "XCP-D's runs differ in length, and were cropped at the end. If it ran with "
+            "--dummy-scans auto they differ at the start instead, and the subjects are out of "
+            "step: run it with a fixed number, or use --timing free."
+        )
+    elif "giga" in source.lower() and not all(NON_STEADY in _sidecar(run) for run in runs):
+        warn(
+            "giga_connectome's runs differ in length, and were cropped at the end. It cuts "
+            "non-steady-state volumes from the start, and these sidecars don't say how many, so "
+            "the subjects may be out of step: use a later version, or --timing free."
+        )
+
+
+def _sidecar(run: Run) -> dict[str, Any]:
+    return {key: value for path in run.sidecars[::-1] for key, value in read_json(path).items()}
+
+
+def _dummy_scans(sidecar: dict[str, Any]) -> int:
+    """Give the number of volumes that HALFpipe cut from a run's start."""
+    n_cut = sidecar.get("DummyScans")
+    return n_cut if isinstance(n_cut, int) and 0 <= n_cut <= MAX_TIMES else 0
+
+
+def _put_in_step(read: Callable[[], Table], n_late: int) -> Table:
+    table = read()
+    finding = Finding("axis", IN_STEP, "sidecar", "DummyScans in their sidecars")
+    return table._replace(values=delayed(table.values, n_late), findings=(*table.findings, finding))
+
+
+def _t_r(run: Run) -> float | None:
+    if run.t_r is None and run.files[0].name.endswith(PTSERIES):
+        return float(open_ptseries(run.files[0]).details.get("t_r", 0)) or None
+    return run.t_r
+
+
+def _mean_fd(run: Run, sidecar: dict[str, Any]) -> float:
+    """Give the mean framewise displacement if it is at hand. Only the report uses it."""
+    stated = sidecar.get("MeanFramewiseDisplacement", sidecar.get("FDMean"))
+    if isinstance(stated, int | float):
+        return stated
+    if run.motion:
+        with suppress(ValueError):
+            values, header, _ = read_number_table(run.motion)
+            displacement = values[
+                :, [*map(without_hash, header or [])].index("framewise_displacement")
+            ]
+            return float(np.nanmean(displacement)) if np.isfinite(displacement).any() else np.nan
+    return np.nan
+
+
+def _provenance(runs: Sequence[Run]) -> Provenance:
+    first, entities = runs[0], shared_entities([run.entities for run in runs])
+    left_out = ("atlas", "seg", "scale", "stat", "meas")
+    provenance = Provenance(
+        {key: entities[key] for key in ("task", "space") if key in entities},
+        entities={key: as_label(value) for key, value in entities.items() if key not in left_out},
+    )
+    if is_giga(first, {}) or first.outliers:
+        provenance["source"] = "giga_connectome" if is_giga(first, {}) else "XCP-D"
+    elif "feature" in first.entities:
+        provenance["source"] = "HALFpipe"
+    return Provenance(provenance | describe_pipeline(dataset_of(first.files[0])))
+
+
+# XCP-D's parcel series, and the like tables of HALFpipe and other pipelines.
+
+
+def read_xcpd(run: Run, aligner: Aligner, is_locked: bool) -> Table:
+    """Read a run, with a gap at each volume that XCP-D censored."""
+    path, stated = run.files[0], bundled_atlas(named_schaefer(run.entities))
+    if path.name.endswith(PTSERIES):
+        table = read_ptseries(path)
+    else:
+        atlas = stated or aligner.atlas
+        table = read_text_run(path, atlas, aligner.layout, Clock(is_locked), is_upright=True)
+    if stated and table.names is None and atlas_label(run.entities).startswith("4S"):
+        raise InputError(f"{path} has lost its header of parcel names. Use XCP-D's own file.")
+    if run.outliers:
+        table = table._replace(values=mark_xcpd_gaps(table.values, run.outliers, path))
+    return table
+
+
+# giga_connectome's parcel series, whose header only counts the columns.
+
+
+def is_giga(run: Run, sidecar: dict[str, Any]) -> bool:
+    """Tell its files by a ``desc`` like ``denoiseSimple``, or by their sidecar."""
+    desc = run.entities.get("desc", "")
+    is_its_name = desc.startswith("denoise") and not desc.startswith("denoised")
+    return is_its_name or SCRUBBED in sidecar
+
+
+def read_giga(run: Run, sidecar: dict[str, Any], is_locked: bool) -> Table:
+    """Read a run, with a gap for each non-steady-state volume that was cut from its start."""
+    path = run.files[0]
+    remedy = "Extract the series from fMRIPrep's output with funfmc-neuro instead."
+    may_be_scrubbed = "scrub" in run.entities.get("desc", "").lower()
+    n_scrubbed = sidecar.get(SCRUBBED, "some" if may_be_scrubbed else 0)
+    if n_scrubbed and is_locked:
+        raise InputError(
+            f"{path} has had {n_scrubbed} volumes scrubbed, and giga_connectome does not say "
+            f"which, so it can't be aligned in time with other subjects. Use --timing free, or "
+            "extract the series from fMRIPrep's output with funfmc-neuro."
+        )
+    values, header, _ = read_number_table(path)
+    names, stated = real_names(header), named_schaefer(run.entities)
+    table = Table(values, names, (fixed_by("giga_connectome's tables"),))
+    is_numbered = names is None or all(name.isdecimal() for name in names)
+    if stated and is_numbered and (names or values.shape[1] != stated[0]):
+        raise InputError(
+            f"{path} has {values.shape[1]} of {stated[0]} columns, and giga_connectome "
+            f"does not say which parcels are missing, so it can't be aligned. {remedy}"
+        )
+    n_dropped = sidecar.get(NON_STEADY, 0)
+    if not isinstance(n_dropped, int) or not 0 <= n_dropped <= MAX_TIMES:
+        raise InputError(f"The sidecar of {path} gives {NON_STEADY} as {n_dropped!r}. {remedy}")
+    return table._replace(values=delayed(values, n_dropped))

@@ -1,0 +1,169 @@
+"""One run, or one file of arrays, as a format's reader gives it."""
+
+import math
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from .._atlas.atlas import Atlas
+from .._cohort.provenance import Basis, Finding
+from .._discovery.companions import Run
+from .._discovery.series_files import bundled_atlas, named_schaefer
+from .._support.errors import InputError
+from .._support.limits import MAX_PARCELS, MAX_SUBJECTS, MAX_TIMES
+
+#: How AFNI, ABIDE, C-PAC, R and people head the column of an atlas's label.
+_NUMBERED = re.compile(
+    r"(?i)#?\s*(?:(?:nz)?(?:mean|med|median)|roi|label|parcel|region|var|v|x)?[-_ .]?"
+    r"(\d{1,9}(?:[.,]0+)?|\d\.\d+e\+0\d)"
+)
+
+SERIES_KEY = "timeseries"
+DETAIL_KEYS = ("labels", "subjects", "t_r")
+
+#: Room for the names of the largest cohort.
+MAX_DETAIL_BYTES = 64 * 2**20
+_BLOCK_BYTES = 128 * 2**20
+
+
+# One run as a format's reader gives it, and what its header may mean.
+
+
+class Table(NamedTuple):
+    """One run, of shape (n_times, n_columns), with its columns' names if it has any."""
+
+    values: np.ndarray
+    names: list[str] | None
+    findings: tuple[Finding, ...] = ()  # on its axis of time
+    named_by: tuple[Basis, str] = ("name", "the names in the files")
+    is_one_atlas: bool = False  # by its format, so that no column beside the cortex is extra
+
+
+def fixed_by(format_name: str, axis: str = "rows") -> Finding:
+    """Say that a format leaves no doubt of its axis of time."""
+    return Finding("axis", axis, "format", f"the layout of {format_name}")
+
+
+def named_by_file(run: Run, table: Table) -> Table:
+    """Name columns that only have numbers, where the file's name states a bundled atlas."""
+    atlas = bundled_atlas(named_schaefer(run.entities))
+    if atlas is None:
+        return table
+    names = dict(zip(atlas.parcels["index"], atlas.parcels["name"], strict=True))
+    numbers = label_numbers(table.names) if table.names else range(1, len(names) + 1)
+    if not numbers or len(numbers) != table.values.shape[1] or not names.keys() >= set(numbers):
+        return table
+    evidence = f"the files' names, which give the order of {atlas.name}"
+    return table._replace(names=[names[n] for n in numbers], named_by=("name", evidence))
+
+
+def real_names(header: list[str] | None, atlas: Atlas | None = None) -> list[str] | None:
+    """Give the header's names, unless it only counts the columns.
+
+    R's ``V1`` and MATLAB's ``Var1`` serve as names, until an atlas offers better ones.
+    """
+    if header is None:
+        return None
+    if header[-1].startswith("#"):  # ABIDE marks each, and the first mark was taken for a comment's
+        header = ["#" + header[0].lstrip("#"), *header[1:]]
+    prefix = "(?:v|x|var|col|column)? ?" if atlas else ""
+    counts = [re.fullmatch(rf"(?i){prefix}(\d[\d.,e+]*)", name) for name in header]
+    numbers = label_numbers([count[1] if count else "" for count in counts])
+    if numbers in (list(range(len(header))), list(range(1, len(header) + 1))):
+        return None
+    return list(map(without_hash, header))
+
+
+def without_hash(name: str) -> str:
+    """Drop what XCP-D's multiverse layout adds to each column's name."""
+    return re.sub(r"_hash-[A-Za-z0-9+]+$", "", name)
+
+
+def label_numbers(names: Sequence[str]) -> list[int] | None:
+    """Give the numbers of names like ``#2003`` or ``Mean_17``, if all are such."""
+    matches = [_NUMBERED.fullmatch(name) for name in names]
+    numbers = [float(match[1].replace(",", ".")) for match in matches if match]
+    is_whole = len(numbers) == len(names) and all(map(float.is_integer, numbers))
+    return list(map(int, numbers)) if is_whole else None
+
+
+# What the readers of array files give: shapes and names at once, and values on demand.
+
+
+class StoredArray(NamedTuple):
+    """A 3-D array in a file, or a 2-D one.
+
+    ``slices(axis)`` yields a 3-D array's 2-D slices along that axis, and a 2-D array once, whole.
+    """
+
+    shape: tuple[int, ...]
+    slices: Callable[[int], Iterator[np.ndarray]]
+
+
+class ArrayFile(NamedTuple):
+    """A file's one array, or one for each subject, and the arrays under `DETAIL_KEYS`."""
+
+    arrays: list[StoredArray]
+    details: dict[str, np.ndarray]
+    axis: Finding | None = None  # of a format that holds one run, as (times, parcels)
+
+
+def choose_key(path: Path, shapes: Mapping[str, tuple[int, ...]]) -> str:
+    """Take ``timeseries``, or else the only other array that is more than a vector."""
+    if SERIES_KEY in shapes:
+        return SERIES_KEY
+    if "names" in shapes and shapes.get("data") == shapes["names"]:  # CONN's cells
+        return "data"
+    others = {key: shape for key, shape in shapes.items() if key not in (*DETAIL_KEYS, "names")}
+    candidates = [key for key, shape in others.items() if sum(size > 1 for size in shape) > 1]
+    if len(candidates or others) != 1:
+        held = ", ".join(f"{key} {shape}" for key, shape in list(shapes.items())[:8]) or "nothing"
+        raise InputError(f"{path} holds {held}. Save the series under the name {SERIES_KEY!r}.")
+    return (candidates or list(others))[0]
+
+
+def check_array(path: Path, shape: tuple[int, ...], dtype: np.dtype | None = None) -> None:
+    """Refuse, from its header alone, an array that no order of the axes makes acceptable."""
+    if dtype is not None and dtype.kind not in "fiu":
+        raise InputError(f"{path} holds values of type {dtype}. Save the series as real numbers.")
+    if len(shape) not in (2, 3) or min(shape) < 1:
+        raise InputError(
+            f"{path} has the shape {shape}. Give (subjects, times, parcels) in one file, "
+            "or (times, parcels) in one file for each subject."
+        )
+    limits = (MAX_PARCELS, MAX_TIMES, MAX_SUBJECTS)
+    if any(size > limit for size, limit in zip(sorted(shape), limits, strict=False)):
+        raise InputError(
+            f"{path} has the shape {shape}, past the limits of {MAX_SUBJECTS:,} subjects, "
+            f"{MAX_TIMES:,} time points and {MAX_PARCELS:,} parcels. Analyse a part of it."
+        )
+
+
+def blocks(shape: tuple[int, ...], axis: int, itemsize: int) -> Iterator[slice]:
+    """Cut an axis into pieces small enough to hold in memory."""
+    step = max(1, _BLOCK_BYTES * shape[axis] // (math.prod(shape) * itemsize))
+    for start in range(0, shape[axis], step):
+        yield slice(start, min(start + step, shape[axis]))
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn the failures of a format's library, which share no base class, into one message."""
+    try:
+        yield
+    except InputError:
+        raise
+    except MemoryError:
+        raise InputError(
+            f"{path} expands past the memory that this process can have. "
+            "Save it as npz, or as one file for each subject."
+        ) from None
+    except Exception as error:
+        raise InputError(
+            f"Could not read {path}: {getattr(error, 'strerror', None) or error}. "
+            f"Check that it is a complete {path.suffix} file."
+        ) from error

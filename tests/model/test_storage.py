@@ -1,0 +1,118 @@
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from funfmc_neuro import FunFMC, FunFMCWarning, InputError, load_atlas
+from funfmc_neuro._model.storage import FORMAT_VERSION
+from funfmc_neuro.simulation import make_scenario
+from tests.model.conftest import quiet_fit
+
+FIXTURES = Path(__file__).parent / "saved_models"
+pytestmark = pytest.mark.filterwarnings("ignore:.*leave out the search")
+TABLES = [
+    "membership_table",
+    "loadings_table",
+    "cluster_table",
+    "diagnostics_table",
+    "inference",
+    "network_inference",
+]
+
+
+def assert_round_trip(model, path):
+    model.save(path)
+    loaded = FunFMC.load(path)
+    assert loaded.get_params() == model.get_params()
+    assert set(vars(loaded)) == set(vars(model))
+    pd.testing.assert_frame_equal(loaded.selection_curve_, model.selection_curve_)
+    np.testing.assert_equal(loaded.resolutions_, model.resolutions_)
+    for table in TABLES:
+        pd.testing.assert_frame_equal(getattr(loaded, table)(), getattr(model, table)())
+    return loaded
+
+
+def test_a_cohorts_model_comes_back_whole(model, tmp_path):
+    assert assert_round_trip(model, tmp_path / "model").atlas_.has_surface
+
+
+def test_a_published_model_with_numpy_options_comes_back_whole(tmp_path):
+    series = make_scenario("overlapping", 200).timeseries
+    model = quiet_fit(series, np.arange(200) // 2, method="published", n_splits=np.int64(2))
+    assert_round_trip(model, tmp_path / "model.npz")
+    assert (tmp_path / "model.npz").stat().st_size < series.nbytes / 50
+
+
+@pytest.mark.parametrize("method", ["stable", "published"])
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_every_released_format_still_opens(version, method):
+    model = FunFMC.load(FIXTURES / f"v{version}_{method}.npz")
+    expected = pd.read_csv(FIXTURES / f"v{version}_{method}_inference.tsv", sep="\t")
+    assert model.method == method
+    pd.testing.assert_frame_equal(model.inference()[expected.columns], expected, rtol=1e-6)
+
+
+def rewrite(path, **arrays):
+    with np.load(FIXTURES / "v1_stable.npz") as archive:
+        np.savez(path, **(dict(archive) | arrays))
+    return path
+
+
+def test_a_newer_format_is_refused_by_name(tmp_path):
+    header = json.dumps({"format": "funfmc-neuro model", "format_version": 99}).encode()
+    path = rewrite(tmp_path / "future.npz", header=np.frombuffer(header, np.uint8))
+    with pytest.raises(InputError, match=r"future\.npz has model format version 99.*Upgrade"):
+        FunFMC.load(path)
+
+
+def test_other_files_are_refused_by_name(tmp_path):
+    rewrite(tmp_path / "pickled.npz", loadings=np.array([{}]))
+    rewrite(tmp_path / "misshapen.npz", loadings=np.ones((2, 2)))
+    np.savez(tmp_path / "series.npz", timeseries=np.ones((2, 2, 2)))
+    (tmp_path / "cut.npz").write_bytes((FIXTURES / "v1_stable.npz").read_bytes()[:2000])
+    for path in [*tmp_path.iterdir(), tmp_path / "absent.npz"]:
+        with pytest.raises(InputError, match=path.name):
+            FunFMC.load(path)
+
+
+def test_a_saved_model_keeps_its_subjects_and_the_source_of_its_atlas(cohort, tmp_path):
+    bundled = replace(cohort, atlas=load_atlas(cohort.atlas.name, source="bundled"))
+    loaded = assert_round_trip(quiet_fit(bundled, n_clusters=2), tmp_path / "model.npz")
+    assert loaded.subjects_ == cohort.subjects
+    assert loaded.atlas_.volume("MNI152NLin2009cAsym").source == "bundled"
+    with pytest.raises(InputError, match="not the data"):
+        loaded.noise_variance(replace(cohort, timeseries=2 * cohort.timeseries))
+
+
+def test_no_damaged_byte_gives_another_error_than_ours(tmp_path):
+    whole = (FIXTURES / "v1_stable.npz").read_bytes()
+    n_refused = 0
+    for position in range(len(whole) - 700, len(whole)):
+        damaged = bytearray(whole)
+        damaged[position] ^= 64
+        (tmp_path / "damaged.npz").write_bytes(damaged)
+        try:
+            FunFMC.load(tmp_path / "damaged.npz")
+        except InputError:
+            n_refused += 1
+    assert n_refused > 100
+
+
+@pytest.mark.parametrize("method", ["stable", "published"])
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_model_of_any_format_knows_its_data(version, method):
+    model = FunFMC.load(FIXTURES / f"v{version}_{method}.npz")
+    series = make_scenario("overlapping", 100, n_parcels=34).timeseries
+    assert np.isfinite(model.noise_variance(series)).all()
+    with pytest.raises(InputError, match="not the data"):
+        model.noise_variance(np.roll(series, 1, axis=0))
+
+
+def test_a_model_of_the_first_release_warns_of_its_intervals_also_once_saved_again(tmp_path):
+    with pytest.warns(FunFMCWarning, match="first release.*leave out the search"):
+        model = FunFMC.load(FIXTURES / "v1_stable.npz")
+    with pytest.warns(FunFMCWarning, match="leave out the search"):
+        assert_round_trip(model, tmp_path / "again.npz").inference()

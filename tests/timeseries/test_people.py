@@ -1,0 +1,212 @@
+"""Whose each file is, which run it is, and what is no series at all."""
+
+import nibabel as nib
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from funfmc_neuro import FunFMCWarning, InputError, find_runs
+from funfmc_neuro._discovery.series_files import holds_series
+from tests.timeseries.planted import answers, at, plant, read, save_all
+
+SERIES = plant()
+HALVES = [half for values in SERIES for half in np.split(values, 2)]
+
+
+@pytest.mark.parametrize(
+    ("name", "subject"),
+    [
+        ("sub-NDAR_INV{}.txt", "sub-NDAR_INV0"),
+        ("sub-NDAR_INV{}_timeseries.txt", "sub-NDAR_INV0"),
+        ("sub-NDAR_INV{}_task-rest_run-1_timeseries.txt", "sub-NDAR_INV0"),
+        ("sub-NDAR_INV{}/func/series.txt", "sub-NDAR_INV0"),
+        ("sub-002_S_029{}_cc200.txt", "sub-002_S_0290"),
+        ("sub-site1_00{}.txt", "sub-site1_000"),
+        ("sub-0{}_rest_cc200.txt", "sub-00"),
+        ("sub-0{0}/sub-0{0}_scan7{0}.txt", "sub-00"),
+        ("UM_1_005027{}_rois_cc200.1D", "UM_1_0050270_rois_cc200"),
+    ],
+)
+def test_ids_survive(tmp_path, name, subject):
+    cohort = read(save_all(tmp_path, map(name.format, range(4)), SERIES))
+    assert cohort.subjects[0] == subject
+    assert_array_equal(cohort.timeseries, SERIES)
+
+
+@pytest.mark.parametrize(
+    ("name", "runs", "subject"),
+    [
+        ("10030{}_rfMRI_{}.txt", ["REST1_RL", "REST2_LR"], "100300"),
+        ("10030{}_rfMRI_{}_Atlas_hp2000_clean.txt", ["REST1_LR", "REST1_RL"], "100300"),
+        ("10030{}.tfMRI_{}.txt", ["MOVIE1_7T_AP", "MOVIE2_7T_PA"], "100300"),
+        ("10030{0}/Results/rfMRI_{1}/rfMRI_{1}.txt", ["REST1_LR", "REST1_RL"], "100300"),
+        ("s{}_{}.txt", ["run2", "run10"], "s0"),
+        ("s{}-{}.txt", ["Run_01", "Run_02"], "s0"),
+        ("s{}_{}_aal.txt", ["run-1", "run-2"], "s0"),
+        ("{1}_s{0}.txt", ["rest1", "rest2"], "s0"),
+        ("s{}_{}.txt", ["AP", "PA"], "s0"),
+        ("sub-{}_{}.txt", ["run1", "run2"], "sub-0"),
+        ("sub-NDAR_A{}_{}.txt", ["run-1", "run-2"], "sub-NDAR_A0"),
+    ],
+)
+def test_well_known_names_of_runs_are_joined_in_order(tmp_path, name, runs, subject):
+    names = [name.format(i, run) for i in range(4) for run in runs]
+    save_all(tmp_path, names, HALVES)
+    cohort = read([tmp_path / name for name in names])
+    assert (cohort.subjects[0], cohort.run_lengths) == (subject, (20, 20))
+    assert_array_equal(cohort.timeseries, SERIES)
+
+
+@pytest.mark.parametrize(
+    "endings",
+    [
+        ("_visit1", "_visit2"),
+        ("_pre", "_post"),
+        ("a", "b"),
+        ("", "_gsr"),
+        ("_1", "_2"),
+        (".r01", ".r02"),
+    ],
+)
+def test_other_names_that_may_be_one_persons_get_a_warning(tmp_path, endings):
+    save_all(tmp_path, [f"s{i}{ending}.txt" for i in range(4) for ending in endings], HALVES)
+    with pytest.warns(FunFMCWarning, match="taken to be two people.*table of runs"):
+        assert answers(read(tmp_path), "person") == ["assumed"]
+
+
+def test_a_file_that_may_join_a_persons_runs_gets_a_warning(tmp_path):
+    save_all(tmp_path, [f"sub-{i}_run-{n}.txt" for i in range(4) for n in (1, 2)], HALVES)
+    save_all(tmp_path, [f"sub-{i}_all.txt" for i in range(4)], plant(seed=1))
+    with pytest.warns(FunFMCWarning, match=r"sub-0_all.txt is taken to be a run.*--run-id"):
+        read(tmp_path)
+    assert_array_equal(read(tmp_path, runs=[1, 2]).timeseries, SERIES)
+
+
+def test_sessions_in_names_are_read_on_request(tmp_path):
+    save_all(tmp_path, [f"s{i}_visit{n}.txt" for i in range(4) for n in (1, 2)], HALVES)
+    assert_array_equal(read(tmp_path, sessions=2).timeseries, SERIES[:, 20:])
+    assert read(tmp_path, split_sessions=True).subjects[:2] == ["s0_ses-1", "s0_ses-2"]
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        [f"control{i:02}" for i in range(7)] + ["patient00"],
+        [f"sub-{i}" for i in range(5)] + [f"vip{i}" for i in range(3)],
+        [f"{group}_rest{i}" for group in "AB" for i in range(4)],
+        [f"s{i}" for i in range(7, 15)],
+        [f"sub-{i}_task-motion" for i in range(8)],
+    ],
+)
+def test_ordinary_names_stay_different_people_in_silence(tmp_path, names):
+    save_all(tmp_path, [f"{name}.txt" for name in names], HALVES)
+    assert_array_equal(read(tmp_path).timeseries, HALVES)
+
+
+@pytest.mark.parametrize(
+    ("name", "key"),
+    [
+        ("sub-{}_task-a_atlas-Yeo_reg-{}_desc-Mean_timeseries.1D", "reg"),
+        ("sub-{0}/func/task-a/sub-{0}_task-a_feature-{1}_atlas-Own_timeseries.tsv", "feature"),
+        ("sub-{0}/func/sub-{0}_hash-{1}_task-a_seg-Own_timeseries.tsv", "hash"),
+        ("sub-{0}/func/sub-{0}_task-a_seg-Own_desc-{1}_timeseries.tsv", "desc"),
+        ("sub-{}_smooth-{}.txt", "smooth"),
+    ],
+)
+def test_versions_of_one_run_are_chosen_between_by_name(tmp_path, name, key):
+    save_all(tmp_path, [name.format(i, version) for i in range(4) for version in "ab"], HALVES)
+    with pytest.raises(InputError, match=f'--bids-filter-file .*"{key}": "b"'):
+        read(tmp_path)
+    assert_array_equal(read(tmp_path, filters={key: "b"}).timeseries, SERIES[:, 20:])
+
+
+def test_versions_without_entities_are_not_taken_for_people(tmp_path):
+    save_all(tmp_path, [f"sub-{i}_{v}.txt" for i in range(4) for v in ("gsr", "raw")], HALVES)
+    with pytest.raises(InputError, match=r"same run of sub-0.*table of runs"):
+        read(tmp_path)
+
+
+def test_people_of_different_versions_stay_with_a_warning(tmp_path):
+    save_all(tmp_path, [f"sub-{i}_reg-{reg}.txt" for i, reg in enumerate("aaab")], SERIES)
+    with pytest.warns(FunFMCWarning, match=r"different reg- labels \(a, b\)"):
+        assert_array_equal(read(tmp_path).timeseries, SERIES)
+
+
+@pytest.mark.parametrize("usual", ["sub-0{}", "s0{}"])
+@pytest.mark.parametrize(
+    ("stray", "values"),
+    [
+        *[
+            (name, SERIES[0, :, :6])
+            for name in ("rp_{}.txt", "{}_motion_params.txt", "dfile.r01.1D")
+        ],
+        ("Movement_Regressors.txt", SERIES[0, :, :12]),
+        *[(name, np.corrcoef(SERIES[0].T)) for name in ("{}_r.txt", "s09.txt")],
+        *[(name, SERIES[0]) for name in ("{} copy.txt", "{} (1).txt", "Copy of {}.txt")],
+        *[(name, SERIES[0]) for name in ("{}_old.txt", "{}_fixed.txt", "mean.txt", "test2.txt")],
+    ],
+)
+def test_what_is_no_subjects_series_is_left_out_by_name(tmp_path, usual, stray, values):
+    stray = stray.format(usual.format(0))
+    save_all(tmp_path, [*map(f"{usual}.txt".format, range(4)), stray], [*SERIES, values])
+    with pytest.warns(FunFMCWarning, match="Left out") as said:
+        cohort = read(tmp_path)
+    assert stray in str(said[0].message)
+    assert cohort.exclusions[["kind", "name"]].to_numpy().tolist() == [["file", stray]]
+    assert_array_equal(cohort.timeseries, SERIES)
+
+
+def test_matrices_alone_are_refused(tmp_path):
+    matrices = np.array([np.corrcoef(values.T) for values in SERIES])
+    np.save(tmp_path / "all.npy", matrices)
+    for source in (tmp_path / "all.npy", save_all(tmp_path / "in", ["a.txt"], matrices[:1])):
+        with pytest.raises(InputError, match="square, symmetric matrix"):
+            read(source)
+
+
+@pytest.mark.parametrize(
+    ("image", "beside"),
+    [
+        ("sub-{0}/func/swausub-{0}_task-a_bold.nii", "sub-{0}/func/rp_sub-{0}_task-a_bold.txt"),
+        ("sub-{0}/wrest.nii", "sub-{0}/head.txt"),
+        ("errts.s{0}+tlrc.HEAD", "motion_s{0}.1D"),
+        ("s{0}/rest.feat/filtered_func_data.nii.gz", "s{0}/rest.feat/mc/data_mcf.par"),
+    ],
+)
+def test_images_that_we_cannot_place_are_named_with_the_table_of_runs(tmp_path, image, beside):
+    save_all(tmp_path, map(beside.format, range(4)), SERIES[..., :6])
+    for i in range(4):
+        at(tmp_path / image.format(i)).touch()
+    assert not holds_series(tmp_path)
+    for load in (read, find_runs):
+        with pytest.raises(InputError, match="table of runs") as error:
+            load(tmp_path)
+        assert image.format(0).rpartition("/")[2] in str(error.value)
+
+
+def test_an_image_given_as_series_is_sent_to_the_other_loader(tmp_path):
+    nib.save(nib.Nifti1Image(np.ones((2, 2, 2, 2), "f4"), np.eye(4)), tmp_path / "a.nii.gz")
+    with pytest.raises(InputError, match=r"is an image.*load_bids"):
+        read(tmp_path / "a.nii.gz")
+
+
+def test_files_with_the_same_subjects_are_sessions(tmp_path):
+    paths = [tmp_path / f"task-{name}.npz" for name in ("a", "b")]
+    for path, half in zip(paths, np.split(SERIES, 2, axis=1), strict=True):
+        np.savez(path, timeseries=half, subjects=list("wxyz"))
+    assert read(paths, split_sessions=True).subjects[:2] == ["w_ses-task-a", "w_ses-task-b"]
+    paths = [path.rename(path.with_name(path.name[5:])) for path in paths]
+    with pytest.warns(FunFMCWarning, match="joined in time.*--split-sessions"):
+        assert_array_equal(read(paths).timeseries, SERIES)
+
+
+def test_a_table_of_runs_overrules_every_name(tmp_path):
+    names = ["rp_x.txt", "sub-9.txt", "a copy.txt", "b/a.txt"]
+    save_all(tmp_path, names, HALVES[:4])
+    rows = [f"{subject},{name},0.8" for subject, name in zip(["A_1"] * 2 + ["02"] * 2, names)]  # noqa: B905
+    (tmp_path / "runs.csv").write_text("\n".join(["Subject,Path,TR", *rows]))
+    cohort = read(tmp_path / "runs.csv")
+    assert (cohort.subjects, cohort.t_r) == (["sub-A_1", "sub-02"], 0.8)
+    assert answers(cohort, "person") == ["option"]
+    assert_array_equal(cohort.timeseries, SERIES[:2])
+    assert read(tmp_path / "runs.csv", participants="A_1", runs=2).shape == (1, 20, 14)
