@@ -15,7 +15,6 @@ from .._cohort.participants import (
     join_participants,
     read_participants,
 )
-from .._cohort.run_store import listed
 from .._cohort.subjects import ID_COLUMN, match_ids, person_and_session, row_id
 from .._engine.intervals import MIN_FAMILIES_TO_TEST
 from .._model.design import MEASURED, make_design
@@ -23,6 +22,7 @@ from .._model.formula import Formula, read_formula
 from .._model.people import NOISE_SHARE
 from .._support.errors import InputError, warn
 from .._support.text_tables import is_missing, read_text_table, warn_of_lookalikes
+from .._support.wording import distinct
 from .analysis import Analysis
 from .inputs import ImageInput, SeriesInput
 
@@ -77,7 +77,7 @@ class Participants:
         if len(kinds := {value for value in values if value is not None}) != 2:
             raise InputError(
                 f"{self._path}: --compare-column needs two values in {self._compare!r}, and these "
-                f"subjects have {len(kinds)}: {listed(kinds)}. Write n/a for anyone in neither."
+                f"subjects have {len(kinds)}: {distinct(kinds)}. Write n/a for anyone in neither."
             )
         self.check_group_sizes(subjects)
         return values
@@ -110,18 +110,18 @@ class Participants:
         found = self._values(column, subjects)
         if absent := [subject for subject in subjects if not found[subject]]:
             raise InputError(
-                f"{self._path} has no row for {listed(absent)}. Add them under {ID_COLUMN}, "
+                f"{self._path} has no row for {distinct(absent)}. Add them under {ID_COLUMN}, "
                 "spelt the same, with any leading zeros."
             )
         if conflicting := [subject for subject in subjects if len(found[subject]) > 1]:
             raise InputError(
-                f"{self._path} has rows that disagree on {column!r} for {listed(conflicting)}. "
+                f"{self._path} has rows that disagree on {column!r} for {distinct(conflicting)}. "
                 "Keep one row for each subject."
             )
         if missing := [subject for subject in subjects if None in found[subject]]:
             if len(missing) == len(subjects):
                 raise InputError(f"{self._path} has only n/a in {column!r}. Choose another column.")
-            warn(f"{self._path.name} has no {column!r} for {listed(missing)}: {if_missing}.")
+            warn(f"{self._path.name} has no {column!r} for {distinct(missing)}: {if_missing}.")
         values = [next(iter(found[subject])) for subject in subjects]
         warn_of_lookalikes(filter(None, values), f"{self._path.name}: {column!r}")
         return values

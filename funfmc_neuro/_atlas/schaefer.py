@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._support.errors import InputError, warn
-from .._support.wording import listing
+from .._support.wording import join_words
 from . import download
 from .atlas import MESH_SIZES, PARCEL_COLUMNS, Atlas, AtlasVolume, Hemispheres
 from .bundled import (
@@ -103,7 +103,7 @@ class Schaefer(Atlas):
         if self.offline_space:
             where = f"only in {self.offline_space}"
         else:
-            where = f"as the package has the scales {listing([*map(str, VOLUME_SCALES)])}"
+            where = f"as the package has the scales {join_words([*map(str, VOLUME_SCALES)])}"
         return f"{self.name} has no bundled volume in {space}, {where}. Use another --atlas-source."
 
     def pinned(self, folder: str | os.PathLike[str]) -> "Schaefer":
@@ -193,7 +193,7 @@ class Schaefer(Atlas):
 
 
 def _any_of(choices: Iterable[object]) -> str:
-    return listing([*map(str, choices)]).replace(" and ", " or ")
+    return join_words([*map(str, choices)]).replace(" and ", " or ")
 
 
 @cache

@@ -14,6 +14,7 @@ import pandas as pd
 
 from .._defaults import TIMING, Timing
 from .._support.errors import InputError
+from .._support.wording import distinct
 from .participants import add_measures, join_participants
 from .provenance import Provenance
 from .run_store import (
@@ -25,7 +26,6 @@ from .run_store import (
     StoredRun,
     check_distinct,
     layout_of,
-    listed,
     stack,
 )
 from .subjects import by_subject, match_ids, person_and_session
@@ -462,7 +462,7 @@ def _as_index(rows: Any, subjects: Sequence[str]) -> np.ndarray:
     found = {item: row for row, own in enumerate(asked) for item in own}
     if unknown := [name for item, name in enumerate(items) if item not in found]:
         raise InputError(
-            f"The cohort has no subject {listed(unknown)}. It has {listed(subjects)}, "
+            f"The cohort has no subject {distinct(unknown)}. It has {distinct(subjects)}, "
             "and its exclusions table says who was left out."
         )
     return np.array([found[item] for item in range(len(items))])

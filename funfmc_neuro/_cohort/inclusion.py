@@ -16,6 +16,7 @@ from .._support.errors import InputError, warn
 from .._support.limits import check_size
 from .._support.parallel import map_tasks
 from .._support.text_tables import warn_of_lookalikes
+from .._support.wording import natural_key
 from .cohort import Cohort, Exclusion, check_timing, cohort_of
 from .run_store import (
     Folder,
@@ -25,7 +26,6 @@ from .run_store import (
     StoredRun,
     check_disk,
     layout_of,
-    natural_key,
     run_name,
 )
 from .subjects import by_session

@@ -10,7 +10,8 @@ import pandas as pd
 
 from .._support.errors import InputError, warn
 from .._support.text_tables import is_missing, is_value, read_text_table, warn_of_lookalikes
-from .run_store import StoredRun, listed
+from .._support.wording import distinct
+from .run_store import StoredRun
 from .subjects import (
     ID_COLUMN,
     SESSION_COLUMN,
@@ -134,10 +135,10 @@ def join_participants(
         table = table.set_index(ID_COLUMN)
     rows = find_rows(table, subjects, "The participants table")
     if absent := [subject for subject, row in zip(subjects, rows, strict=True) if row < 0]:
-        problem = f"The participants table has no row for {listed(absent)}"
+        problem = f"The participants table has no row for {distinct(absent)}"
         if must_match and len(absent) == len(subjects):
             raise InputError(
-                f"{problem}, only for {listed(map(str, table.index), 3)}. "
+                f"{problem}, only for {distinct(map(str, table.index), 3)}. "
                 "Spell the IDs the same, with any leading zeros."
             )
         warn(f"{problem}, whose values are therefore missing.")
@@ -170,7 +171,7 @@ def find_column(table: pd.DataFrame, name: str, path: str | os.PathLike[str]) ->
     spellings = [c for c in table.columns if c.lower().replace(" ", "_") == name.lower()]
     if name not in table and len(spellings) != 1:
         raise InputError(
-            f"{path} has no column {name!r}, only {listed(table.columns, 30)}. "
+            f"{path} has no column {name!r}, only {distinct(table.columns, 30)}. "
             "Check the name, or give another table with --participants-file."
         )
     return table[name if name in table else spellings[0]]
@@ -200,7 +201,7 @@ def _typed(cells: pd.Series, path: str | os.PathLike[str]) -> pd.Series:
         )
     elif 0 < 2 * len(words) < len(labels):
         warn(
-            f"{where} is read as text, since it has {listed(words, 3)} among its numbers. "
+            f"{where} is read as text, since it has {distinct(words, 3)} among its numbers. "
             "Write n/a for a missing value."
         )
     warn_of_lookalikes(column.dropna(), where)

@@ -11,8 +11,9 @@ import numpy as np
 from .._atlas.schaefer import Schaefer
 from .._atlas.subcortex import match_atlas
 from .._support.errors import warn
+from .._support.wording import distinct
 from .cohort import Cohort, stored_runs
-from .run_store import FEWEST_VOLUMES, SD_PER_MAD, StoredRun, describe_volumes, listed, spaced
+from .run_store import FEWEST_VOLUMES, SD_PER_MAD, StoredRun, describe_volumes, spaced
 
 _ROWS_FOR_ORDER = 100
 _SETTLED = ("name", "format", "option", "sidecar")
@@ -122,7 +123,8 @@ def _is_axis_settled(cohort: Cohort) -> bool:
 def _bad_volumes(runs: list[StoredRun]) -> Iterator[Anomaly]:
     if places := [f"{run.name} ({describe_volumes(run.bad)})" for run in runs if run.bad.any()]:
         message = (
-            f"Censored as blank or wildly out of range: {listed(places, 5)}. If such a volume was "
+            f"Censored as blank or wildly out of range: {distinct(places, 5)}. If such a "
+            "volume was "
             "there during denoising it has spread to the others, so check those runs."
         )
         yield Anomaly("bad_volumes", message, places)
@@ -261,7 +263,7 @@ def wrong_order(
         claimed, better = fits[theirs][:, [0, which]].mean(axis=0)
         remedy = f"Pass --atlas {name}" if name.startswith("Schaefer") else "Reorder them"
         message = (
-            f"The order of the parcels looks wrong{f' in {listed(subjects, 5)}' * bool(subjects)}: "
+            f"The order of the parcels looks wrong{f' in {distinct(subjects, 5)}' * bool(subjects)}: "
             f"neighbouring parcels correlate at {claimed:.2f} in the order of {atlas.name}, and at "
             f"{better:.2f} in the order of {name}, which fits. "
             f"{remedy if is_general else 'Reorder them'}, or give the columns their true names."
@@ -358,7 +360,7 @@ def duplicated_parcels(
             owners[" = ".join(labels[parcel] for parcel in group)].append(run.name)
     if owners:
         names = {name for own in owners.values() for name in own}
-        where = "every run" if len(names) == len(runs) else listed(names, 3)
+        where = "every run" if len(names) == len(runs) else distinct(names, 3)
         message = (
             f"Some parcels have identical series in {where}: {_shown(list(owners))}. Copies pass "
             "for the pure parcels of a cluster. Check the atlas and the extraction."
@@ -373,7 +375,7 @@ def _are_same(one: StoredRun, other: StoredRun, parcels: np.ndarray) -> bool:
 
 
 def _shown(groups: list[str]) -> str:
-    return listed((group if len(group) < 200 else f"{group[:200]}…" for group in groups), 5)
+    return distinct((group if len(group) < 200 else f"{group[:200]}…" for group in groups), 5)
 
 
 @cache
@@ -422,7 +424,7 @@ def _is_far_below(correlations: np.ndarray) -> np.ndarray:
 
 def describe_outliers(evidence: dict[str, str]) -> Anomaly:
     """Report the subjects that `find_outliers` gave."""
-    people = listed((f"{name} ({why})" for name, why in evidence.items()), 5)
+    people = distinct((f"{name} ({why})" for name, why in evidence.items()), 5)
     message = (
         f"The correlations between parcels are unlike the rest of the cohort's in {people}. They "
         "stay in the cohort. Check their registration, denoising and order of parcels, and "

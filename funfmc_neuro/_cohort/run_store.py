@@ -2,7 +2,6 @@
 
 import math
 import os
-import re
 import shutil
 import tempfile
 import weakref
@@ -334,19 +333,6 @@ class StoredRun:
 def run_name(subject: str, run: str) -> str:
     """Name a run in a message or a table."""
     return f"{subject}_{run}" if run else subject
-
-
-def natural_key(text: str) -> tuple[str | int, ...]:
-    """Sort numbers as numbers, with ``run-02`` equal to ``run-2``."""
-    parts = re.split(r"(\d+)", text)
-    return tuple(int(part) if i % 2 else part for i, part in enumerate(parts))
-
-
-def listed(values: Iterable[str], limit: int = 10) -> str:
-    """List distinct values for a message."""
-    ordered = sorted(sorted(set(values)), key=natural_key)
-    more = f" and {len(ordered) - limit} more" if len(ordered) > limit else ""
-    return ", ".join(ordered[:limit]) + more or "none"
 
 
 def check_distinct(names: list[str], what: str) -> None:

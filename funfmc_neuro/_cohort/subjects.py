@@ -11,7 +11,8 @@ import pandas as pd
 
 from .._support.errors import InputError, warn
 from .._support.text_tables import is_missing
-from .run_store import RunSeries, listed
+from .._support.wording import distinct
+from .run_store import RunSeries
 
 ID_COLUMN = "participant_id"
 
@@ -41,7 +42,7 @@ def by_subject(values: Any, subjects: Sequence[str], what: str) -> list[Any]:
     rows = find_rows(values.to_frame(), subjects, what)
     if absent := [subject for subject, row in zip(subjects, rows, strict=True) if row < 0]:
         raise InputError(
-            f"{what} has no value for {listed(absent)}. Index it by subject ID, spelt as in the "
+            f"{what} has no value for {distinct(absent)}. Index it by subject ID, spelt as in the "
             "cohort, or pass a list in the cohort's order."
         )
     return values.iloc[rows].tolist()
@@ -63,7 +64,7 @@ def find_rows(table: pd.DataFrame, subjects: Sequence[str], what: str) -> list[i
         if len(rows) > 1 and not table.empty and len(table.iloc[rows].drop_duplicates()) > 1
     ]:
         raise InputError(
-            f"{what} has rows that disagree for {listed(conflicting)}. "
+            f"{what} has rows that disagree for {distinct(conflicting)}. "
             "Keep one row for each subject."
         )
     return [rows[0] if rows else -1 for rows in matches]
@@ -85,7 +86,9 @@ def match_ids(ids: Iterable[Hashable], subjects: Sequence[str]) -> list[list[int
         key = name if isinstance(name, Real) else _bare(str(name))
         owners = [str(name)] if name in exact else spellings.get(key, [])
         if len(owners) > 1:
-            raise InputError(f"The ID {name} could be {listed(owners)}. Spell it in full, as text.")
+            raise InputError(
+                f"The ID {name} could be {distinct(owners)}. Spell it in full, as text."
+            )
         for owner in owners:
             found[owner].append(position)
     return [found[subject] for subject in subjects]

@@ -7,9 +7,9 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from .._cohort.run_store import listed
 from .._support.errors import InputError
 from .._support.files import read_json
+from .._support.wording import distinct
 from .bids_names import PTSERIES, parse_name
 
 VOLUME_EXTENSIONS = (".nii.gz", ".nii")
@@ -113,7 +113,7 @@ def find_derivatives(root: Path) -> Path:
     preferred = [path for path in pipelines if "fmriprep" in path.name.lower()] or pipelines
     if len(preferred) > 1:
         raise InputError(
-            f"{root} holds several derivatives: {listed(map(str, preferred))}. Give one of them."
+            f"{root} holds several derivatives: {distinct(map(str, preferred))}. Give one of them."
         )
     if not preferred:
         remedy = "Give the folder of fMRIPrep's output, or a BIDS folder that has it under "
@@ -150,7 +150,8 @@ def unplaced_images(folder: Path) -> str:
     }
     shown = {name for name in names if not _NOT_BOLD.search(name)} or names
     return bool(names) * (
-        f"Its images ({listed(shown, 3)}) are not named as fMRIPrep names them. To use them, give "
+        f"Its images ({distinct(shown, 3)}) are not named as fMRIPrep names them. To use "
+        "them, give "
         "a table of runs in place of the folder: a TSV with the columns subject and path."
     )
 

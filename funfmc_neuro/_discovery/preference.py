@@ -8,9 +8,9 @@ from typing import Any
 
 from .._atlas.atlas import Atlas
 from .._cohort.provenance import Finding
-from .._cohort.run_store import listed, natural_key
 from .._extraction.parcel_means import is_surface_space
 from .._support.errors import InputError, warn
+from .._support.wording import distinct, natural_key
 from .bids_folders import IMAGE_EXTENSIONS, LEVEL_REMEDY, VOLUME_EXTENSIONS, File, Reasons
 from .bids_names import (
     PTSERIES,
@@ -51,8 +51,8 @@ def choose_images(
     usable = [file for file in files if file.path not in unusable]
     if not usable:
         raise InputError(
-            f"No image in {root} can be used: {listed(unusable.values())}. Its spaces are "
-            f"{listed(atlas_space(file.entities) for file in files)}. Run fMRIPrep with "
+            f"No image in {root} can be used: {distinct(unusable.values())}. Its spaces are "
+            f"{distinct(atlas_space(file.entities) for file in files)}. Run fMRIPrep with "
             f"--output-spaces {_SPACES[0]}, or give an atlas in one of them with --atlas-file "
             f"and --atlas-labels. {LEVEL_REMEDY}"
         )
@@ -64,7 +64,7 @@ def choose_images(
     space, spaces = atlas_space(kept[0].entities), {atlas_space(file.entities) for file in usable}
     if len(spaces) > 1 and not atlas.is_bundled and not is_surface_space(space):
         warn(
-            f"The atlas {atlas.name} is taken to be in {space}, of the spaces {listed(spaces)}. "
+            f"The atlas {atlas.name} is taken to be in {space}, of the spaces {distinct(spaces)}. "
             "If it is in another, name that one with --space."
         )
 
@@ -97,7 +97,7 @@ def choose_series(
         versions = {file.entities.get("desc", "(none)"): file.path for file in tables}
         if len(versions) > 1:
             raise InputError(
-                f"The series come in several versions, with the desc {listed(versions)}, such as "
+                f"The series come in several versions, with the desc {distinct(versions)}, such as "
                 f"{' and '.join(map(str, [*versions.values()][:2]))}. "
                 f"To choose one, {how_to_choose('desc', max(versions))}."
             )
@@ -213,7 +213,7 @@ def mixed_versions(runs: Sequence[Entities]) -> list[Finding]:
     return [
         Finding(
             "run",
-            f"Runs with different {key}- labels ({listed(labels, 4)}) are taken to be made alike",
+            f"Runs with different {key}- labels ({distinct(labels, 4)}) are taken to be made alike",
             "assumed",
             f"To use one label's, {how_to_choose(key, max(labels))}.",
         )
@@ -244,7 +244,7 @@ def _refuse_differences(
                 labels = {file.entities.get(key, "(none)") for file in files}
                 raise InputError(
                     f"{first.path} and {other.path.name} differ in {key}-, which is not known to "
-                    f"mean another acquisition. Choose one of {listed(labels)}: "
+                    f"mean another acquisition. Choose one of {distinct(labels)}: "
                     f"{how_to_choose(key, max(labels))}. If they are different runs: "
                     f"{TABLE_REMEDY.lower()}."
                 )
@@ -266,7 +266,7 @@ def of_other_ages(table: Path, files: Sequence[File], atlas: Atlas) -> Reasons:
     reasons = {file.path: why for file in files if (why := other_age(file, atlas))}
     if not (usable := [file for file in files if file.path not in reasons]):
         raise InputError(
-            f"No image in {table} can be used: {listed(reasons.values())}. "
+            f"No image in {table} can be used: {distinct(reasons.values())}. "
             "Give the atlas for their cohort with --atlas-file."
         )
     check_ages(files, usable, atlas)
@@ -280,7 +280,7 @@ def check_ages(found: Sequence[File], chosen: Sequence[File], atlas: Atlas) -> N
     if lost:
         warn(
             f"{atlas.name} is for cohort-{atlas.cohort}, so those with images only in "
-            f"{_cohorts(lost)} are left out: {listed('sub-' + f.entities['sub'] for f in lost)}. "
+            f"{_cohorts(lost)} are left out: {distinct('sub-' + f.entities['sub'] for f in lost)}. "
             "Preprocess everyone into one cohort's template, or use a surface space."
         )
     if len({_cohort(file) for file in chosen} - {""}) > 1:
@@ -297,4 +297,4 @@ def _cohort(file: File) -> str:
 
 
 def _cohorts(files: Sequence[File]) -> str:
-    return listed(f"cohort-{cohort}" for file in files if (cohort := _cohort(file)))
+    return distinct(f"cohort-{cohort}" for file in files if (cohort := _cohort(file)))

@@ -15,13 +15,13 @@ from .._atlas.atlas import Atlas
 from .._cohort.cohort import Exclusion
 from .._cohort.participants import find_column, find_participants
 from .._cohort.provenance import Basis, Finding, tell
-from .._cohort.run_store import listed, natural_key, run_name
+from .._cohort.run_store import run_name
 from .._cohort.subjects import ID_COLUMN
 from .._extraction.confounds import Denoising
 from .._support.errors import InputError
 from .._support.limits import check_size
 from .._support.text_tables import read_text_table
-from .._support.wording import count
+from .._support.wording import count, distinct, natural_key
 from .bids_folders import (
     VOLUME_EXTENSIONS,
     File,
@@ -186,9 +186,9 @@ def _plan_derivatives(root: Path, selection: Selection, atlas: Atlas, denoising:
 def why_unreadable(runs: Sequence[Run]) -> str:
     """Say what is known to keep these runs from being read, if anything is."""
     if links := [str(path) for run in runs for path in run.unfetched]:
-        return f"These links have no content: {listed(links, 20)}. Fetch them with `datalad get`."
+        return f"These links have no content: {distinct(links, 20)}. Fetch them with `datalad get`."
     defective = [run for run in runs if run.defect]
-    others = listed(run.name for run in defective[1:])
+    others = distinct(run.name for run in defective[1:])
     more = f" These runs cannot be read either: {others}." if defective[1:] else ""
     return defective[0].defect + more if defective else ""
 
@@ -220,7 +220,7 @@ def _plan_listed(
         reasons |= of_other_ages(table, selected, atlas)
     rows = [row for row in rows if row.file.path not in reasons]
     if len(spaces := {atlas_space(row.file.entities) for row in rows}) > 1 and denoising:
-        raise InputError(f"{table} lists images in {listed(spaces)}. Choose one with --space.")
+        raise InputError(f"{table} lists images in {distinct(spaces)}. Choose one with --space.")
     runs = listed_runs(rows, denoising)
     check_size(table, n_subjects=len({run.subject for run in runs}))
     people = count_people(run.subject for run in runs)
@@ -294,7 +294,7 @@ def count_runs(runs: Sequence[tuple[str, str]]) -> str:
     counts = Counter(subject for subject, _ in runs).values()
     each = count(max(counts), "run") if len(set(counts)) == 1 else f"up to {max(counts)} runs"
     labels = {label for _, label in runs if label}
-    return f"{each} for each person" + (f" ({listed(labels, 6)})" if labels else "")
+    return f"{each} for each person" + (f" ({distinct(labels, 6)})" if labels else "")
 
 
 def run_findings(runs: Sequence[Run], is_listed: bool = False) -> list[Finding]:

@@ -7,9 +7,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._cohort.run_store import listed
 from .._support.errors import InputError
 from .._support.files import read_json
+from .._support.wording import distinct
 from .bids_names import ENTITY_ORDER, Entities, plain_value
 
 Labels = str | int | Iterable[str | int] | None
@@ -97,27 +97,27 @@ class Selection:
             # A filter file is often shared between datasets, so its lists may hold spare labels.
             spare_allowed = rule.from_filter and any(rule.accepts(file) for file in files)
             if asked - found and not spare_allowed:
-                hint = "Check the label." if rule.key == "sub" else f"It has: {listed(found)}."
-                labels = listed(f"{rule.key}-{value}" for value in asked - found)
+                hint = "Check the label." if rule.key == "sub" else f"It has: {distinct(found)}."
+                labels = distinct(f"{rule.key}-{value}" for value in asked - found)
                 raise InputError(f"{root} has no runs for {labels}. {hint}")
 
         selected = [file for file in files if not self.rejects(file)]
         if not selected:
             raise InputError(
                 f"No run in {root} meets the whole selection "
-                f"({listed(map(self.rejects, files), limit=4)}). Select less narrowly."
+                f"({distinct(map(self.rejects, files), most=4)}). Select less narrowly."
             )
         tasks = {file.get("task", "(none)") for file in selected}
         if len(tasks) > 1:
             raise InputError(
-                f"{root} has several tasks: {listed(tasks, limit=50)}. "
+                f"{root} has several tasks: {distinct(tasks, most=50)}. "
                 "Choose one with --task-id (task= in Python)."
             )
         sessions = {file.get("ses", "(none)") for file in selected}
         visits = {(file.get("sub"), file.get("ses")) for file in selected}
         if len(visits) > len({subject for subject, _ in visits}) and not self.chooses("ses"):
             raise InputError(
-                f"{root} has several sessions: {listed(sessions, limit=50)}. Choose one, or "
+                f"{root} has several sessions: {distinct(sessions, most=50)}. Choose one, or "
                 "several to join in time, with --session-id (sessions= in Python), or keep them "
                 "apart with --split-sessions."
             )

@@ -14,10 +14,10 @@ import numpy as np
 from .. import _defaults
 from .._atlas.atlas import Atlas
 from .._atlas.schaefer import ATLAS_NAMES, Schaefer
-from .._cohort.run_store import listed, natural_key
 from .._support.errors import InputError
 from .._support.files import read_json
 from .._support.number_tables import read_number_table
+from .._support.wording import distinct, natural_key
 from .bids_folders import File, Reasons, has_bold, is_image, pipeline_folders, unplaced_images, walk
 from .bids_names import PTSERIES, Entities, parse_name, stem_of
 
@@ -335,7 +335,7 @@ def choose_atlas(files: Sequence[Entities], atlas: Atlas | None, root: Path) -> 
     ]
     if not fitting:
         raise InputError(
-            f"{root} has series for {listed(counts, limit=20)}, and none for {atlas.name}. "
+            f"{root} has series for {distinct(counts, most=20)}, and none for {atlas.name}. "
             "Choose another --atlas, select one with --bids-filter-file, or give one atlas's files "
             "to `funfmc fit`."
         )

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 from .._atlas.atlas import Atlas
 from .._cohort.provenance import Basis, Finding
-from .._cohort.run_store import listed
 from .._extraction.confounds import Denoising
 from .._support.errors import InputError
 from .._support.text_tables import is_missing, read_rows
+from .._support.wording import distinct
 from .bids_folders import IMAGE_EXTENSIONS, VOLUME_EXTENSIONS, File, dataset_of, is_image
 from .bids_names import as_label, is_denoised, parse_name, printable, run_key, stem_of
 from .companions import Companions, Run, repetition_time
@@ -75,7 +75,8 @@ def read_run_table(table: Path) -> list[Row]:
     columns = _columns(header)
     if lacking := [name for name in ("subject", "path") if name not in columns]:
         raise InputError(
-            f"{table} has no column headed {lacking[0]}, only {listed(header)}. Give a folder, or "
+            f"{table} has no column headed {lacking[0]}, only {distinct(header)}. Give a "
+            "folder, or "
             f"a table with one row for each run and the columns {', '.join(_HEADINGS)}, of which "
             "the first two are needed."
         )
@@ -88,7 +89,7 @@ def read_run_table(table: Path) -> list[Row]:
     if len({is_image(row.file.path.name) for row in rows}) > 1:
         raise InputError(f"{table} lists both images and parcel series. List only one kind.")
     if unused := [name for i, name in enumerate(header) if i not in columns.values()]:
-        _log.info("These columns of %s are not used: %s.", table.name, listed(unused))
+        _log.info("These columns of %s are not used: %s.", table.name, distinct(unused))
     _number_runs(rows)
     _check_distinct(rows)
     return rows

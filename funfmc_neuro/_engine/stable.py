@@ -12,7 +12,7 @@ from scipy.optimize import linear_sum_assignment
 
 from .._support.errors import NoClustersError
 from .._support.parallel import map_tasks
-from .._support.wording import count, listing
+from .._support.wording import count, join_words
 from .clusters import (
     BEYOND_CHANCE,
     REPRODUCIBLE,
@@ -482,7 +482,8 @@ class Stable(Method):
             scores = [f"{fit.selection['reproducibility'][k]:.3f} at K = {k + 1}" for k in close]
             yield (
                 f"The choice of K = {fit.n_clusters} was close. The weakest cluster needs a "
-                f"reproducibility of {REPLICATES}, and had {listing(scores)}. The resolutions that "
+                f"reproducibility of {REPLICATES}, and had {join_words(scores)}. The "
+                "resolutions that "
                 f"replicate are K = {_resolutions(fit)}: set n_clusters to check that your "
                 "conclusions hold at another."
             )
@@ -533,4 +534,4 @@ def _fit_resample(rank: int, tolerance: float, traces: np.ndarray) -> Clusters:
 
 
 def _resolutions(fit: Fit) -> str:
-    return listing([str(k) for k in (*fit.resolutions, fit.n_clusters)])
+    return join_words([str(k) for k in (*fit.resolutions, fit.n_clusters)])

@@ -19,13 +19,13 @@ from .._atlas.atlas import Atlas, warn_of_cortex_alone
 from .._atlas.load import AtlasLike, load_atlas
 from .._cohort.cohort import Cohort, Exclusion
 from .._cohort.provenance import Provenance, as_records
-from .._cohort.run_store import listed
 from .._discovery.bids_folders import describe_pipeline
 from .._discovery.companions import Run
 from .._discovery.runs import Plan, plan_images, require_readable
 from .._discovery.selection import Filters, Labels, Selection
 from .._support.errors import InputError, warn
 from .._support.parallel import map_tasks
+from .._support.wording import distinct
 from .assembly import CohortRules
 from .cache import (
     CachedRun,
@@ -150,7 +150,7 @@ def raise_failures(outcomes: Sequence[Outcome]) -> None:
     lines = [f"{len(failed)} of {len(outcomes)} runs failed."]
     lines += [f"  {outcome.run.name}: {outcome.message}" for outcome in failed[:_FAILURES_SHOWN]]
     if rest := failed[_FAILURES_SHOWN:]:
-        lines.append(f"  Also: {listed((outcome.run.name for outcome in rest), limit=100)}.")
+        lines.append(f"  Also: {distinct((outcome.run.name for outcome in rest), most=100)}.")
     lines.append("Mend them and run again, or fit without them with --skip-failed.")
     raise InputError("\n".join(lines))
 
@@ -202,7 +202,7 @@ def _raise_warnings(outcomes: Sequence[Outcome], plan: Plan) -> None:
         for message in outcome.cached.sidecar["Warnings"] if outcome.cached else []:
             runs_by_message[message].append(outcome.run.name)
     for message, names in runs_by_message.items():
-        warn(f"{listed(names, limit=3)}: {message}")
+        warn(f"{distinct(names, most=3)}: {message}")
 
 
 # The public doors: list a dataset's runs, and load them as a cohort.
@@ -384,7 +384,7 @@ class ImageDataset:
         if (cortex := self.atlas.cortex_alone) and (
             names := [run.name for run in self.plan.runs if holds_only_cortex(run.files[0])]
         ):
-            cause = f"The images of {listed(names, limit=3)} hold no subcortex"
+            cause = f"The images of {distinct(names, most=3)} hold no subcortex"
             return cortex, [warn_of_cortex_alone(self.atlas, cause)]
         return self.atlas, []
 
@@ -418,7 +418,7 @@ class ImageDataset:
                 "Censor less, with a larger --fd-thresh or fewer --dummy-scans."
             )
         if failed := [outcome.run.name for outcome in outcomes if outcome.status == "failed"]:
-            warn(f"Going on without the runs that failed: {listed(failed)}.")
+            warn(f"Going on without the runs that failed: {distinct(failed)}.")
 
         provenance = Provenance(describe_pipeline(self.plan.root) | cached_provenance(cached))
         provenance["account"] = as_records(self.plan.account)

@@ -11,13 +11,12 @@ import pandas as pd
 from scipy import stats
 
 from .._cohort.participants import join_participants
-from .._cohort.run_store import listed
 from .._cohort.subjects import person_and_session
 from .._engine.intervals import MIN_FAMILIES_TO_TEST
 from .._engine.least_squares import LeastSquares
 from .._support.errors import InputError, warn
 from .._support.text_tables import warn_of_lookalikes
-from .._support.wording import count, listing
+from .._support.wording import count, distinct, join_words
 from .formula import Factor, Formula
 from .inputs import Data, family_codes, training_data
 from .people import NOISE_SHARE, row_index
@@ -107,7 +106,7 @@ def _complete_rows(formula: Formula, table: pd.DataFrame) -> tuple[np.ndarray, l
         if lacking.any():
             cautions.append(
                 f"Formula {formula.text!r} leaves out {lacking.sum()} of {len(table)} rows, which "
-                f"have no {name!r}: {listed(map(str, table.index[lacking]))}."
+                f"have no {name!r}: {distinct(map(str, table.index[lacking]))}."
             )
     return np.flatnonzero(~missing.any(axis=1)), [warn(caution) for caution in cautions]
 
@@ -125,12 +124,12 @@ def _compute(factor: Factor, table: pd.DataFrame) -> np.ndarray | pd.Categorical
         if 2 * len(values.categories) > len(values):
             raise InputError(
                 f"{factor.spelling} is a factor with {len(values.categories)} levels in "
-                f"{len(values)} rows, such as {listed(values.categories, 3)}. If it is a number, "
+                f"{len(values)} rows, such as {distinct(values.categories, 3)}. If it is a number, "
                 "mend the cells that hold text. Otherwise merge levels, or leave it out."
             )
     elif (bad := ~np.isfinite(values).reshape(len(table), -1).all(axis=1)).any():
         raise InputError(
-            f"{factor.spelling} is not a finite number for {listed(map(str, table.index[bad]))}. "
+            f"{factor.spelling} is not a finite number for {distinct(map(str, table.index[bad]))}. "
             "Mend those values, or write n/a."
         )
     return values
@@ -158,7 +157,7 @@ def _code(formula: Formula, values: Values) -> tuple[np.ndarray, list[Coefficien
             for column in columns
         ]
     if lost := set(spellings.values()) - {coefficient.term for coefficient in coefficients}:
-        raise InputError(f"{listed(lost)} adds nothing to the other terms. Leave it out.")
+        raise InputError(f"{distinct(lost)} adds nothing to the other terms. Leave it out.")
     return matrix.to_numpy(float), coefficients
 
 
@@ -205,7 +204,7 @@ def _check_rank(matrix: np.ndarray, coefficients: list[Coefficient]) -> None:
         involved = np.abs(axes[sizes < _COLLINEAR * sizes[0]]).max(axis=0) > 1e-4
         terms = list(dict.fromkeys(coefficients[c].term for c in np.flatnonzero(involved) if c))
         raise InputError(
-            f"the design is collinear: {listing(terms)} cannot be told apart"
+            f"the design is collinear: {join_words(terms)} cannot be told apart"
             f"{' from a constant' * (len(terms) == 1)}, since one follows from the rest. "
             "Leave one out."
         )
@@ -215,7 +214,7 @@ def _check_leverage(model: LeastSquares, coefficients: list[Coefficient], names:
     for (term, _, _), alone in zip(coefficients[1:], model.rests_on_one_family()[1:], strict=True):
         if alone.any():
             raise InputError(
-                f"{term} rests on {listed(map(str, names[alone]), 3)} alone, and one person or "
+                f"{term} rests on {distinct(map(str, names[alone]), 3)} alone, and one person or "
                 "family is too few for a standard error. Merge that level with another, or write "
                 "n/a for it."
             )
@@ -251,7 +250,7 @@ def variables_of(data: Data, given: pd.DataFrame | None) -> pd.DataFrame:
         )
     table = given.rename(columns=str)
     if table.columns.has_duplicates:
-        repeated = listed(table.columns[table.columns.duplicated()])
+        repeated = distinct(table.columns[table.columns.duplicated()])
         raise InputError(f"data has more than one column called {repeated}. Keep one.")
     if cohort is None:
         if len(table) != len(data):
@@ -323,7 +322,7 @@ def confounds_left_out(design: Design, table: pd.DataFrame, came_z_scored: bool)
             is_worse = came_z_scored and name == NOISE_SHARE
             reason = "The series came z-scored, which turns noise into smaller loadings. "
             yield (
-                f"In {design.formula.text!r}, {listing(related)} {verb} to {meaning}, which the "
+                f"In {design.formula.text!r}, {join_words(related)} {verb} to {meaning}, which the "
                 f"formula leaves out. {reason * is_worse}Add {name} to see whether the results "
                 "hold."
             )

@@ -17,8 +17,8 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Token
 from formulaic.transforms import poly
 
-from .._cohort.run_store import listed, natural_key
 from .._support.errors import InputError
+from .._support.wording import distinct, natural_key
 
 Numbers = Callable[[pd.DataFrame], Any]
 
@@ -148,7 +148,7 @@ class _Reader:
             close = difflib.get_close_matches(name.casefold(), folded, n=1)
             hint = f"Did you mean {folded[close[0]]!r}?" if close else "Check its spelling."
             raise InputError(
-                f"there is no column {name!r}, only {listed(self.columns, 30)}. {hint}"
+                f"there is no column {name!r}, only {distinct(self.columns, 30)}. {hint}"
             )
         self.used.append(name)
         return name
@@ -178,7 +178,7 @@ def _is_numeric(column: pd.Series) -> bool:
 def _numbers(column: pd.Series, spelling: str) -> np.ndarray:
     if words := [repr(value) for value in column if not isinstance(value, Real | np.bool_)]:
         raise InputError(
-            f"{spelling} needs numbers, and {column.name!r} holds {listed(words, 3)}. "
+            f"{spelling} needs numbers, and {column.name!r} holds {distinct(words, 3)}. "
             "Write n/a for a missing value."
         )
     return column.to_numpy(float)
@@ -194,7 +194,7 @@ def _categories(column: pd.Series, reference: Any = None) -> "pd.Categorical[Any
     if reference is not None:
         if _label(reference) not in levels:
             raise InputError(
-                f"{column.name!r} has no level {reference!r}. Choose from {listed(levels)}."
+                f"{column.name!r} has no level {reference!r}. Choose from {distinct(levels)}."
             )
         levels.sort(key=lambda level: level != _label(reference))
     return pd.Categorical(labels, levels)

@@ -18,7 +18,7 @@ from .._engine.intervals import family_errors
 from .._support.errors import InputError, warn
 from .._support.limits import check_size
 from .._support.text_tables import warn_of_lookalikes
-from .._support.wording import listing
+from .._support.wording import join_words
 from .result import Result
 
 _SHAPE = "(n_subjects, n_times, n_parcels)"
@@ -397,7 +397,7 @@ def _warn_of_other_preparation(result: Result, data: Data) -> None:
     ]
     if differences:
         warn(
-            f"These series have {listing(differences)}, which shifts everyone's results away "
+            f"These series have {join_words(differences)}, which shifts everyone's results away "
             "from the model's. Load them with the model's settings."
         )
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._cohort.run_store import listed
 from .._cohort.subjects import ID_COLUMN
 from .._engine.clusters import averaging_matrix
 from .._engine.curves import Curves
 from .._engine.individuals import Projection, connections, explained_share, mean_covariance
 from .._support.errors import InputError, warn
 from .._support.limits import check_memory
+from .._support.wording import distinct
 from .inputs import Data, OwnSeries, check_data, model_columns, own_series, read_data
 from .result import Result
 
@@ -177,7 +177,7 @@ def measure_people(
     list(own.curves.map(measure))
     if empty := np.flatnonzero(np.isnan(linked[:, 0, 0])).tolist():
         warn(
-            f"The clusters carry no signal in {listed(map(own.data.name_subject, empty))}, whose "
+            f"The clusters carry no signal in {distinct(map(own.data.name_subject, empty))}, whose "
             "results are therefore missing. Check those series."
         )
     return People(

@@ -10,10 +10,10 @@ from scipy import stats
 
 from .. import _defaults
 from .._atlas.atlas import Atlas
-from .._cohort.run_store import listed
 from .._engine.intervals import Correction, assess, family_errors, welch_degrees
 from .._engine.least_squares import FlipTest, adjust_flips, flip_p_values, flip_test, sum_squares
 from .._support.errors import InputError, warn
+from .._support.wording import distinct
 from .design import RELATED, Design, confounds_left_out, families_of, make_design, variables_of
 from .formula import Formula, read_formula
 from .inference import (
@@ -363,7 +363,7 @@ def check_term(regression: Regression, term: Any) -> str:
     by_column = [name for name in design.terms if design.columns_of(name) == [term]]
     if len(by_column) != 1:
         raise InputError(
-            f"The regression has no term {term!r}. Choose from {listed(design.terms)}."
+            f"The regression has no term {term!r}. Choose from {distinct(design.terms)}."
         )
     return by_column[0]
 

@@ -19,7 +19,7 @@ from .._model.estimator import FunFMC, result_of
 from .._model.regression import Regression, people_behind
 from .._model.result import Result
 from .._model.shared_response import SharedResponse
-from .._support.wording import count, listing, were
+from .._support.wording import count, join_words, were
 from .._version import __version__
 from . import references as works
 from .blocks import interval_name, round_score
@@ -162,7 +162,7 @@ def _inference(result: Result, bibliography: Bibliography) -> list[str]:
     if result.n_families < len(result.families):
         basis += f", with {result.n_families:,} groups of related subjects as the samples"
     scope = "include the search for" if result.fit.errors_include_search else "are conditional on"
-    tested = listing(_tested(result))
+    tested = join_words(_tested(result))
     corrected = describe_correction(_defaults.ALPHA, _defaults.CORRECTION, bibliography)
     return [
         f"Standard errors came from {basis}, and {scope} the pure parcels.",
@@ -293,7 +293,7 @@ def _filtering(record: Provenance) -> Iterator[str]:
     cuts = [f"{kind}-pass at {hertz:g} Hz" for kind, hertz in cutoffs.items() if hertz]
     if cuts:
         what = "Series and confounds" if record.confounds else "Series"
-        yield f"{what} were filtered with a zero-phase Butterworth filter ({listing(cuts)})."
+        yield f"{what} were filtered with a zero-phase Butterworth filter ({join_words(cuts)})."
 
 
 def _regression(record: Provenance, bibliography: Bibliography) -> str:
@@ -314,7 +314,7 @@ def _regression(record: Provenance, bibliography: Bibliography) -> str:
         terms.append(f"{term} {bibliography.cite(works.COMPCOR)}" if "CompCor" in noun else term)
     return (
         f"Confounds were regressed from each run's parcel series (strategy "
-        f"“{record.denoise_strategy}”): {listing(terms + others)}."
+        f"“{record.denoise_strategy}”): {join_words(terms + others)}."
     )
 
 
@@ -334,7 +334,7 @@ def _censoring(cohort: Cohort) -> Iterator[str]:
     if any("blank or wildly out of range" in note for note in record.notes):
         rules.append("volumes that were blank or wildly out of range")
     if rules:
-        yield f"Censoring applied to {listing(rules)}."
+        yield f"Censoring applied to {join_words(rules)}."
     if censored:
         share = cohort.quality["n_censored"].sum() / cohort.quality["n_volumes"].sum()
         fate = "kept their place in time, and took the mean of the subjects observed then"
@@ -408,7 +408,7 @@ def describe_sample(regression: Regression) -> str:
     n_rows = len(regression.subjects)
     n_people = len(set(behind[0].people)) if behind else n_rows
     factors = {
-        name: listing([f"{n:,} {level}" for level, n in values.value_counts(sort=False).items()])
+        name: join_words([f"{n:,} {level}" for level, n in values.value_counts(sort=False).items()])
         for own in behind
         for name, values in own.variables.select_dtypes("category").items()
     }

@@ -11,7 +11,7 @@ from .._drawing.canvas import MUTED
 from .._drawing.colours import SERIES_COLOURS
 from .._engine.least_squares import N_FLIPS
 from .._model.regression import FRAMES, AdjustedValues, Regression, people_behind
-from .._support.wording import count, listing, some
+from .._support.wording import count, join_words, some
 from .blocks import (
     ABOUT_Q,
     MOST_ROWS,
@@ -96,7 +96,7 @@ def _lead(regression: Regression) -> str:
     passed = (tests["p"] <= regression.alpha).to_numpy()
     clauses = []
     if passed.any():
-        clauses.append(f"people's loadings vary with {listing(list(terms[passed]))}")
+        clauses.append(f"people's loadings vary with {join_words(list(terms[passed]))}")
     if not passed.all():
         subject = "they" if clauses else "people's loadings"
         clauses.append(

@@ -14,7 +14,7 @@ from .._engine.clusters import BEYOND_CHANCE, REPRODUCIBLE
 from .._engine.covariance import TARGET_SHARE
 from .._engine.stable import REPLICATES
 from .._model.diagnostics import ILL_CONDITIONED
-from .._support.wording import count, listing, some, were
+from .._support.wording import count, join_words, some, were
 from .blocks import (
     MOST_ROWS,
     Axis,
@@ -72,7 +72,9 @@ def diagnostics(study: Study) -> Section:
     unknown = int((checks["verdict"] == "Not known").sum())
     lead = f"Of {len(checks)} checks of the fit, "
     if failed:
-        lead += f"{len(failed)} need{'s' * (len(failed) == 1)} your attention: {listing(failed)}."
+        lead += (
+            f"{len(failed)} need{'s' * (len(failed) == 1)} your attention: {join_words(failed)}."
+        )
     else:
         lead += "none gives cause for concern."
     lead += f" {unknown} could not be made." * bool(unknown)

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from .._support.wording import listing
+from .._support.wording import join_words
 
 _OTHERS = "et al."
 
@@ -21,7 +21,7 @@ class Reference(NamedTuple):
     def citation(self) -> str:
         """As the text has it."""
         surnames = [author.rpartition(" ")[0] for author in self.authors.split(", ")]
-        who = f"{surnames[0]} {_OTHERS}" if len(surnames) > 3 else listing(surnames)
+        who = f"{surnames[0]} {_OTHERS}" if len(surnames) > 3 else join_words(surnames)
         return f"{who}, {self.year}"
 
     @property

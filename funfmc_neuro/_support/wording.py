@@ -1,6 +1,7 @@
 """Small pieces of English."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 
 
 def count(number: int, noun: str) -> str:
@@ -13,12 +14,24 @@ def were(number: int, noun: str) -> str:
     return f"{count(number, noun)} {'was' if number == 1 else 'were'}"
 
 
-def listing(items: Sequence[str]) -> str:
+def join_words(items: Sequence[str]) -> str:
     """Write "a", "a and b" or "a, b and c"."""
     return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
 def some(names: Sequence[str], most: int = 3) -> str:
     """Write "a, b, c and 4 more"."""
-    rest = len(names) - most
-    return listing([*names[:most], *[f"{rest:,} more"] * (rest > 0)])
+    rest = names[most:]
+    return join_words([*names[:most], f"{len(rest):,} more"] if rest else names)
+
+
+def distinct(values: Iterable[str], most: int = 10) -> str:
+    """Write the different `values` in their natural order, as far as `some` would."""
+    ordered = sorted(sorted(set(values)), key=natural_key)
+    return some(ordered, most) if ordered[most:] else ", ".join(ordered) or "none"
+
+
+def natural_key(text: str) -> tuple[str | int, ...]:
+    """Sort numbers as numbers, with ``run-02`` equal to ``run-2``."""
+    parts = re.split(r"(\d+)", text)
+    return tuple(int(part) if i % 2 else part for i, part in enumerate(parts))

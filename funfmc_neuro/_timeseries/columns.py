@@ -13,11 +13,12 @@ from .._atlas.atlas import Atlas, warn_of_cortex_alone, with_extra_parcels
 from .._atlas.schaefer import Schaefer
 from .._atlas.subcortex import match_atlas, resembles_schaefer
 from .._cohort.provenance import Basis, Finding
-from .._cohort.run_store import RunSeries, check_distinct, listed
+from .._cohort.run_store import RunSeries, check_distinct
 from .._discovery.bids_names import PTSERIES
 from .._discovery.companions import Run
 from .._discovery.series_files import DEFAULT_ATLAS, is_symmetric
 from .._support.errors import InputError, warn
+from .._support.wording import distinct
 from .options import SeriesOptions
 from .orientation import TURN_REMEDY
 from .table import Table, label_numbers, named_by_file
@@ -137,7 +138,7 @@ class Aligner:
             return [warn(note)]
         if names and atlas and (extra := _unmatched(names, columns)):
             note = (
-                f"Columns outside {atlas.name} are left out: {listed(extra, limit=3)}. "
+                f"Columns outside {atlas.name} are left out: {distinct(extra, most=3)}. "
                 "To fit them too, give --extra-parcels keep."
             )
             (logger.info if self._is_other_pipeline else warn)(note)

@@ -15,7 +15,7 @@ from .._atlas.atlas import Atlas
 from .._atlas.load import AtlasLike, load_atlas
 from .._cohort.cohort import Cohort
 from .._cohort.provenance import Finding, Provenance, as_records, tell
-from .._cohort.run_store import RunSeries, listed
+from .._cohort.run_store import RunSeries
 from .._discovery.bids_folders import dataset_of
 from .._discovery.bids_names import as_label
 from .._discovery.companions import Run
@@ -27,6 +27,7 @@ from .._discovery.user_table import is_run_table
 from .._extraction.assembly import CohortRules
 from .._extraction.cache import cached_provenance
 from .._support.errors import InputError, warn
+from .._support.wording import distinct
 from .arrays import array_format, array_series
 from .columns import Aligner
 from .options import ColumnNames, Columns, SeriesOptions
@@ -173,7 +174,7 @@ class SeriesFiles:
         for reason in dict.fromkeys(stray.reason for stray in self.plan.strays):
             names = (stray.name for stray in self.plan.strays if stray.reason == reason)
             warn(
-                f"{listed(names, limit=3)}: Left out, as {reason}. A table of runs overrules this."
+                f"{distinct(names, most=3)}: Left out, as {reason}. A table of runs overrules this."
             )
         series, provenance, aligner = self._open()
         series = [_with_t_r(run, self.t_r) for run in self._of_selected_subjects(series)]

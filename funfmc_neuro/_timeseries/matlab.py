@@ -12,9 +12,9 @@ import h5py
 import numpy as np
 from scipy.io import loadmat, whosmat
 
-from .._cohort.run_store import listed
 from .._support.errors import InputError
 from .._support.limits import MAX_SUBJECTS, check_memory
+from .._support.wording import distinct
 from .table import (
     DETAIL_KEYS,
     MAX_DETAIL_BYTES,
@@ -200,7 +200,7 @@ def join_regions(path: Path, file: ArrayFile) -> ArrayFile:
         raise InputError(f"{path} has {len(names)} names for {len(file.arrays)} regions' cells.")
     kept = [i for i, name in enumerate(names) if not _NOT_REGIONS.fullmatch(name)]
     if others := [name for name in names if _NOT_REGIONS.fullmatch(name)]:
-        logger.debug("%s: these cells hold no region: %s.", path.name, listed(others))
+        logger.debug("%s: these cells hold no region: %s.", path.name, distinct(others))
     cells = [file.arrays[i] for i in kept]
     lengths = {max(c.shape) if 1 in c.shape else c.shape[0] * all(c.shape) for c in cells}
     if len(lengths) != 1 or 0 in lengths or any(len(cell.shape) != 2 for cell in cells):
@@ -218,5 +218,5 @@ def join_regions(path: Path, file: ArrayFile) -> ArrayFile:
         details["labels"] = np.array(names)[kept]
     finding = fixed_by("MATLAB cells that each hold one region", "the rows of each cell")
     if others:
-        finding = finding._replace(evidence=f"{finding.evidence}, without {listed(others, 4)}")
+        finding = finding._replace(evidence=f"{finding.evidence}, without {distinct(others, 4)}")
     return ArrayFile([StoredArray((lengths.pop(), len(cells)), slices)], details, finding)

@@ -26,7 +26,7 @@ from .._drawing.canvas import (
 from .._drawing.colours import LINE, SERIES_COLOURS
 from .._model.regression import AdjustedValues, Regression, people_behind
 from .._model.shared_response import SharedResponse
-from .._support.wording import listing
+from .._support.wording import join_words
 
 _MOST_JOINED = 200
 
@@ -158,7 +158,7 @@ def _subject_of(behind: AdjustedValues, regression: Regression) -> tuple[str, st
 
 def _notes(behind: AdjustedValues) -> list[str]:
     test = behind.test
-    adjusted = f", adjusted for {listing(behind.others)}" if behind.others else ""
+    adjusted = f", adjusted for {join_words(behind.others)}" if behind.others else ""
     notes = [f"{len(set(behind.people)):,} people{adjusted}."]
     if behind.n_candidates > 1:
         notes.append(f"The strongest of {behind.n_candidates:,} tests, so overstated.")

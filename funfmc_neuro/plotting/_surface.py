@@ -10,7 +10,6 @@ from .. import _defaults
 from .._atlas.geometry import Surface
 from .._atlas.load import AtlasLike, atlas_from_table
 from .._atlas.naming import contrast_of
-from .._cohort.run_store import listed
 from .._drawing.brain import DEFAULT_VIEWS, brain_of
 from .._drawing.canvas import AnyFigure, Clusters, choose_clusters, shorten
 from .._drawing.colours import count_scale, sequential, value_scale
@@ -21,6 +20,7 @@ from .._model.inference import significant_loadings
 from .._model.maps import MapSource, parcel_maps, placeless_maps
 from .._model.regression import Regression, check_term
 from .._support.errors import InputError
+from .._support.wording import distinct
 from ._pictures import Picture, draw_pictures
 
 # Loadings, overlap and any other values on the brain.
@@ -224,7 +224,7 @@ def plot_effect(
     levels = list(tests["level"].unique())
     if str(level or "") not in levels and (level is not None or len(levels) > 1):
         choices = (
-            f"Choose from {listed(levels)}." if any(levels) else "It has none: leave that out."
+            f"Choose from {distinct(levels)}." if any(levels) else "It has none: leave that out."
         )
         raise InputError(f"level={level!r} is not one level of {term} to draw. {choices}")
     tests = tests[tests["level"] == (levels[0] if level is None else str(level))]
