@@ -103,8 +103,8 @@ def _typed_table(
     )
     if session:
         return table
-    distinct = cells.index[~cells.index.str.removeprefix("sub-").duplicated()]
-    return table.iloc[find_rows(table, list(distinct), str(path))]
+    unique = cells.index[~cells.index.str.removeprefix("sub-").duplicated()]
+    return table.iloc[find_rows(table, list(unique), str(path))]
 
 
 def join_participants(

@@ -262,8 +262,9 @@ def wrong_order(
         subjects = [] if is_general else [runs[row].subject for row in theirs]
         claimed, better = fits[theirs][:, [0, which]].mean(axis=0)
         remedy = f"Pass --atlas {name}" if name.startswith("Schaefer") else "Reorder them"
+        where = f" in {distinct(subjects, 5)}" if subjects else ""
         message = (
-            f"The order of the parcels looks wrong{f' in {distinct(subjects, 5)}' * bool(subjects)}: "
+            f"The order of the parcels looks wrong{where}: "
             f"neighbouring parcels correlate at {claimed:.2f} in the order of {atlas.name}, and at "
             f"{better:.2f} in the order of {name}, which fits. "
             f"{remedy if is_general else 'Reorder them'}, or give the columns their true names."

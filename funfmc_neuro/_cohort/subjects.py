@@ -187,8 +187,8 @@ def _bare_session(cell: Any) -> str | int | None:
 
 def _spelt_as(names: list[Any], known: Sequence[str]) -> list[Any]:
     """Respell those of `names` that match one of `known`."""
-    distinct = list(dict.fromkeys(known))
-    for name, positions in zip(distinct, match_ids(names, distinct), strict=True):
+    unique = list(dict.fromkeys(known))
+    for name, positions in zip(unique, match_ids(names, unique), strict=True):
         for position in positions:
             names[position] = name
     return names
