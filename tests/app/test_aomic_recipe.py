@@ -10,10 +10,11 @@ from funfmc_neuro._app import commands
 from funfmc_neuro.simulation import make_fmriprep_dataset
 from tests.app.commands import files, table
 
-PAGE = (Path(__file__).parents[2] / "docs/aomic.md").read_text(encoding="utf-8")
+EVIDENCE = (Path(__file__).parents[2] / "docs/evidence.md").read_text(encoding="utf-8")
+RECIPE = EVIDENCE.partition("## The paper's fMRI analysis\n")[2].partition("\n## ")[0]
 COMMANDS = [
     shlex.split(line)
-    for block in re.findall(r"```bash\n(.*?)```", PAGE, re.DOTALL)
+    for block in re.findall(r"```bash\n(.*?)```", RECIPE, re.DOTALL)
     for line in block.replace("\\\n", "").splitlines()
 ]
 
@@ -41,7 +42,7 @@ def test_the_recipe_runs_on_the_files_that_its_download_selects(test_data, tmp_p
     monkeypatch.setenv("TEMPLATEFLOW_HOME", str(cache))
     monkeypatch.chdir(tmp_path)
     assert [commands.run_bids_app(words[1:]) for words in analyses] == [0, 0, 0]
-    for pattern in re.findall(r"`(\*_[\w.-]+)`", PAGE):
+    for pattern in re.findall(r"`(\*_[\w.-]+)`", RECIPE):
         assert files(tmp_path / "aomic", pattern), pattern
     assert (
         table(tmp_path / "aomic-stable", "clusters")["leading_networks"].str.contains("Vis").any()

@@ -16,6 +16,7 @@ from funfmc_neuro.simulation import make_fmri_like, make_fmriprep_dataset
 from tests.install.offline import ROOT, offline_environment
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+READ_IN_THE_REPOSITORY = ["README.md", "CHANGELOG.md", "atlases/README.md", "tutorials/README.md"]
 PUBLIC_MODULES = ["", ".baselines", ".metrics", ".plotting", ".simulation"]
 NEEDS_SLURM = "dask_jobqueue"
 
@@ -57,8 +58,9 @@ def test_docstring_examples_run():
     assert sum(result.failed for result in results) == 0
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", ROOT / "tutorials" / "README.md"])
-def test_links_outside_the_manual_lead_to_files(page):
+@pytest.mark.parametrize("name", READ_IN_THE_REPOSITORY)
+def test_links_outside_the_manual_lead_to_files(name):
+    page = ROOT / name
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
     assert targets
     assert [target for target in targets if not (page.parent / target).exists()] == []

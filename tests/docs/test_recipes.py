@@ -32,7 +32,7 @@ LAYOUTS = {
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_recipe_finds_each_persons_runs(layout, tmp_path, monkeypatch, capsys):
-    page = (ROOT / "docs" / "layouts.md").read_text()
+    page = (ROOT / "docs" / "data.md").read_text()
     *script, command = re.search(rf"(?s)### {layout}\n.*?```bash\n(.*?)```", page)[1].splitlines()
     images, others = LAYOUTS[layout]
     for name in (name.format(person) for name in images + others for person in (101, 102)):
