@@ -13,7 +13,7 @@ OFFLINE = ("--atlas-source", "bundled")
 
 
 def app(*args):
-    return commands.run_tools([*map(str, args), *OFFLINE, "--nprocs", "1"])
+    return commands.run_bids_app([*map(str, args), *OFFLINE, "--nprocs", "1"])
 
 
 def fit(*args):

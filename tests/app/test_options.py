@@ -22,11 +22,11 @@ PROMISED = """
 
 
 def parse(*words):
-    return commands.tools_parser().parse_args([*POSITIONALS, *words])
+    return commands.bids_app_parser().parse_args([*POSITIONALS, *words])
 
 
 def test_the_options_are_the_promised_ones():
-    listed = re.findall(r"--([a-z-]+)", commands.tools_parser().format_help())
+    listed = re.findall(r"--([a-z-]+)", commands.bids_app_parser().format_help())
     assert set(listed) >= set(PROMISED.split())
 
 
