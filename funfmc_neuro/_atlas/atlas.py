@@ -1,11 +1,10 @@
 """What every atlas offers, whatever files it comes from."""
 
-import hashlib
 import os
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import nibabel as nib
 import numpy as np
@@ -13,13 +12,13 @@ import pandas as pd
 
 from .._support.errors import warn
 from .._support.wording import count
+from .label_images import AtlasVolume, hash_arrays
 
 PARCEL_COLUMNS = ["index", "name", "hemisphere", "network", "color"]
 
 #: Vertices in one hemisphere. Each fsaverage mesh is the first vertices of the next finer one.
 MESH_SIZES = {"fsaverage": 163_842, "fsaverage6": 40_962, "fsaverage5": 10_242, "fsLR": 32_492}
 
-VolumeSource = Literal["templateflow", "bundled", "file"]
 Hemispheres = tuple[np.ndarray, np.ndarray]
 
 SIDES = {"l": "L", "lh": "L", "left": "L", "r": "R", "rh": "R", "right": "R"}
@@ -41,16 +40,16 @@ _NAMES = {
     "Cerebellum": ("cerebell?um|cerebellar|vermis", None, None),
     "Brainstem": ("brain ?stem", None, None),
 }
-STRUCTURES = tuple(_NAMES)
+_STRUCTURES = tuple(_NAMES)
 
 
-class AtlasVolume(NamedTuple):
-    """An image of atlas indices, and where it came from."""
+class Template(NamedTuple):
+    """The template of an atlas's own volume, as far as it is known."""
 
-    image: nib.Nifti1Image
-    space: str
-    source: VolumeSource
-    checksum: str
+    space: str | None = None
+    cohort: str | None = None  # the age cohort, for a template that comes in several
+    is_certain: bool = False
+    evidence: str = ""
 
 
 class Atlas(ABC):
@@ -75,8 +74,7 @@ class Atlas(ABC):
     parcels: pd.DataFrame
     entities: dict[str, str]
     is_bundled: bool
-    offline_space: str | None = None  # The template of `offline_volume`, where that is known.
-    cohort: str | None = None  # The age cohort of the atlas's template, where it names one.
+    _template = Template()
 
     @property
     @abstractmethod
@@ -94,29 +92,13 @@ class Atlas(ABC):
     def is_subcortical(self) -> np.ndarray:
         """Whether each parcel lies outside the cortex, in the cerebellum and brainstem too."""
         named = self.parcels["name"].map(structure_of).notna()
-        return (named | self.parcels["network"].isin(STRUCTURES)).to_numpy()
+        return (named | self.parcels["network"].isin(_STRUCTURES)).to_numpy()
 
     @property
     def cortex_alone(self) -> "Atlas | None":
         """A dlabel without its subcortical parcels, which serves for data that hold none of them.
 
         It is None for any other atlas, and for a dlabel that has only one kind of parcel.
-        """
-        return None
-
-    @property
-    def cifti_structures(self) -> dict[str, int]:
-        """The ``index`` of each parcel that is a whole structure of a CIFTI file, by its name."""
-        return {}
-
-    def offline_volume(self) -> nib.Nifti1Image | None:
-        """Give an image of each parcel's ``index`` that needs no download, if there is one."""
-        return None
-
-    def subcortex_volume(self) -> nib.Nifti1Image | None:
-        """Give an image of the parcels outside the cortex that needs no download, if there is one.
-
-        For an atlas on a mesh, it is in the space of a CIFTI file's voxels.
         """
         return None
 
@@ -154,80 +136,37 @@ class Atlas(ABC):
             ``image`` (of each parcel's ``index``, or 0), ``space``, ``source`` and ``checksum``.
         """
 
-    def lacking(self, space: str) -> str:
-        """Say that the atlas has no labels in `space`, and what to do where there is a remedy."""
+    def _offline_volume(self) -> nib.Nifti1Image | None:
+        return None
+
+    def _subcortex_volume(self) -> nib.Nifti1Image | None:
+        return None
+
+    def _why_unsupported(self, space: str) -> str:
         return f"{self.name} has no labels for {space}."
 
-    def checksum(self, space: str) -> str:
-        """Give a SHA-256 that changes whenever the parcels' places in `space` do."""
-        if space not in MESH_SIZES:
-            return self.volume(space).checksum
-        arrays = [labels.astype("<i4") for labels in self.surface_labels(space)]
-        if (image := self.subcortex_volume()) is not None:
-            arrays += [np.asarray(image.dataobj, "<i4"), image.affine.astype("<f4")]
-        return hash_arrays(*arrays)
+    def __getstate__(self) -> dict[str, object]:
+        """Send workers the choice of each volume, so that none chooses anew, but not its image."""
+        return {**self.__dict__, "_volumes": {}}
+
+    # Until their callers use the functions of the same purpose.
+    offline_space = property(lambda self: self._template.space)
+    cohort = property(lambda self: self._template.cohort)
+
+    def lacking(self, space: str) -> str:
+        return self._why_unsupported(space)
 
     def pinned(self, folder: str | os.PathLike[str]) -> "Atlas":
-        """Give this atlas with the volumes that the first job to write in `folder` used."""
-        return self
+        from .load import pinned
+
+        return pinned(self, folder)
 
     def __repr__(self) -> str:
         return f"<Atlas {self.name}: {len(self.parcels)} parcels>"
 
 
-def warn_of_cortex_alone(atlas: Atlas, cause: str) -> str:
-    """Warn that `cause` limits `atlas` to its `cortex_alone`, and give the words for the record."""
-    n_deep = int(atlas.is_subcortical.sum())
-    return warn(
-        f"{cause}, so only the cortex of {atlas.name} is used: "
-        f"{count(len(atlas.parcels) - n_deep, 'parcel')}, without the {n_deep} outside it."
-    )
-
-
-def hash_arrays(*arrays: np.ndarray) -> str:
-    """Give the SHA-256 of some arrays' shapes and values."""
-    digest = hashlib.sha256()
-    for array in arrays:
-        digest.update(repr(array.shape).encode())
-        digest.update(np.ascontiguousarray(array).data)
-    return digest.hexdigest()
-
-
-# What a parcel's name tells: its side, and the structure outside the cortex that it is part of.
-
-
-def side_of(name: str) -> str | None:
-    """Read ``"L"`` or ``"R"`` off names like ``A_L``, ``lh.A`` and ``Left-A``."""
-    words = [word for word in re.split(r"[\W_]+", name.lower()) if word in SIDES]
-    # A lone letter can mean lateral or rostral, as in HIP-head-l-rh, so a longer word outranks it.
-    sides = {SIDES[word] for word in words if len(word) > 1} or {SIDES[word] for word in words}
-    return sides.pop() if len(sides) == 1 else None
-
-
-def structure_of(name: str) -> str | None:
-    """Give the one of `STRUCTURES` that a name speaks of.
-
-    Examples
-    --------
-    >>> [structure_of(name) for name in ("Left-Thalamus-Proper", "aHIP-rh", "ParaHippocampal_L")]
-    ['Thalamus', 'Hippocampus', None]
-    """
-    words = " ".join(re.findall("[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)).lower()
-    for structure, (plain, tian, xcp_d) in _NAMES.items():
-        if (
-            re.search(rf"\b({plain})\b", words)
-            or (tian and re.fullmatch(rf"[a-z]?{tian}([-_.]\w+)*[-_.][lr]h", name))
-            or (xcp_d and re.fullmatch(f"[LR]H-({xcp_d})", name))
-        ):
-            return structure
-    return None
-
-
-# An atlas followed by parcels of which only the names are known.
-
-
 class Extended(Atlas):
-    """The added parcels are in every table, and in no image."""
+    """An atlas followed by parcels that have only names, and so are in no image."""
 
     is_bundled = False
 
@@ -235,7 +174,7 @@ class Extended(Atlas):
         self.base, self.extra = base, list(extra)
         self.name = f"{base.name}+extra"
         self.entities = base.entities | {"atlas": base.entities["atlas"] + "Extra"}
-        self.offline_space, self.cohort = base.offline_space, base.cohort
+        self._template = base._template
         added = {
             "index": base.parcels["index"].max() + 1 + np.arange(len(extra)),
             "name": self.extra,
@@ -257,16 +196,88 @@ class Extended(Atlas):
     def volume(self, space: str) -> AtlasVolume:
         return self.base.volume(space)
 
-    def offline_volume(self) -> nib.Nifti1Image | None:
-        return self.base.offline_volume()
+    def _offline_volume(self) -> nib.Nifti1Image | None:
+        return offline_volume(self.base)
 
-    def subcortex_volume(self) -> nib.Nifti1Image | None:
-        return self.base.subcortex_volume()
-
-    def pinned(self, folder: str | os.PathLike[str]) -> "Extended":
-        return Extended(self.base.pinned(folder), self.extra)
+    def _subcortex_volume(self) -> nib.Nifti1Image | None:
+        return subcortex_volume(self.base)
 
 
 def with_extra_parcels(atlas: Atlas, names: Sequence[str]) -> Atlas:
     """Append parcels, with the hemisphere and the structure that their names tell."""
     return Extended(atlas, names) if len(names) else atlas
+
+
+# What the rest of the package asks of an atlas, and users do not.
+
+
+def template_of(atlas: Atlas) -> Template:
+    """Give the template of `offline_volume`."""
+    return atlas._template
+
+
+def offline_volume(atlas: Atlas) -> nib.Nifti1Image | None:
+    """Give an image of each parcel's ``index`` that needs no download, if there is one."""
+    return atlas._offline_volume()
+
+
+def subcortex_volume(atlas: Atlas) -> nib.Nifti1Image | None:
+    """Give an image of the parcels outside the cortex that needs no download, if there is one.
+
+    For an atlas on a mesh, it is in the space of a CIFTI file's voxels.
+    """
+    return atlas._subcortex_volume()
+
+
+def why_unsupported(atlas: Atlas, space: str) -> str:
+    """Say that the atlas has no labels in `space`, and what to do where there is a remedy."""
+    return atlas._why_unsupported(space)
+
+
+def checksum_of(atlas: Atlas, space: str) -> str:
+    """Give a SHA-256 that changes whenever the parcels' places in `space` do."""
+    if space not in MESH_SIZES:
+        return atlas.volume(space).checksum
+    arrays = [labels.astype("<i4") for labels in atlas.surface_labels(space)]
+    if (image := subcortex_volume(atlas)) is not None:
+        arrays += [np.asarray(image.dataobj, "<i4"), image.affine.astype("<f4")]
+    return hash_arrays(*arrays)
+
+
+def warn_of_cortex_alone(atlas: Atlas, cause: str) -> str:
+    """Warn that `cause` limits `atlas` to its `cortex_alone`, and give the words for the record."""
+    n_deep = int(atlas.is_subcortical.sum())
+    return warn(
+        f"{cause}, so only the cortex of {atlas.name} is used: "
+        f"{count(len(atlas.parcels) - n_deep, 'parcel')}, without the {n_deep} outside it."
+    )
+
+
+# What a parcel's name tells: its side, and the structure outside the cortex that it is part of.
+
+
+def side_of(name: str) -> str | None:
+    """Read ``"L"`` or ``"R"`` off names like ``A_L``, ``lh.A`` and ``Left-A``."""
+    words = [word for word in re.split(r"[\W_]+", name.lower()) if word in SIDES]
+    # A lone letter can mean lateral or rostral, as in HIP-head-l-rh, so a longer word outranks it.
+    sides = {SIDES[word] for word in words if len(word) > 1} or {SIDES[word] for word in words}
+    return sides.pop() if len(sides) == 1 else None
+
+
+def structure_of(name: str) -> str | None:
+    """Give the one of `_STRUCTURES` that a name speaks of.
+
+    Examples
+    --------
+    >>> [structure_of(name) for name in ("Left-Thalamus-Proper", "aHIP-rh", "ParaHippocampal_L")]
+    ['Thalamus', 'Hippocampus', None]
+    """
+    words = " ".join(re.findall("[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)).lower()
+    for structure, (plain, tian, xcp_d) in _NAMES.items():
+        if (
+            re.search(rf"\b({plain})\b", words)
+            or (tian and re.fullmatch(rf"[a-z]?{tian}([-_.]\w+)*[-_.][lr]h", name))
+            or (xcp_d and re.fullmatch(f"[LR]H-({xcp_d})", name))
+        ):
+            return structure
+    return None

@@ -3,16 +3,17 @@
 Schaefer surfaces and volumes are stored once, in the 17-network order, and renumbered on reading.
 """
 
+import tomllib
 from functools import cache
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
 
 from .atlas import MESH_SIZES, Hemispheres
-from .label_images import read_label_image
+from .label_images import read_label_image, relabel
 
 SCALES = range(100, 1001, 100)
 VOLUME_SCALES = (100, 200, 400, 600)
@@ -26,6 +27,11 @@ if not _DATA.is_dir():
     _DATA = Path(__file__).parents[2] / "atlases" / "data"
 
 
+def read_toml(name: str) -> dict[str, Any]:
+    """Read one of the files of words and checksums that lie beside this module."""
+    return tomllib.loads(Path(__file__).with_name(name).read_text("utf-8"))
+
+
 @cache
 def bundled_table(scale: int, networks: int) -> pd.DataFrame:
     """Give ``index``, ``name``, ``color``, ``former_name`` and ``index_17``."""
@@ -36,14 +42,14 @@ def bundled_surface(scale: int, networks: int, mesh: str) -> Hemispheres:
     """Give the left and right labels on a mesh."""
     with np.load(_DATA / f"Schaefer{scale}_surfaces.npz") as archive:
         labels = archive["fsLR" if mesh == "fsLR" else "fsaverage"][:, : MESH_SIZES[mesh]]
-    left, right = renumber(labels, scale, networks)
+    left, right = _renumber(labels, scale, networks)
     return left, right
 
 
 def bundled_image(scale: int, networks: int) -> nib.Nifti1Image:
     """Give the volume in `BUNDLED_SPACE`."""
     image = read_label_image(_DATA / f"Schaefer{scale}_{BUNDLED_SPACE}.nii.gz")
-    return nib.Nifti1Image(renumber(np.asarray(image.dataobj), scale, networks), image.affine)
+    return nib.Nifti1Image(_renumber(np.asarray(image.dataobj), scale, networks), image.affine)
 
 
 def bundled_centres(scale: int, networks: int) -> np.ndarray:
@@ -75,9 +81,7 @@ def fslr_surface(
         return archive[kind] / 100, archive["faces"].astype(np.intp)
 
 
-def renumber(labels_17: np.ndarray, scale: int, networks: int) -> np.ndarray:
+def _renumber(labels_17: np.ndarray, scale: int, networks: int) -> np.ndarray:
     """Turn indices of the 17-network order into those of the order of `networks`."""
     table = bundled_table(scale, networks)
-    lookup = np.zeros(scale + 1, dtype="<i2")
-    lookup[table["index_17"]] = table["index"]
-    return lookup[labels_17]
+    return relabel(labels_17, table["index_17"], table["index"])

@@ -12,15 +12,14 @@ import pandas as pd
 
 from .._support.errors import InputError, warn
 from .._support.wording import count
-from .atlas import MESH_SIZES, Atlas, AtlasVolume, Hemispheres, side_of
+from .atlas import MESH_SIZES, Atlas, Hemispheres, Template, side_of, subcortex_volume
 from .label_images import (
+    AtlasVolume,
     PackedLabels,
-    Template,
     as_volume,
-    find_template,
     parcel_sides,
     read_label_image,
-    relabelled,
+    relabel_image,
 )
 from .label_surfaces import is_surface_file, read_surfaces
 from .label_tables import complete_table, is_background, read_parcel_table
@@ -32,8 +31,25 @@ _EXTENSION = r"(\.(d?label|nii|gii|gz|annot|mgz|mgh))+$"
 # What follows an atlas's name in that of a volume, and not in that of its Workbench label list.
 _GRID_MARKS = r"(_(3T|\dmm|(MNI152\w*?)?(2009c|NLin6)Asym))+$"
 
-
-# A user's own atlas.
+#: How file names spell a template without BIDS's entities, the most specific first.
+_SPELLINGS = {
+    "MNI152NLin2009cAsym": r"2009c[_-]?Asym|asym[_-]?09c",
+    "MNI152NLin6Asym": r"NLin6Asym|FSL[_-]?MNI",
+    **{
+        name: name
+        for name in (
+            *(f"MNI152NLin{kind}" for kind in ("2009aAsym", "2009bAsym", "6Sym")),
+            *(f"MNI152NLin2009{version}Sym" for version in "abc"),
+            *("MNI152Lin", "MNI305", "MNIInfant", "MNIPediatricAsym", "UNCInfant", "Talairach"),
+        )
+    },
+    "MNIColin27": "Colin27",
+}
+#: The shapes of the two usual templates at 1 and at 2 mm.
+_GRIDS = {
+    "MNI152NLin2009cAsym": [(193, 229, 193, 1), (97, 115, 97, 2)],
+    "MNI152NLin6Asym": [(182, 218, 182, 1), (91, 109, 91, 2)],
+}
 
 
 class CustomAtlas(Atlas):
@@ -52,12 +68,8 @@ class CustomAtlas(Atlas):
     ) -> None:
         self.name, self.parcels = name, parcels
         self.entities = {"atlas": _entity_label(name)}
-        self.voxels, self.vertices, self.template = voxels, vertices, template or Template()
-        self.offline_space, self.cohort = self.template.space, self.template.cohort
+        self.voxels, self.vertices, self._template = voxels, vertices, template or Template()
         self._volumes: dict[str, AtlasVolume] = {}
-
-    def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_volumes": {}}
 
     @property
     def has_surface(self) -> bool:
@@ -81,7 +93,7 @@ class CustomAtlas(Atlas):
             return self._has_mesh(space)
         if self.voxels is None or self.vertices is not None:
             return False
-        return not self.template.is_certain or self.template.space == space.partition("+")[0]
+        return not self._template.is_certain or self._template.space == space.partition("+")[0]
 
     def surface_labels(self, mesh: str) -> Hemispheres:
         if self.vertices is not None and self._has_mesh(mesh):
@@ -107,28 +119,28 @@ class CustomAtlas(Atlas):
             self._volumes[space] = as_volume(self.voxels.image(), space, "file")
         return self._volumes[space]
 
-    def offline_volume(self) -> nib.Nifti1Image | None:
+    def _offline_volume(self) -> nib.Nifti1Image | None:
         return self.voxels.image() if self.voxels and self.vertices is None else None
 
-    def subcortex_volume(self) -> nib.Nifti1Image | None:
+    def _subcortex_volume(self) -> nib.Nifti1Image | None:
         if self.voxels and self.vertices is not None:
             return self.voxels.image()
         if self.voxels and self.is_subcortical.any():
             indices = self.parcels["index"][self.is_subcortical]
-            return relabelled(self.voxels.image(), indices, indices)
-        if self._twin and (image := self._twin[0].subcortex_volume()) is not None:
-            return relabelled(image, self._twin[0].parcels["index"], self._twin[1])
+            return relabel_image(self.voxels.image(), indices, indices)
+        if self._twin and (image := subcortex_volume(self._twin[0])) is not None:
+            return relabel_image(image, self._twin[0].parcels["index"], self._twin[1])
         return None
 
     def _remark_on(self, space: str) -> None:
-        own = self.template.space
+        own = self._template.space
         if own is None:
             logger.info("%s names no space, and is taken to be in %s", self.name, space)
         elif space.partition("+")[0] not in (own, "unknown"):
             warn(
-                f"Going by {self.template.evidence}, the atlas {self.name} is in {own}. It is used "
-                f"in {space}, where borders can lie millimetres away. Use --space {own}, or if "
-                f"the atlas is in {space}, put space-{space} in its file's name."
+                f"Going by {self._template.evidence}, the atlas {self.name} is in {own}. It is "
+                f"used in {space}, where borders can lie millimetres away. Use --space {own}, or "
+                f"if the atlas is in {space}, put space-{space} in its file's name."
             )
 
     def _has_mesh(self, mesh: str) -> bool:
@@ -151,9 +163,6 @@ def _entity_label(name: str) -> str:
     label = re.sub(r"[^a-zA-Z0-9]", "", name)[:60]
     is_taken = re.fullmatch(r"(Schaefer2018(Aseg|TianS\d)?(Extra)?)?", label)
     return f"{label}custom" if is_taken else label
-
-
-# Reading a user's atlas from its files, and checking it against what it says of itself.
 
 
 def read_custom_atlas(paths: Sequence[Path], labels: Path | None) -> CustomAtlas:
@@ -179,7 +188,7 @@ def _read_surface_atlas(name: str, paths: Sequence[Path], labels: Path | None) -
     indices = own["index"].to_numpy()
     parcels = complete_table(table, indices, labels or paths[0], own, cortical=vertices)
     _check_sides(parcels, parcels["name"].map(side_of), parcels["hemisphere"], paths[0])
-    voxels = None if image is None else PackedLabels.of(image)
+    voxels = None if image is None else PackedLabels.of(np.asarray(image.dataobj), image.affine)
     return CustomAtlas(name, parcels, voxels=voxels, vertices=vertices)
 
 
@@ -200,8 +209,28 @@ def _read_volume_atlas(name: str, path: Path, labels: Path | None) -> CustomAtla
     stated, found = parcels["hemisphere"], parcels["index"].map(parcel_sides(image))
     _check_sides(parcels, stated, found, path)
     parcels["hemisphere"] = np.where(stated.notna(), stated, found).tolist()
-    template = find_template(path.name, image)
-    return CustomAtlas(name, parcels, voxels=PackedLabels.of(image), template=template)
+    voxels = PackedLabels.of(np.asarray(image.dataobj), image.affine)
+    return CustomAtlas(name, parcels, voxels=voxels, template=_find_template(path.name, image))
+
+
+def _find_template(file_name: str, image: nib.Nifti1Image) -> Template:
+    """Read the template off the file's entities, or else its name, or else its grid.
+
+    Only a BIDS entity makes it certain.
+    """
+    entities = dict(re.findall(r"(?:^|_)(space|tpl|cohort)-([a-zA-Z0-9+]+)", file_name))
+    stated, _, cohort = entities.get("space", entities.get("tpl", "")).partition("+")
+    cohort = cohort or entities.get("cohort")
+    if stated:
+        return Template(stated, cohort, True, "its name")
+    for space, spelling in _SPELLINGS.items():
+        if re.search(spelling, file_name, re.IGNORECASE):
+            return Template(space, cohort, False, "its name")
+    sizes = nib.affines.voxel_sizes(image.affine)
+    for space, grids in _GRIDS.items():
+        if any(image.shape == grid[:3] and np.allclose(sizes, grid[3]) for grid in grids):
+            return Template(space, cohort, False, "its grid")
+    return Template(cohort=cohort)
 
 
 def _check_sides(parcels: pd.DataFrame, stated: pd.Series, found: pd.Series, path: Path) -> None:

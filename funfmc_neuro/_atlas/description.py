@@ -3,54 +3,13 @@
 from typing import Any
 
 from .atlas import Atlas, Extended
+from .bundled import read_toml
 from .schaefer import Schaefer
 from .subcortex import match_atlas, match_subcortex
 
 _FSAVERAGE = "https://github.com/templateflow/tpl-fsaverage"
-_SCHAEFER: dict[str, Any] = {
-    "Name": "Schaefer2018",
-    "Description": (
-        "Local-global parcellation of the cerebral cortex from resting-state fMRI, with each "
-        "parcel matched to one of the 7 or 17 networks of Yeo et al. (2011)."
-    ),
-    "License": "MIT",
-    "Authors": [
-        "Alexander Schaefer",
-        "Ru Kong",
-        "Evan M. Gordon",
-        "Timothy O. Laumann",
-        "Xi-Nian Zuo",
-        "Avram J. Holmes",
-        "Simon B. Eickhoff",
-        "B. T. Thomas Yeo",
-    ],
-    "ReferencesAndLinks": [
-        "https://doi.org/10.1093/cercor/bhx179",
-        "https://doi.org/10.1152/jn.00338.2011",
-    ],
-    "Species": "Human",
-    "SampleSize": 1489,
-}
-_SUBCORTEX: dict[str, dict[str, Any]] = {
-    "aseg": {
-        "Description": (
-            "It is followed by the 19 structures of the Human Connectome Project's grayordinates, "
-            "which come from FreeSurfer's segmentation."
-        ),
-        "License": "the HCP Pipelines licence",
-        "Authors": ["The Human Connectome Project"],
-        "ReferencesAndLinks": [
-            "https://doi.org/10.1016/S0896-6273(02)00569-X",
-            "https://doi.org/10.1016/j.neuroimage.2013.04.127",
-        ],
-    },
-    "Tian": {
-        "Description": "It is followed by one scale of the Melbourne Subcortex Atlas, from 3 T.",
-        "License": "the Melbourne Subcortex Atlas License",
-        "Authors": ["Ye Tian", "Daniel S. Margulies", "Michael Breakspear", "Andrew Zalesky"],
-        "ReferencesAndLinks": ["https://doi.org/10.1038/s41593-020-00711-6"],
-    },
-}
+_DESCRIPTIONS = read_toml("descriptions.toml")
+_SCHAEFER = _DESCRIPTIONS["Schaefer"]
 
 
 def origins(atlas: Atlas) -> tuple[Schaefer | None, str | None]:
@@ -87,7 +46,7 @@ def describe(atlas: Atlas) -> dict[str, Any]:
         }
     if atlas.subcortex is None:
         return dict(_SCHAEFER)
-    added = _SUBCORTEX[atlas.subcortex[:4]]
+    added = _DESCRIPTIONS[atlas.subcortex[:4]]
     return {
         "Name": atlas.entities["atlas"],
         "Description": f"{_SCHAEFER['Description']} {added['Description']}",

@@ -11,6 +11,7 @@ import sys
 import tempfile
 import uuid
 from pathlib import Path
+from typing import get_args
 
 import nibabel as nib
 import numpy as np
@@ -18,42 +19,17 @@ from platformdirs import user_cache_dir
 
 from .._support.errors import InputError, warn
 from .._support.files import atomic_path
-from .atlas import AtlasVolume, VolumeSource
-from .bundled import bundled_centres, bundled_table
-from .label_images import as_volume, parcel_centres, read_label_image, relabelled
+from .bundled import bundled_centres, bundled_table, read_toml
+from .label_images import (
+    AtlasVolume,
+    VolumeSource,
+    as_volume,
+    parcel_centres,
+    read_label_image,
+    relabel_image,
+)
 
-#: By template, then by scale and number of networks.
-PUBLISHED = {
-    "MNI152NLin2009cAsym": {
-        (100, 7): "91732aae8643bfa7c05515c92156f7d7",
-        (100, 17): "96dcfa35ded4cd052950d29785a380a6",
-        (200, 7): "f58c39f48ed0caefb5a1794fb76dc8f4",
-        (200, 17): "b205787deae1f642280d2fb7430e1207",
-        (300, 7): "0f020751caf21f054cb8e1e4a81518d6",
-        (300, 17): "61b5bec1f4432e63039a455a6d5c135f",
-        (400, 7): "5b3c081760b2e464d8dbf7696af73185",
-        (400, 17): "7eb50119fa9ef3b09b592a552745848a",
-        (500, 7): "00a818640ad1d33b9f2defbee3e78a14",
-        (600, 7): "6b28d2128808ebf8e77ad596f4cfc9f4",
-        (800, 7): "fef730aea115da4e83235afbb8264b70",
-        (1000, 7): "2af598249517529faac7e294498344f9",
-    },
-    "MNI152NLin6Asym": {
-        (100, 7): "9de61cdbe081339f9a9f9c668cef7ea8",
-        (100, 17): "2108d0bb90733d2dfe51ef05808ada73",
-        (200, 7): "fb62794d18fd1a965d1b3ee87b07338e",
-        (200, 17): "5a9f64ac51d2bb77ffe585eb071729c6",
-        (300, 7): "1e983e9ebb2f6f72536274dcd6ae1af1",
-        (300, 17): "a69af0ec33c618c95e05998d935cad80",
-        (400, 7): "b1f215cf0894e6d0c5a1d6ff068e2c8b",
-        (400, 17): "bb40d0f843c52256d85c493668853bbc",
-        (500, 7): "f7ed6f1722e264b20d45c299f321e6fa",
-        (600, 7): "a56868f9644488af6492f85d25b7ae99",
-        (800, 7): "c726d0db500091a43d437a92183f84a7",
-        (1000, 7): "fa20f1886404e78c4fbe3eedad465cc1",
-    },
-}
-
+PUBLISHED = read_toml("checksums.toml")
 SPACES = ("MNI152NLin2009cAsym", "MNI152NLin6Asym")
 SCALES = (100, 200, 300, 400, 500, 600, 800, 1000)
 SERVER = "https://templateflow.s3.amazonaws.com"
@@ -71,11 +47,6 @@ client.get(space, atlas="Schaefer2018", desc=desc, resolution=1, raise_empty=Tru
 """
 
 logger = logging.getLogger(__name__)
-
-_SOURCES: tuple[VolumeSource, ...] = ("templateflow", "bundled")
-
-
-# Schaefer volumes from TemplateFlow, checked before they are trusted.
 
 
 class UnavailableError(Exception):
@@ -120,7 +91,7 @@ def read_volume(path: Path, scale: int, networks: int) -> nib.Nifti1Image:
     if _order_taken(scale, networks) == networks:
         return image
     table = bundled_table(scale, 7)
-    return relabelled(image, table["index"], table["index_17"])
+    return relabel_image(image, table["index"], table["index_17"])
 
 
 def _order_taken(scale: int, networks: int) -> int:
@@ -142,7 +113,7 @@ def _is_intact(path: Path, space: str, scale: int, networks: int) -> bool:
     """Tell a real volume from a placeholder, half a download, or another scale or order."""
     try:
         checksum = hashlib.md5(path.read_bytes(), usedforsecurity=False).hexdigest()
-        if checksum == PUBLISHED[space][scale, networks]:
+        if checksum == PUBLISHED[space][_description(scale, networks)]:
             return True
         image = read_label_image(path)
     except (InputError, OSError):
@@ -212,7 +183,7 @@ def pin_path(output_dir: Path, atlas_name: str, space: str) -> Path:
 
 def read_pin(pin: Path, space: str) -> AtlasVolume | None:
     """Give the pinned volume, if there is one yet."""
-    for source in _SOURCES:
+    for source in get_args(VolumeSource):
         path = pin / f"{source}.nii.gz"
         if path.exists():
             try:

@@ -13,9 +13,9 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from .atlas import MESH_SIZES, Atlas
+from .atlas import MESH_SIZES, Atlas, offline_volume
 from .bundled import fslr_surface
-from .label_images import values_at
+from .label_images import labelled_points, relabel, values_at
 from .load import load_atlas
 
 Surface = Literal["inflated", "pial"]
@@ -28,9 +28,6 @@ _MIRRORS = np.array([[1, 1, 1], [-1, 1, 1]])
 
 _REFERENCE_SCALE = 400  # the finest that is bundled on both meshes and as a volume
 _LEAST_COVERED = 0.7  # of the reference's parcels, which a volume in its space must touch
-
-
-# The cortical meshes: nilearn's fsaverage5, and the bundled fsLR.
 
 
 @dataclass(frozen=True)
@@ -71,21 +68,15 @@ def load_meshes(
     return left, right
 
 
-# From the labels in an atlas's images to the rows of its table.
-
-
 def parcel_rows(atlas: Atlas, labels: np.ndarray) -> np.ndarray:
     """Give each label's row among the atlas's parcels, or -1 where it is no parcel's."""
-    rows = pd.Index(atlas.parcels["index"]).get_indexer(pd.Index(labels.ravel().astype(int)))
-    return rows.reshape(labels.shape).astype(np.int32)
+    numbers = 1 + np.arange(len(atlas.parcels))
+    return relabel(labels, atlas.parcels["index"], numbers).astype(np.int32) - 1
 
 
 def vertex_rows(atlas: Atlas, mesh: str) -> np.ndarray:
     """Give each vertex's row, of shape (2, n_vertices), with -1 on the medial wall."""
     return parcel_rows(atlas, np.stack(atlas.surface_labels(mesh)))
-
-
-# nilearn's MNI152 brain, and whether a volume lies in it.
 
 
 @cache
@@ -103,34 +94,14 @@ def lies_in_mni(image: nib.Nifti1Image) -> bool:
     return bool(inside.mean() >= _LEAST_INSIDE)
 
 
-def labelled_points(image: nib.Nifti1Image) -> tuple[np.ndarray, np.ndarray]:
-    """Give the centre in millimetres, and the label, of each voxel that has one."""
-    labels = np.asarray(image.dataobj)
-    voxels = np.argwhere(labels)
-    return nib.affines.apply_affine(image.affine, voxels), labels[tuple(voxels.T)]
-
-
 # Two atlases on one sphere, and turning one of them at random against the other.
-
-
-def paired_vertices(ours: Atlas, theirs: Atlas) -> tuple[np.ndarray, np.ndarray]:
-    """Give the row in each atlas, or -1, of every vertex of one mesh."""
-    mesh = str(ours.mesh)
-    if theirs.mesh == mesh:
-        return vertex_rows(ours, mesh), vertex_rows(theirs, mesh)
-    if ours.supports("fsLR") and theirs.supports("fsLR"):
-        return vertex_rows(ours, "fsLR"), vertex_rows(theirs, "fsLR")
-    other = str(theirs.mesh)
-    nearest = [KDTree(_sphere(other)[side]).query(_sphere(mesh)[side])[1] for side in (0, 1)]
-    carried = np.take_along_axis(vertex_rows(theirs, other), np.array(nearest), axis=1)
-    return vertex_rows(ours, mesh), carried
 
 
 class Spinner:
     """Turns maps of one atlas over the cortex, and averages them in the parcels of another."""
 
     def __init__(self, ours: Atlas, theirs: Atlas) -> None:
-        rows, self._their_rows = paired_vertices(ours, theirs)
+        rows, self._their_rows = _paired_vertices(ours, theirs)
         mesh = "fsLR" if rows.shape[1] == MESH_SIZES["fsLR"] else "fsaverage5"
         self._vertex_of_cell = _vertex_of_cell(mesh)
         self._side = np.nonzero(rows >= 0)[0]
@@ -146,6 +117,19 @@ class Spinner:
             cells = _cell(self._points @ rotation.astype(np.float32))
             columns = parcel_of_cell[self._side, cells] % self._shape[1]  # the wall comes last
             yield sparse.csr_array((ones, (self._rows, columns)), shape=self._shape)[:, :-1]
+
+
+def _paired_vertices(ours: Atlas, theirs: Atlas) -> tuple[np.ndarray, np.ndarray]:
+    """Give the row in each atlas, or -1, of every vertex of one mesh."""
+    mesh = str(ours.mesh)
+    if theirs.mesh == mesh:
+        return vertex_rows(ours, mesh), vertex_rows(theirs, mesh)
+    if ours.supports("fsLR") and theirs.supports("fsLR"):
+        return vertex_rows(ours, "fsLR"), vertex_rows(theirs, "fsLR")
+    other = str(theirs.mesh)
+    nearest = [KDTree(_sphere(other)[side]).query(_sphere(mesh)[side])[1] for side in (0, 1)]
+    carried = np.take_along_axis(vertex_rows(theirs, other), np.array(nearest), axis=1)
+    return vertex_rows(ours, mesh), carried
 
 
 @cache
@@ -192,8 +176,8 @@ def _vertex_of_cell(mesh: str) -> np.ndarray:
 def shared_places(ours: Atlas, theirs: Atlas) -> sparse.csr_array | None:
     """Count shared vertices, or else voxels, or give None if the atlases have neither in common."""
     if ours.mesh and theirs.mesh:
-        return _tally(ours, theirs, *paired_vertices(ours, theirs))
-    return shared_voxels(ours, ours.offline_volume(), theirs, theirs.offline_volume())
+        return _tally(ours, theirs, *_paired_vertices(ours, theirs))
+    return shared_voxels(ours, offline_volume(ours), theirs, offline_volume(theirs))
 
 
 def shared_voxels(
@@ -247,7 +231,7 @@ def _indicators(networks: pd.Series) -> pd.DataFrame:
 @lru_cache(maxsize=2)
 def _borrowed_shares(atlas: Atlas) -> pd.DataFrame:
     nothing = pd.DataFrame(index=atlas.parcels.index)
-    if not atlas.mesh and ((volume := atlas.offline_volume()) is None or not lies_in_mni(volume)):
+    if not atlas.mesh and ((volume := offline_volume(atlas)) is None or not lies_in_mni(volume)):
         return nothing
     reference = load_atlas(f"Schaefer{_REFERENCE_SCALE}-7{'' if atlas.mesh else '+aseg'}")
     shared = shared_places(atlas, reference)

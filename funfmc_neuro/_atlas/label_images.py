@@ -1,11 +1,11 @@
-"""Reading and checking a NIfTI image of labels, and the template that it was made in."""
+"""Volumes of labels: reading, packing, resampling and measuring them."""
 
 import gzip
+import hashlib
 import math
-import re
 import zlib
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import nibabel as nib
 import numpy as np
@@ -14,58 +14,14 @@ from numpy.typing import ArrayLike
 
 from .._support.errors import InputError
 from .._support.limits import MAX_VOXELS
-from .atlas import AtlasVolume, VolumeSource, hash_arrays
+
+VolumeSource = Literal["templateflow", "bundled", "file"]
 
 # A parcel belongs to the side that holds this share of it. Others straddle the midline.
 _ONE_SIDED = 0.75
 
-#: How file names spell a template without BIDS's entities, the most specific first.
-_SPELLINGS = {
-    "MNI152NLin2009cAsym": r"2009c[_-]?Asym|asym[_-]?09c",
-    "MNI152NLin6Asym": r"NLin6Asym|FSL[_-]?MNI",
-    **{
-        name: name
-        for name in (
-            *(f"MNI152NLin{kind}" for kind in ("2009aAsym", "2009bAsym", "6Sym")),
-            *(f"MNI152NLin2009{version}Sym" for version in "abc"),
-            *("MNI152Lin", "MNI305", "MNIInfant", "MNIPediatricAsym", "UNCInfant", "Talairach"),
-        )
-    },
-    "MNIColin27": "Colin27",
-}
-#: The shapes of the two usual templates at 1 and at 2 mm.
-_GRIDS = {
-    "MNI152NLin2009cAsym": [(193, 229, 193, 1), (97, 115, 97, 2)],
-    "MNI152NLin6Asym": [(182, 218, 182, 1), (91, 109, 91, 2)],
-}
-
-
-# Reading and checking a NIfTI image of labels.
-
-
-class PackedLabels(NamedTuple):
-    """An image of labels, small enough to travel with a cohort and to be saved with a model."""
-
-    shape: tuple[int, ...]
-    affine: tuple[float, ...]
-    dtype: str
-    content: bytes
-
-    @classmethod
-    def of(cls, image: nib.Nifti1Image) -> Self:
-        """Compress an image."""
-        labels = np.asarray(image.dataobj)
-        content = zlib.compress(labels.tobytes(order="F"), level=3)
-        return cls(labels.shape, tuple(image.affine.ravel().tolist()), labels.dtype.str, content)
-
-    def image(self) -> nib.Nifti1Image:
-        """Unpack the image, and no more than its shape holds."""
-        if not 0 < math.prod(self.shape) <= MAX_VOXELS or self.dtype not in ("<i2", "<i4"):
-            raise ValueError(f"an atlas has the shape {self.shape} and the type {self.dtype}")
-        n_bytes = math.prod(self.shape) * np.dtype(self.dtype).itemsize
-        labels = np.frombuffer(zlib.decompressobj().decompress(self.content, n_bytes), self.dtype)
-        affine = np.reshape(self.affine, (4, 4))
-        return nib.Nifti1Image(labels.reshape(self.shape, order="F"), affine)
+_TIE = 1e-9  # a point midway between two voxels takes the same one in every orientation
+_ROUND_OFF = 1e-3  # of a voxel, from an affine that is stored as float32
 
 
 def read_label_image(path: Path) -> nib.Nifti1Image:
@@ -104,59 +60,6 @@ def as_labels(values: np.ndarray) -> np.ndarray:
     return values.astype("<i2" if values.max() < 2**15 else "<i4")
 
 
-def as_volume(image: nib.Nifti1Image, space: str, source: VolumeSource) -> AtlasVolume:
-    """Attach a checksum that depends on the labels and the grid, and not on the file."""
-    labels = np.asarray(image.dataobj)
-    labels.flags.writeable = False
-    return AtlasVolume(image, space, source, hash_arrays(labels.T, image.affine.astype("<f4")))
-
-
-def parcel_centres(image: nib.Nifti1Image) -> np.ndarray:
-    """Give the centre in mm of each label from 1 up, with NaN for one that is absent."""
-    labels = np.asarray(image.dataobj)
-    voxels = np.nonzero(labels)
-    counts = np.bincount(labels[voxels])[1:]
-    sums = np.column_stack([np.bincount(labels[voxels], axis)[1:] for axis in voxels])
-    return nib.affines.apply_affine(image.affine, sums / np.where(counts, counts, np.nan)[:, None])
-
-
-def parcel_sides(image: nib.Nifti1Image) -> dict[int, str]:
-    """Give ``"L"`` or ``"R"`` for each label that lies on one side of the midline.
-
-    The result is empty unless the labels are centred on x = 0, as they are in a template.
-    """
-    labels = np.asarray(image.dataobj)
-    voxels = np.nonzero(labels)
-    x = image.affine[0, :3] @ voxels + image.affine[0, 3]
-    if len(x) == 0 or abs(x.min() + x.max()) > np.ptp(x) / 4:
-        return {}
-    keys, parcel = np.unique(labels[voxels], return_inverse=True)
-    left, right = (np.bincount(parcel, side) for side in (x < 0, x > 0))
-    return {
-        int(key): "L" if on_left > on_right else "R"
-        for key, on_left, on_right in zip(keys, left, right, strict=True)
-        if max(on_left, on_right) > _ONE_SIDED * (on_left + on_right)
-    }
-
-
-def values_at(image: nib.Nifti1Image, points: np.ndarray) -> np.ndarray:
-    """Read the voxel nearest to each of `points` (..., 3) in mm, or 0 outside the image."""
-    data = np.asarray(image.dataobj)
-    voxels = np.floor(nib.affines.apply_affine(np.linalg.inv(image.affine), points) + 0.5)
-    inside = ((voxels >= 0) & (voxels < data.shape)).all(axis=-1)
-    values = np.zeros(inside.shape, data.dtype)
-    values[inside] = data[tuple(voxels[inside].astype(np.intp).T)]
-    return values
-
-
-def relabelled(image: nib.Nifti1Image, old: ArrayLike, new: ArrayLike) -> nib.Nifti1Image:
-    """Replace the `old` labels by the `new` ones, and clear the others."""
-    labels = np.asarray(image.dataobj)
-    voxels, replaced = np.nonzero(labels), np.zeros(labels.shape, "<i4")
-    replaced[voxels] = np.append(new, 0)[pd.Index(np.asarray(old)).get_indexer(labels[voxels])]
-    return nib.Nifti1Image(as_labels(replaced), image.affine)
-
-
 def _check_orientation(image: nib.Nifti1Pair | nib.MGHImage) -> None:
     header = image.header
     if isinstance(header, nib.Nifti1Header) and not (header["sform_code"] or header["qform_code"]):
@@ -172,30 +75,154 @@ def _check_gzip_trailer(path: Path) -> None:
             pass
 
 
-# Which template a user's volume was made in, and on what evidence.
+# The forms in which labels are kept.
 
 
-class Template(NamedTuple):
-    """A volume's template, as far as it is known. Only a BIDS entity makes that certain."""
+class AtlasVolume(NamedTuple):
+    """An image of atlas indices, and where it came from."""
 
-    space: str | None = None
-    cohort: str | None = None
-    is_certain: bool = False
-    evidence: str = ""
+    image: nib.Nifti1Image
+    space: str
+    source: VolumeSource
+    checksum: str
 
 
-def find_template(file_name: str, image: nib.Nifti1Image) -> Template:
-    """Read the template off the file's entities, or else its name, or else its grid."""
-    entities = dict(re.findall(r"(?:^|_)(space|tpl|cohort)-([a-zA-Z0-9+]+)", file_name))
-    stated, _, cohort = entities.get("space", entities.get("tpl", "")).partition("+")
-    cohort = cohort or entities.get("cohort")
-    if stated:
-        return Template(stated, cohort, True, "its name")
-    for space, spelling in _SPELLINGS.items():
-        if re.search(spelling, file_name, re.IGNORECASE):
-            return Template(space, cohort, False, "its name")
-    sizes = nib.affines.voxel_sizes(image.affine)
-    for space, grids in _GRIDS.items():
-        if any(image.shape == grid[:3] and np.allclose(sizes, grid[3]) for grid in grids):
-            return Template(space, cohort, False, "its grid")
-    return Template(cohort=cohort)
+def as_volume(image: nib.Nifti1Image, space: str, source: VolumeSource) -> AtlasVolume:
+    """Attach a checksum that depends on the labels and the grid, and not on the file."""
+    labels = np.asarray(image.dataobj)
+    labels.flags.writeable = False
+    return AtlasVolume(image, space, source, hash_arrays(labels.T, image.affine.astype("<f4")))
+
+
+def hash_arrays(*arrays: np.ndarray) -> str:
+    """Give the SHA-256 of some arrays' shapes and values."""
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(repr(array.shape).encode())
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()
+
+
+class Grid(NamedTuple):
+    """A volume's shape, and its affine row by row."""
+
+    shape: tuple[int, ...]
+    affine: tuple[float, ...]
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], affine: np.ndarray) -> Self:
+        """Make a grid, which unlike an array can be hashed and compared."""
+        return cls(shape, tuple(affine.ravel().tolist()))
+
+    def to(self, other: "Grid") -> np.ndarray:
+        """Give the affine from this grid's voxel indices to the other's."""
+        return np.linalg.solve(np.reshape(other.affine, (4, 4)), np.reshape(self.affine, (4, 4)))
+
+
+class PackedLabels(NamedTuple):
+    """Labels that are small enough to travel to workers and to be saved with a model."""
+
+    grid: Grid
+    dtype: str
+    content: bytes
+
+    @classmethod
+    def of(cls, labels: np.ndarray, affine: np.ndarray) -> Self:
+        """Compress labels."""
+        content = zlib.compress(labels.tobytes(order="F"), level=1)
+        return cls(Grid.of(labels.shape, affine), labels.dtype.str, content)
+
+    def array(self) -> np.ndarray:
+        """Unpack the labels, and no more than their shape holds."""
+        shape = self.grid.shape
+        if not 0 < math.prod(shape) <= MAX_VOXELS or self.dtype not in ("<i2", "<i4"):
+            raise ValueError(f"an atlas has the shape {shape} and the type {self.dtype}")
+        n_bytes = math.prod(shape) * np.dtype(self.dtype).itemsize
+        labels = np.frombuffer(zlib.decompressobj().decompress(self.content, n_bytes), self.dtype)
+        return labels.reshape(shape, order="F")
+
+    def image(self) -> nib.Nifti1Image:
+        """Unpack the labels as an image."""
+        return nib.Nifti1Image(self.array(), np.reshape(self.grid.affine, (4, 4)))
+
+
+# Moving labels to other numbers, and to other places.
+
+
+def relabel(labels: np.ndarray, old: ArrayLike, new: ArrayLike) -> np.ndarray:
+    """Replace the `old` labels by the `new` ones, and clear the others."""
+    flat, lookup = labels.ravel(order="F"), as_labels(np.append(new, 0))
+    labelled, replaced = np.flatnonzero(flat), np.zeros(flat.size, lookup.dtype)
+    replaced[labelled] = lookup[pd.Index(np.asarray(old)).get_indexer(pd.Index(flat[labelled]))]
+    return replaced.reshape(labels.shape, order="F")
+
+
+def relabel_image(image: nib.Nifti1Image, old: ArrayLike, new: ArrayLike) -> nib.Nifti1Image:
+    """Do as `relabel`, to an image."""
+    return nib.Nifti1Image(relabel(np.asarray(image.dataobj), old, new), image.affine)
+
+
+def resample(values: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
+    """Give each of the target's voxels the nearest value.
+
+    As in nilearn, a voxel that lies beyond the source's outermost centres gets 0.
+    """
+    if source == target:
+        return values
+    transform = target.to(source)
+    plane = transform[:3, :2] @ np.indices(target.shape[:2]).reshape(2, -1) + transform[:3, 3:]
+    resampled = np.zeros(target.shape, values.dtype, order="F")
+    for z in range(target.shape[2]):
+        found = _nearest(values, plane + z * transform[:3, 2:3], margin=_ROUND_OFF)
+        resampled[:, :, z] = found.reshape(target.shape[:2])
+    return resampled
+
+
+def values_at(image: nib.Nifti1Image, points: np.ndarray) -> np.ndarray:
+    """Read the voxel that holds each of `points` (..., 3) in mm, or 0 outside the image."""
+    positions = nib.affines.apply_affine(np.linalg.inv(image.affine), points).reshape(-1, 3).T
+    return _nearest(np.asarray(image.dataobj), positions, margin=0.5).reshape(points.shape[:-1])
+
+
+def _nearest(values: np.ndarray, positions: np.ndarray, margin: float) -> np.ndarray:
+    """Sample at `positions` (3, n) in voxels, as far as `margin` beyond the outermost centres."""
+    positions, last = positions + _TIE, np.array(values.shape)[:, None] - 1
+    inside = ((positions >= -margin) & (positions < last + margin)).all(axis=0)
+    found = np.zeros(len(inside), values.dtype)
+    found[inside] = values[tuple((positions[:, inside] + 0.5).astype(np.intp))]
+    return found
+
+
+# Where the parcels of a volume lie.
+
+
+def labelled_points(image: nib.Nifti1Image) -> tuple[np.ndarray, np.ndarray]:
+    """Give the centre in millimetres, and the label, of each voxel that has one."""
+    labels = np.asarray(image.dataobj)
+    voxels = np.argwhere(labels)
+    return nib.affines.apply_affine(image.affine, voxels), labels[tuple(voxels.T)]
+
+
+def parcel_centres(image: nib.Nifti1Image) -> np.ndarray:
+    """Give the centre in mm of each label from 1 up, with NaN for one that is absent."""
+    points, labels = labelled_points(image)
+    centres = pd.DataFrame(points).groupby(labels).mean()
+    return centres.reindex(range(1, labels.max() + 1)).to_numpy()
+
+
+def parcel_sides(image: nib.Nifti1Image) -> dict[int, str]:
+    """Give ``"L"`` or ``"R"`` for each label that lies on one side of the midline.
+
+    The result is empty unless the labels are centred on x = 0, as they are in a template.
+    """
+    points, labels = labelled_points(image)
+    x = points[:, 0]
+    if len(x) == 0 or abs(x.min() + x.max()) > np.ptp(x) / 4:
+        return {}
+    keys, parcel = np.unique(labels, return_inverse=True)
+    left, right = (np.bincount(parcel, side) for side in (x < 0, x > 0))
+    return {
+        int(key): "L" if on_left > on_right else "R"
+        for key, on_left, on_right in zip(keys, left, right, strict=True)
+        if max(on_left, on_right) > _ONE_SIDED * (on_left + on_right)
+    }

@@ -20,8 +20,8 @@ from .label_tables import hex_color, is_background
 _CORTICES = ("CIFTI_STRUCTURE_CORTEX_LEFT", "CIFTI_STRUCTURE_CORTEX_RIGHT")
 _SIDE_MARKS = [("hemi-L", "hemi-R"), ("lh", "rh"), ("L", "R"), ("left", "right")]
 
-#: Each label's name and colour.
-Legend = dict[int, tuple[str, str | None]]
+# Each label's name and colour.
+_Legend = dict[int, tuple[str, str | None]]
 
 
 class Surfaces(NamedTuple):
@@ -81,7 +81,7 @@ def _reading(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _read_dlabel(path: Path) -> tuple[np.ndarray, nib.Nifti1Image | None, Legend]:
+def _read_dlabel(path: Path) -> tuple[np.ndarray, nib.Nifti1Image | None, _Legend]:
     # Unchecked, because the Schaefer atlas's makers wrote a pixdim of zeros that nibabel refuses.
     with path.open("rb") as stream:
         header = nib.Nifti2Header.from_fileobj(stream, check=False)
@@ -90,7 +90,7 @@ def _read_dlabel(path: Path) -> tuple[np.ndarray, nib.Nifti1Image | None, Legend
         if len(maps) != 1 or header.get_data_shape()[4:] != (1, len(models)):
             raise ValueError(f"it holds {len(maps)} maps, where one is needed")
         values = as_labels(np.ravel(header.data_from_fileobj(stream)))
-    legend: Legend = {
+    legend: _Legend = {
         key: (name, hex_color(rgba, 1)) for key, (name, rgba) in maps.label[0].items()
     }
     values = _clear_background(values, legend)
@@ -118,7 +118,7 @@ def _voxel_labels(models: nib.cifti2.BrainModelAxis, values: np.ndarray) -> nib.
     return nib.Nifti1Image(labels, models.affine)
 
 
-def _read_pair(left_path: Path, right_path: Path) -> tuple[np.ndarray, Legend]:
+def _read_pair(left_path: Path, right_path: Path) -> tuple[np.ndarray, _Legend]:
     (left, legend), (right, right_legend) = map(_read_hemisphere, (left_path, right_path))
     if left.shape != right.shape:
         raise InputError(
@@ -132,8 +132,8 @@ def _read_pair(left_path: Path, right_path: Path) -> tuple[np.ndarray, Legend]:
     return np.array([left, np.where(right > 0, right.astype("<i4") + offset, 0)]), legend
 
 
-def _read_hemisphere(path: Path) -> tuple[np.ndarray, Legend]:
-    legend: Legend
+def _read_hemisphere(path: Path) -> tuple[np.ndarray, _Legend]:
+    legend: _Legend
     with _reading(path):
         if path.suffix == ".annot":
             values, colors, names = nib.freesurfer.read_annot(path)
@@ -156,7 +156,7 @@ def _read_hemisphere(path: Path) -> tuple[np.ndarray, Legend]:
         return _clear_background(as_labels(values), legend), legend
 
 
-def _clear_background(values: np.ndarray, legend: Legend) -> np.ndarray:
+def _clear_background(values: np.ndarray, legend: _Legend) -> np.ndarray:
     background = [key for key, (name, _) in legend.items() if is_background(name)]
     return np.where(np.isin(values, background), 0, values)
 

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, get_args
 
@@ -12,9 +13,9 @@ import pandas as pd
 from .. import _defaults
 from .._support.errors import InputError
 from . import download
-from .atlas import MESH_SIZES, PARCEL_COLUMNS, Atlas, Extended
+from .atlas import MESH_SIZES, PARCEL_COLUMNS, Atlas, Extended, Template
 from .custom import CustomAtlas, read_custom_atlas
-from .label_images import PackedLabels, Template
+from .label_images import Grid, PackedLabels
 from .schaefer import ATLAS_NAMES, Schaefer, Source
 from .subcortex import SUBCORTEX_NAMES, Combined
 
@@ -27,9 +28,6 @@ _CHOICES = (
 )
 
 logger = logging.getLogger(__name__)
-
-
-# Turning a name, a file or a saved table into an atlas.
 
 
 def load_atlas(
@@ -65,7 +63,7 @@ def load_atlas(
     if source not in get_args(Source):
         raise InputError(f"source is {source!r}. Use one of {', '.join(get_args(Source))}.")
     if isinstance(atlas, str):
-        atlas = named_atlas(atlas, source) or atlas
+        atlas = _named_atlas(atlas, source) or atlas
     if isinstance(atlas, Atlas):
         if labels is not None:
             raise InputError(
@@ -83,14 +81,23 @@ def load_atlas(
     return read_custom_atlas(paths, None if labels is None else Path(labels))
 
 
-def named_atlas(name: str, source: Source = "auto") -> Schaefer | None:
+def _named_atlas(name: str, source: Source = "auto") -> Schaefer | None:
     """Give the bundled atlas of this name, in any case, if there is one."""
     cortex, plus, subcortex = name.lower().partition("+")
     order = {known.lower(): order for known, order in ATLAS_NAMES.items()}.get(cortex)
     added = {known.lower(): known for known in SUBCORTEX_NAMES}.get(subcortex)
     if order is None or (plus and added is None):
         return None
-    return Combined(added, *order, source) if added else Schaefer(*order, source)
+    return Combined(*order, source, subcortex=added) if added else Schaefer(*order, source)
+
+
+def pinned(atlas: Atlas, folder: PathLike) -> Atlas:
+    """Give the atlas with the volumes that the first job to write in `folder` used."""
+    if isinstance(atlas, Extended):
+        return Extended(pinned(atlas.base, folder), atlas.extra)
+    if isinstance(atlas, Schaefer):
+        return replace(atlas, output_dir=Path(folder).absolute())
+    return atlas
 
 
 def for_maps(atlas: Atlas, source: Source | None = None) -> Atlas:
@@ -100,13 +107,10 @@ def for_maps(atlas: Atlas, source: Source | None = None) -> Atlas:
     if not isinstance(atlas, Schaefer):
         return atlas
     chosen = source or atlas.source
-    atlas = atlas.from_source("offline" if chosen == "auto" else chosen)
+    atlas = replace(atlas, source="offline" if chosen == "auto" else chosen)
     if not any(map(atlas.supports, download.SPACES)):
-        logger.info(
-            "%s has no offline volume, so no NIfTI map is written.%s",
-            atlas.name,
-            " `funfmc fetch-atlas` brings one." * (atlas.scale in download.SCALES),
-        )
+        remedy = " `funfmc fetch-atlas` brings one." if atlas.scale in download.SCALES else ""
+        logger.info("%s has no offline volume, so no NIfTI map is written.%s", atlas.name, remedy)
     return atlas
 
 
@@ -114,13 +118,13 @@ def fetch_atlas(
     atlas: str = _defaults.ATLAS, spaces: Sequence[str] = download.SPACES
 ) -> list[Path]:
     """Fill TemplateFlow's cache with an atlas's volumes, and give their paths."""
-    known = named_atlas(atlas)
+    known = _named_atlas(atlas)
     if known is None:
         raise InputError(f"There is no atlas {atlas!r}. {_CHOICES}")
     cache, paths = download.cache_folder(), []
     for space in spaces:
         if space not in download.SPACES or not known.supports(space):
-            raise InputError(known.lacking(space))
+            raise InputError(known._why_unsupported(space))
         try:
             paths.append(download.locate_volume(space, known.scale, known.networks))
         except download.UnavailableError as reason:
@@ -142,7 +146,7 @@ def fetch_atlas(
 def atlas_from_table(name: str, parcels: pd.DataFrame, source: Source = "auto") -> Atlas:
     """Restore a saved model's atlas: the bundled one of that name, or else only its table."""
     names = list(parcels["name"])
-    if atlas := named_atlas(name.removesuffix("+extra"), source):
+    if atlas := _named_atlas(name.removesuffix("+extra"), source):
         own, extra = names[: len(atlas.parcels)], names[len(atlas.parcels) :]
         if own == list(atlas.parcels["name"]):
             return Extended(atlas, extra) if extra else atlas
@@ -158,11 +162,11 @@ def atlas_to_arrays(atlas: Atlas) -> tuple[dict[str, Any], dict[str, np.ndarray]
     header = {"name": atlas.name, "source": getattr(atlas, "source", "auto"), "parcels": parcels}
     arrays = {}
     if isinstance(atlas, CustomAtlas):
-        header["template"] = atlas.template._asdict()
+        header["template"] = atlas._template._asdict()
         if atlas.vertices is not None:
             arrays["vertices"] = atlas.vertices
         if voxels := atlas.voxels:
-            header["voxels"] = [voxels.shape, voxels.affine, voxels.dtype]
+            header["voxels"] = [*voxels.grid, voxels.dtype]
             arrays["voxels"] = np.frombuffer(voxels.content, np.uint8)
     return header, arrays
 
@@ -177,7 +181,8 @@ def atlas_from_arrays(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray
         voxels, vertices = None, arrays.get("vertices")
         if "voxels" in header:
             shape, affine, dtype = header["voxels"]
-            voxels = PackedLabels(tuple(shape), tuple(affine), dtype, arrays["voxels"].tobytes())
+            grid = Grid(tuple(shape), tuple(affine))
+            voxels = PackedLabels(grid, dtype, arrays["voxels"].tobytes())
             voxels.image()
         if vertices is not None and vertices.shape not in [(2, n) for n in MESH_SIZES.values()]:
             raise ValueError(f"its atlas has labels of shape {vertices.shape}")

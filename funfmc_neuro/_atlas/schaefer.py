@@ -1,7 +1,6 @@
 """The Schaefer 2018 atlases: their names, their two orders and the choice of a volume."""
 
-import os
-from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Literal
@@ -13,7 +12,7 @@ import pandas as pd
 from .._support.errors import InputError, warn
 from .._support.wording import join_words
 from . import download
-from .atlas import MESH_SIZES, PARCEL_COLUMNS, Atlas, AtlasVolume, Hemispheres
+from .atlas import MESH_SIZES, PARCEL_COLUMNS, Atlas, Hemispheres, Template
 from .bundled import (
     BUNDLED_SPACE,
     FSLR_SCALES,
@@ -24,8 +23,7 @@ from .bundled import (
     bundled_surface,
     bundled_table,
 )
-from .download import claim_pin, pin_path, read_pin
-from .label_images import as_volume
+from .label_images import AtlasVolume, as_volume
 
 Source = Literal["auto", "templateflow", "bundled"]
 #: Also ``"offline"``, which is ``"auto"`` without a download, and so without a warning about one.
@@ -34,27 +32,26 @@ AnySource = Source | Literal["offline"]
 ATLAS_NAMES = {f"Schaefer{s}-{n}": (s, n) for s in SCALES for n in NETWORKS}
 
 
+@dataclass(eq=False, repr=False)
 class Schaefer(Atlas):
     """One scale of the atlas, in the order of the 7 or the 17 networks."""
 
-    is_bundled = True
-    subcortex: str | None = None
+    scale: int
+    networks: int
+    source: AnySource = "auto"
+    output_dir: Path | None = None  # where its volumes are pinned
+    subcortex: str | None = None  # which only `Combined` has
 
-    def __init__(
-        self, scale: int, networks: int, source: AnySource = "auto", output_dir: Path | None = None
-    ) -> None:
-        self.scale, self.networks, self.source = scale, networks, source
+    is_bundled = True
+
+    def __post_init__(self) -> None:
+        scale, networks = self.scale, self.networks
         self.name = self._cortex_name = f"Schaefer{scale}-{networks}"
         self.entities = {"atlas": "Schaefer2018", "seg": f"{networks}Networks", "scale": str(scale)}
         self.parcels = _parcel_table(scale, networks).copy()
-        self.offline_space = BUNDLED_SPACE if scale in VOLUME_SCALES else None
-        self._output_dir = output_dir
-        # The choices travel to workers, so that none of them chooses anew. The images do not.
+        self._template = Template(BUNDLED_SPACE if scale in VOLUME_SCALES else None)
         self._files: dict[str, Path | None] = {}
         self._volumes: dict[str, AtlasVolume] = {}
-
-    def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_volumes": {}}
 
     @property
     def has_surface(self) -> bool:
@@ -67,7 +64,7 @@ class Schaefer(Atlas):
         if mesh not in MESH_SIZES:
             raise InputError(f"{self.name} has no {mesh!r} mesh. Use {', '.join(MESH_SIZES)}.")
         if not self._has_mesh(mesh):
-            raise InputError(self.lacking(mesh))
+            raise InputError(self._why_unsupported(mesh))
         return bundled_surface(self.scale, self.networks, mesh)
 
     def volume(self, space: str) -> AtlasVolume:
@@ -75,47 +72,16 @@ class Schaefer(Atlas):
             if space not in download.SPACES:
                 raise InputError(
                     f"{self.name} has no volume in {space}. Use --space "
-                    f"{_any_of(download.SPACES)}, or give your own atlas with --atlas-file."
+                    f"{' or '.join(download.SPACES)}, or give your own atlas with --atlas-file."
                 )
             if space not in self._volume_spaces:
-                raise InputError(self.lacking(space))
+                raise InputError(self._why_unsupported(space))
             self._volumes[space] = self._make_volume(space)
         return self._volumes[space]
 
-    def offline_volume(self) -> nib.Nifti1Image | None:
-        if self.offline_space is None:
-            return None
-        return self.from_source("bundled").volume(self.offline_space).image
-
-    def lacking(self, space: str) -> str:
-        if space == "fsLR":
-            return (
-                f"{self.name} has no labels on fsLR. Use the scale {_any_of(FSLR_SCALES)}, or "
-                "give the makers' dlabel file with --atlas-file."
-            )
-        if space not in download.SPACES:
-            return super().lacking(space)
-        if self.scale not in download.SCALES:
-            return (
-                f"{self.name} has no volume, in the package or on TemplateFlow. Use a surface "
-                "space or another scale, or give the makers' volume with --atlas-file."
-            )
-        if self.offline_space:
-            where = f"only in {self.offline_space}"
-        else:
-            where = f"as the package has the scales {join_words([*map(str, VOLUME_SCALES)])}"
-        return f"{self.name} has no bundled volume in {space}, {where}. Use another --atlas-source."
-
-    def pinned(self, folder: str | os.PathLike[str]) -> "Schaefer":
-        return self._variant(self.networks, self.source, Path(folder).absolute())
-
     def in_order(self, networks: int) -> "Schaefer":
         """Give the same parcels in the order of the 7 or the 17 networks."""
-        return self._variant(networks, self.source, self._output_dir)
-
-    def from_source(self, source: AnySource) -> "Schaefer":
-        """Give the same atlas, with its volumes from `source`."""
-        return self._variant(self.networks, source, self._output_dir)
+        return replace(self, networks=networks)
 
     def positions_in(self, other: "Schaefer") -> np.ndarray:
         """Give where each of these parcels stands in `other`, of the same scale, or else -1."""
@@ -124,8 +90,30 @@ class Schaefer(Atlas):
         cortex = pd.Index(theirs).get_indexer(pd.Index(ours))
         return np.r_[cortex, np.where(self.subcortex == other.subcortex, rest, -1)]
 
-    def _variant(self, networks: int, source: AnySource, output_dir: Path | None) -> "Schaefer":
-        return Schaefer(self.scale, networks, source, output_dir)
+    def _offline_volume(self) -> nib.Nifti1Image | None:
+        if self._template.space is None:
+            return None
+        return replace(self, source="bundled").volume(BUNDLED_SPACE).image
+
+    def _why_unsupported(self, space: str) -> str:
+        if space == "fsLR":
+            return (
+                f"{self.name} has no labels on fsLR. Use the scale "
+                f"{join_words(FSLR_SCALES, 'or')}, or give the makers' dlabel file with "
+                "--atlas-file."
+            )
+        if space not in download.SPACES:
+            return super()._why_unsupported(space)
+        if self.scale not in download.SCALES:
+            return (
+                f"{self.name} has no volume, in the package or on TemplateFlow. Use a surface "
+                "space or another scale, or give the makers' volume with --atlas-file."
+            )
+        if self._template.space:
+            where = f"only in {self._template.space}"
+        else:
+            where = f"as the package has the scales {join_words(VOLUME_SCALES)}"
+        return f"{self.name} has no bundled volume in {space}, {where}. Use another --atlas-source."
 
     def _has_mesh(self, mesh: str) -> bool:
         return mesh in MESH_SIZES and (mesh != "fsLR" or self.scale in FSLR_SCALES)
@@ -138,18 +126,20 @@ class Schaefer(Atlas):
             space
             for space in download.SPACES
             if self.source in ("auto", "templateflow")
-            or space == self.offline_space
+            or space == self._template.space
             or (self.source == "offline" and self._file(space))
         ]
 
     def _make_volume(self, space: str) -> AtlasVolume:
-        if self._output_dir is None:
+        if self.output_dir is None:
             return self._chosen_volume(space)
-        pin = pin_path(self._output_dir, self._cortex_name, space)
-        volume = read_pin(pin, space) or claim_pin(pin, self._chosen_volume(space))
+        pin = download.pin_path(self.output_dir, self._cortex_name, space)
+        volume = download.read_pin(pin, space) or download.claim_pin(
+            pin, self._chosen_volume(space)
+        )
         if self.source not in ("auto", "offline", volume.source):
             raise InputError(
-                f"Earlier jobs in {self._output_dir} used the {volume.source} volume of "
+                f"Earlier jobs in {self.output_dir} used the {volume.source} volume of "
                 f"{self.name}, and this one asks for the {self.source} one. Use another output "
                 f"folder, or delete {pin} to extract every run again."
             )
@@ -182,8 +172,9 @@ class Schaefer(Atlas):
             f"Run `funfmc fetch-atlas --atlas {self.name}` where there is a network, and set "
             "TEMPLATEFLOW_HOME to the folder that it fills"
         )
-        if self.offline_space is None:
-            raise InputError(f"{problem} {remedy}, or use the scale {_any_of(VOLUME_SCALES)}.")
+        if self._template.space is None:
+            scales = join_words(VOLUME_SCALES, "or")
+            raise InputError(f"{problem} {remedy}, or use the scale {scales}.")
         if space != BUNDLED_SPACE:
             raise InputError(f"{problem} {remedy}, or use images in {BUNDLED_SPACE}.")
         if self.source == "templateflow":
@@ -192,8 +183,10 @@ class Schaefer(Atlas):
         return None
 
 
-def _any_of(choices: Iterable[object]) -> str:
-    return join_words([*map(str, choices)]).replace(" and ", " or ")
+def parse_names(names: pd.Series) -> pd.DataFrame:
+    """Read ``hemisphere`` and ``network`` off names like ``17Networks_LH_VisCent_ExStr_1``."""
+    pattern = r"(?i)^\d+Networks_(?P<hemisphere>[LR])H_(?P<network>[^_]+)_"
+    return names.str.extract(pattern)
 
 
 @cache
@@ -205,9 +198,3 @@ def _parcel_table(scale: int, networks: int) -> pd.DataFrame:
 @lru_cache(maxsize=2)
 def _bundled_volume(scale: int, networks: int) -> AtlasVolume:
     return as_volume(bundled_image(scale, networks), BUNDLED_SPACE, "bundled")
-
-
-def parse_names(names: pd.Series) -> pd.DataFrame:
-    """Read ``hemisphere`` and ``network`` off names like ``17Networks_LH_VisCent_ExStr_1``."""
-    pattern = r"(?i)^\d+Networks_(?P<hemisphere>[LR])H_(?P<network>[^_]+)_"
-    return names.str.extract(pattern)

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 from PIL import Image, ImageChops
 
-from .._atlas.atlas import Atlas
+from .._atlas.atlas import Atlas, offline_volume, subcortex_volume
 from .._atlas.geometry import Surface
 from .._support.errors import InputError
 from .._support.wording import count
@@ -194,13 +194,13 @@ def _brain(atlas: Atlas, surface: Surface, viewpoints: tuple[Viewpoint, ...]) ->
         cortex = cortex_views(atlas, atlas.mesh, surface, viewpoints)
         caption = f"{surface.capitalize()} {atlas.mesh}: {', '.join(viewpoints)}."
         slices: tuple[View, ...] = ()
-        if (deep := atlas.subcortex_volume()) is not None:
+        if (deep := subcortex_volume(atlas)) is not None:
             height = min(len(view.parcel) for view in cortex) - LABEL_HEIGHT
             slices = slice_views(atlas, deep, _N_DEEP_SLICES, height)
             caption += f" Subcortex: magnified axial slices{_levels(slices)}"
         caption += _not_shown(atlas.is_subcortical, slices, "subcortical parcel")
         return Brain("surface", cortex, slices, caption)
-    if (volume := atlas.offline_volume()) is not None:
+    if (volume := offline_volume(atlas)) is not None:
         slices = slice_views(atlas, volume, _N_SLICES, _SLICE_HEIGHT)
         missed = _not_shown(np.ones(len(atlas.parcels), dtype=bool), slices, "parcel")
         return Brain("volume", (), slices, f"Axial slices{_levels(slices)}{missed}")

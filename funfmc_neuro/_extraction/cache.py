@@ -34,8 +34,7 @@ from .._support.files import (
 from .._version import __version__
 from .confounds import MATRIX_COLUMN
 from .denoise import DENOISING_VERSION
-from .images import AVERAGING_VERSION, ParcelMeans, read_parcel_means
-from .parcel_means import Parcellation
+from .parcel_means import AVERAGING_VERSION, Parcellation, ParcelMeans, read_parcel_means
 from .steps import Extracted, Settings
 
 RECIPE = {"Averaging": AVERAGING_VERSION, "Denoising": DENOISING_VERSION}

@@ -1,24 +1,25 @@
-"""Averaging a stream of volumes within an atlas's parcels."""
+"""Averaging a run's image within an atlas's parcels."""
 
 import hashlib
 import json
-import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from pathlib import Path
 from typing import NamedTuple, Self
 
-import nibabel as nib
 import numpy as np
 
-from .._atlas.atlas import Atlas
-from .._atlas.label_images import PackedLabels
+from .._atlas.atlas import Atlas, checksum_of, subcortex_volume
+from .._atlas.label_images import Grid, PackedLabels, relabel, resample, values_at
+from .._atlas.subcortex import cifti_structures
+from .._support.errors import InputError
+from .images import CiftiRun, GiftiRun, NiftiRun, holds_only_cortex, read_mask
 
-_TIE = 1e-9  # a centre midway between two voxels takes the same one in every orientation
-_EDGE = 1e-3  # of a voxel: the round-off of an affine stored as float32
+#: Raise this with any change to the means that an image gives. Cached ones then go stale.
+AVERAGING_VERSION = 1
 
-
-# An atlas in one space, in the form that the readers and their worker processes need.
+_HEMISPHERES = {"CIFTI_STRUCTURE_CORTEX_LEFT": 0, "CIFTI_STRUCTURE_CORTEX_RIGHT": 1}
 
 
 def is_surface_space(space: str) -> bool:
@@ -28,7 +29,7 @@ def is_surface_space(space: str) -> bool:
 
 @dataclass(frozen=True)
 class Parcellation:
-    """The column, from 1, of each voxel or vertex, with 0 outside all parcels.
+    """An atlas in one space: the column, from 1, of each voxel or vertex, with 0 for no parcel.
 
     It is resolved once and travels with each task, so that workers neither fetch an atlas nor can
     disagree about it. Compression keeps that cheap, and being hashable lets workers cache on it.
@@ -39,9 +40,8 @@ class Parcellation:
     source: str
     checksum: str
     table_checksum: str
-    shape: tuple[int, ...]
-    affine: tuple[float, ...]
-    packed: bytes = field(repr=False)
+    #: Of shape (x, y, z), or (2, n_vertices) with the left hemisphere first.
+    columns: PackedLabels = field(repr=False)
     #: Beside a mesh, the columns of a CIFTI file's voxels: by their structure, or else their place.
     structures: tuple[tuple[str, int], ...] = ()
     voxels: PackedLabels | None = field(default=None, repr=False)
@@ -49,92 +49,85 @@ class Parcellation:
     @classmethod
     def from_atlas(cls, atlas: Atlas, space: str) -> Self:
         """Take the volume of `atlas` in `space`, or both hemispheres of that mesh."""
+        indices, names = atlas.parcels["index"].tolist(), tuple(atlas.parcels["name"])
+
+        def pack(labels: np.ndarray, affine: np.ndarray) -> PackedLabels:
+            return PackedLabels.of(relabel(labels, indices, 1 + np.arange(len(names))), affine)
+
         source: str = "bundled" if atlas.is_bundled else "file"
-        affine: tuple[float, ...] = ()
-        indices, names = atlas.parcels["index"], tuple(atlas.parcels["name"])
         structures, voxels = {}, None
         if is_surface_space(space):
-            labels = np.stack(atlas.surface_labels(space))
-            column_of = {index: column for column, index in enumerate(indices, 1)}
-            structures = {name: column_of[i] for name, i in atlas.cifti_structures.items()}
-            if not structures and (image := atlas.subcortex_volume()) is not None:
-                below = _to_columns(np.asarray(image.dataobj), indices.to_numpy()).astype("<i2")
-                voxels = PackedLabels.of(nib.Nifti1Image(below, image.affine))
+            columns = pack(np.stack(atlas.surface_labels(space)), np.eye(4))
+            structures = {name: 1 + indices.index(i) for name, i in cifti_structures(atlas).items()}
+            if not structures and (image := subcortex_volume(atlas)) is not None:
+                voxels = pack(np.asarray(image.dataobj), image.affine)
         else:
             volume = atlas.volume(space)
-            labels, source = np.asanyarray(volume.image.dataobj), volume.source
-            affine = tuple(np.ravel(volume.image.affine).tolist())
-        columns = _to_columns(labels, indices.to_numpy())
+            columns = pack(np.asarray(volume.image.dataobj), volume.image.affine)
+            source = volume.source
         return cls(
             space=space,
             names=names,
             source=source,
-            checksum=atlas.checksum(space),
-            table_checksum=hashlib.sha256(
-                json.dumps([indices.tolist(), names]).encode()
-            ).hexdigest(),
-            shape=labels.shape,
-            affine=affine,
-            packed=zlib.compress(columns.tobytes(order="F"), level=1),
+            checksum=checksum_of(atlas, space),
+            table_checksum=hashlib.sha256(json.dumps([indices, names]).encode()).hexdigest(),
+            columns=columns,
             structures=tuple(structures.items()),
             voxels=voxels,
         )
-
-    def columns(self) -> np.ndarray:
-        """Unpack an array of shape (x, y, z), or (2, n_vertices) with the left hemisphere first."""
-        return np.frombuffer(zlib.decompress(self.packed), "<u2").reshape(self.shape, order="F")
 
     def count(self, columns: np.ndarray) -> np.ndarray:
         """Count each parcel's entries in `columns`."""
         return np.bincount(columns[columns > 0], minlength=len(self.names) + 1)[1:]
 
 
-def _to_columns(labels: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    flat = labels.ravel(order="F")
-    labelled = np.flatnonzero(flat)
-    order = np.argsort(indices)
-    nearest = order[np.searchsorted(indices[order], flat[labelled]).clip(max=len(order) - 1)]
-    columns = np.zeros(flat.size, "<u2")
-    columns[labelled] = np.where(indices[nearest] == flat[labelled], nearest + 1, 0)
-    return columns.reshape(labels.shape, order="F")
+class ParcelMeans(NamedTuple):
+    """One run, reduced to parcels.
+
+    Attributes
+    ----------
+    values : ndarray of shape (n_times, n_parcels)
+        Means over each parcel's usable voxels or vertices, NaN where it has none.
+    coverage : ndarray of shape (n_parcels,)
+        The share of each parcel that is usable: in the image and its mask, finite and not constant.
+    t_r : float or None
+        The repetition time that the image's header states, in seconds.
+    """
+
+    values: np.ndarray
+    coverage: np.ndarray
+    t_r: float | None
 
 
-# Moving labels from one voxel grid to another.
+def read_parcel_means(
+    images: Sequence[Path], parcellation: Parcellation, mask: Path | None = None
+) -> ParcelMeans:
+    """Average a NIfTI image, a CIFTI dtseries or a left and a right GIFTI file within parcels."""
+    path = images[0]
+    if parcellation.voxels and not parcellation.columns.array().any() and holds_only_cortex(path):
+        raise InputError(
+            f"{path} holds only cortex, and the atlas has none. "
+            "Use CIFTI images with a subcortex, such as fMRIPrep's den-91k output."
+        )
+    if path.name.endswith(".gii"):
+        return _gifti_means(images, parcellation)
+    if path.name.endswith(".dtseries.nii"):
+        return _cifti_means(CiftiRun(path), parcellation)
+    return _nifti_means(NiftiRun(path), parcellation, mask)
 
 
-class Grid(NamedTuple):
-    """A volume's shape, and its affine row by row."""
-
-    shape: tuple[int, ...]
-    affine: tuple[float, ...]
-
-    def to(self, other: "Grid") -> np.ndarray:
-        """Give the affine from this grid's voxel indices to the other's."""
-        return np.linalg.solve(np.reshape(other.affine, (4, 4)), np.reshape(self.affine, (4, 4)))
-
-
-def resample_nearest(values: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
-    """Sample `values` at the target's voxel centres, flattened in a NIfTI file's voxel order."""
-    if source == target:
-        return values.ravel(order="F")
-    transform = target.to(source)
-    last = np.array(source.shape)[:, None] - 1
-    y, x = np.indices(target.shape[1::-1]).reshape(2, -1)
-    plane = transform[:3, :2] @ [x, y] + transform[:3, 3:]
-    resampled = np.zeros((target.shape[2], len(x)), values.dtype)
-    for z, row in enumerate(resampled):
-        points = plane + z * transform[:3, 2:3]
-        inside = ((points > -_EDGE) & (points < last + _EDGE)).all(axis=0)
-        row[inside] = values[tuple((points[:, inside] + 0.5 + _TIE).astype(np.intp))]
-    return resampled.ravel()
+def _nifti_means(run: NiftiRun, parcellation: Parcellation, mask: Path | None) -> ParcelMeans:
+    columns, sizes = parcels_on_grid(parcellation, run.grid)
+    if mask is not None:
+        columns = columns * read_mask(mask, run.grid).ravel(order="F")
+    return _sum_parcels(run.blocks, columns, len(sizes)).means(sizes, run.t_r, *run.scaling)
 
 
 @lru_cache(maxsize=4)
 def parcels_on_grid(parcellation: Parcellation, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     """Give each voxel's column, and each parcel's size were the grid to hold all of it."""
-    labels = parcellation.columns()
-    source = Grid(parcellation.shape, parcellation.affine)
-    columns = resample_nearest(labels, source, grid)
+    labels, source = parcellation.columns.array(), parcellation.columns.grid
+    columns = resample(labels, source, grid).ravel(order="F")
     columns.flags.writeable = False
 
     transform = source.to(grid)
@@ -149,27 +142,77 @@ def parcels_on_grid(parcellation: Parcellation, grid: Grid) -> tuple[np.ndarray,
     return columns, parcellation.count(columns) * (whole / np.maximum(in_view, 1))
 
 
-# Parcel sums over a stream of volumes, leaving out voxels that are constant or not finite.
+def _cifti_means(run: CiftiRun, parcellation: Parcellation) -> ParcelMeans:
+    cortex, whole_structures = parcellation.columns.array(), dict(parcellation.structures)
+    image = parcellation.voxels.image() if parcellation.voxels else None
+    columns, sizes = np.zeros(run.n_locations, cortex.dtype), parcellation.count(cortex)
+    for name, span, mesh_size, vertices, points in run.structures:
+        if vertices is not None and name in _HEMISPHERES:
+            if mesh_size != cortex.shape[1]:
+                raise InputError(
+                    f"{run.path} lies on a mesh of {mesh_size} vertices a hemisphere, and the "
+                    f"atlas has {cortex.shape[1]}. Use the den-91k output."
+                )
+            columns[span] = cortex[_HEMISPHERES[name], vertices]
+        elif points is not None:
+            columns[span] = values_at(image, points) if image else whole_structures.get(name, 0)
+            # The file has only grey matter, so its voxels in a parcel are the whole of that parcel.
+            sizes += parcellation.count(columns[span])
+
+    sums = _Sums(np.zeros((run.n_times, len(sizes))), np.zeros_like(sizes))
+    for block in run.blocks():
+        own, columns = np.split(columns, [block.shape[1]])
+        sums += _sum_parcels([block].copy, own, len(sizes))
+    return sums.means(sizes, run.t_r, *run.scaling)
+
+
+def _gifti_means(paths: Sequence[Path], parcellation: Parcellation) -> ParcelMeans:
+    if parcellation.source == "bundled" and (parcellation.structures or parcellation.voxels):
+        raise InputError(
+            f"{paths[0]} holds only cortex, and the atlas has a subcortex. "
+            "Use NIfTI or CIFTI images, or an atlas of the cortex alone."
+        )
+    columns = parcellation.columns.array()
+    sizes = parcellation.count(columns)
+    runs = [GiftiRun(path, side, columns.shape[1]) for side, path in enumerate(paths)]
+    left, right = (_sum_parcels(run.blocks, columns[run.hemisphere], len(sizes)) for run in runs)
+    if len(left.totals) != len(right.totals):
+        raise InputError(
+            f"{paths[0]} has {len(left.totals)} volumes and {paths[1].name} has "
+            f"{len(right.totals)}. Restore both from the same preprocessing."
+        )
+    return (left + right).means(sizes, runs[1].t_r)
+
+
+# Sums over a stream of volumes, leaving out voxels that are constant or not finite.
 
 
 @dataclass(frozen=True)
-class ParcelSums:
+class _Sums:
     """Sums of shape (n_times, n_parcels), and the number of voxels or vertices in each."""
 
     totals: np.ndarray
     counts: np.ndarray
 
-    def __add__(self, other: "ParcelSums") -> "ParcelSums":
-        return ParcelSums(self.totals + other.totals, self.counts + other.counts)
+    def __add__(self, other: "_Sums") -> "_Sums":
+        return _Sums(self.totals + other.totals, self.counts + other.counts)
 
-    def scaled(self, slope: float, intercept: float) -> "ParcelSums":
-        """Apply a header's scaling, which commutes with the sum."""
-        return ParcelSums(self.totals * slope + self.counts * intercept, self.counts)
+    def means(
+        self, sizes: np.ndarray, t_r: float, slope: float = 1, intercept: float = 0
+    ) -> ParcelMeans:
+        """Average parcels of these full `sizes`. A header's scaling commutes with the sum."""
+        covered, totals = self.counts > 0, self.totals * slope + self.counts * intercept
+        return ParcelMeans(
+            values=totals / np.where(covered, self.counts, np.nan),
+            coverage=self.counts / np.where(covered, sizes, 1),
+            # Headers hold float32, in which 0.72 is 0.72000003.
+            t_r=float(f"{t_r:.6g}") if 0 < t_r < np.inf else None,
+        )
 
 
-def sum_parcels(
+def _sum_parcels(
     read_blocks: Callable[[], Iterable[np.ndarray]], columns: np.ndarray, n_parcels: int
-) -> ParcelSums:
+) -> _Sums:
     """Sum blocks of shape (n_volumes, n_voxels) by each voxel's column (from 1; 0 is no parcel).
 
     That a voxel is constant is known only at the end. Summing each voxel's change since the first
@@ -202,9 +245,9 @@ def sum_parcels(
     if (summed & broken).any():
         columns = columns.copy()
         columns[voxels[broken]] = 0
-        return sum_parcels(read_blocks, columns, n_parcels)
+        return _sum_parcels(read_blocks, columns, n_parcels)
 
     totals = np.zeros((sum(map(len, changes)), n_parcels))
     totals[:, parcels] = np.concatenate(changes)
     totals += np.bincount(parcel_of[summed], first[summed], minlength=n_parcels)
-    return ParcelSums(totals, np.bincount(parcel_of[summed], minlength=n_parcels))
+    return _Sums(totals, np.bincount(parcel_of[summed], minlength=n_parcels))

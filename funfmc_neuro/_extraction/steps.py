@@ -14,7 +14,7 @@ from .._discovery.companions import Run
 from .._support.errors import InputError
 from .confounds import ConfoundTable, Denoising, mark_xcpd_gaps
 from .denoise import TooFewVolumesError, clean_series, event_regressors
-from .images import ParcelMeans
+from .parcel_means import ParcelMeans
 
 _FEW_DEGREES_OF_FREEDOM = 10
 _LEAST_BAD_CHANGE = 0.4  # of the baseline. Anything less is left to the confounds to explain.

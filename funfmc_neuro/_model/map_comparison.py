@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse, stats
 
 from .. import _defaults
-from .._atlas.atlas import Atlas
+from .._atlas.atlas import Atlas, offline_volume, subcortex_volume, template_of
 from .._atlas.geometry import Spinner, shared_places, shared_voxels, yeo_networks
 from .._atlas.load import AtlasLike
 from .._atlas.naming import spell_network
@@ -135,7 +135,7 @@ def _overlap(ours: Atlas, theirs: Atlas) -> sparse.csr_array:
     if not (ours.mesh and theirs.mesh):
         _say_which_spaces(ours, theirs)
         return shared
-    deep = shared_voxels(ours, ours.subcortex_volume(), theirs, theirs.subcortex_volume())
+    deep = shared_voxels(ours, subcortex_volume(ours), theirs, subcortex_volume(theirs))
     return shared + (namesakes * ours.is_subcortical[:, None] if deep is None else deep)
 
 
@@ -145,13 +145,13 @@ def _namesakes(ours: Atlas, theirs: Atlas) -> sparse.csr_array:
 
 
 def _geometry(atlas: Atlas) -> str:
-    forms = ["a surface"] * bool(atlas.mesh) + ["a volume"] * (atlas.offline_volume() is not None)
+    forms = ["a surface"] * bool(atlas.mesh) + ["a volume"] * (offline_volume(atlas) is not None)
     return f"{atlas.name or 'the model'} has {' and '.join(forms) or 'no geometry'}"
 
 
 def _say_which_spaces(ours: Atlas, theirs: Atlas) -> None:
-    spaces = [atlas.offline_space or "an unnamed space" for atlas in (ours, theirs)]
-    if ours.offline_space is None or spaces[0] != spaces[1]:
+    spaces = [template_of(atlas).space or "an unnamed space" for atlas in (ours, theirs)]
+    if template_of(ours).space is None or spaces[0] != spaces[1]:
         warn(
             f"{ours.name} is in {spaces[0]} and {theirs.name} in {spaces[1]}. Their voxels are "
             "matched by their coordinates, which is right only as far as the spaces agree."

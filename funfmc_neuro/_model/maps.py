@@ -15,7 +15,7 @@ from nibabel.gifti import GiftiDataArray, GiftiMetaData
 from nibabel.openers import ImageOpener
 from numpy.typing import ArrayLike
 
-from .._atlas.atlas import Atlas
+from .._atlas.atlas import Atlas, template_of
 from .._atlas.geometry import parcel_rows, vertex_rows
 from .._atlas.load import AtlasLike, atlas_from_table, load_atlas
 from .._atlas.subcortex import grayordinates
@@ -214,7 +214,7 @@ def save_map(
     elif path.name.endswith(".dscalar.nii"):
         _write_cifti(maps, path, space or "fsLR")
     elif path.name.endswith((".nii", ".nii.gz")) and not _names_cifti(path):
-        _write_nifti(maps, path, space or maps.atlas.offline_space or "MNI152NLin2009cAsym")
+        _write_nifti(maps, path, space or template_of(maps.atlas).space or "MNI152NLin2009cAsym")
     else:
         raise InputError(
             f"{path} is not a format that maps are written in. "

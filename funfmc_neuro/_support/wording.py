@@ -14,9 +14,10 @@ def were(number: int, noun: str) -> str:
     return f"{count(number, noun)} {'was' if number == 1 else 'were'}"
 
 
-def join_words(items: Sequence[str]) -> str:
+def join_words(items: Sequence[object], conjunction: str = "and") -> str:
     """Write "a", "a and b" or "a, b and c"."""
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+    *others, last = map(str, items)
+    return f" {conjunction} ".join(filter(None, [", ".join(others), last]))
 
 
 def some(names: Sequence[str], most: int = 3) -> str:

@@ -8,10 +8,11 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
+from .._atlas.label_images import Grid
 from .._atlas.load import load_atlas
 from .._discovery.bids_folders import describe_pipeline
 from .._discovery.bids_names import format_name
-from .._extraction.parcel_means import Grid, Parcellation, parcels_on_grid
+from .._extraction.parcel_means import Parcellation, parcels_on_grid
 from .._support.errors import InputError
 from .._support.files import atomic_path, write_json, write_tsv
 from .._support.limits import check_size
@@ -125,7 +126,7 @@ def write_dataset(
 
     atlas = load_atlas(source="bundled")
     loadings = plant_loadings(atlas.parcels)
-    grid = Grid(_SHAPE, tuple(_AFFINE.ravel().tolist()))
+    grid = Grid.of(_SHAPE, _AFFINE)
     columns = parcels_on_grid(Parcellation.from_atlas(atlas, _SPACE), grid)[0]
     columns = columns.reshape(_SHAPE, order="F")
     brain = columns > 0

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from funfmc_neuro import InputError, load_atlas
-from funfmc_neuro._atlas.atlas import MESH_SIZES
+from funfmc_neuro._atlas.atlas import MESH_SIZES, checksum_of, template_of
 from funfmc_neuro._atlas.bundled import _DATA, SCALES, bundled_centres, bundled_table, fslr_surface
 from funfmc_neuro._atlas.label_images import parcel_centres
 from funfmc_neuro._atlas.load import atlas_from_table
@@ -89,7 +89,7 @@ def test_table_surfaces_and_volume_share_one_order(name):
     points = pd.DataFrame(np.vstack([pial["left"].coordinates, pial["right"].coordinates]))
     on_surface = points.groupby(np.concatenate(atlas.surface_labels("fsaverage5"))).mean()[1:]
     assert np.linalg.norm(bundled_centres(scale, networks) - on_surface, axis=1).max() < 15
-    if atlas.offline_space:
+    if template_of(atlas).space:
         in_volume = parcel_centres(atlas.volume(SPACE).image)
         _, nearest = linear_sum_assignment(cdist(in_volume, on_surface, "sqeuclidean"))
         np.testing.assert_array_equal(nearest, np.arange(scale))
@@ -139,7 +139,7 @@ def test_the_fslr_meshes_follow_fsaverages_anatomy():
 @pytest.mark.parametrize(("name", "checksums"), RELEASED.items())
 def test_the_released_atlases_keep_their_checksums(name, checksums):
     atlas = load_atlas(name, source="bundled")
-    assert [atlas.checksum(space)[:8] for space in (SPACE, "fsLR", "fsaverage")] == checksums
+    assert [checksum_of(atlas, space)[:8] for space in (SPACE, "fsLR", "fsaverage")] == checksums
 
 
 def test_no_volume_stands_in_for_another_space():
@@ -152,10 +152,10 @@ def test_no_volume_stands_in_for_another_space():
 
 def test_an_atlas_travels_to_workers_without_its_image():
     atlas = load_atlas("Schaefer100-7", source="bundled")
-    checksum, message = atlas.checksum(SPACE), pickle.dumps(atlas)
+    checksum, message = checksum_of(atlas, SPACE), pickle.dumps(atlas)
     assert len(message) < 50_000
-    assert pickle.loads(message).checksum(SPACE) == checksum
-    assert load_atlas("Schaefer100-17", source="bundled").checksum(SPACE) != checksum
+    assert checksum_of(pickle.loads(message), SPACE) == checksum
+    assert checksum_of(load_atlas("Schaefer100-17", source="bundled"), SPACE) != checksum
 
 
 def test_a_saved_table_restores_the_bundled_atlas_only_if_it_is_the_same():

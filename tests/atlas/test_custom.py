@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 from funfmc_neuro import FunFMCWarning, InputError, load_atlas
+from funfmc_neuro._atlas.atlas import subcortex_volume
 
 STEM = "Schaefer2018_200Parcels_17Networks_order"
 
@@ -158,7 +159,7 @@ def test_a_dlabel_is_placed_by_vertex_index(tmp_path):
     assert (left[10], right[7], right[3], left.sum() + right.sum()) == (4, 1, 2, 7)
     assert list(atlas.parcels["hemisphere"].fillna("")) == ["R", "R", "", "L"]
     assert list(atlas.is_subcortical) == [False, False, True, False]
-    assert np.ravel(atlas.subcortex_volume().dataobj).tolist() == [3]
+    assert np.ravel(subcortex_volume(atlas).dataobj).tolist() == [3]
 
 
 @pytest.mark.parametrize("name", ["a.nii.gz", "a.dlabel.nii", "lh.a.annot", "lh.a.label.gii"])

@@ -18,6 +18,7 @@ from funfmc_neuro import (
     save_map,
 )
 from funfmc_neuro._app import commands
+from funfmc_neuro._atlas.atlas import checksum_of, subcortex_volume
 from funfmc_neuro.plotting import plot_surface
 from tests.extraction.images import write_gifti
 
@@ -150,7 +151,10 @@ def test_the_cortex_of_tians_files_is_that_of_a_file_without_voxels(test_data, t
     Cifti2Image(image.get_fdata()[:, kept], (maps, models[kept])).to_filename(tmp_path / path.name)
     ours, plain = load_atlas(path).cortex_alone, load_atlas(tmp_path / path.name)
     pd.testing.assert_frame_equal(ours.parcels, plain.parcels, check_dtype=False)
-    assert (ours.entities, ours.checksum("fsLR")) == (plain.entities, plain.checksum("fsLR"))
+    assert (ours.entities, checksum_of(ours, "fsLR")) == (
+        plain.entities,
+        checksum_of(plain, "fsLR"),
+    )
 
 
 def test_a_table_of_the_cortex_leaves_the_subcortex_out(dlabel, tmp_path):
@@ -160,7 +164,7 @@ def test_a_table_of_the_cortex_leaves_the_subcortex_out(dlabel, tmp_path):
     assert len(load_atlas(dlabel, labels=tmp_path / "all.csv").parcels) == 9
     with pytest.warns(FunFMCWarning, match=r"outside the cortex \(3\)"):
         atlas = load_atlas(dlabel, labels=tmp_path / "cortex.csv")
-    assert (list(atlas.parcels["name"]), atlas.subcortex_volume()) == (list("uvwxyz"), None)
+    assert (list(atlas.parcels["name"]), subcortex_volume(atlas)) == (list("uvwxyz"), None)
 
 
 def test_a_repeated_subcortical_name_leaves_the_cortexs_alone(tmp_path):

@@ -10,12 +10,19 @@ from hypothesis import strategies as st
 from nilearn.image import resample_to_img
 
 from funfmc_neuro import Cohort, FunFMC, InputError, load_atlas
-from funfmc_neuro._atlas.atlas import structure_of, with_extra_parcels
+from funfmc_neuro._atlas.atlas import (
+    checksum_of,
+    offline_volume,
+    structure_of,
+    subcortex_volume,
+    why_unsupported,
+    with_extra_parcels,
+)
 from funfmc_neuro._atlas.bundled import subcortex_image
 from funfmc_neuro._atlas.description import describe
 from funfmc_neuro._atlas.label_images import parcel_sides, values_at
 from funfmc_neuro._atlas.load import atlas_from_arrays, atlas_from_table, atlas_to_arrays
-from funfmc_neuro._atlas.subcortex import match_atlas
+from funfmc_neuro._atlas.subcortex import cifti_structures, match_atlas
 from funfmc_neuro._report.methods import methods_text
 
 SPACES = ("MNI152NLin2009cAsym", "MNI152NLin6Asym")
@@ -59,7 +66,7 @@ def test_known_places_have_their_names(name):
     atlas = load_atlas(f"Schaefer100-7+{name}")
     places = {("Thalamus", "L"): (-11, -18, 8), ("Putamen", "R"): (26, 2, 0)}
     places |= {("Hippocampus", "L"): (-26, -20, -15), ("Caudate", "R"): (13, 14, 9)}
-    for image in (atlas.offline_volume(), atlas.subcortex_volume()):
+    for image in (offline_volume(atlas), subcortex_volume(atlas)):
         rows = atlas.parcels.iloc[values_at(image, np.array([*places.values()])) - 1]
         assert list(zip(rows["network"], rows["hemisphere"], strict=True)) == list(places)
 
@@ -83,8 +90,8 @@ def test_tians_names_and_labels_are_the_makers(tian, scale):
 def test_aseg_has_the_voxels_of_a_real_cifti_file_in_the_order_of_a_real_ptseries(test_data, tian):
     atlas = load_atlas("Schaefer400-17+aseg")
     models = nib.load(next(tian.glob("Gordon*"))).header.get_axis(1)
-    labels = np.asarray(atlas.subcortex_volume().dataobj)
-    theirs = list(map(atlas.cifti_structures.get, models.name[models.volume_mask]))
+    labels = np.asarray(subcortex_volume(atlas).dataobj)
+    theirs = list(map(cifti_structures(atlas).get, models.name[models.volume_mask]))
     assert np.count_nonzero(labels) == len(theirs)
     assert labels[tuple(models.voxel[models.volume_mask].T)].tolist() == theirs
 
@@ -101,7 +108,7 @@ def test_the_makers_files_load_as_they_are(tian):
         deep = atlas.parcels[atlas.is_subcortical]
         assert list(deep["hemisphere"]) == ["R"] * (n_deep // 2) + ["L"] * (n_deep // 2)
         assert deep["network"].nunique() == 7
-        assert set(np.unique(atlas.subcortex_volume().dataobj)) == {0, *deep["index"]}
+        assert set(np.unique(subcortex_volume(atlas).dataobj)) == {0, *deep["index"]}
         assert atlas.parcels["hemisphere"].notna().all()
         assert atlas.mesh == {"G": "fsLR", "S": "fsaverage5", "T": None}[path.name[0]]
 
@@ -144,10 +151,10 @@ def test_positions_carry_over_between_orders_and_miss_another_subcortex():
 
 def test_the_subcortex_changes_the_checksum_and_the_names_of_outputs():
     atlases = [load_atlas(f"Schaefer100-7{x}") for x in ("", "+aseg", "+TianS1", "+TianS2")]
-    assert len({atlas.checksum("fsLR") for atlas in atlases}) == 4
+    assert len({checksum_of(atlas, "fsLR") for atlas in atlases}) == 4
     assert len({atlas.entities["atlas"] for atlas in atlases}) == 4
     assert not atlases[1].supports("fsaverage5")
-    assert "leave out +aseg" in atlases[1].lacking("fsaverage5")
+    assert "leave out +aseg" in why_unsupported(atlases[1], "fsaverage5")
     assert len(pickle.dumps(atlases[1])) < 50_000
 
 
@@ -175,7 +182,7 @@ def test_a_saved_model_keeps_a_users_atlas_and_cites_what_it_recognises(tian, tm
     model, cohort = fit(atlas)
     model.save(tmp_path / "model.npz")
     loaded = FunFMC.load(tmp_path / "model.npz").atlas_
-    assert (loaded.mesh, loaded.checksum("fsLR")) == ("fsLR", atlas.checksum("fsLR"))
+    assert (loaded.mesh, checksum_of(loaded, "fsLR")) == ("fsLR", checksum_of(atlas, "fsLR"))
     assert "Tian et al., 2020" in methods_text(model, cohort, 0.1)
 
 
@@ -184,7 +191,7 @@ def test_a_volume_comes_back_from_plain_arrays_and_damage_shows_at_once(makers):
     header, arrays = atlas_to_arrays(atlas)
     loaded = atlas_from_arrays(json.loads(json.dumps(header)), arrays)
     pd.testing.assert_frame_equal(loaded.parcels, atlas.parcels, check_dtype=False)
-    assert loaded.checksum(SPACES[1]) == atlas.checksum(SPACES[1])
+    assert checksum_of(loaded, SPACES[1]) == checksum_of(atlas, SPACES[1])
     with pytest.raises(ValueError):
         atlas_from_arrays(header, {"voxels": arrays["voxels"][:100]})
 
@@ -199,7 +206,7 @@ def test_extra_parcels_are_in_the_table_and_leave_the_images_alone():
         [104, "L", ""],
     ]
     for again in (atlas_from_table(atlas.name, atlas.parcels), atlas):
-        assert again.checksum("fsLR") == base.checksum("fsLR")
+        assert checksum_of(again, "fsLR") == checksum_of(base, "fsLR")
     assert describe(atlas)["License"] == "MIT"
 
 

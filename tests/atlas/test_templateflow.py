@@ -9,9 +9,10 @@ import pytest
 
 from funfmc_neuro import FunFMCWarning, InputError, load_atlas
 from funfmc_neuro._atlas import download
+from funfmc_neuro._atlas.atlas import checksum_of
 from funfmc_neuro._atlas.download import claim_pin
 from funfmc_neuro._atlas.label_images import as_volume
-from funfmc_neuro._atlas.load import fetch_atlas, for_maps
+from funfmc_neuro._atlas.load import fetch_atlas, for_maps, pinned
 
 SPACE = "MNI152NLin2009cAsym"
 NAME = f"tpl-{SPACE}/tpl-{SPACE}_res-01_atlas-Schaefer2018_desc-200Parcels17Networks_dseg.nii.gz"
@@ -31,7 +32,7 @@ def put(folder, image, name=NAME):
 def published(monkeypatch, tmp_path):
     """Make the coarse volume the one that TemplateFlow published."""
     checksum = hashlib.md5(put(tmp_path / "original", coarse()).read_bytes()).hexdigest()
-    monkeypatch.setitem(download.PUBLISHED[SPACE], (200, 17), checksum)
+    monkeypatch.setitem(download.PUBLISHED[SPACE], "200Parcels17Networks", checksum)
 
 
 @pytest.fixture
@@ -63,7 +64,9 @@ def test_the_makers_volume_passes_for_their_own_space(makers, cache, offline):
 
 
 def test_every_volume_that_we_take_has_a_published_checksum():
-    taken = {(s, download._order_taken(s, n)) for s in download.SCALES for n in (7, 17)}
+    taken = {
+        f"{s}Parcels{download._order_taken(s, n)}Networks" for s in download.SCALES for n in (7, 17)
+    }
     assert {space: set(own) for space, own in download.PUBLISHED.items()} == dict.fromkeys(
         download.SPACES, taken
     )
@@ -97,7 +100,7 @@ def test_maps_come_from_the_cache_or_the_package_with_no_download(cache, publish
 )
 def test_a_scale_says_what_it_lacks(offline, name, source, space, message):
     with pytest.raises(InputError, match=message):
-        load_atlas(name, source=source).checksum(space)
+        checksum_of(load_atlas(name, source=source), space)
 
 
 @pytest.mark.parametrize(
@@ -166,16 +169,16 @@ def test_later_jobs_use_the_first_jobs_volume_whatever_the_network_does(
     cache, offline, published, tmp_path
 ):
     with pytest.warns(FunFMCWarning):
-        first = load_atlas().pinned(tmp_path / "a").volume(SPACE)
+        first = pinned(load_atlas(), tmp_path / "a").volume(SPACE)
     path = put(cache, coarse())
-    assert load_atlas().pinned(tmp_path / "a").volume(SPACE)[1:] == first[1:]
+    assert pinned(load_atlas(), tmp_path / "a").volume(SPACE)[1:] == first[1:]
     with pytest.raises(InputError, match=r"Earlier jobs .* used the bundled volume"):
-        load_atlas(source="templateflow").pinned(tmp_path / "a").volume(SPACE)
+        pinned(load_atlas(source="templateflow"), tmp_path / "a").volume(SPACE)
 
-    second = load_atlas().pinned(tmp_path / "b").volume(SPACE)
+    second = pinned(load_atlas(), tmp_path / "b").volume(SPACE)
     path.unlink()
     assert second.source == "templateflow"
-    assert load_atlas().pinned(tmp_path / "b").volume(SPACE)[1:] == second[1:]
+    assert pinned(load_atlas(), tmp_path / "b").volume(SPACE)[1:] == second[1:]
 
 
 def test_jobs_that_race_with_different_volumes_all_get_the_same(tmp_path):

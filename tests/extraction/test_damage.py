@@ -14,8 +14,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from funfmc_neuro import InputError, load_atlas
-from funfmc_neuro._extraction.images import read_parcel_means
-from funfmc_neuro._extraction.parcel_means import Parcellation
+from funfmc_neuro._extraction.parcel_means import Parcellation, read_parcel_means
 from tests.extraction.images import AFFINE, write_gifti, write_nifti
 
 
@@ -80,7 +79,7 @@ import pickle, resource, sys
 resource.setrlimit(resource.RLIMIT_AS, (2 << 30, 2 << 30))
 resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
 from funfmc_neuro import InputError
-from funfmc_neuro._readers.images import read_parcel_means
+from funfmc_neuro._extraction.parcel_means import read_parcel_means
 for arguments in pickle.load(sys.stdin.buffer):
     try:
         read_parcel_means(*arguments)

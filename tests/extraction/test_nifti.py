@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose
 
 from funfmc_neuro import load_atlas
 from funfmc_neuro._extraction import images
-from funfmc_neuro._extraction.images import read_parcel_means
-from funfmc_neuro._extraction.parcel_means import Parcellation
+from funfmc_neuro._extraction.parcel_means import Parcellation, read_parcel_means
 from tests.extraction.images import AFFINE, LABELS, N_PARCELS, small_atlas, write_nifti
 
 SPACE = "MNI152NLin2009cAsym"

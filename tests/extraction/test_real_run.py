@@ -9,8 +9,7 @@ import pandas as pd
 import pytest
 
 from funfmc_neuro import load_atlas
-from funfmc_neuro._extraction.images import read_parcel_means
-from funfmc_neuro._extraction.parcel_means import Parcellation
+from funfmc_neuro._extraction.parcel_means import Parcellation, read_parcel_means
 from tests.extraction.images import write_gifti
 
 

@@ -8,10 +8,10 @@ from nibabel.cifti2 import BrainModelAxis, Cifti2Image, SeriesAxis
 
 from funfmc_neuro import InputError, load_atlas
 from funfmc_neuro._app import commands
+from funfmc_neuro._atlas.atlas import offline_volume
 from funfmc_neuro._atlas.label_images import values_at
 from funfmc_neuro._atlas.subcortex import grayordinates
-from funfmc_neuro._extraction.images import read_parcel_means
-from funfmc_neuro._extraction.parcel_means import Parcellation
+from funfmc_neuro._extraction.parcel_means import Parcellation, read_parcel_means
 from tests.extraction.images import paint, write_nifti
 
 SPACE = "MNI152NLin2009cAsym"
@@ -71,7 +71,7 @@ def test_a_planted_signal_arrives_by_name_and_place(tmp_path, kind, subcortex):
     if kind == "nifti":
         affine, shape = GRID
         points = nib.affines.apply_affine(affine, np.argwhere(np.ones(shape)))
-        labels = values_at(load_atlas("Schaefer100-7").offline_volume(), points)
+        labels = values_at(offline_volume(load_atlas("Schaefer100-7")), points)
     else:
         voxels = grayordinates(atlas)[0]
         cortex = [BrainModelAxis.from_mask(np.ones(32492), f"Cortex{s}") for s in ("Left", "Right")]

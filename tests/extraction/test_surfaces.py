@@ -4,8 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from funfmc_neuro import InputError, load_atlas
-from funfmc_neuro._extraction.images import read_parcel_means
-from funfmc_neuro._extraction.parcel_means import Parcellation
+from funfmc_neuro._extraction.parcel_means import Parcellation, read_parcel_means
 from tests.extraction.images import write_cifti, write_gifti
 
 

@@ -7,6 +7,7 @@ import nibabel as nib
 import numpy as np
 
 from funfmc_neuro import Cohort, FunFMC, FunFMCWarning, load_atlas
+from funfmc_neuro._atlas.atlas import offline_volume
 from funfmc_neuro._atlas.load import atlas_from_table
 from funfmc_neuro.simulation import make_fmri_like
 
@@ -61,7 +62,7 @@ def fitted_with_markup():
 
 def anonymous_volume(folder, shift=0, flipped=False):
     """Load Schaefer100-7's volume at about 3 mm as a user's own, with no names."""
-    image = load_atlas("Schaefer100-7").offline_volume()
+    image = offline_volume(load_atlas("Schaefer100-7"))
     every = round(3 / image.header.get_zooms()[0])
     image = image.slicer[:: -every if flipped else every, ::every, ::every]
     affine = image.affine + np.outer([0, 0, shift, 0], [0, 0, 0, 1])
