@@ -1,8 +1,10 @@
-"""What every method estimates, and how two estimates are compared."""
+"""What every method estimates, the pieces of the model that they share, and comparing estimates.
+
+A *pure matrix* has shape (p, K). It is the paper's A_I with rows of zeros for the other parcels.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -11,12 +13,6 @@ from .covariance import off_diagonal, trace_covariance
 from .curves import Basis, Curves
 
 REPRODUCIBLE = 0.8
-BEYOND_CHANCE = 3.5  # in standard deviations of the covariance of independent parcels
-
-
-# What both methods estimate, and the pieces of the model that they share.
-#
-# A *pure matrix* has shape (p, K). It is the paper's A_I with rows of zeros for the other parcels.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +41,10 @@ class Clusters:
         return {"n_rows_above_one": int((sums > 1).sum()), "max_row_sum": float(sums.max())}
 
 
+# Fits to the two halves of one split. None stands for a half without pure parcels.
+HalfFits = tuple[Clusters | None, Clusters | None]
+
+
 @dataclass(frozen=True, eq=False)
 class Anchored(Clusters):
     """Clusters with the means of parcels that stand for them."""
@@ -64,7 +64,7 @@ class Estimate(Anchored):
 
     errors: np.ndarray  # (rows, p, K), whose Gram matrix is the covariance of `unpinned`
     degrees: float  # of freedom of that covariance
-    factors: np.ndarray | None  # trace C (K, K), which format 1 of the saved model lacks
+    factors: np.ndarray | None  # trace C (K, K), which the first release did not save
     reproducibility: np.ndarray  # (K,)
     pure_frequency: np.ndarray  # (p,)
 
@@ -138,9 +138,6 @@ def noise_variances(curves: Curves, clusters: Clusters) -> np.ndarray:
     )
 
 
-# Pairing the columns of two loading matrices.
-
-
 def match_columns(reference: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Pair columns one to one so that their absolute cosines have the largest sum.
 
@@ -179,21 +176,6 @@ def _unit_columns(matrix: np.ndarray) -> np.ndarray:
     return matrix / np.where(lengths > 0, lengths, 1)
 
 
-# Scoring a fit against independent fits to halves of the subjects.
-
-
-# Fits to the two halves of one split. None stands for a half without pure parcels.
-HalfFits = tuple[Clusters | None, Clusters | None]
-
-
-class Replication(NamedTuple):
-    """How a fit's clusters come back in random halves of the subjects."""
-
-    reproducibility: np.ndarray  # (K,)
-    pure_frequency: np.ndarray  # (p,)
-    heldout_explained: float
-
-
 def split_cosines(whole: Clusters, halves: Sequence[HalfFits]) -> np.ndarray:
     """Give each of the whole sample's clusters its cosine between halves, (n_splits, K)."""
     cosines = np.zeros((len(halves), whole.loadings.shape[1]))
@@ -203,30 +185,3 @@ def split_cosines(whole: Clusters, halves: Sequence[HalfFits]) -> np.ndarray:
             _, between_halves = match_columns(first.loadings, second.loadings)
             row[:] = np.where(partners < 0, 0, np.abs(between_halves[partners]))
     return cosines
-
-
-def replicate(
-    whole: Clusters, halves: Sequence[HalfFits], traces: Sequence[Sequence[np.ndarray]]
-) -> Replication:
-    """Summarise the fits to the `halves`, whose matrices T are `traces`."""
-    n_parcels, n_clusters = whole.loadings.shape
-    if not halves:
-        return Replication(np.full(n_clusters, np.nan), np.full(n_parcels, np.nan), np.nan)
-    times_pure = np.zeros(n_parcels)
-    explained = []
-    for fits, (first, second) in zip(halves, traces, strict=True):
-        for fit, own, other in zip(fits, (first, second), (second, first), strict=True):
-            times_pure += fit.is_pure if fit else 0
-            explained.append(_covariance_explained(fit, own, other) if fit else 0.0)
-    return Replication(
-        reproducibility=np.median(split_cosines(whole, halves), axis=0),
-        pure_frequency=times_pure / (2 * len(halves)),
-        heldout_explained=float(np.median(explained)),
-    )
-
-
-def _covariance_explained(fit: Clusters, own: np.ndarray, other: np.ndarray) -> float:
-    """Predict the other half's T off the diagonal, with nothing fitted to it."""
-    predicted = fit.loadings @ factor_traces(own, fit.pure) @ fit.loadings.T
-    total = np.square(off_diagonal(other)).sum()
-    return float(1 - np.square(off_diagonal(other - predicted)).sum() / total) if total else 0.0

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
+from .checks import REPLICATES, SEARCH_LEFT_OUT, Check, Tested
 from .clusters import Anchored, Clusters, Fit
 from .curves import Basis, Curves
 
@@ -29,8 +30,8 @@ class Method(ABC):
     random_state: int
 
     searched_option: ClassVar[str]  # which "auto" chooses on halves of the subjects
-    weak_cluster_remedy: ClassVar[str]
     memory_remedy: ClassVar[str]
+    mark_for_k: ClassVar[float] = REPLICATES  # on a selection curve of reproducibility
     needs_locked_timing: ClassVar[bool] = False
 
     @classmethod
@@ -67,15 +68,15 @@ class Method(ABC):
         """Say what was done."""
 
     @abstractmethod
-    def cautions(self, fit: Fit) -> Iterator[str]:
-        """Give its own reasons to trust `fit` less, each with a remedy."""
+    def checks(self, fit: Fit, tested: Tested) -> dict[str, Check]:
+        """Judge `fit` and one table of its tests, in rows by name.
+
+        Each table has the rows of `check_factor_model`, and one named ``"reproducibility"``.
+        """
 
     def test_cautions(
         self, fit: Fit, estimates: str, bias: np.ndarray, errors: np.ndarray
-    ) -> Iterator[str]:
+    ) -> list[str]:
         """Give reasons to distrust the tests of some `estimates` with that bias and error."""
-        yield from ()
-
-    def test_caveat(self, fit: Fit) -> str:
-        """Give the short words that must travel with any figure of the tests."""
-        return ""
+        rows = self.checks(fit, Tested(estimates, bias, errors)).values()
+        return [c.warning for c in rows if c.failed and c.caveat and c is not SEARCH_LEFT_OUT]

@@ -12,10 +12,20 @@ from scipy.optimize import linear_sum_assignment
 
 from .._support.errors import NoClustersError
 from .._support.parallel import map_tasks
-from .._support.wording import count, join_words
-from .clusters import (
+from .._support.wording import join_words
+from .checks import (
     BEYOND_CHANCE,
+    FEWER_CLUSTERS,
+    REPLICATES,
     REPRODUCIBLE,
+    Check,
+    Tested,
+    check_factor_model,
+    check_reproducibility,
+    replicating,
+    round_score,
+)
+from .clusters import (
     Anchored,
     Clusters,
     Estimate,
@@ -41,27 +51,168 @@ from .halves import MAX_BLOCKS, Halves, shuffle_families
 from .method import Account, Method
 from .subspace import Subspace, varimax_start, vertex_start
 
+# The search for pure parcels
 _MAX_PASSES = 10
 
-# A weak cluster's cosines fall in two heaps, between which a median would jump. So it is the mean.
-REPLICATES = 0.85
-CONSENSUS_SPLITS = 40
-MOST_SPLITS = MAX_BLOCKS - 1
-
+# The choice of K
+_CONSENSUS_SPLITS = 40
+_MOST_SPLITS = MAX_BLOCKS - 1
 _FEWEST_SPLITS = 4
-_CLEAR = 3  # standard errors from the line
+_CLEAR, _CLOSE = 3, 2  # standard errors from the mark
 _LEAST_SPREAD = 0.03  # which a few splits may understate
-_BATCH_BYTES = 2**23
 
-_CLOSE = 2  # standard errors from the line
-
+# The consensus
 _ALIGNMENTS = 4
 _USUALLY_PURE = 0.9
 _LARGEST_MOVE = 0.2
 _PINNING_LEVEL = 1e-4  # for each loading, so that hardly a pure parcel is missed by chance
 _LEAST_VARIANCE_KEPT = 0.5
 
+_BATCH_BYTES = 2**23
 _RESAMPLE_BYTES = 2**26
+
+
+@dataclass(frozen=True)
+class Stable(Method):
+    """See `FunFMC` for the options."""
+
+    n_clusters: int | Literal["auto"]
+    max_clusters: int
+    purity_tolerance: float
+
+    searched_option = "n_clusters"
+    memory_remedy = "Lower n_splits or max_clusters, or use fewer parcels."
+
+    @staticmethod
+    def solve(curves: Curves, basis: Basis, known: Anchored) -> tuple[np.ndarray, np.ndarray]:
+        return solve(curves, basis, known)
+
+    def count_values(self, curves: Curves) -> int:
+        n_subjects, n_times, n_parcels = curves.shape
+        size = n_times if self.n_basis == "auto" else self.n_basis * len(curves.run_lengths)
+        blocks = (min(n_subjects, MAX_BLOCKS) + 32) * n_parcels * (n_parcels // 2 + size)
+        return blocks + 3 * max(self.n_splits, _MOST_SPLITS) * n_parcels * sum(
+            self._ranks(n_parcels)
+        )
+
+    def fit(self, curves: Curves, families: np.ndarray) -> Fit:
+        families = shuffle_families(curves, families)
+        if self.n_basis == "auto":
+            curves = replace(curves, whitening=choose_whitening(curves, families))
+        basis, unsmoothed = self._basis(curves)
+        halves = Halves.of(curves, basis, families, max(self.n_splits, _MOST_SPLITS))
+        traces, ranks = halves.whole(), self._ranks(curves.shape[2])
+        tried = _fit_candidates(halves, ranks, self.n_splits, self.purity_tolerance, curves.n_jobs)
+
+        selection = _select(tried, traces) if self.n_clusters == "auto" else {}
+        *coarser, chosen = compress(tried, selection.get("replicates", [True]))
+        estimate = _reach_consensus(chosen, halves)
+        assert estimate.factors is not None
+        kept = 1.0 if unsmoothed is None else shared_covariance_kept(traces, unsmoothed)
+        return Fit(
+            **vars(estimate),
+            bias=np.zeros_like(estimate.loadings),
+            n_basis=basis.n_basis,
+            selection=selection,
+            diagnostics={
+                "prewhitening": curves.whitening,
+                "basis_share": kept,
+                "separation": separation(np.abs(estimate.factors)),
+                "condition_number": condition_number(estimate.factors),
+                "pure_covariance_z": _pure_covariance_z(chosen, traces),
+                "heldout_explained": float(np.median(chosen.explained or np.nan)),
+                **estimate.row_sums(),
+            },
+            errors_include_search=True,
+            resolutions={c.whole.n_clusters: _reach_consensus(c, halves).loadings for c in coarser},
+        )
+
+    def refit(self, curves: Curves, fit: Fit, samples: Sequence[np.ndarray]) -> Iterator[Clusters]:
+        curves = replace(curves, whitening=fit.whitening)
+        basis = Basis.for_runs(curves.run_lengths, fit.n_basis)
+        n_parcels, rank = fit.loadings.shape
+        # One pass over the subjects serves a batch of samples.
+        step = max(1, _RESAMPLE_BYTES // (8 * n_parcels * (n_parcels + basis.size)))
+        fit_one = partial(_fit_resample, rank, self.purity_tolerance)
+        for start in range(0, len(samples), step):
+            traces = resampled_traces(curves, basis, samples[start : start + step])
+            yield from map_tasks(fit_one, list(traces), n_jobs=curves.n_jobs, progress="Bootstrap")
+
+    def describe(self, fit: Fit) -> Account:
+        steps = []
+        if fit.whitening > 0:
+            steps.append(
+                "Series were prewhitened with a first-order filter (coefficient "
+                f"{fit.whitening:.2f}, half the autocorrelation of the noise)."
+            )
+        steps.append(self.describe_search())
+        n_splits = len(fit.errors)
+        if np.isfinite(fit.reproducibility).all():
+            steps.append(
+                f"That search was repeated in both halves of {n_splits} splits of the subjects, "
+                "and the loadings are the mean of those fits, with pure parcels set to ±1 and 0."
+            )
+        return Account(
+            name="the “stable” method, which is funfmc-neuro's own estimator of that model and is "
+            "not part of the paper",
+            steps=[*steps, self.describe_choice(fit, "mean")],
+            errors="the differences between the halves of each split (balanced repeated "
+            "replication), less the part that averaging removes {WANG_LINDSAY}",
+            reproducibility=f"a mean over {n_splits} splits",
+        )
+
+    def checks(self, fit: Fit, tested: Tested) -> dict[str, Check]:
+        checks = {
+            "reproducibility": check_reproducibility(fit, FEWER_CLUSTERS),
+            "replicates": _check_replication(fit),
+            "pure_covariance_z": _check_pure_covariance(fit),
+            **check_factor_model(fit),
+        }
+        if fit.selection:
+            checks["n_clusters"] = _check_room_for_more(fit, self.max_clusters)
+            checks["close_calls"] = _check_close_calls(fit)
+        if fit.whitening:
+            checks["prewhitening"] = Check(
+                title="Whitening of the noise",
+                value=fit.whitening,
+                shown=f"{fit.whitening:.2f}",
+                meaning="The share of each volume taken from the next, since noise lingers.",
+            )
+        return checks
+
+    def describe_search(self) -> str:
+        """Say how pure parcels were sought in one sample."""
+        return (
+            "A low-rank model was fitted to the traces of the cross-covariances between parcels, "
+            "and pure parcels were sought in its subspace from two starts, one of them a varimax "
+            f"rotation {{VARIMAX}}, with a purity tolerance of {self.purity_tolerance:g}."
+        )
+
+    def describe_choice(self, fit: Fit, average: str) -> str:
+        """Say how K was chosen, by an `average` of cosines between halves."""
+        if not fit.selection:
+            return f"The number of clusters, {fit.n_clusters}, was fixed in advance."
+        others = f" Those that passed were {_resolutions(fit)}." if fit.resolutions else ""
+        return (
+            f"The number of clusters, {fit.n_clusters}, was the largest of those tried (1 to "
+            f"{fit.selection['n_clusters'].max()}) at which the weakest cluster had a "
+            f"{average} split-half reproducibility of at least {self.mark_for_k} and every set of "
+            f"pure parcels covaried beyond chance (z ≥ {BEYOND_CHANCE}).{others}"
+        )
+
+    def _basis(self, curves: Curves) -> tuple[Basis, np.ndarray | None]:
+        """Give the basis, and T without it unless the series are left as they are."""
+        if curves.whitening or not curves.is_locked:  # smoothing would undo the whitening
+            return Basis.for_runs(curves.run_lengths), None
+        unsmoothed = trace_covariance(curves)
+        if self.n_basis == "auto":
+            return choose_basis(curves, unsmoothed), unsmoothed
+        return Basis.for_runs(curves.run_lengths, self.n_basis), unsmoothed
+
+    def _ranks(self, n_parcels: int) -> list[int]:
+        if self.n_clusters != "auto":
+            return [self.n_clusters]
+        return list(range(1, min(self.max_clusters, n_parcels // 2) + 1))
 
 
 # The search for pure parcels in the factor subspace, for a stack of samples at once.
@@ -122,11 +273,15 @@ def _pick_sets(loadings: np.ndarray, tolerance: float | np.ndarray) -> np.ndarra
     return np.copysign(members, loadings) + 0.0
 
 
+def _fit_resample(rank: int, tolerance: float, traces: np.ndarray) -> Clusters:
+    return search(Subspace.of(traces[None], rank).principal_axes(rank), tolerance)[0]
+
+
 # Fits to many halves at each number of clusters, with more of them where the verdict is close.
 
 
 @dataclass(eq=False)
-class Candidate:
+class _Candidate:
     """One number of clusters: the whole sample's fit, and the halves' fits so far, in pairs."""
 
     whole: Clusters
@@ -138,6 +293,7 @@ class Candidate:
     @property
     def reproducibility(self) -> np.ndarray:
         """Each cluster's mean cosine between the halves of a split."""
+        # A weak cluster's cosines fall in two heaps, between which a median would jump.
         return np.mean(self.cosines, axis=0)
 
     @property
@@ -152,15 +308,15 @@ class Candidate:
         return float(self.reproducibility.min() - REPLICATES) / self.error
 
 
-def fit_candidates(
+def _fit_candidates(
     halves: Halves, ranks: Sequence[int], n_splits: int, tolerance: float, n_jobs: int | None
-) -> list[Candidate]:
+) -> list[_Candidate]:
     """Give every rank `n_splits` splits, and a consensus's worth unless it clearly fails."""
     whole = Subspace.of(halves.whole()[None], max(ranks))
-    candidates = {k: Candidate(search(whole.principal_axes(k), tolerance)[0]) for k in ranks}
-    enough = max(n_splits, CONSENSUS_SPLITS)
+    candidates = {k: _Candidate(search(whole.principal_axes(k), tolerance)[0]) for k in ranks}
+    enough = max(n_splits, _CONSENSUS_SPLITS)
     first = enough if len(ranks) == 1 else max(n_splits, _FEWEST_SPLITS)
-    stages = {first, max(first, enough // 2), enough, max(enough, MOST_SPLITS)}
+    stages = {first, max(first, enough // 2), enough, max(enough, _MOST_SPLITS)}
     step = max(1, _BATCH_BYTES // (2 * whole.shared.nbytes))
     undecided, done = list(ranks), 0
     for stage in sorted(stages) if len(halves.design) else []:
@@ -181,7 +337,7 @@ def fit_candidates(
 
 def _fit_batch(
     halves: Halves, wholes: dict[int, Clusters], tolerance: float, splits: range
-) -> dict[int, Candidate]:
+) -> dict[int, _Candidate]:
     subspace = Subspace.of(halves.traces(splits), max(wholes))
     null_variances = subspace.null_variances()
     found = {}
@@ -191,14 +347,14 @@ def _fit_batch(
         fits = [stack[sample] for sample in range(len(axes))]
         cosines = split_cosines(whole, list(zip(fits[::2], fits[1::2], strict=True)))
         explained = subspace.explained_in_partner(axes)
-        found[rank] = Candidate(whole, fits, list(cosines), list(explained), list(null_variances))
+        found[rank] = _Candidate(whole, fits, list(cosines), list(explained), list(null_variances))
     return found
 
 
 # The choice of K: the most clusters that all replicate.
 
 
-def pure_covariance_z(candidate: Candidate, traces: np.ndarray) -> float:
+def _pure_covariance_z(candidate: _Candidate, traces: np.ndarray) -> float:
     """Give the weakest pure set's covariance, in standard deviations of independent parcels.
 
     Cosines alone can pass in noise when there are few parcels or a few loud ones: both halves then
@@ -216,11 +372,11 @@ def pure_covariance_z(candidate: Candidate, traces: np.ndarray) -> float:
         return float((np.diag(factor_traces(traces, pure)) / null_sd).min())
 
 
-def select(candidates: Sequence[Candidate], traces: np.ndarray) -> dict[str, np.ndarray]:
+def _select(candidates: Sequence[_Candidate], traces: np.ndarray) -> dict[str, np.ndarray]:
     """Give the selection curve of `candidates`, which count up from K = 1."""
     weakest = np.array([candidate.reproducibility.min() for candidate in candidates])
-    evidence = np.array([pure_covariance_z(candidate, traces) for candidate in candidates])
-    replicates = (weakest >= REPLICATES) & (evidence >= BEYOND_CHANCE)
+    evidence = np.array([_pure_covariance_z(candidate, traces) for candidate in candidates])
+    replicates = replicating(weakest, evidence, REPLICATES)
     selection = {
         "n_clusters": np.arange(1, len(candidates) + 1),
         "reproducibility": weakest,
@@ -259,7 +415,7 @@ def close_calls(selection: dict[str, np.ndarray]) -> np.ndarray:
 # The mean of the halves' fits, with errors from their spread, and its pure rows.
 
 
-def reach_consensus(candidate: Candidate, halves: Halves) -> Estimate:
+def _reach_consensus(candidate: _Candidate, halves: Halves) -> Estimate:
     """Average the halves' fits. With too few subjects to split, the whole sample's fit stands."""
     n_splits = len(candidate.cosines)
     fits = _aligned(candidate.halves or [candidate.whole], candidate.whole.loadings)
@@ -369,168 +525,74 @@ def solve(curves: Curves, basis: Basis, known: Anchored) -> tuple[np.ndarray, np
     return with_pure_rows(loadings, known.pure), influence
 
 
-@dataclass(frozen=True)
-class Stable(Method):
-    """See `FunFMC` for the options."""
-
-    n_clusters: int | Literal["auto"]
-    max_clusters: int
-    purity_tolerance: float
-
-    searched_option = "n_clusters"
-    weak_cluster_remedy = "Lower n_clusters"
-    memory_remedy = "Lower n_splits or max_clusters, or use fewer parcels."
-
-    solve = staticmethod(solve)
-
-    def count_values(self, curves: Curves) -> int:
-        n_subjects, n_times, n_parcels = curves.shape
-        size = n_times if self.n_basis == "auto" else self.n_basis * len(curves.run_lengths)
-        blocks = (min(n_subjects, MAX_BLOCKS) + 32) * n_parcels * (n_parcels // 2 + size)
-        return blocks + 3 * max(self.n_splits, MOST_SPLITS) * n_parcels * sum(
-            self._ranks(n_parcels)
-        )
-
-    def fit(self, curves: Curves, families: np.ndarray) -> Fit:
-        families = shuffle_families(curves, families)
-        if self.n_basis == "auto":
-            curves = replace(curves, whitening=choose_whitening(curves, families))
-        basis, unsmoothed = self._basis(curves)
-        halves = Halves.of(curves, basis, families, max(self.n_splits, MOST_SPLITS))
-        traces, ranks = halves.whole(), self._ranks(curves.shape[2])
-        tried = fit_candidates(halves, ranks, self.n_splits, self.purity_tolerance, curves.n_jobs)
-
-        selection = select(tried, traces) if self.n_clusters == "auto" else {}
-        *coarser, chosen = compress(tried, selection.get("replicates", [True]))
-        estimate = reach_consensus(chosen, halves)
-        assert estimate.factors is not None
-        return Fit(
-            **vars(estimate),
-            bias=np.zeros_like(estimate.loadings),
-            n_basis=basis.n_basis,
-            selection=selection,
-            diagnostics={
-                "prewhitening": curves.whitening,
-                "basis_share": shared_covariance_kept(traces, unsmoothed),
-                "separation": separation(np.abs(estimate.factors)),
-                "condition_number": condition_number(estimate.factors),
-                "pure_covariance_z": pure_covariance_z(chosen, traces),
-                "heldout_explained": float(np.median(chosen.explained or np.nan)),
-                **estimate.row_sums(),
-            },
-            errors_include_search=True,
-            resolutions={c.whole.n_clusters: reach_consensus(c, halves).loadings for c in coarser},
-        )
-
-    def refit(self, curves: Curves, fit: Fit, samples: Sequence[np.ndarray]) -> Iterator[Clusters]:
-        curves = replace(curves, whitening=fit.whitening)
-        basis = Basis.for_runs(curves.run_lengths, fit.n_basis)
-        n_parcels, rank = fit.loadings.shape
-        # One pass over the subjects serves a batch of samples.
-        step = max(1, _RESAMPLE_BYTES // (8 * n_parcels * (n_parcels + basis.size)))
-        fit_one = partial(_fit_resample, rank, self.purity_tolerance)
-        for start in range(0, len(samples), step):
-            traces = resampled_traces(curves, basis, samples[start : start + step])
-            yield from map_tasks(fit_one, list(traces), n_jobs=curves.n_jobs, progress="Bootstrap")
-
-    def describe(self, fit: Fit) -> Account:
-        filtered = (
-            f"Series were prewhitened with a first-order filter (coefficient {fit.whitening:.2f}, "
-            "half the autocorrelation of the noise)."
-        )
-        steps = [
-            *[filtered] * (fit.whitening > 0),
-            "A low-rank model was fitted to the traces of the cross-covariances between parcels, "
-            "and pure parcels were sought in its subspace from two starts, one of them a varimax "
-            f"rotation {{VARIMAX}}, with a purity tolerance of {self.purity_tolerance:g}.",
-        ]
-        name = (
-            "the “stable” method, which is funfmc-neuro's own estimator of that model and is not "
-            "part of the paper"
-        )
-        if not fit.errors_include_search:  # saved by the first release
-            steps.append(self._describe_choice(fit, "median", REPRODUCIBLE))
-            errors = "each subject's influence on the loadings (the delta method)"
-            return Account(name, steps, errors, f"a median over {count(self.n_splits, 'split')}")
-        if n_splits := len(fit.errors) * np.isfinite(fit.reproducibility).all():
-            steps.append(
-                f"That search was repeated in both halves of {n_splits} splits of the subjects, "
-                "and the loadings are the mean of those fits, with pure parcels set to ±1 and 0."
-            )
-        steps.append(self._describe_choice(fit, "mean", REPLICATES))
-        errors = (
-            "the differences between the halves of each split (balanced repeated replication), "
-            "less the part that averaging removes {WANG_LINDSAY}"
-        )
-        return Account(name, steps, errors, f"a mean over {n_splits} splits")
-
-    def cautions(self, fit: Fit) -> Iterator[str]:
-        evidence = fit.diagnostics["pure_covariance_z"]
-        if evidence < BEYOND_CHANCE and (fit.reproducibility >= REPRODUCIBLE).all():
-            yield (
-                "One cluster's pure parcels covary no more than chance allows "
-                f"(z = {evidence:.1f}, under {BEYOND_CHANCE}). Lower n_clusters, or add subjects."
-            )
-        if not fit.selection:
-            return
-        if fit.n_clusters == self.max_clusters < len(fit.loadings) // 2:
-            yield (
-                f"K = {fit.n_clusters} is the most that was tried, and more clusters may "
-                "replicate. Raise max_clusters."
-            )
-        if len(close := close_calls(fit.selection)):
-            scores = [f"{fit.selection['reproducibility'][k]:.3f} at K = {k + 1}" for k in close]
-            yield (
-                f"The choice of K = {fit.n_clusters} was close. The weakest cluster needs a "
-                f"reproducibility of {REPLICATES}, and had {join_words(scores)}. The "
-                "resolutions that "
-                f"replicate are K = {_resolutions(fit)}: set n_clusters to check that your "
-                "conclusions hold at another."
-            )
-
-    def test_cautions(
-        self, fit: Fit, estimates: str, bias: np.ndarray, errors: np.ndarray
-    ) -> Iterator[str]:
-        if self.test_caveat(fit):
-            yield (
-                f"At K = {fit.n_clusters} the weakest cluster's reproducibility is "
-                f"{fit.reproducibility.min():.3f}, under {REPLICATES}. Other subjects may give "
-                "other clusters, so intervals can be too narrow. Use a K that replicates."
-            )
-
-    def test_caveat(self, fit: Fit) -> str:
-        is_weak = fit.errors_include_search and fit.reproducibility.min() < REPLICATES
-        return "Not every cluster replicates, so intervals can be too narrow." if is_weak else ""
-
-    def _basis(self, curves: Curves) -> tuple[Basis, np.ndarray]:
-        """Give the basis, and T without it."""
-        unsmoothed = trace_covariance(curves)
-        if curves.whitening or not curves.is_locked:  # smoothing would undo the whitening
-            return Basis.for_runs(curves.run_lengths), unsmoothed
-        if self.n_basis == "auto":
-            return choose_basis(curves, unsmoothed), unsmoothed
-        return Basis.for_runs(curves.run_lengths, self.n_basis), unsmoothed
-
-    @staticmethod
-    def _describe_choice(fit: Fit, average: str, needed: float) -> str:
-        if not fit.selection:
-            return f"The number of clusters, {fit.n_clusters}, was fixed in advance."
-        others = f" Those that passed were {_resolutions(fit)}." if fit.resolutions else ""
-        return (
-            f"The number of clusters, {fit.n_clusters}, was the largest of those tried (1 to "
-            f"{fit.selection['n_clusters'].max()}) at which the weakest cluster had a {average} "
-            f"split-half reproducibility of at least {needed} and every set of pure parcels "
-            f"covaried beyond chance (z ≥ {BEYOND_CHANCE}).{others}"
-        )
-
-    def _ranks(self, n_parcels: int) -> list[int]:
-        if self.n_clusters != "auto":
-            return [self.n_clusters]
-        return list(range(1, min(self.max_clusters, n_parcels // 2) + 1))
+# The method's own rows of the table of checks.
 
 
-def _fit_resample(rank: int, tolerance: float, traces: np.ndarray) -> Clusters:
-    return search(Subspace.of(traces[None], rank).principal_axes(rank), tolerance)[0]
+def _check_replication(fit: Fit) -> Check:
+    weakest = fit.reproducibility.min()
+    return Check(
+        title="The number of clusters replicates",
+        value=weakest,
+        shown=f"{round_score(weakest):.2f}",
+        mark=REPLICATES,
+        passed=weakest >= REPLICATES,
+        meaning=f"Intervals need the weakest cluster to reach the stricter mark of {REPLICATES}.",
+        finding=f"At K = {fit.n_clusters} the weakest cluster's reproducibility is {weakest:.3f}, "
+        f"under {REPLICATES}. Other subjects may give other clusters, so intervals can be too "
+        "narrow.",
+        remedy="Use a K that replicates.",
+        caveat="This number of clusters does not replicate, so intervals can be too narrow.",
+    )
+
+
+def _check_pure_covariance(fit: Fit) -> Check:
+    evidence = fit.diagnostics["pure_covariance_z"]
+    return Check(
+        title="Pure parcels move together",
+        value=evidence,
+        shown=f"{evidence:z.1f}",
+        mark=BEYOND_CHANCE,
+        passed=evidence >= BEYOND_CHANCE,
+        meaning="How far the weakest cluster's pure parcels covary beyond chance, in standard "
+        f"deviations. It should reach {BEYOND_CHANCE}.",
+        finding="One cluster's pure parcels covary no more than chance allows "
+        f"(z = {evidence:.1f}, under {BEYOND_CHANCE}).",
+        remedy=f"A cluster may be only noise. {FEWER_CLUSTERS}",
+        warns=fit.reproducibility.min() >= REPRODUCIBLE,  # or else that row has said it
+    )
+
+
+def _check_room_for_more(fit: Fit, max_clusters: int) -> Check:
+    return Check(
+        title="Number of clusters",
+        value=fit.n_clusters,
+        shown=str(fit.n_clusters),
+        mark=max_clusters,
+        passed=fit.n_clusters < max_clusters or max_clusters >= len(fit.loadings) // 2,
+        meaning="The largest number that replicates, which should not be the most that was tried.",
+        finding=f"K = {fit.n_clusters} is the most that was tried, and a larger K may replicate.",
+        remedy="Raise max_clusters (`--max-clusters`).",
+        warns=True,
+    )
+
+
+def _check_close_calls(fit: Fit) -> Check:
+    close = close_calls(fit.selection)
+    scores = [f"{fit.selection['reproducibility'][k]:.3f} at K = {k + 1}" for k in close]
+    return Check(
+        title="The choice was clear",
+        value=len(close),
+        shown=f"{len(close)} close",
+        mark=0,
+        passed=not scores,
+        meaning="How many numbers of clusters lay so near the mark that other splits of the "
+        "subjects might have led to another choice.",
+        finding=f"The choice of K = {fit.n_clusters} was close. The weakest cluster needs a "
+        f"reproducibility of {REPLICATES}, and had {', '.join(scores)}.",
+        remedy=f"The resolutions that replicate are K = {_resolutions(fit)}: set n_clusters to "
+        "check that your conclusions hold at another.",
+        warns=True,
+    )
 
 
 def _resolutions(fit: Fit) -> str:

@@ -1,11 +1,11 @@
-"""Reasons to trust a fit less, each in numbers and with its remedy."""
+"""What a fit warns of: doubts about its data, and then the checks that it fails."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from .._engine.clusters import REPRODUCIBLE, Fit
-from .._engine.covariance import TARGET_SHARE
+from .._engine.checks import SEARCH_LEFT_OUT, Tested
+from .._engine.clusters import Fit
 from .._engine.halves import MIN_FAMILIES_TO_SPLIT
 from .._engine.method import Method
 from .._support.wording import some
@@ -13,14 +13,9 @@ from .inputs import Data
 
 _FEW_FAMILIES = 10
 _SCALE_RATIO = 5
-_UNIFORM_COSINE = 0.9
-ILL_CONDITIONED = 100
 _MAX_LISTED = 5
 
-LEAVES_OUT_SEARCH = (
-    "These intervals and tests leave out the search for pure parcels, so on real cohorts they are "
-    "too narrow and find too much. For ones that include it, fit again with method='stable'."
-)
+LEAVES_OUT_SEARCH = SEARCH_LEFT_OUT.warning
 
 
 def about_data(data: Data, scales: np.ndarray, n_families: int) -> Iterator[str]:
@@ -49,37 +44,7 @@ def about_data(data: Data, scales: np.ndarray, n_families: int) -> Iterator[str]
         )
 
 
-def about_fit(fit: Fit, method: Method) -> Iterator[str]:
+def about_fit(fit: Fit, method: Method) -> list[str]:
     """Warn of what shows in the fit."""
-    diagnostics, loadings = fit.diagnostics, fit.loadings
-    if diagnostics["basis_share"] < TARGET_SHARE - 1e-9:
-        yield (
-            f"{fit.n_basis} basis functions keep only {diagnostics['basis_share']:.0%} of the "
-            f"covariance between parcels ({TARGET_SHARE:.0%} is wanted), so the clusters describe "
-            "only the slowest fluctuations. Raise n_basis, or use method='stable' with "
-            "n_basis='auto'."
-        )
-    reproducibility = fit.reproducibility
-    weak = np.flatnonzero(reproducibility < REPRODUCIBLE)
-    if len(weak):
-        yield (
-            f"{len(weak)} of {len(reproducibility)} clusters do not replicate between halves of "
-            f"the subjects, with a reproducibility under {REPRODUCIBLE}: "
-            f"{some([f'cluster {k + 1} ({reproducibility[k]:.2f})' for k in weak], _MAX_LISTED)}. "
-            f"{method.weak_cluster_remedy}, or add subjects."
-        )
-    n_parcels, n_clusters = loadings.shape
-    uniformity = abs(loadings[:, 0].sum()) / np.linalg.norm(loadings[:, 0]) / np.sqrt(n_parcels)
-    if n_clusters == 1 and uniformity > _UNIFORM_COSINE:
-        yield (
-            f"The one cluster loads on all parcels alike (cosine {uniformity:.2f} with a "
-            "constant), so it may be only the global signal. Check the denoising, or try the "
-            "'simple+gsr' strategy."
-        )
-    if diagnostics["condition_number"] > ILL_CONDITIONED:
-        yield (
-            "The factors are nearly dependent: the matrix that gives the loadings is "
-            f"ill-conditioned, with a condition number of {diagnostics['condition_number']:.3g}, "
-            "so they are unsteady. Use fewer clusters, and avoid global signal regression."
-        )
-    yield from method.cautions(fit)
+    checks = method.checks(fit, Tested.loadings(fit)).values()
+    return [check.warning for check in checks if check.failed and check.warns]

@@ -8,11 +8,14 @@ import pandas as pd
 from scipy import stats
 
 from .._atlas.atlas import Atlas
+from .._engine.checks import Check, Tested
 from .._engine.clusters import Fit
-from .._engine.curves import Basis
+from .._engine.curves import Basis, Curves
 from .._engine.intervals import MIN_FAMILIES_TO_TEST
 from .._engine.method import Method
 from .._engine.methods import METHODS
+
+_SAME_SERIES = 1e-5  # the relative difference that rounding may leave in a fingerprint
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +30,7 @@ class Result:
     kept: np.ndarray
     subjects: list[str] | None
     families: np.ndarray  # each subject's, coded from 0
-    fingerprints: np.ndarray | None  # of each subject's series; format 1 has none
+    fingerprints: np.ndarray | None  # of each subject's series, since the second release
     preparation: dict[str, Any]  # how the series were scaled and denoised, as far as is known
     run_lengths: tuple[int, ...]
     is_locked: bool  # if not, `run_lengths` is the longest subject's length
@@ -62,11 +65,30 @@ class Result:
         return self.n_families >= MIN_FAMILIES_TO_TEST
 
     @property
+    def checks(self) -> dict[str, Check]:
+        """Every verdict on the fit, by name."""
+        return self.method.checks(self.fit, Tested.loadings(self.fit))
+
+    @property
+    def chose_k(self) -> bool:
+        """Whether reproducibility chose the number of clusters."""
+        return "reproducibility" in self.fit.selection
+
+    @property
     def test_caveat(self) -> str:
         """The words, if any, that must travel with the tests."""
-        conditional = "Intervals leave out the search for pure parcels, so they are too narrow."
-        own = self.method.test_caveat(self.fit)
-        return own if self.fit.errors_include_search else f"{conditional} {own}".strip()
+        return " ".join(own.caveat for own in self.checks.values() if own.failed and own.caveat)
+
+    def test_warnings(self, estimates: str, bias: np.ndarray, errors: np.ndarray) -> list[str]:
+        """Give the reasons to distrust the tests of some `estimates` with that bias and error."""
+        checks = self.method.checks(self.fit, Tested(estimates, bias, errors))
+        return [own.warning for own in checks.values() if own.failed and own.caveat]
+
+    def recognises(self, curves: Curves, fingerprints: np.ndarray) -> np.ndarray:
+        """Tell which of some subjects, in the order of the fit, have the series that they had."""
+        assert self.fingerprints is not None
+        gaps = np.abs(fingerprints - self.fingerprints).max(axis=1)
+        return gaps <= _SAME_SERIES * self.fingerprints[:, 0]
 
     def critical_value(self, alpha: float) -> float:
         """Give the half-width of an interval, in standard errors."""

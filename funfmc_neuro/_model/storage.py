@@ -3,21 +3,27 @@
 import json
 import os
 import zipfile
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._atlas.load import atlas_from_arrays, atlas_from_table, atlas_to_arrays
+from .._engine.checks import REPRODUCIBLE, SEARCH_LEFT_OUT, Check, Tested
 from .._engine.clusters import Fit, averaging_matrix
+from .._engine.curves import Curves
+from .._engine.intervals import family_errors
+from .._engine.method import Account, Method
+from .._engine.stable import Stable
 from .._support.errors import InputError, warn
 from .._support.files import atomic_path
 from .._support.limits import check_memory
+from .._support.wording import count
 from .._version import __version__
-from .diagnostics import LEAVES_OUT_SEARCH
 from .result import Result
 
-FORMAT = "funfmc-neuro model"
+_FORMAT = "funfmc-neuro model"
 FORMAT_VERSION = 2
 
 _LIKE_LOADINGS = ("pure", "loadings", "unpinned", "anchors", "errors", "bias")
@@ -40,7 +46,7 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
     own = result.atlas if result.atlas and not result.atlas.is_bundled else None
     own_atlas, geometry = atlas_to_arrays(own) if own else (None, {})
     header = {
-        "format": FORMAT,
+        "format": _FORMAT,
         "format_version": FORMAT_VERSION,
         "written_by": __version__,
         "atlas": result.atlas and result.atlas.name,
@@ -91,7 +97,7 @@ def load(path: str | os.PathLike[str]) -> Result:
             "wrote. Parcel series are read by load_timeseries."
         ) from error
     if header["format_version"] == 1:
-        warn(f"{path} is from the first release. {LEAVES_OUT_SEARCH}")
+        warn(f"{path} is from the first release. {SEARCH_LEFT_OUT.warning}")
     return result
 
 
@@ -101,7 +107,7 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
 
 
 def _check_version(header: dict[str, Any], path: object) -> None:
-    if header["format"] != FORMAT:
+    if header["format"] != _FORMAT:
         raise ValueError(f"its format is {header['format']!r}")
     if header["format_version"] > FORMAT_VERSION:
         raise InputError(
@@ -109,13 +115,6 @@ def _check_version(header: dict[str, Any], path: object) -> None:
             f"{header.get('written_by')}, and this release ({__version__}) reads up to "
             f"{FORMAT_VERSION}. Upgrade funfmc-neuro."
         )
-
-
-def _upgrade_format_1(header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    """Fill in what the first release did not store. Its numbers stay as they are."""
-    header |= {"subjects": None, "atlas_source": "auto", "errors_include_search": False}
-    header |= {"degrees": len(arrays["errors"]) - 1, "is_locked": True}
-    arrays |= {"unpinned": arrays["loadings"], "anchors": averaging_matrix(arrays["pure"])}
 
 
 def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Result:
@@ -144,7 +143,9 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Result:
     else:
         name = header["atlas"]
         atlas = name and atlas_from_table(name, parcels, header["atlas_source"])
-    return Result(
+    # Not by the format, since a fit of the first release may have been saved again.
+    kind = _FirstResult if arrays["fingerprints"] is None else Result
+    return kind(
         fit=fit,
         parcels=parcels,
         atlas=atlas,
@@ -157,3 +158,49 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Result:
         cluster_names=tuple(header.get("cluster_names", ())),
         **{name: header[name] for name in _PLAIN},
     )
+
+
+# Fits of the first release, whose numbers stay as they are. All that differs for them is here.
+
+
+def _upgrade_format_1(header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Fill in what the first release did not store."""
+    header |= {"subjects": None, "atlas_source": "auto", "errors_include_search": False}
+    header |= {"degrees": len(arrays["errors"]) - 1, "is_locked": True}
+    arrays |= {"unpinned": arrays["loadings"], "anchors": averaging_matrix(arrays["pure"])}
+
+
+class _FirstResult(Result):
+    """A fit whose errors are the subjects' influence on it, and that has no fingerprints."""
+
+    @property
+    def method(self) -> Method:
+        method = super().method
+        return _FirstStable.from_options(self.options) if isinstance(method, Stable) else method
+
+    def recognises(self, curves: Curves, fingerprints: np.ndarray) -> np.ndarray:
+        # Only the same data in the same order give the same errors.
+        _, influence = self.method.solve(curves.centred(), self.basis, self.fit)
+        errors = self.fit.errors
+        gaps = np.abs(family_errors(influence, self.families) - errors).max(axis=(1, 2))
+        return (gaps <= 1e-3 * np.abs(errors).max())[self.families]
+
+
+class _FirstStable(Stable):
+    """`stable` as it was: a single search, with a lower mark for K."""
+
+    mark_for_k = REPRODUCIBLE
+
+    def describe(self, fit: Fit) -> Account:
+        return Account(
+            name=super().describe(fit).name,
+            steps=[self.describe_search(), self.describe_choice(fit, "median")],
+            errors="each subject's influence on the loadings (the delta method)",
+            reproducibility=f"a median over {count(self.n_splits, 'split')}",
+        )
+
+    def checks(self, fit: Fit, tested: Tested) -> dict[str, Check]:
+        # Its selection curve has no errors, by which to call a choice close.
+        checks = super().checks(replace(fit, selection={}), tested)
+        del checks["replicates"]
+        return checks | {"search": SEARCH_LEFT_OUT}

@@ -12,6 +12,7 @@ import pandas as pd
 from .. import _defaults
 from .._atlas.geometry import network_shares
 from .._atlas.naming import name_clusters, spell_network, spell_regions
+from .._engine.checks import BEYOND_CHANCE
 from .._engine.intervals import effective_interval, effective_number
 from .._support.errors import InputError
 from .options import is_between
@@ -26,7 +27,7 @@ _MEANINGS = {
     "basis_share": "Share of the covariance between parcels that the basis keeps.",
     "min_reproducibility": "The weakest cluster's typical cosine between halves of the subjects.",
     "pure_covariance_z": "The weakest pure set's covariance, in standard deviations of what "
-    "independent parcels would give. Choosing K requires 3.5.",
+    f"independent parcels would give. Choosing K requires {BEYOND_CHANCE}.",
     "heldout_explained": "Share of one half's squared covariance, within the basis, that a fit to "
     "the other half predicts.",
     "n_rows_above_one": "Parcels whose absolute loadings sum above 1. The model assumes none, but "
@@ -40,7 +41,7 @@ _MEANINGS = {
     "self_product_bias": "The typical bias from those products, in standard errors.",
 }
 
-Arguments = ParamSpec("Arguments")
+_Arguments = ParamSpec("_Arguments")
 NewNames = Mapping[int, str] | Iterable[str]
 
 
@@ -152,10 +153,6 @@ def membership_table(result: Result, threshold: float = _defaults.THRESHOLD) -> 
     )
 
 
-def _cluster_lists(members: np.ndarray) -> pd.Series:
-    return pd.Series([", ".join(map(str, np.flatnonzero(row) + 1)) or None for row in members])
-
-
 def diagnostics_table(result: Result) -> pd.DataFrame:
     """Tabulate the settings that the data chose, and how far to trust the fit.
 
@@ -179,12 +176,6 @@ def diagnostics_table(result: Result) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["diagnostic", "value", "meaning"])
 
 
-def _members(result: Result, threshold: float) -> np.ndarray:
-    if not is_between(threshold, 0, 1):
-        raise InputError(f"threshold must be at least 0 and under 1, got {threshold!r}.")
-    return np.abs(result.for_all_parcels(result.fit.loadings, fill=0)) > threshold
-
-
 def network_members(result: Result) -> tuple[pd.DataFrame, np.ndarray]:
     """List each network and hemisphere in the atlas's order, and mark its kept parcels."""
     parcels = result.parcels.iloc[result.kept][["network", "hemisphere"]]
@@ -194,6 +185,16 @@ def network_members(result: Result) -> tuple[pd.DataFrame, np.ndarray]:
     codes, first = np.unique(cell, return_index=True)
     cells = parcels.iloc[first[codes >= 0]].reset_index(drop=True)
     return cells, cell[:, None] == codes[codes >= 0]
+
+
+def _members(result: Result, threshold: float) -> np.ndarray:
+    if not is_between(threshold, 0, 1):
+        raise InputError(f"threshold must be at least 0 and under 1, got {threshold!r}.")
+    return np.abs(result.for_all_parcels(result.fit.loadings, fill=0)) > threshold
+
+
+def _cluster_lists(members: np.ndarray) -> pd.Series:
+    return pd.Series([", ".join(map(str, np.flatnonzero(row) + 1)) or None for row in members])
 
 
 def _leading(means: pd.Series, threshold: float) -> str | None:
@@ -254,13 +255,13 @@ def add_words(result: Result, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def in_words(
-    tabulate: Callable[Concatenate[Result, Arguments], pd.DataFrame],
-) -> Callable[Concatenate[Result, Arguments], pd.DataFrame]:
+    tabulate: Callable[Concatenate[Result, _Arguments], pd.DataFrame],
+) -> Callable[Concatenate[Result, _Arguments], pd.DataFrame]:
     """Pass a function's table through `add_words`."""
 
     @wraps(tabulate)
     def worded(
-        result: Result, /, *args: Arguments.args, **kwargs: Arguments.kwargs
+        result: Result, /, *args: _Arguments.args, **kwargs: _Arguments.kwargs
     ) -> pd.DataFrame:
         return add_words(result, tabulate(result, *args, **kwargs))
 

@@ -11,25 +11,17 @@ from numpy.typing import ArrayLike
 from .. import _defaults
 from .._atlas.naming import capitalised
 from .._drawing.colours import LINE
-from .._engine.clusters import REPRODUCIBLE
-from .._engine.stable import REPLICATES
 from .study import Study
 
 MOST_ROWS = 2_000
 _FEWEST_TESTS, _MOST_TESTS = 10, 200
 
+LEVEL = f"{100 * (1 - _defaults.ALPHA):g}% interval"
 NO_TESTS = "There are no tests or intervals, since there are too few independent subjects."
 ABOUT_Q = "q is p, corrected for the number of tests in the table. Intervals are not corrected."
 
 
-# Small pieces of English, and numbers as they are read.
-
-
-def round_score(score: float) -> float:
-    """Round a reproducibility to two places, but never up to a mark that it missed."""
-    rounded = round(score, 2)
-    is_lifted = any(score < mark <= rounded for mark in (REPRODUCIBLE, REPLICATES))
-    return rounded - 0.01 if is_lifted else rounded
+# Numbers as they are read.
 
 
 def number(value: Any, spec: str = ".2f") -> str:
@@ -56,11 +48,9 @@ def out_of(part: int, whole: int, noun: str) -> str:
     """Write "3 of the 12 tests", "none of the 12 tests" or "all 12 tests"."""
     if whole == 1:
         return f"the one {noun}" if part else f"no {noun}"
-    return f"all {whole:,} {noun}s" if part == whole else f"{_count(part)} of the {whole:,} {noun}s"
-
-
-def _count(part: int) -> str:
-    return f"{part:,}" if part else "none"
+    if part == whole:
+        return f"all {whole:,} {noun}s"
+    return f"{part:,} of the {whole:,} {noun}s" if part else f"none of the {whole:,} {noun}s"
 
 
 # Charts as data. The page draws them at the width that they get, so their text never shrinks.
@@ -216,7 +206,7 @@ def _sortable(text: str, value: Any) -> Cell:
     return Cell(text, "n", "" if pd.isna(value) else f"{value:.6g}".replace("inf", "Infinity"))
 
 
-# What a section is made of. The template escapes their text, and the page draws the pictures.
+# Sections and their other blocks. The template escapes the text, and the page draws the pictures.
 
 
 class Text(NamedTuple):
@@ -275,12 +265,6 @@ class Section:
     files: dict[str, pd.DataFrame] = field(default_factory=dict)  # to download, by name
     layers: list[Layer] = field(default_factory=list)
     link: str = ""  # a shorter title, for the navigation bar
-
-
-# Words that several sections share.
-
-
-LEVEL = interval_name(_defaults.ALPHA)
 
 
 def caveat(study: Study) -> list[Text]:

@@ -6,8 +6,7 @@ import pandas as pd
 from .._atlas.naming import SIDES, capitalised
 from .._drawing.canvas import MUTED
 from .._drawing.colours import HEMISPHERE_COLOURS, LINE
-from .._engine.clusters import REPRODUCIBLE
-from .._engine.stable import REPLICATES
+from .._engine.checks import round_score
 from .._support.wording import count, some
 from .blocks import (
     ABOUT_Q,
@@ -35,20 +34,15 @@ from .blocks import (
     numbers,
     out_of,
     parcels,
-    round_score,
     span,
     span_of,
     strongest,
     words,
 )
-from .study import Study, searched_for_k
+from .study import Study
 
 _MOST_OVERLAPPING = 15
-
 _ZERO = Mark("x-rule", x=[0], colour=MUTED)
-
-
-# The clusters, and the parcels that belong to several.
 
 
 def clusters(study: Study) -> Section:
@@ -61,12 +55,9 @@ def clusters(study: Study) -> Section:
         if study.result.is_locked
         else "A cluster is a set of parcels that fluctuate together within each run."
     )
-    optimistic = " It is slightly optimistic, since it also chose the number of clusters"
-    optimistic += (
-        f", by the stricter mark of {REPLICATES}."
-        if study.result.fit.errors_include_search
-        else "."
-    )
+    mark, optimistic = study.result.checks["reproducibility"].mark, ""
+    if study.result.chose_k:
+        optimistic = " It is slightly optimistic, since it also chose the number of clusters."
     blocks: list[Block] = [
         Text(
             "A parcel's loading is how strongly it follows a cluster: 1 for the cluster's pure "
@@ -77,8 +68,8 @@ def clusters(study: Study) -> Section:
         cluster_table(study),
         Text(
             "Reproducibility is how alike a cluster is in two halves of the subjects, from 0 to 1 "
-            f"(the cosine of its loadings), and a cluster replicates from {REPRODUCIBLE}."
-            f"{optimistic * searched_for_k(model)} Members have a loading beyond "
+            f"(the cosine of its loadings), and a cluster is reproducible from {mark}."
+            f"{optimistic} Members have a loading beyond "
             f"±{study.threshold:g}. Names say where a cluster lies, and not what it does.",
             "note",
         ),
@@ -88,13 +79,14 @@ def clusters(study: Study) -> Section:
 
 
 def cluster_table(study: Study) -> Table:
-    """Say whether each cluster replicates, and what it is made of."""
+    """Say whether each cluster is reproducible, and what it is made of."""
     table = study.table("clusters")
-    replicates = [
+    mark = study.result.checks["reproducibility"].mark
+    verdicts = [
         Cell("Not known")
         if np.isnan(score)
         else Cell("Yes", "good")
-        if score >= REPRODUCIBLE
+        if score >= mark
         else Cell("No", "poor")
         for score in table["reproducibility"]
     ]
@@ -102,7 +94,7 @@ def cluster_table(study: Study) -> Table:
     pure = [some(list(dict.fromkeys(regions[rows]))) for rows in study.model.pure_sets_]
     columns = [
         words("Cluster", study.labels(table["cluster"])),
-        Column("Replicates", replicates),
+        Column("Reproducible", verdicts),
         numbers("Reproducibility", map(round_score, table["reproducibility"])),
         numbers("Members", table["n_members"], ",.0f"),
         numbers("Pure parcels", table["n_pure"], ",.0f"),
@@ -158,9 +150,6 @@ def _most_overlapping(memberships: pd.DataFrame) -> Table:
     ]
     note = cut_note(len(memberships), "with the most clear memberships", len(table))
     return Table("overlap-table", "The parcels that overlap most", columns, "memberships", note)
-
-
-# Each cluster's mean loading in the atlas's networks, and whether left differs from right.
 
 
 def networks(study: Study) -> Section:
@@ -285,9 +274,6 @@ def _balance(study: Study) -> list[Block]:
         [_ZERO, Mark("points", table["laterality"], np.arange(len(table)))],
     )
     return [Charts([chart])]
-
-
-# How the loadings hold up when subjects are resampled.
 
 
 def bootstrap(study: Study) -> Section | None:

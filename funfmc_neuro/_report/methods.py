@@ -13,31 +13,37 @@ from .._atlas.description import origins
 from .._atlas.naming import capitalised
 from .._cohort.cohort import Cohort, people_of
 from .._cohort.provenance import Provenance
+from .._engine.checks import round_score
 from .._engine.intervals import Correction
 from .._engine.least_squares import N_FLIPS
+from .._engine.method import Account
 from .._model.estimator import FunFMC, result_of
 from .._model.regression import Regression, people_behind
 from .._model.result import Result
 from .._model.shared_response import SharedResponse
 from .._support.wording import count, join_words, were
 from .._version import __version__
-from . import references as works
-from .blocks import interval_name, round_score
-from .references import Bibliography, Reference
-from .study import LaterAnalyses, searched_for_k
+from .blocks import interval_name
+from .references import Reference, cite, cited_in, with_citations
+from .study import LaterAnalyses
 
 # Regressors are described from the columns that were used, so the text cannot drift from them.
-_FAMILIES = {
-    r"(trans|rot)_[xyz](_derivative1)?(_power2)?": "motion parameter",
-    r"(csf|white_matter)(_derivative1)?(_power2)?": "white matter and cerebrospinal fluid term",
-    r"global_signal(_derivative1)?(_power2)?": "global signal term",
-    r"[acw]_comp_cor_\d+": "anatomical CompCor component",
-    r"t_comp_cor_\d+": "temporal CompCor component",
-    r"cosine_?\d+": "cosine drift term",
-    r"(?s)event:.*": "task regressor",
-    r"column_\d+": "supplied regressor",
+# Each pattern has its noun, whether the number may differ between runs, and what follows the noun.
+_EXPANDED = "(_derivative1)?(_power2)?"
+_REGRESSORS = {
+    f"(trans|rot)_[xyz]{_EXPANDED}": ("motion parameter", False, ""),
+    f"(csf|white_matter){_EXPANDED}": ("white matter and cerebrospinal fluid term", False, ""),
+    f"global_signal{_EXPANDED}": ("global signal term", False, ""),
+    r"[acw]_comp_cor_\d+": ("anatomical CompCor component", True, " {COMPCOR}"),
+    r"t_comp_cor_\d+": ("temporal CompCor component", True, " {COMPCOR}"),
+    r"cosine_?\d+": ("cosine drift term", True, ""),
+    r"(?s)event:.*": (
+        "task regressor",
+        True,
+        " (each trial type convolved with Glover's haemodynamic response, by nilearn)",
+    ),
+    r"column_\d+": ("supplied regressor", False, ""),
 }
-_VARY_BY_RUN = ("CompCor", "cosine", "task")
 _SCALINGS = {
     "zscore": "Each parcel's series was z-scored within each run.",
     "psc": "Each parcel's series was converted to percent signal change within each run.",
@@ -63,20 +69,18 @@ def write_methods(
     model: FunFMC, cohort: Cohort | None, threshold: float, extras: LaterAnalyses
 ) -> Methods:
     """Describe the series, the fit, its uncertainty, and each analysis that followed."""
-    bibliography = Bibliography()
     result = result_of(model)
     account = result.method.describe(result.fit)
-    steps = [f"We used {account.name}.", *_basis(result), *map(bibliography.fill, account.steps)]
-    paragraphs = [
-        describe_series(model, cohort, bibliography),
-        [*_factor_model(result.is_locked, bibliography), *steps],
-        [*_replication(model), *_membership(result, threshold)],
-        _inference(result, bibliography),
-        *describe_extras(result, extras, bibliography),
+    steps = [f"We used {account.name}.", *_basis(result), *map(with_citations, account.steps)]
+    sentences = [
+        _series(model, cohort),
+        [*_factor_model(result.is_locked), *steps],
+        [*_reproducibility(result, account), *_membership(result, threshold)],
+        _inference(result, account),
+        *_later_analyses(result, extras),
     ]
-    return Methods(
-        [" ".join(sentences).strip() for sentences in paragraphs], bibliography.references()
-    )
+    paragraphs = [" ".join(own).strip() for own in sentences]
+    return Methods(paragraphs, cited_in(" ".join(paragraphs)))
 
 
 def methods_text(
@@ -101,123 +105,15 @@ def _backslashes(match: re.Match[str]) -> str:
     return "".join(f"\\{character}" for character in match[0])
 
 
-def _factor_model(is_locked: bool, bibliography: Bibliography) -> list[str]:
-    return [
-        f"Overlapping clusters were estimated with funfmc-neuro {__version__} under the "
-        f"functional factor model of funFMC {bibliography.cite(works.FUNFMC)}, in which each "
-        "parcel's series is a weighted sum of cluster time courses plus noise, and each cluster "
-        "has at least two pure parcels that belong to no other.",
-        "Series were centred across subjects, which removes the response that all of them share."
-        if is_locked
-        else "Each run was centred on itself, and the subjects' covariances were averaged.",
-    ]
+# How the series were made. It says only what the cohort records.
 
 
-def _basis(result: Result) -> list[str]:
-    if sum(result.run_lengths) == 1:
-        return []
-    if result.fit.n_basis >= max(result.run_lengths):
-        return ["No basis expansion was applied to the series."]
-    return [
-        f"Each run was represented by {result.fit.n_basis} cubic B-splines, which "
-        f"kept {result.fit.diagnostics['basis_share']:.0%} of the covariance between parcels."
-    ]
-
-
-def _replication(model: FunFMC) -> list[str]:
-    scores = model.reproducibility_
-    if np.isnan(scores).all():
-        return ["There were too few subjects to assess reproducibility."]
-    low, high = (f"{round_score(score):.2f}" for score in (scores.min(), scores.max()))
-    found = f"was {low}" if low == high else f"ranged from {low} to {high}"
-    result = result_of(model)
-    summary = result.method.describe(result.fit).reproducibility
-    together = ", keeping related subjects together" * (model.n_groups_ < model.n_subjects_)
-    sentences = [
-        "A cluster's reproducibility is the absolute cosine between its loadings in fits to two "
-        f"halves of the subjects, as {summary}{together}, and {found}."
-    ]
-    if searched_for_k(model):
-        sentences.append("It is slightly optimistic, since it also chose the number of clusters.")
-    return sentences
-
-
-def _membership(result: Result, threshold: float) -> list[str]:
-    supported = (
-        f", and its membership as supported where the {interval_name(_defaults.ALPHA)} lay wholly "
-        "beyond that"
-    )
-    return [
-        "A parcel was counted as a member of each cluster on which its absolute loading "
-        f"exceeded {threshold:g}{supported * result.can_test}.",
-        "Its effective number of clusters is the inverse of the sum of the squares of each "
-        "cluster's share of its squared loadings.",
-    ]
-
-
-def _inference(result: Result, bibliography: Bibliography) -> list[str]:
-    if not result.can_test:
-        return ["There were too few independent subjects for standard errors."]
-    basis = bibliography.fill(result.method.describe(result.fit).errors)
-    if result.n_families < len(result.families):
-        basis += f", with {result.n_families:,} groups of related subjects as the samples"
-    scope = "include the search for" if result.fit.errors_include_search else "are conditional on"
-    tested = join_words(_tested(result))
-    corrected = describe_correction(_defaults.ALPHA, _defaults.CORRECTION, bibliography)
-    return [
-        f"Standard errors came from {basis}, and {scope} the pure parcels.",
-        f"{capitalised(tested)} were tested against zero with Student's t, {corrected} within "
-        "each kind of test.",
-        result.test_caveat,
-    ]
-
-
-def _tested(result: Result) -> list[str]:
-    parcels = result.parcels.iloc[result.kept].dropna(subset="network")
-    left, right = (set(parcels["network"][parcels["hemisphere"].isin([side])]) for side in "LR")
-    return [
-        "loadings",
-        *["their means in each network and hemisphere"] * (len(parcels) > 0),
-        *["the differences of those means between left and right"] * bool(left & right),
-    ]
-
-
-# An atlas in the words of a methods paragraph, with the works that it asks to be cited by.
-
-
-def name_atlas(atlas: Atlas, bibliography: Bibliography) -> str:
-    """Write "the 200 parcels of …". A user's atlas cites what its parcels' names reveal."""
-    cortex, subcortex = origins(atlas)
-    parts = []
-    if cortex:
-        parts.append(
-            f"the {cortex.scale} parcels of the Schaefer atlas {bibliography.cite(works.SCHAEFER)}"
-            f", assigned to {cortex.networks} networks {bibliography.cite(works.YEO)}"
-        )
-    if subcortex == "aseg":
-        parts.append(
-            f"the 19 subcortical and cerebellar structures {bibliography.cite(works.ASEG)} of the "
-            f"Human Connectome Project's grayordinates {bibliography.cite(works.HCP_PIPELINES)}"
-        )
-    elif subcortex:
-        cited = bibliography.cite(works.TIAN)
-        parts.append(f"scale {subcortex[-1]} of the Melbourne Subcortex Atlas {cited}")
-    known = ", and ".join(parts)
-    if atlas.is_bundled:
-        return known
-    own = f"the {len(atlas.parcels)} parcels of the atlas “{atlas.name}”"
-    return f"{own}, which includes {known}" if known else own
-
-
-# The methods paragraph on how the series were made. It says only what the cohort records.
-
-
-def describe_series(model: FunFMC, cohort: Cohort | None, bibliography: Bibliography) -> list[str]:
+def _series(model: FunFMC, cohort: Cohort | None) -> list[str]:
     """Describe the data from the scanner's output to the estimator's input."""
     record = Provenance() if cohort is None else cohort.provenance
-    sentences = [*_pipeline(record, bibliography), *_parcellation(model, record, bibliography)]
+    sentences = [*_pipeline(record), *_parcellation(model, record)]
     if record.denoise_strategy:
-        sentences += [*_filtering(record), _regression(record, bibliography)]
+        sentences += [*_filtering(record), _regression(record)]
     if cohort is not None:
         sentences += _censoring(cohort)
         if record.standardize in _SCALINGS:
@@ -255,37 +151,61 @@ def _timing(cohort: Cohort) -> Iterator[str]:
         yield f"Each {owner}'s {len(cohort.run_lengths)} runs were joined in time."
 
 
-def _pipeline(record: Provenance, bibliography: Bibliography) -> Iterator[str]:
+def _pipeline(record: Provenance) -> Iterator[str]:
     source = record.source
     tool = f"{source} {record.source_version}".strip()
     task = f" from the task “{record.task}”" if record.task else ""
     if source.lower() == "fmriprep":
-        cited = bibliography.cite(works.FMRIPREP)
+        cited = cite("FMRIPREP")
         yield f"Functional images{task} were preprocessed with {tool} {cited}."
     elif source.lower() in ("xcp-d", "xcp_d"):
-        yield f"Parcel series{task} were made with {tool} {bibliography.cite(works.XCP_D)}."
+        yield f"Parcel series{task} were made with {tool} {cite('XCP_D')}."
     elif source and record.denoise_strategy:
         yield f"Functional images{task} came from {tool}."
     else:
         yield "[Describe here how the images were preprocessed, which the input does not record.]"
 
 
-def _parcellation(model: FunFMC, record: Provenance, bibliography: Bibliography) -> Iterator[str]:
+def _parcellation(model: FunFMC, record: Provenance) -> Iterator[str]:
     atlas = model.atlas_
     if atlas is None:
         return
-    name = name_atlas(atlas, bibliography)
+    name = _name_atlas(atlas)
     if not record.atlas_source:
         yield f"The series are those of {name}."
         return
     space = record.space
     yield f"Signals in {space} space were averaged within {name}."
     if record.atlas_source == "templateflow":
-        yield f"The atlas volume came from TemplateFlow {bibliography.cite(works.TEMPLATEFLOW)}."
+        yield f"The atlas volume came from TemplateFlow {cite('TEMPLATEFLOW')}."
     elif record.atlas_source == "bundled" and space.startswith("MNI"):
         yield "The atlas volume was the one that comes with funfmc-neuro, and not TemplateFlow's."
     if record.min_coverage:
         yield f"A parcel covered by less than {100 * record.min_coverage:g}% counted as missing."
+
+
+def _name_atlas(atlas: Atlas) -> str:
+    """Write "the 200 parcels of …". A user's atlas cites what its parcels' names reveal."""
+    cortex, subcortex = origins(atlas)
+    parts = []
+    if cortex:
+        parts.append(
+            f"the {cortex.scale} parcels of the Schaefer atlas {cite('SCHAEFER')}"
+            f", assigned to {cortex.networks} networks {cite('YEO')}"
+        )
+    if subcortex == "aseg":
+        parts.append(
+            f"the 19 subcortical and cerebellar structures {cite('ASEG')} of the "
+            f"Human Connectome Project's grayordinates {cite('HCP_PIPELINES')}"
+        )
+    elif subcortex:
+        cited = cite("TIAN")
+        parts.append(f"scale {subcortex[-1]} of the Melbourne Subcortex Atlas {cited}")
+    known = ", and ".join(parts)
+    if atlas.is_bundled:
+        return known
+    own = f"the {len(atlas.parcels)} parcels of the atlas “{atlas.name}”"
+    return f"{own}, which includes {known}" if known else own
 
 
 def _filtering(record: Provenance) -> Iterator[str]:
@@ -296,22 +216,21 @@ def _filtering(record: Provenance) -> Iterator[str]:
         yield f"{what} were filtered with a zero-phase Butterworth filter ({join_words(cuts)})."
 
 
-def _regression(record: Provenance, bibliography: Bibliography) -> str:
+def _regression(record: Provenance) -> str:
     others, terms = list(record.confounds), []
     if not others:
         return "funfmc-neuro regressed out no confounds."
-    for pattern, noun in _FAMILIES.items():
+    for pattern, (noun, varies, detail) in _REGRESSORS.items():
         found = [name for name in others if re.fullmatch(pattern, name)]
         others = [name for name in others if name not in found]
         if not found:
             continue
-        varies = len(found) > 1 and any(word in noun for word in _VARY_BY_RUN)
-        term = "up to " * varies + count(len(found), noun)
+        term = count(len(found), noun)
+        if varies and len(found) > 1:
+            term = f"up to {term}"
         if any(re.search("_derivative1|_power2", name) for name in found):
             term += " (counting expansions)"
-        if noun == "task regressor":
-            term += " (each trial type convolved with Glover's haemodynamic response, by nilearn)"
-        terms.append(f"{term} {bibliography.cite(works.COMPCOR)}" if "CompCor" in noun else term)
+        terms.append(term + with_citations(detail))
     return (
         f"Confounds were regressed from each run's parcel series (strategy "
         f"“{record.denoise_strategy}”): {join_words(terms + others)}."
@@ -331,8 +250,10 @@ def _censoring(cohort: Cohort) -> Iterator[str]:
     if record.denoise_strategy == "scrubbing":
         rules.append("volumes with a standardised DVARS above 1.5")
         rules.append("stretches of fewer than five volumes between those")
-    if any("blank or wildly out of range" in note for note in record.notes):
-        rules.append("volumes that were blank or wildly out of range")
+    # Every run that is extracted is screened for these. Other series record when they had any.
+    anomalies = [anomaly["check"] for anomaly in record.get("anomalies", ())]
+    if censored and (record.is_extracted or "bad_volumes" in anomalies):
+        rules.append("any volumes that were blank or wildly out of range")
     if rules:
         yield f"Censoring applied to {join_words(rules)}."
     if censored:
@@ -351,26 +272,107 @@ def _exclusions(cohort: Cohort) -> Iterator[str]:
         yield "Runs of unequal length were cropped at the end to the shortest."
 
 
-# The methods paragraphs on the analyses that followed the fit.
+# The fit and its uncertainty.
 
 
-def describe_correction(
-    alpha: float | None, correction: Correction | None, bibliography: Bibliography
-) -> str:
+def _factor_model(is_locked: bool) -> list[str]:
+    return [
+        f"Overlapping clusters were estimated with funfmc-neuro {__version__} under the "
+        f"functional factor model of funFMC {cite('FUNFMC')}, in which each "
+        "parcel's series is a weighted sum of cluster time courses plus noise, and each cluster "
+        "has at least two pure parcels that belong to no other.",
+        "Series were centred across subjects, which removes the response that all of them share."
+        if is_locked
+        else "Each run was centred on itself, and the subjects' covariances were averaged.",
+    ]
+
+
+def _basis(result: Result) -> list[str]:
+    if sum(result.run_lengths) == 1:
+        return []
+    if result.fit.n_basis >= max(result.run_lengths):
+        return ["No basis expansion was applied to the series."]
+    return [
+        f"Each run was represented by {result.fit.n_basis} cubic B-splines, which "
+        f"kept {result.fit.diagnostics['basis_share']:.0%} of the covariance between parcels."
+    ]
+
+
+def _reproducibility(result: Result, account: Account) -> Iterator[str]:
+    scores = result.fit.reproducibility
+    if np.isnan(scores).all():
+        yield "There were too few subjects to assess reproducibility."
+        return
+    low, high = (f"{round_score(score):.2f}" for score in (scores.min(), scores.max()))
+    found = f"was {low}" if low == high else f"ranged from {low} to {high}"
+    summary = account.reproducibility
+    if result.n_families < len(result.families):
+        summary += ", keeping related subjects together"
+    yield (
+        "A cluster's reproducibility is the absolute cosine between its loadings in fits to two "
+        f"halves of the subjects, as {summary}, and {found}."
+    )
+    if result.chose_k:
+        yield "It is slightly optimistic, since it also chose the number of clusters."
+
+
+def _membership(result: Result, threshold: float) -> list[str]:
+    supported = (
+        f", and its membership as supported where the {interval_name(_defaults.ALPHA)} lay wholly "
+        "beyond that"
+    )
+    return [
+        "A parcel was counted as a member of each cluster on which its absolute loading "
+        f"exceeded {threshold:g}{supported if result.can_test else ''}.",
+        "Its effective number of clusters is the inverse of the sum of the squares of each "
+        "cluster's share of its squared loadings.",
+    ]
+
+
+def _inference(result: Result, account: Account) -> list[str]:
+    if not result.can_test:
+        return ["There were too few independent subjects for standard errors."]
+    basis = with_citations(account.errors)
+    if result.n_families < len(result.families):
+        basis += f", with {result.n_families:,} groups of related subjects as the samples"
+    scope = "include the search for" if result.fit.errors_include_search else "are conditional on"
+    tested = join_words(_tested(result))
+    corrected = _correction(_defaults.ALPHA, _defaults.CORRECTION)
+    return [
+        f"Standard errors came from {basis}, and {scope} the pure parcels.",
+        f"{capitalised(tested)} were tested against zero with Student's t, {corrected} within "
+        "each kind of test.",
+        result.test_caveat,
+    ]
+
+
+def _tested(result: Result) -> list[str]:
+    parcels = result.parcels.iloc[result.kept].dropna(subset="network")
+    left, right = (set(parcels["network"][parcels["hemisphere"].isin([side])]) for side in "LR")
+    tested = ["loadings"]
+    if len(parcels):
+        tested.append("their means in each network and hemisphere")
+    if left & right:
+        tested.append("the differences of those means between left and right")
+    return tested
+
+
+def _correction(alpha: float | None, correction: Correction | None) -> str:
     """Write "at a false discovery rate of 5% (…)"."""
     if alpha is None or correction is None:
         return "[state the level and the correction, which the table does not record]"
-    return bibliography.fill(_CORRECTIONS[correction].replace("{rate}", f"{100 * alpha:g}%"))
+    return with_citations(_CORRECTIONS[correction].replace("{rate}", f"{100 * alpha:g}%"))
 
 
-def describe_extras(
-    result: Result, extras: LaterAnalyses, bibliography: Bibliography
-) -> Iterator[list[str]]:
+# The analyses that followed the fit.
+
+
+def _later_analyses(result: Result, extras: LaterAnalyses) -> Iterator[list[str]]:
     """Give a paragraph's sentences for each analysis that was run."""
     if extras.bootstrap is not None and len(extras.bootstrap):
-        yield _bootstrap(result, extras.bootstrap, bibliography)
+        yield _bootstrap(result, extras.bootstrap)
     if extras.comparison is not None and len(extras.comparison):
-        yield _comparison(extras.comparison, bibliography)
+        yield _comparison(extras.comparison)
     if extras.regressions or extras.subject_table is not None:
         yield [
             "Each subject's own loadings, cluster amplitudes and correlations between clusters "
@@ -379,16 +381,16 @@ def describe_extras(
         ]
     if extras.regressions:
         yield [
-            *(_formula(regression, bibliography) for regression in extras.regressions),
+            *(_formula(regression) for regression in extras.regressions),
             "Each term was adjusted for the others, by least squares with standard errors that "
             "are robust to unequal variances and to dependence within a subject or family, and "
-            f"Satterthwaite's degrees of freedom {bibliography.cite(works.BELL_MCCAFFREY)}.",
+            f"Satterthwaite's degrees of freedom {cite('BELL_MCCAFFREY')}.",
             "Its relation to all loadings, and to each cluster's, was tested by the mean squared "
             f"z, against {N_FLIPS} random flips of the signs of the scores "
-            f"{bibliography.cite(works.SIGN_FLIPS)}.",
+            f"{cite('SIGN_FLIPS')}.",
         ]
     if extras.shared_response is not None:
-        yield _shared_response(extras.shared_response, bibliography)
+        yield _shared_response(extras.shared_response)
 
 
 def describe_groups(comparison: pd.DataFrame) -> tuple[str, str]:
@@ -420,50 +422,46 @@ def describe_sample(regression: Regression) -> str:
     return f"{sample} ({sizes})" if sizes else sample
 
 
-def _formula(regression: Regression, bibliography: Bibliography) -> str:
-    corrected = describe_correction(regression.alpha, regression.correction, bibliography)
-    means = ", with each network's mean loading," * (len(regression.networks) > 0)
+def _formula(regression: Regression) -> str:
+    corrected = _correction(regression.alpha, regression.correction)
+    means = ", with each network's mean loading," if len(regression.networks) else ""
     return (
         f"These{means} were regressed on “{regression.formula}” in {describe_sample(regression)}, "
         f"and tested {corrected} within each term and kind of test."
     )
 
 
-def _bootstrap(result: Result, table: pd.DataFrame, bibliography: Bibliography) -> list[str]:
+def _bootstrap(result: Result, table: pd.DataFrame) -> list[str]:
     units = (
         "Subjects" if result.n_families == len(result.families) else "Groups of related subjects"
     )
     n_resamples = table.attrs.get("n_resamples", table["n_resamples"].max())
     return [
         f"{units} were also resampled with replacement {count(n_resamples, 'time')} "
-        f"{bibliography.cite(works.BOOTSTRAP)}, with one new search for pure parcels in each "
+        f"{cite('BOOTSTRAP')}, with one new search for pure parcels in each "
         "resample.",
         "The refits were aligned with the clusters in order and sign, and their percentiles gave "
         f"each loading's bootstrap {interval_name(table.attrs.get('alpha'))}.",
     ]
 
 
-def _comparison(table: pd.DataFrame, bibliography: Bibliography) -> list[str]:
+def _comparison(table: pd.DataFrame) -> list[str]:
     first, second = describe_groups(table)
-    corrected = describe_correction(
-        table.attrs.get("alpha"), table.attrs.get("correction"), bibliography
-    )
+    corrected = _correction(table.attrs.get("alpha"), table.attrs.get("correction"))
     return [
         f"Loadings were compared between the groups {first} and {second}.",
         "Each group was centred and solved on its own, with the pure parcels of the pooled fit.",
         "Differences were tested with Student's t and Welch's degrees of freedom "
-        f"{bibliography.cite(works.WELCH)}, {corrected}.",
+        f"{cite('WELCH')}, {corrected}.",
     ]
 
 
-def _shared_response(shared: SharedResponse, bibliography: Bibliography) -> list[str]:
-    corrected = describe_correction(
-        shared.isc.attrs.get("alpha"), shared.isc.attrs.get("correction"), bibliography
-    )
+def _shared_response(shared: SharedResponse) -> list[str]:
+    corrected = _correction(shared.isc.attrs.get("alpha"), shared.isc.attrs.get("correction"))
     return [
         "Each subject's cluster time courses were standardised within each run, and averaged over "
         "subjects to give the shared response.",
-        f"A cluster's intersubject correlation {bibliography.cite(works.ISC)} is the mean over all "
+        f"A cluster's intersubject correlation {cite('ISC')} is the mean over all "
         "pairs of unrelated subjects.",
         f"It was tested against zero with a jackknife standard error, {corrected}.",
     ]

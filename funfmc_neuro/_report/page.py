@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from .. import _defaults
 from .._model.maps import credit
 from .._support.files import protect_text
-from .blocks import Charts, Section, interval_name
+from .blocks import LEVEL, Charts, Section
 from .explorer import describe_brain, describe_parcels, describe_resolutions
 from .methods import write_methods
-from .study import Study, state_answer
+from .quality_sections import state_answer
+from .study import Study
 
 # In the order in which they build on each other.
 _SCRIPTS = (
@@ -34,7 +34,6 @@ _SCRIPTS = (
     "explorer",
     "main",
 )
-
 _INTEGERS = (np.uint8, np.int16, np.int32)
 
 
@@ -49,7 +48,7 @@ def render_page(study: Study, sections: Sequence[Section]) -> str:
     data = {
         "credit": credit(model),
         "threshold": study.threshold,
-        "level": interval_name(_defaults.ALPHA),
+        "level": LEVEL,
         "caveat": result.test_caveat if result.can_test else "",
         "brain": brain,
         "parcels": describe_parcels(study),
@@ -61,13 +60,13 @@ def render_page(study: Study, sections: Sequence[Section]) -> str:
     }
     return _template().render(
         credit=data["credit"],
-        answer=state_answer(model, study.cohort),
+        answer=state_answer(study),
         warnings=list(dict.fromkeys([*model.warnings_, *study.warnings])),
         sections=sections,
         methods=methods,
         brain=brain,
         tables=tables,
-        data=pack(data),
+        data=_pack(data),
         style=_asset("report.css"),
         script=Markup("\n").join(_asset(f"scripts/{name}.js") for name in _SCRIPTS),
     )
@@ -103,7 +102,7 @@ def _with_code(text: str) -> Markup:
 # Being base 64, no name in it can be taken for markup.
 
 
-def pack(content: Any) -> str:
+def _pack(content: Any) -> str:
     """Encode dicts, lists, named tuples, arrays and data frames."""
     buffer = bytearray()
     text = json.dumps(_encode(content, buffer), allow_nan=False, separators=(",", ":")).encode()

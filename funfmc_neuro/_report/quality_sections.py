@@ -1,7 +1,7 @@
-"""The sections on how far the fit and the data can be trusted."""
+"""How far the fit and the data can be trusted: the report's first answer, and its last sections."""
 
 from collections.abc import Iterator, Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,7 @@ from .._cohort.cohort import Cohort
 from .._cohort.provenance import Finding
 from .._drawing.canvas import MUTED
 from .._drawing.colours import ACCENT
-from .._engine.clusters import BEYOND_CHANCE, REPRODUCIBLE
-from .._engine.covariance import TARGET_SHARE
-from .._engine.stable import REPLICATES
-from .._model.diagnostics import ILL_CONDITIONED
+from .._engine.checks import Check, replicating
 from .._support.wording import count, join_words, some, were
 from .blocks import (
     MOST_ROWS,
@@ -29,17 +26,12 @@ from .blocks import (
     Text,
     cut_note,
     histogram,
-    number,
     numbers,
-    round_score,
     words,
 )
-from .study import Study, searched_for_k
+from .study import Study
 
-_LEAST_EXPLAINED = 0.5  # a rule of thumb
 _STYLES = {"Fine": "good", "Check": "poor"}
-_FEWER = "Fit fewer clusters (`--n-clusters`), or add subjects."
-_USE_DEFAULT = "Fit again with the default method (`--method stable`)."
 
 # Each measure's name, axis label and format.
 _MEASURES = {
@@ -52,32 +44,80 @@ _MUCH_MOTION, _LITTLE_MOTION = 0.5, 0.2  # mm
 _MOST_NAMED = 12
 
 
-# How far the fit can be trusted: each check with a verdict, and what to do about it.
+# What the report says first: how many clusters, and whether they are reproducible.
 
 
-class Check(NamedTuple):
-    """One diagnostic in plain words."""
+class Answer(NamedTuple):
+    """The sentences and figures at the head of the report."""
 
-    name: str
-    value: str
-    verdict: Literal["Fine", "Check", "Usual", "Not known"]
-    meaning: str
-    action: str
+    headline: str
+    verdict: str
+    style: str
+    facts: dict[str, str]
+
+
+def state_answer(study: Study) -> Answer:
+    """Put the result into words."""
+    model, checks = study.model, study.result.checks
+    check = checks["reproducibility"]
+    verdict = _verdict_on_clusters(model.reproducibility_, check)
+    is_good = _verdict(check) == "Fine"
+    if is_good and "replicates" in checks and checks["replicates"].failed:
+        verdict += f" {checks['replicates'].meaning} It does not."
+    return Answer(
+        headline=f"{count(model.n_clusters_, 'cluster')} in {count(model.n_subjects_, 'subject')}",
+        verdict=verdict,
+        style="good" if is_good else "poor",
+        facts=_facts(study),
+    )
+
+
+def _verdict_on_clusters(scores: np.ndarray, check: Check) -> str:
+    if np.isnan(check.value):
+        return "There are too few subjects to split in half, so replication is not known."
+    passed, where = int((scores >= check.mark).sum()), "reproducible between halves of the subjects"
+    if len(scores) == 1:
+        return f"It {'is' if passed else 'is not'} {where}."
+    if passed == len(scores):
+        return f"Every cluster is {where}."
+    if passed == 0:
+        return f"No cluster is {where}."
+    return f"Only {passed} of the {len(scores)} {'is' if passed == 1 else 'are'} {where}."
+
+
+def _facts(study: Study) -> dict[str, str]:
+    model, cohort = study.model, study.cohort
+    n_parcels, n_kept = len(model.loadings_), len(study.result.kept)
+    facts = {
+        "Method": study.result.options["method"],
+        "Parcels": f"{n_kept:,} of {n_parcels:,}" if n_kept < n_parcels else f"{n_parcels:,}",
+        "Time points": f"{model.n_times_:,}",
+    }
+    if model.atlas_ is not None:
+        facts["Atlas"] = model.atlas_.name
+    if cohort is not None:
+        made = {"Task": cohort.provenance.task, "Denoising": cohort.provenance.denoise_strategy}
+        facts |= {title: text for title, text in made.items() if text}
+        facts["Subjects excluded"] = f"{_count_excluded(cohort):,}"
+    return facts
+
+
+# The table of checks, each with its verdict and what to do about it, and how the fit was chosen.
 
 
 def diagnostics(study: Study) -> Section:
-    """Judge each diagnostic, and draw how the fit was chosen."""
-    checks = pd.DataFrame(list(checks_of(study)))
-    failed = [name.lower() for name in checks["name"][checks["verdict"] == "Check"]]
+    """Show each check, and draw how the fit was chosen."""
+    checks = pd.DataFrame([_in_words(check) for check in study.result.checks.values()])
+    failed = [f"“{name}”" for name in checks["name"][checks["verdict"] == "Check"]]
     unknown = int((checks["verdict"] == "Not known").sum())
     lead = f"Of {len(checks)} checks of the fit, "
     if failed:
-        lead += (
-            f"{len(failed)} need{'s' * (len(failed) == 1)} your attention: {join_words(failed)}."
-        )
+        verb = "needs" if len(failed) == 1 else "need"
+        lead += f"{len(failed)} {verb} your attention: {join_words(failed)}."
     else:
         lead += "none gives cause for concern."
-    lead += f" {unknown} could not be made." * bool(unknown)
+    if unknown:
+        lead += f" {unknown} could not be made."
     columns = [
         words("Check", checks["name"]),
         Column("Verdict", [Cell(own, _STYLES.get(own, "")) for own in checks["verdict"]]),
@@ -99,148 +139,45 @@ def diagnostics(study: Study) -> Section:
     return Section("selection", "Diagnostics", lead, blocks, files)
 
 
-def checks_of(study: Study) -> Iterator[Check]:
-    """Put each row of the table of diagnostics into words."""
-    table = study.table("diagnostics")
-    values = dict(zip(table["diagnostic"], table["value"], strict=True))
-    yield from _of_the_clusters(study, values)
-    yield from _of_the_assumptions(study, values)
-    yield from _of_the_settings(study, values)
+def checks_of(study: Study) -> Iterator[tuple]:
+    """Put each check into words."""
+    return pd.DataFrame(map(_in_words, study.result.checks.values())).itertuples()
 
 
-def _judge(name: str, value: float, spec: str, passed: bool, meaning: str, remedy: str) -> Check:
-    if np.isnan(value):
-        return Check(name, "n/a", "Not known", meaning, "Add subjects, so that it can be measured.")
-    verdict, action = ("Fine", "Nothing.") if passed else ("Check", remedy)
-    return Check(name, number(value, spec), verdict, meaning, action)  # type: ignore[arg-type]
+def _verdict(check: Check) -> str:
+    if np.isnan(check.value):
+        return "Not known"
+    if check.passed is None:
+        return "Usual"
+    return "Check" if check.failed else "Fine"
 
 
-def _of_the_clusters(study: Study, values: dict[str, float]) -> Iterator[Check]:
-    result, model = study.result, study.model
-    searched = searched_for_k(model)
-    yield _judge(
-        "Number of clusters",
-        values["n_clusters"],
-        ".0f",
-        not (searched and any(result.method.cautions(result.fit))),
-        "The largest number at which every cluster replicates."
-        if searched
-        else "It follows from your settings, or from the tolerance below.",
-        "Another number might have been chosen: see the warning at the top. Check in the explorer "
-        "that your conclusions hold at the others that replicate.",
-    )
-    weakest = values["min_reproducibility"]
-    needed = REPLICATES if result.fit.errors_include_search else REPRODUCIBLE
-    yield _judge(
-        "Replication of the weakest cluster",
-        round_score(weakest),
-        ".2f",
-        weakest >= needed,
-        f"How alike it is in two halves of the subjects, from 0 to 1. It should reach {needed}.",
-        f"Do not interpret the weak clusters. {_FEWER if model.delta_ is None else _USE_DEFAULT}",
-    )
-    if (evidence := values.get("pure_covariance_z")) is not None:
-        yield _judge(
-            "Pure parcels move together",
-            evidence,
-            ".1f",
-            evidence >= BEYOND_CHANCE,
-            "How far the weakest cluster's pure parcels covary beyond chance, in standard "
-            f"deviations. It should reach {BEYOND_CHANCE}.",
-            f"A cluster may be only noise. {_FEWER}",
-        )
-    yield _judge(
-        "Prediction of new subjects",
-        values["heldout_explained"],
-        ".0%",
-        values["heldout_explained"] >= _LEAST_EXPLAINED,
-        "The share of the covariance between parcels, in half of the subjects, that a fit to the "
-        f"other half predicts. As a rule of thumb it should reach {_LEAST_EXPLAINED:.0%}.",
-        "The clusters leave much undescribed, or the data are noisy. Say so when you report them, "
-        "check the denoising, or add subjects.",
-    )
-
-
-def _of_the_assumptions(study: Study, values: dict[str, float]) -> Iterator[Check]:
-    yield _judge(
-        "Clusters are distinct",
-        values["separation"],
-        ".2g",
-        values["separation"] > 0,
-        "How much more each cluster varies on its own than along with any other. The model "
-        "assumes that this is above 0.",
-        f"Two clusters may be one, so read them together. {_FEWER}",
-    )
-    yield _judge(
-        "Loadings are steady",
-        values["condition_number"],
-        ",.1f",
-        values["condition_number"] <= ILL_CONDITIONED,
-        "How much noise can be magnified in the loadings, which is much when one cluster is nearly "
-        f"a mix of the others. It should stay under {ILL_CONDITIONED}.",
-        "Fit fewer clusters (`--n-clusters`), and avoid global signal regression.",
-    )
-    n_above = int(values["n_rows_above_one"])
-    yield Check(
-        "Loadings sum to at most 1",
-        f"{n_above:,} above",
-        "Usual" if n_above else "Fine",
-        "The model assumes that no parcel's loadings, without their signs, sum above 1. Noise and "
-        f"real brains both break this. The largest sum is {values['max_row_sum']:.2f}.",
-        "Read a loading as a strength, and not as a share of the parcel."
-        if n_above
-        else "Nothing.",
-    )
-    if (share := values.get("self_product_share")) is not None:
-        result = study.result
-        yield _judge(
-            "Bias of the published method",
-            values.get("self_product_bias", share),
-            ".2g",
-            not any(result.method.cautions(result.fit)),
-            "The loadings' typical bias, in standard errors. It comes from each subject's product "
-            f"with itself, which makes up {share:.0%} of what they are solved from.",
-            f"Do not rely on the tests. {_USE_DEFAULT}",
-        )
-
-
-def _of_the_settings(study: Study, values: dict[str, float]) -> Iterator[Check]:
-    is_smoothed = values["n_basis"] < max(study.result.run_lengths)
-    smoothing = f"Each run was smoothed to {values['n_basis']:.0f} curves (B-splines)."
-    yield _judge(
-        "Signal kept by smoothing",
-        values["basis_share"],
-        ".0%",
-        values["basis_share"] >= TARGET_SHARE - 1e-9,
-        f"{smoothing} That should keep {TARGET_SHARE:.0%} of the covariance between parcels."
-        if is_smoothed
-        else "The series were not smoothed in time.",
-        "The clusters describe only the slowest fluctuations. Raise `--n-basis`, or leave it to "
-        "the default method.",
-    )
-    if whitening := values.get("prewhitening"):
-        meaning = "The share of each volume that was taken from the next, since noise lingers."
-        yield Check("Whitening of the noise", number(whitening), "Usual", meaning, "Nothing.")
-    if (delta := values.get("delta")) is not None:
-        meaning = "How far two parcels' covariances may differ for both to count as pure (δ)."
-        action = "Try others with `--delta`, to see whether the clusters hold."
-        yield Check("Tolerance", number(delta, ".3g"), "Usual", meaning, action)
+def _in_words(check: Check) -> dict[str, str]:
+    verdict = _verdict(check)
+    actions = {"Fine": "Nothing.", "Not known": "Add subjects, so that it can be measured."}
+    return {
+        "name": check.title,
+        "value": "n/a" if np.isnan(check.value) else check.shown.replace("-", "−"),
+        "verdict": verdict,
+        "meaning": check.meaning,
+        "action": actions.get(verdict, check.remedy or "Nothing."),
+    }
 
 
 def _selection(study: Study) -> Iterator[Chart]:
     curve, model = study.table("selection"), study.model
-    if "delta" in curve:
+    if curve.empty:
+        return
+    if not study.result.chose_k:
         fitted = Mark("x-rule", x=[model.delta_ or 0], colour=ACCENT, label="Fitted")
         for column, label in [("loss", "Median loss"), ("n_clusters", "Median number of clusters")]:
             marks = [Mark(kind, curve["delta"], curve[column]) for kind in ("line", "points")]
             axes = Axis("Tolerance δ"), Axis(label)
             yield Chart(f"selection_{column}", "Choice of the tolerance", *axes, [*marks, fitted])
-    elif not curve.empty:
+    else:
         k, scores = curve["n_clusters"], curve["reproducibility"]
-        # The first release's curves lack some columns, and met a lower line.
-        needed = REPLICATES if "replicates" in curve else REPRODUCIBLE
-        is_sound = (scores >= needed) & (curve["pure_covariance_z"] >= BEYOND_CHANCE)
-        passed = curve.get("replicates", is_sound).astype(bool)
+        needed = study.result.method.mark_for_k
+        passed = replicating(scores, curve["pure_covariance_z"], needed)
         marks = [
             Mark("y-rule", y=[needed], colour=MUTED, label=f"Needed: {needed}"),
             Mark("x-rule", x=[model.n_clusters_], colour=ACCENT, label="Fitted"),
@@ -252,7 +189,7 @@ def _selection(study: Study) -> Iterator[Chart]:
             ends = scores - curve["se"], scores + curve["se"]
             marks.insert(0, Mark("band", k, None, *ends, label="± 1 standard error"))
         axes = Axis("Number of clusters", whole=True), Axis("Weakest reproducibility", [0, 1])
-        yield Chart("selection", "How many clusters replicate?", *axes, marks)
+        yield Chart("selection", "Which numbers of clusters replicate?", *axes, marks)
 
 
 def _charts(study: Study) -> Iterator[Chart]:
@@ -301,7 +238,7 @@ def quality(study: Study) -> Section:
     )
     runs["censored"] = 100 * runs["n_censored"] / runs["n_volumes"]
     runs["coverage"] = 100 * runs["min_coverage"]
-    n_excluded = cohort.exclusions.query("kind == 'subject'")["name"].nunique()
+    n_excluded = _count_excluded(cohort)
     excluded = f"{were(n_excluded, 'subject')} excluded." if n_excluded else "Nobody was excluded."
     moved, advice = _motion(runs)
     blocks: list[Block] = [*advice, *_measures(runs)]
@@ -317,6 +254,10 @@ def quality(study: Study) -> Section:
         blocks += [Text(str(note), "note") for note in cohort.provenance.notes]
     files = {name: table for name, table in files.items() if len(table)}
     return Section("quality", "Data quality", f"{moved} {excluded}", blocks, files)
+
+
+def _count_excluded(cohort: Cohort) -> int:
+    return cohort.exclusions.query("kind == 'subject'")["name"].nunique()
 
 
 def _motion(runs: pd.DataFrame) -> tuple[str, list[Text]]:
@@ -380,16 +321,17 @@ def _run_table(runs: pd.DataFrame) -> Table:
 
 
 def _account(findings: list[Finding], warnings: Sequence[str]) -> Table:
-    grounds = [
-        Cell("Assumed: see the warning at the top.", "prose poor")
-        if f"{finding.decision}. {finding.evidence}" in warnings
-        else Cell(finding.grounds, "prose advice" + " poor" * (finding.basis == "assumed"))
-        for finding in findings
-    ]
+    def evidence(finding: Finding) -> Cell:
+        if finding.basis != "assumed":
+            return Cell(finding.grounds, "prose advice")
+        if f"{finding.decision}. {finding.evidence}" in warnings:
+            return Cell("Assumed: see the warning at the top.", "prose poor")
+        return Cell(finding.grounds, "prose advice poor")
+
     columns = [
         words("Question", [finding.topic for finding in findings]),
         words("Read as", [finding.decision for finding in findings], "prose"),
-        Column("Evidence", grounds),
+        Column("Evidence", [evidence(finding) for finding in findings]),
     ]
     return Table("account-table", "What was read", columns, "account")
 

@@ -20,9 +20,8 @@ from .._drawing.canvas import (
     panel_grid,
 )
 from .._drawing.colours import ACCENT, LINE, SERIES_COLOURS
-from .._engine.clusters import BEYOND_CHANCE, REPRODUCIBLE
-from .._engine.stable import REPLICATES
-from .._model.estimator import FunFMC
+from .._engine.checks import BEYOND_CHANCE, REPLICATES, replicating
+from .._model.estimator import FunFMC, result_of
 from .._model.maps import credit
 from .._support.errors import InputError
 
@@ -33,7 +32,7 @@ _MOST_BY_DEFAULT = 5
 _MOST_LAGS = 30
 
 
-# How the clusters were chosen, and how far they can be trusted.
+# How the clusters were chosen.
 
 
 def plot_selection(source: FunFMC | pd.DataFrame, *, figure: AnyFigure | None = None) -> AnyFigure:
@@ -53,9 +52,10 @@ def plot_selection(source: FunFMC | pd.DataFrame, *, figure: AnyFigure | None = 
     if isinstance(source, FunFMC):
         footer, curve = credit(source), source.selection_curve_
         n_clusters, delta = source.n_clusters_, source.delta_
+        needed = result_of(source).method.mark_for_k
     elif isinstance(source, pd.DataFrame) and "n_clusters" in source:
         curve, n_clusters, delta = source, None, None
-        footer = "funfmc-neuro"
+        footer, needed = "funfmc-neuro", REPLICATES
     else:
         raise InputError("Pass a fitted FunFMC, or the selection_curve of a NoClustersError.")
 
@@ -67,41 +67,12 @@ def plot_selection(source: FunFMC | pd.DataFrame, *, figure: AnyFigure | None = 
     elif "delta" in curve:
         _draw_loss(figure, curve, delta)
     else:
-        _draw_search(figure.add_subplot(), curve, n_clusters)
+        _draw_search(figure.add_subplot(), curve, n_clusters, needed)
     add_footnote(figure, f"{footer}.")
     return figure
 
 
-def plot_diagnostics(model: FunFMC, *, figure: AnyFigure | None = None) -> AnyFigure:
-    """Draw each cluster's reproducibility, the pure parcels' stability and the model's fit.
-
-    Parameters
-    ----------
-    model : FunFMC
-        A fitted model.
-    figure : matplotlib.figure.Figure or SubFigure, optional
-        An empty figure to fill.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-    """
-    footer = credit(model)
-    figure = new_figure(figure, PAGE_WIDTH, 4.8)
-    drawers = [_draw_reproducibility, _draw_pure_frequency, _draw_shares, _draw_row_sums]
-    for draw, axes in zip(drawers, panel_grid(figure, 4, 2), strict=True):
-        draw(axes, model)
-    found = model.diagnostics_
-    add_footnote(
-        figure,
-        f"Separation ν: {_number(found['separation'])}.",
-        f"Condition number: {_number(found['condition_number'])}.",
-        f"{footer}.",
-    )
-    return figure
-
-
-def _draw_search(axes: Axes, curve: pd.DataFrame, chosen: int | None) -> None:
+def _draw_search(axes: Axes, curve: pd.DataFrame, chosen: int | None, needed: float) -> None:
     counts = curve["n_clusters"]
     scores = curve["reproducibility"]
     axes.plot(counts, scores, ".-", color=LINE, ms=4, lw=1.2, label="Weakest cluster")
@@ -111,12 +82,10 @@ def _draw_search(axes: Axes, curve: pd.DataFrame, chosen: int | None) -> None:
         points = by_chance["n_clusters"], by_chance["reproducibility"]
         label = "Pure parcels covary\nonly by chance"
         axes.plot(*points, "o", color=LINE, mfc="white", ms=3.5, label=label)
-    # The first release's curves have neither of these columns, and met a lower line.
-    needed = REPLICATES if "replicates" in curve else REPRODUCIBLE
     if "se" in curve:
         band = scores - curve["se"], scores + curve["se"]
         axes.fill_between(counts, *band, color=LINE, alpha=0.25, lw=0, label="± 1 standard error")
-    passed = curve.get("replicates", (scores >= needed) & ~curve.index.isin(by_chance.index))
+    passed = replicating(scores, curve["pure_covariance_z"], needed)
     if passed.any():
         style: dict = {"facecolors": "none", "edgecolors": "black", "linewidths": 0.7, "zorder": 3}
         axes.scatter(counts[passed], scores[passed], 36, label="Replicates", **style)
@@ -146,13 +115,45 @@ def _draw_loss(figure: AnyFigure, curve: pd.DataFrame, chosen: float | None) -> 
     figure.align_ylabels([loss, counts])
 
 
+# How far they can be trusted.
+
+
+def plot_diagnostics(model: FunFMC, *, figure: AnyFigure | None = None) -> AnyFigure:
+    """Draw each cluster's reproducibility, the pure parcels' stability and the model's fit.
+
+    Parameters
+    ----------
+    model : FunFMC
+        A fitted model.
+    figure : matplotlib.figure.Figure or SubFigure, optional
+        An empty figure to fill.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    footer = credit(model)
+    figure = new_figure(figure, PAGE_WIDTH, 4.8)
+    drawers = [_draw_reproducibility, _draw_pure_frequency, _draw_shares, _draw_row_sums]
+    for draw, axes in zip(drawers, panel_grid(figure, 4, 2), strict=True):
+        draw(axes, model)
+    checks = result_of(model).checks
+    add_footnote(
+        figure,
+        f"Separation ν: {checks['separation'].shown}.",
+        f"Condition number: {checks['condition_number'].shown}.",
+        f"{footer}.",
+    )
+    return figure
+
+
 def _draw_reproducibility(axes: Axes, model: FunFMC) -> None:
-    label_axes(axes, title="Do the clusters replicate?", x="Cluster", y="Split-half cosine")
-    scores = model.reproducibility_
-    if np.isnan(scores).all():
+    label_axes(axes, title="Are the clusters reproducible?", x="Cluster", y="Split-half cosine")
+    scores, check = model.reproducibility_, result_of(model).checks["reproducibility"]
+    if check.mark is None or np.isnan(check.value):
         _say(axes, "Too few subjects to split.")
         return
-    colours = [LINE if score >= REPRODUCIBLE else ACCENT for score in scores]
+    colours = [LINE if score >= check.mark else ACCENT for score in scores]
     # The edge keeps a score of zero in view.
     axes.bar(
         np.arange(1, len(scores) + 1),
@@ -163,7 +164,7 @@ def _draw_reproducibility(axes: Axes, model: FunFMC) -> None:
         zorder=3,
         clip_on=False,
     )
-    axes.axhline(REPRODUCIBLE, zorder=4, **_GUIDE)
+    axes.axhline(check.mark, zorder=4, **_GUIDE)
     _cluster_axis(axes, len(scores))
 
 
@@ -188,17 +189,14 @@ def _draw_shares(axes: Axes, model: FunFMC) -> None:
     )
     shares = [model.diagnostics_[name] for name in ("basis_share", "heldout_explained")]
     bars = axes.barh([1, 0], np.clip(np.nan_to_num(shares), 0, 1), 0.5, color=LINE)
-    axes.bar_label(bars, [_number(share, ".0%") for share in shares], padding=3, fontsize=SMALL)
+    labels = ["n/a" if np.isnan(share) else f"{share:.0%}" for share in shares]
+    axes.bar_label(bars, labels, padding=3, fontsize=SMALL)
     axes.set_yticks([1, 0], ["Kept by\nthe basis", "Of that,\nexplained in\nheld-out\nsubjects"])
     axes.set(xlim=(0, 1.12), ylim=(-0.6, 1.6), xticks=np.linspace(0, 1, 6))
 
 
 def _draw_row_sums(axes: Axes, model: FunFMC) -> None:
-    label_axes(
-        axes,
-        title="Do loadings sum to at most 1?",
-        y="Non-pure parcels",
-    )
+    label_axes(axes, title="Do loadings sum to at most 1?", y="Non-pure parcels")
     sums = np.delete(np.abs(model.loadings_).sum(axis=1), np.concatenate(model.pure_sets_))
     sums = sums[~np.isnan(sums)]
     if not len(sums):
@@ -224,10 +222,6 @@ def _cluster_axis(axes: Axes, n_clusters: int) -> None:
 def _say(axes: Axes, text: str) -> None:
     axes.set_axis_off()
     axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", size=SMALL + 1)
-
-
-def _number(value: float | None, spec: str = ".3g") -> str:
-    return "n/a" if value is None or np.isnan(value) else format(value, spec)
 
 
 # The factors' covariance kernels, and the noise that is left in each parcel.
@@ -272,8 +266,8 @@ def plot_kernels(
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     label_axes(axes, title="Noise in each parcel", x="Parcel", y="Variance")
 
-    partial = len(chosen) < model.n_clusters_
-    note = f"{len(chosen)} of {model.n_clusters_} clusters are shown." * partial
+    is_partial = len(chosen) < model.n_clusters_
+    note = f"{len(chosen)} of {model.n_clusters_} clusters are shown." if is_partial else ""
     add_footnote(figure, "Both axes of a kernel count time points.", note, f"{footer}.")
     return figure
 
@@ -295,11 +289,11 @@ def _draw_kernels(figure: AnyFigure, kernels: np.ndarray, numbers: np.ndarray) -
             origin="upper",
             aspect="auto",
         )
-        axes.set(xticks=ends * (row == len(numbers) - 1), yticks=ends * (column == 0))
+        axes.set(xticks=ends if row == len(numbers) - 1 else [], yticks=ends if column == 0 else [])
         label_axes(
             axes,
-            title=f"Factor {numbers[column]}" * (row == 0),
-            y=f"Factor {numbers[row]}" * (column == 0),
+            title=f"Factor {numbers[column]}" if row == 0 else "",
+            y=f"Factor {numbers[row]}" if column == 0 else "",
         )
         axes.spines[:].set(visible=True, linewidth=0.4)
     bar = figure.colorbar(image, ax=grid, shrink=0.6, extend="both")

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from funfmc_neuro import FunFMC, FunFMCWarning, InputError, load_atlas
+from funfmc_neuro import FunFMC, FunFMCWarning, InputError, load_atlas, make_report
 from funfmc_neuro._model.storage import FORMAT_VERSION
+from funfmc_neuro._report.methods import methods_text
+from funfmc_neuro.plotting import plot_selection
 from funfmc_neuro.simulation import make_scenario
 from tests.model.conftest import quiet_fit
 
@@ -116,3 +118,21 @@ def test_a_model_of_the_first_release_warns_of_its_intervals_also_once_saved_aga
         model = FunFMC.load(FIXTURES / "v1_stable.npz")
     with pytest.warns(FunFMCWarning, match="leave out the search"):
         assert_round_trip(model, tmp_path / "again.npz").inference()
+
+
+@pytest.mark.parametrize(
+    ("version", "mark", "phrases"),
+    [
+        (1, 0.8, ["a median over 10 splits", "(the delta method)", "are conditional on the pure"]),
+        (2, 0.85, ["a mean over 40 splits", "and include the search for the pure"]),
+    ],
+)
+def test_a_saved_model_is_described_as_its_release_made_it(version, mark, phrases, tmp_path):
+    FunFMC.load(FIXTURES / f"v{version}_stable.npz").save(tmp_path / "again.npz")
+    model = FunFMC.load(tmp_path / "again.npz")
+    text = methods_text(model)
+    for phrase in [*phrases, f"reproducibility of at least {mark} and"]:
+        assert phrase in text
+    assert ("mean of those fits" in text) == (version > 1)
+    assert f"Needed: {mark}" in [line.get_label() for line in plot_selection(model).axes[0].lines]
+    assert ("Intervals include the search" in make_report(model)._repr_html_()) == (version == 1)

@@ -55,14 +55,12 @@ def test_the_selection_curve_marks_the_choice():
         assert lines[-1].get_xdata() == [chosen, chosen]
 
 
-def test_the_curve_marks_what_replicates_by_the_rule_of_its_release():
+def test_the_curve_marks_what_replicates():
     curve = pd.DataFrame({"n_clusters": [1, 2, 3], "reproducibility": [0.95, 0.82, 0.9]})
-    old = curve.assign(mean_reproducibility=0.96, pure_covariance_z=[9, 9, 1])
-    new = old.assign(replicates=[True, False, False], se=0.02)
-    for table, line, marked in [(old, 0.8, [1, 2]), (new, 0.85, [1])]:
-        axes = plot_selection(table).axes[0]
-        assert axes.lines[-1].get_ydata() == [line, line]
-        assert list(axes.collections[-1].get_offsets()[:, 0]) == marked
+    curve = curve.assign(mean_reproducibility=0.96, pure_covariance_z=[9, 9, 1], se=0.02)
+    axes = plot_selection(curve).axes[0]
+    assert axes.lines[-1].get_ydata() == [0.85, 0.85]
+    assert list(axes.collections[-1].get_offsets()[:, 0]) == [1]
     band = axes.collections[0].get_paths()[0].vertices[:, 1]
     assert (band.min(), band.max()) == pytest.approx((0.8, 0.97))
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from funfmc_neuro import load_bids
-from funfmc_neuro._report import references as works
 from funfmc_neuro._report.methods import methods_text
+from funfmc_neuro._report.references import works
 from funfmc_neuro._report.study import LaterAnalyses
 from funfmc_neuro.simulation import make_fmriprep_dataset
 from tests.plotting.fits import ATLAS, fit, fitted, make_cohort
@@ -140,12 +140,13 @@ def test_the_correction_is_the_one_that_was_used(cohort):
 
 
 def test_bibtex_has_each_works_fields_under_a_key_of_its_own():
-    assert works.SIGN_FLIPS.bibtex.splitlines()[:2] == [
+    assert works()["SIGN_FLIPS"].bibtex.splitlines()[:2] == [
         "@article{hemerik2020,",
         "  author = {Hemerik, J. and Goeman, J. J. and Finos, L.},",
     ]
     for field in ["and others}", "volume = {28}", "pages = {3095--3114}", "doi = {10.1093/cercor"]:
-        assert field in works.SCHAEFER.bibtex
-    entries = [own.bibtex for own in vars(works).values() if isinstance(own, works.Reference)]
+        assert field in works()["SCHAEFER"].bibtex
+    entries = [own.bibtex for own in works().values()]
+    assert len({own.citation for own in works().values()}) == len(entries)
     assert len({entry.splitlines()[0] for entry in entries}) == len(entries)
     assert all(entry.isascii() and entry.count("{") == entry.count("}") for entry in entries)
