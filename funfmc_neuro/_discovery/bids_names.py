@@ -13,6 +13,8 @@ ENTITY_ORDER = (
     *("hemi", "space", "cohort", "atlas", "seg", "scale", "res", "den", "label", "stat", "desc"),
 )
 PTSERIES = ".ptseries.nii"
+VOLUME_EXTENSIONS = (".nii.gz", ".nii")
+IMAGE_EXTENSIONS = (*VOLUME_EXTENSIONS, ".dtseries.nii", ".func.gii")
 
 # What is known to mean another acquisition, within a subject and a task.
 _OF_A_RUN = ("ses", "acq", "ce", "dir", "run")
@@ -24,6 +26,7 @@ _MESHES = {
     "fsaverage": {"": "fsaverage", "164k": "fsaverage", "41k": "fsaverage6", "10k": "fsaverage5"},
 }
 
+_ANY_IMAGE = re.compile(r"\.(nii|img|hdr|BRIK|HEAD|mgz|gii)(\.gz)?$")
 _VALUE = "[A-Za-z0-9+]+"
 _PAIR = f"[a-z]+-{_VALUE}"
 _NAME = re.compile(rf"((?:{_PAIR}_)*)([A-Za-z0-9]+)((?:\.[A-Za-z0-9]+)+)")
@@ -95,11 +98,6 @@ def unknown_entities(entities: Entities) -> dict[str, str]:
     return {key: value for key, value in acquisition(entities).items() if key not in ENTITY_ORDER}
 
 
-def run_key(entities: Entities) -> tuple[str, str]:
-    """Identify a run within its task, by its subject and its label."""
-    return f"sub-{entities['sub']}", run_label(entities)
-
-
 def shared_entities(runs: Sequence[Entities]) -> dict[str, str]:
     """Keep the entities that describe all of these runs, and are not about one file."""
     return {
@@ -114,6 +112,37 @@ def atlas_space(entities: Entities) -> str:
     """Name the space in which the atlas is needed, reading a mesh's density too."""
     space, density = entities.get("space", "native"), entities.get("den", "")
     return _MESHES[space].get(density, f"{space}:den-{density}") if space in _MESHES else space
+
+
+def is_surface_space(space: str) -> bool:
+    """Tell FreeSurfer's and the HCP's meshes (fsaverage5, fsnative, fsLR) from volume spaces."""
+    return space.startswith("fs")
+
+
+def is_image(name: str) -> bool:
+    """Tell the name of an image in any usual format, whether or not we read that."""
+    return _ANY_IMAGE.search(name) is not None and not name.endswith(PTSERIES)
+
+
+def is_bold(entities: Entities) -> bool:
+    """Tell a processed image of a run. Raw ones have neither ``space`` nor ``desc``."""
+    return (
+        entities.get("suffix") == "bold"
+        and entities["extension"] in IMAGE_EXTENSIONS
+        and "sub" in entities
+        and ("space" in entities or "desc" in entities)
+    )
+
+
+def is_pipeline_series(entities: Entities) -> bool:
+    """Tell a pipeline's ``sub-*_timeseries.tsv`` or CIFTI series, which has companions."""
+    return (
+        "sub" in entities
+        and entities.get("suffix") == "timeseries"
+        and entities["extension"] in (".tsv", PTSERIES)
+        and entities.get("desc") != "confounds"
+        and ("atlas" in entities or "seg" in entities)
+    )
 
 
 def is_denoised(entities: Entities) -> bool:

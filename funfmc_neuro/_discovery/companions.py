@@ -1,21 +1,40 @@
-"""One run, and the files that go with it: confounds, brain mask, XCP-D's tables and sidecars."""
+"""Building a run from its rows, with its companions: confounds, mask, events and sidecars."""
 
 import os
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from .._cohort.run_store import run_name
-from .._extraction.confounds import Denoising
 from .._support.errors import InputError
 from .._support.files import read_json
-from .bids_folders import VOLUME_EXTENSIONS, File, list_folder
-from .bids_names import acquisition, is_denoised, run_label, unknown_entities
+from .bids_folders import dataset_of, list_folder
+from .bids_names import (
+    VOLUME_EXTENSIONS,
+    acquisition,
+    is_denoised,
+    is_pipeline_series,
+    parse_name,
+    run_label,
+    stem_of,
+    unknown_entities,
+)
+from .user_table import Row
 
-# One run, as an image or as parcel series, with the files that go with it.
+#: A folder's files by their suffix, each with the entities of its acquisition.
+_Kinds = dict[str, list[tuple[Row, dict[str, str]]]]
+
+#: The name that each companion has in BIDS, and how to do without it.
+_IF_LACKING = {
+    "confounds": (
+        "(*_desc-confounds_timeseries.tsv) beside it",
+        "use --denoise-strategy none without --fd-thresh",
+    ),
+    "events": ("(*_events.tsv), here or in a BIDS dataset above", "leave out --regress-events"),
+}
 
 
 @dataclass(frozen=True)
@@ -49,162 +68,126 @@ class Run:
         return run_name(self.subject, self.label)
 
 
-# The files that go with a run: confounds, brain mask, XCP-D's tables and sidecars.
+class Needs(NamedTuple):
+    """What the denoising of images reads."""
+
+    regressors: bool  # unless an image is denoised already
+    named_regressors: bool  # even then, if it has any
+    displacement: bool
+    components: bool  # as the confounds' sidecar describes them
+    events: bool
 
 
-class Companions:
-    """Finds them in one derivative dataset, and in the raw dataset that holds it."""
+def build_runs(rows: Iterable[Row], needs: Needs | None, root: Path | None) -> list[Run]:
+    """Make a run of each row, or of two hemispheres' rows. Parcel series have no `needs`.
 
-    def __init__(self, root: Path) -> None:
-        self._root = root
-        above = [root.resolve(), *root.resolve().parents][:3]
-        self._raw_roots = [path.parent for path in above if path.name == "derivatives"]
-        self._by_kind = cache(_list_by_kind)
+    Companions are those that the user's table names, or else those of the BIDS dataset: `root`, or
+    the one around a pipeline's series.
+    """
+    by_run = defaultdict(list)
+    for row in rows:
+        by_run[row.run].append(row)
+    list_kinds = cache(_list_kinds)
+    runs = []
+    for own in by_run.values():
+        path, beside = own[0].path, None
+        if root:
+            beside = _Beside(path, root, list_kinds)
+        elif is_pipeline_series(own[0].entities):
+            beside = _Beside(path, dataset_of(path), list_kinds)
+        runs.append(_build_run(own, needs, beside))
+    return runs
 
-    def image_run(self, images: Sequence[File], denoising: Denoising) -> Run:
-        """Make a run of an image, or of two hemispheres, with what its denoising reads."""
-        image, defect = images[0], ""
-        extension, denoised = image.entities["extension"], is_denoised(image.entities)
-        if extension != ".func.gii":
-            images = [image]
-        elif [file.entities.get("hemi") for file in images] != ["L", "R"]:
-            defect = f"{image.path} needs one hemi-L and one hemi-R file. Restore the missing one."
 
-        confounds = sidecar = None
-        if (denoising.regresses and not denoised) or denoising.fd_thresh:
-            confounds = self._table(image, "timeseries", "regressors", desc="confounds")
-            if confounds is None:
-                defect = (
-                    f"{image.path} has no confounds file (*_desc-confounds_timeseries.tsv) beside "
-                    "it. Restore that file, or use --denoise-strategy none without --fd-thresh."
-                )
-            elif "compcor" in denoising.denoise_strategy:
-                sidecar = confounds.with_suffix(".json")
-        elif denoising.confounds:  # An image that is denoised already can do without.
-            confounds = self._table(image, "timeseries", "regressors", desc="confounds")
-        events = self._events(image) if denoising.regress_events else None
-        if denoising.regress_events and events is None:
-            defect = (
-                f"{image.path} has no events file (*_events.tsv), here or in a BIDS dataset above. "
-                "Copy that file beside it, or leave out --regress-events."
+def _build_run(rows: Sequence[Row], needs: Needs | None, beside: "_Beside | None") -> Run:
+    first = rows[0]
+    run = Run(first.subject, first.entities, (first.path,), is_listed=bool(first.where))
+    timing = None
+    try:
+        if needs:
+            run = _with_image_companions(run, rows, needs, beside)
+        elif "confounds" in first.companions:
+            raise InputError(
+                f"{first.where} gives confounds for {first.path.name}, and parcel series are not "
+                "denoised again. List the images, or leave that column out."
             )
-        run = self._run(
-            images,
-            mask=self._mask(image) if extension in VOLUME_EXTENSIONS else None,
-            confounds=confounds,
-            confounds_sidecar=sidecar if sidecar and os.path.lexists(sidecar) else None,
-            outliers=self._table(image, "outliers") if denoised else None,
-            events=events,
-            defect=defect,
+        elif beside:
+            outliers, motion = beside.table("outliers"), beside.table("motion")
+            run = replace(run, outliers=outliers, motion=motion, sidecars=beside.run_sidecars())
+
+        sidecars = beside.sidecars() if beside else []
+        namesake = first.path.with_name(f"{stem_of(first.path.name)}.json")
+        if first.where and namesake.exists():
+            sidecars.insert(0, namesake)
+        t_r, timing = (first.t_r, None) if first.t_r else _repetition_time(sidecars)
+        run = replace(
+            run, t_r=t_r, start_time=_start_time(sidecars) if run.events and beside else 0
         )
-        return self._with_start_time(run, image) if events and not run.defect else run
+    except InputError as error:
+        run = replace(run, defect=str(error))
 
-    def series_run(self, file: File) -> Run:
-        """Make a run of a pipeline's table. Only the report uses its motion, so that may lack."""
-        run = self._run([file], outliers=self._table(file, "outliers"))
-        # Only the repetition time is inherited. Counts of volumes hold for one run alone.
-        own = {json.path.name for json in self._of_same_acquisition(file, "timeseries", ".json")}
-        sidecars = [p for p in self._inherited(file, "timeseries", self._root) if p.name in own]
-        return replace(run, motion=self._table(file, "motion"), sidecars=tuple(sidecars))
-
-    def _run(self, files: Sequence[File], defect: str = "", **companions: Any) -> Run:
-        first, paths = files[0], tuple(file.path for file in files)
-        sidecars = self._inherited(first, first.entities["suffix"], self._root)
-        try:
-            t_r, timing = repetition_time([*sidecars, *self._borrowed_sidecars(first)])
-        except InputError as error:
-            t_r, timing, defect = None, None, str(error)
-        needed = filter(None, [*paths, *companions.values(), timing])
-        return Run(
-            f"sub-{first.entities['sub']}",
-            first.entities,
-            paths,
-            **companions,
-            t_r=t_r,
-            unfetched=tuple(path for path in needed if not path.exists()),
-            defect=defect,
+    companions = run.mask, run.confounds, run.confounds_sidecar, run.outliers, run.events, timing
+    absent = [path for path in (*run.files, *companions) if path and not path.exists()]
+    if lacking := [path for path in absent if not path.is_symlink()]:
+        remedy = "Give paths in full, or from the table's folder."
+        return replace(
+            run, defect=f"{first.where} names {lacking[0]}, which does not exist. {remedy}"
         )
+    return replace(run, unfetched=tuple(absent))
 
-    def _table(self, own: File, *suffixes: str, desc: str | None = None) -> Path | None:
-        tables = (file for s in suffixes for file in self._of_same_acquisition(own, s, ".tsv"))
-        return next((f.path for f in tables if desc in (None, f.entities.get("desc"))), None)
 
-    def _events(self, image: File) -> Path | None:
-        roots = [self._root, *self._raw_roots]
-        return next((p for r in roots for p in self._inherited(image, "events", r, ".tsv")), None)
+def _with_image_companions(
+    run: Run, rows: Sequence[Row], needs: Needs, beside: "_Beside | None"
+) -> Run:
+    """Add the other hemisphere, and the files that the denoising reads."""
+    first, extension, denoised = rows[0], run.entities["extension"], is_denoised(run.entities)
+    defects = []
 
-    def _with_start_time(self, run: Run, image: File) -> Run:
-        """Read the time to which fMRIPrep's slice-timing correction moved the first volume."""
-        own = self._inherited(image, "bold", self._root)
-        try:
-            for path in filter(Path.exists, [*own, *self._borrowed_sidecars(image)]):
-                value = read_json(path).get("StartTime") if path.stat().st_size else None
-                if isinstance(value, int | float) and abs(value) < 100:
-                    return replace(run, start_time=float(value))
-                if value is not None:
-                    raise InputError(f"{path} gives the StartTime {value!r}. Give it in seconds.")
-        except InputError as error:
-            return replace(run, defect=str(error))
-        return run
+    def find(kind: str, is_needed: bool) -> Path | None:
+        stated = (row.companions[kind] for row in rows if kind in row.companions)
+        path = beside.find(kind) if beside else next(stated, None)
+        if is_needed and path is None:
+            defects.append(_lacking(first, kind))
+        return path
 
-    def _mask(self, image: File) -> Path | None:
-        """Find the brain mask in the image's space, at its resolution if there is one."""
-        masks = [
-            file
-            for file in self._of_same_acquisition(image, "mask", *VOLUME_EXTENSIONS)
-            if file.entities.get("desc") == "brain"
-            and all(file.entities.get(k) == image.entities.get(k) for k in ("space", "cohort"))
-        ]
-        masks.sort(key=lambda file: file.entities.get("res") != image.entities.get("res"))
-        return masks[0].path if masks else None
+    if extension == ".func.gii":
+        rows = sorted(rows, key=lambda row: row.entities.get("hemi", ""))
+        run = replace(run, files=tuple(row.path for row in rows), entities=rows[0].entities)
+        if [row.entities.get("hemi") for row in rows] != ["L", "R"]:
+            defects.append(
+                f"{first.where} needs a row for each hemisphere, with L and R in the files' names."
+                if first.where
+                else f"{first.path} needs one hemi-L and one hemi-R file. Restore the missing one."
+            )
+    confounds = sidecar = None
+    if (needs.regressors and not denoised) or needs.displacement:
+        confounds = find("confounds", True)
+        if confounds and needs.components and os.path.lexists(confounds.with_suffix(".json")):
+            sidecar = confounds.with_suffix(".json")
+    elif needs.named_regressors:
+        confounds = find("confounds", False)
+    return replace(
+        run,
+        mask=find("mask", False) if extension in VOLUME_EXTENSIONS else None,
+        confounds=confounds,
+        confounds_sidecar=sidecar,
+        outliers=beside.table("outliers") if beside and denoised else None,
+        events=find("events", True) if needs.events else None,
+        defect=" ".join(defects),
+    )
 
-    def _of_same_acquisition(self, own: File, suffix: str, *extensions: str) -> Iterator[File]:
-        """Yield exact matches, then the files that all its echoes, parts or versions share."""
-        siblings = self._by_kind(own.path.parent)[suffix]
-        acquired = acquisition(own.entities)
-        sharings: list[tuple[str, ...]] = [(), ("echo",), ("part",), ("echo", "part")]
-        if versions := unknown_entities(own.entities):
-            sharings += [(*shared, *versions) for shared in sharings]
-        for shared in sharings:
-            if all(key in acquired for key in shared):
-                wanted = {key: value for key, value in acquired.items() if key not in shared}
-                matches = (file for file, theirs in siblings if theirs == wanted)
-                yield from (file for file in matches if file.entities["extension"] in extensions)
 
-    def _inherited(
-        self, own: File, suffix: str, root: Path, extension: str = ".json"
-    ) -> Iterator[Path]:
-        """Follow BIDS inheritance: the nearest folder first, and the most specific name in it."""
-        wanted = (
-            own.entities | acquisition(own.entities) | {"suffix": suffix, "extension": extension}
+def _lacking(row: Row, kind: str) -> str:
+    place, way_out = _IF_LACKING[kind]
+    if row.where:
+        return (
+            f"{row.where} gives no {kind} for {row.path.name}. Name their file in a column headed "
+            f"{kind}, or {way_out}."
         )
-        below_root = own.path.absolute().parent.relative_to(self._root)
-        for folder in [below_root, *below_root.parents]:
-            sidecars = [
-                file
-                for file, acquired in self._by_kind(root / folder)[suffix]
-                if (file.entities | acquired).items() <= wanted.items()
-            ]
-            yield from (file.path for file in sorted(sidecars, key=lambda f: -len(f.entities)))
-
-    def _borrowed_sidecars(self, own: File) -> Iterator[Path]:
-        """Look to the run's other images: older fMRIPrep's surfaces and XCP-D's series need to."""
-        siblings = self._of_same_acquisition(own, "bold", ".json")
-        others = [file.path for file in sorted(siblings, key=lambda file: -len(file.entities))]
-        for raw_root in self._raw_roots:
-            others += self._inherited(own, "bold", raw_root)
-        return filter(Path.exists, others)  # not the run's own, so they need not be fetched
+    return f"{row.path} has no {kind} file {place}. Put that file beside it, or {way_out}."
 
 
-def _list_by_kind(folder: Path) -> dict[str, list[tuple[File, dict[str, str]]]]:
-    """Group a folder's files by their suffix, each with the entities of its acquisition."""
-    kinds = defaultdict(list)
-    for file in list_folder(folder)[0] if os.access(folder, os.R_OK) else []:
-        kinds[file.entities.get("suffix", "")].append((file, acquisition(file.entities)))
-    return kinds
-
-
-def repetition_time(sidecars: Sequence[Path]) -> tuple[float | None, Path | None]:
+def _repetition_time(sidecars: Sequence[Path]) -> tuple[float | None, Path | None]:
     """Give the time in seconds and its sidecar, or no time and the link that is unfetched."""
     for path in sidecars:
         if not path.exists():
@@ -221,3 +204,95 @@ def repetition_time(sidecars: Sequence[Path]) -> tuple[float | None, Path | None
             )
         return float(value), path
     return None, None
+
+
+def _start_time(sidecars: Sequence[Path]) -> float:
+    """Read the time to which fMRIPrep's slice-timing correction moved the first volume."""
+    for path in filter(Path.exists, sidecars):
+        value = read_json(path).get("StartTime") if path.stat().st_size else None
+        if isinstance(value, int | float) and abs(value) < 100:
+            return float(value)
+        if value is not None:
+            raise InputError(f"{path} gives the StartTime {value!r}. Give it in seconds.")
+    return 0
+
+
+class _Beside:
+    """Finds one file's companions in its derivatives, and in the raw dataset that holds those."""
+
+    def __init__(self, path: Path, root: Path, list_kinds: Callable[[Path], _Kinds]) -> None:
+        self._path, self._root, self._list_kinds = path, root, list_kinds
+        self._entities = parse_name(path.name)
+        above = [resolved := root.resolve(), *resolved.parents][:3]
+        self._raw_roots = [folder.parent for folder in above if folder.name == "derivatives"]
+
+    def find(self, kind: str) -> Path | None:
+        """Find what a table of runs would name under ``confounds``, ``events`` or ``mask``."""
+        if kind == "confounds":
+            return self.table("timeseries", "regressors", desc="confounds")
+        if kind == "events":
+            roots = [self._root, *self._raw_roots]
+            return next((p for root in roots for p in self._inherited(kind, root, ".tsv")), None)
+        masks = [
+            row
+            for row in self._of_same_acquisition("mask", *VOLUME_EXTENSIONS)
+            if row.entities.get("desc") == "brain"
+            and all(row.entities.get(key) == self._entities.get(key) for key in ("space", "cohort"))
+        ]
+        masks.sort(key=lambda row: row.entities.get("res") != self._entities.get("res"))
+        return masks[0].path if masks else None
+
+    def table(self, *suffixes: str, desc: str | None = None) -> Path | None:
+        """Find a table of the same acquisition."""
+        tables = (row for suffix in suffixes for row in self._of_same_acquisition(suffix, ".tsv"))
+        return next((row.path for row in tables if desc in (None, row.entities.get("desc"))), None)
+
+    def sidecars(self) -> list[Path]:
+        """List its own, then its run's images', as older fMRIPrep's surfaces and XCP-D need."""
+        siblings = self._of_same_acquisition("bold", ".json")
+        others = [row.path for row in sorted(siblings, key=lambda row: -len(row.entities))]
+        for raw_root in self._raw_roots:
+            others += self._inherited("bold", raw_root)
+        # Only its own must be fetched.
+        return [
+            *self._inherited(self._entities["suffix"], self._root),
+            *filter(Path.exists, others),
+        ]
+
+    def run_sidecars(self) -> tuple[Path, ...]:
+        """List the sidecars of this run's series alone, as counts of volumes are not inherited."""
+        own = {row.path.name for row in self._of_same_acquisition("timeseries", ".json")}
+        return tuple(path for path in self._inherited("timeseries", self._root) if path.name in own)
+
+    def _of_same_acquisition(self, suffix: str, *extensions: str) -> Iterator[Row]:
+        """Yield exact matches, then the files that all its echoes, parts or versions share."""
+        siblings = self._list_kinds(self._path.parent)[suffix]
+        acquired = acquisition(self._entities)
+        sharings: list[tuple[str, ...]] = [(), ("echo",), ("part",), ("echo", "part")]
+        if versions := unknown_entities(self._entities):
+            sharings += [(*shared, *versions) for shared in sharings]
+        for shared in sharings:
+            if all(key in acquired for key in shared):
+                wanted = {key: value for key, value in acquired.items() if key not in shared}
+                matches = (row for row, theirs in siblings if theirs == wanted)
+                yield from (row for row in matches if row.entities["extension"] in extensions)
+
+    def _inherited(self, suffix: str, root: Path, extension: str = ".json") -> Iterator[Path]:
+        """Follow BIDS inheritance: the nearest folder first, and the most specific name in it."""
+        wanted = self._entities | acquisition(self._entities)
+        wanted |= {"suffix": suffix, "extension": extension}
+        below_root = self._path.absolute().parent.relative_to(self._root)
+        for folder in [below_root, *below_root.parents]:
+            fitting = [
+                row
+                for row, acquired in self._list_kinds(root / folder)[suffix]
+                if (row.entities | acquired).items() <= wanted.items()
+            ]
+            yield from (row.path for row in sorted(fitting, key=lambda row: -len(row.entities)))
+
+
+def _list_kinds(folder: Path) -> _Kinds:
+    kinds = defaultdict(list)
+    for row in list_folder(folder)[0] if os.access(folder, os.R_OK) else []:
+        kinds[row.entities.get("suffix", "")].append((row, acquisition(row.entities)))
+    return kinds

@@ -1,122 +1,126 @@
-"""Whose run a loosely named file is, and which run, judged by all the names together."""
+"""Whose run a loosely named file is.
 
+Each file is one person, unless its name says run or session, or is one of HCP's. Names that might
+mean anything else are not interpreted: they raise a doubt, which the user settles in a table.
+"""
+
+import os
 import re
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
-from .._cohort.provenance import Finding
-from .bids_folders import File, common_path
 from .bids_names import printable, stem_of
 from .selection import Selection
-
-TABLE_REMEDY = "List the files in a table of runs, with the columns subject, run and path"
+from .user_table import Row
 
 _ID = re.compile(r"(?:^|_)sub-(.+?)(?=_[a-z]+-[A-Za-z0-9]|$)")
 _PHASE = "(?P<dir>LR|RL|AP|PA)"
-_SESSION = r"(?:ses|sess|session|visit|wave|timepoint)[-_ ]?(?P<ses>\d+)"
-#: Well-known names of runs: HCP's rest and tasks, CONN's sessions, and what people type.
-_RUN_NAMES = [
+_IN_SO_MANY_WORDS = [
     rf"(?:rfMRI_)?REST(?P<run>\d)(?:_7T)?_{_PHASE}",
     rf"tfMRI_(?P<task>[A-Z]+)(?P<run>\d)?(?:_7T)?_{_PHASE}",
-    r"(?<=Subject\d{3}_)Session(?P<run>\d{3})",
-    r"(?:run|rest)[-_ ]?(?P<run>\d{1,2})",
-    rf"(?-i:(?:dir-)?{_PHASE})",
+    r"run[-_ ]?(?P<run>\d{1,3})",
+    r"(?:ses|sess|session|visit|wave|timepoint)[-_ ]?(?P<ses>\d+)",
 ]
-_REPEAT = re.compile(
+#: The halves of HCP's names mean a run only beside a person's number.
+_RUN_NAMES = [*_IN_SO_MANY_WORDS, r"rest(?P<run>\d)", rf"(?-i:(?:dir-)?{_PHASE})"]
+_OCCASION = re.compile(
     r"(?i)(?<![a-z])((run|ses|sess|session|visit|wave|timepoint|scan|day|rest|tp)[-_ ]?\d+"
     r"|(pre|post|retest|baseline|followup|LR|RL|AP|PA)(?![a-z]))"
 )
 _GROUP = re.compile(r"(?i)(site|group|grp|cohort|cent(er|re)|batch|study|fam(ily)?)[-_ ]?\d+$")
 
 
-class Owners(NamedTuple):
-    """The files with all that their names give, each one's subject, and how that was known."""
-
-    files: list[File]
-    subjects: dict[Path, str]
-    finding: Finding
-
-
-def identify(files: Sequence[File], selection: Selection) -> Owners:
-    """Name each file's subject and run, by its entities or else by what sets its path apart."""
-    labelled = _with_whole_ids([file for file in files if "sub" in file.entities])
-    subjects = {file.path: f"sub-{file.entities['sub']}" for file in labelled}
-    plain = [file for file in files if "sub" not in file.entities]
-    names = _distinct_names(plain)
-    evidence = "sub- in the files' names" if not plain else "the files' names, one for each person"
-
-    # Sessions are joined only on request, as BIDS sessions are.
-    patterns = [*_RUN_NAMES, _SESSION] if selection.chooses("ses") else _RUN_NAMES
-    split = [_split_run_name(name, patterns) for name in names]
-    if _are_runs(names, [person for person, _ in split]):
-        names = _without_common_ending([person for person, _ in split])
-        plain = [File(f.path, f.entities | run) for f, (_, run) in zip(plain, split, strict=True)]
-        evidence = "the files' names, without the well-known names of runs"
-    elif selection.chooses("ses") and not selection.chooses("task") and _are_tasks(plain):
-        plain = [File(file.path, {}) for file in plain]  # Each is a session, named after its file.
-    subjects |= {file.path: name for file, name in zip(plain, names, strict=True)}
-
-    finding = Finding("person", count_people(subjects.values()), "name", evidence)
-    loose = [subject for subject in subjects.values() if not re.fullmatch(r"sub-[^\W_]+", subject)]
-    by_path = {file.path: file for file in [*labelled, *plain]}
-    doubt = repeated_person(loose) or _crossed_names(loose)
-    return Owners([by_path[file.path] for file in files], subjects, doubt or finding)
+def identify(rows: Sequence[Row], selection: Selection) -> tuple[list[Row], str]:
+    """Give each row its subject and run, and say what the names leave in doubt, if anything."""
+    labelled = _with_whole_ids([row for row in rows if "sub" in row.entities])
+    plain, doubt = _with_people([row for row in rows if "sub" not in row.entities], selection)
+    by_path = {row.path: row for row in [*labelled, *plain]}
+    rows = [by_path[row.path] for row in rows]
+    loose = [row.subject for row in rows if not re.fullmatch(r"sub-[^\W_]+", row.subject)]
+    return rows, doubt or repeated_person(loose) or _shared_number(loose) or _added_name(rows)
 
 
-def count_people(subjects: Iterable[str]) -> str:
-    """Say how many people there are, with an example."""
-    first, *others = dict.fromkeys(subjects)
-    return f"{len(others) + 1:,} people, such as {first}" if others else f"one person, {first}"
-
-
-def repeated_person(subjects: Iterable[str]) -> Finding | None:
-    """Find subjects like ``s1_visit1`` and ``s1_visit2``, who are probably one person."""
+def repeated_person(subjects: Iterable[str]) -> str:
+    """Name two subjects like ``pre_s1`` and ``post_s1``, if there are any."""
     people: dict[str, str] = {}
     for subject in subjects:
-        person = _REPEAT.sub("", subject)
+        person = _OCCASION.sub("", subject)
         if re.search(r"\d", person) and (other := people.setdefault(person, subject)) != subject:
-            return _two_people(other, subject)
-    return None
+            return f"{other} and {subject} may be one person"
+    return ""
 
 
-def _crossed_names(subjects: Iterable[str]) -> Finding | None:
-    """Find names like ``01_a``, ``01_b`` and ``02_a``: a number, and an ending that recurs."""
-    parts = [
-        (subject[: number.end()], subject[number.end() :])
-        for subject in dict.fromkeys(subjects)
-        for number in re.finditer(r"\d(?!\d)", subject)
-        if not _GROUP.search(subject[: number.end()])
+def common_path(rows: Sequence[Row]) -> Path:
+    """Give the file or folder that stands for all of them."""
+    return Path(os.path.commonpath([row.path.absolute() for row in rows]))
+
+
+def _with_people(rows: Sequence[Row], selection: Selection) -> tuple[list[Row], str]:
+    """Name the owners of files that have no ``sub-``."""
+    names = _distinct_names(rows)
+    apart = [row._replace(person=name) for row, name in zip(rows, names, strict=True)]
+    split = [_split_run_name(name, _RUN_NAMES) for name in names]
+    people = [person for person, _ in split]
+    if len(set(people)) == len(set(names)):
+        tasks = {row.entities["task"] for row in rows if row.entities.keys() == {"task"}}
+        if (
+            len(tasks) == len(rows) > 1
+            and selection.chooses("ses")
+            and not selection.chooses("task")
+        ):
+            # Whole cohorts, as in task-rest.npz and task-film.npz, are sessions of those names.
+            return [row._replace(entities={}) for row in apart], ""
+        return apart, ""
+
+    joined = [
+        Row(row.path, row.entities | run, person)
+        for row, (_, run), person in zip(rows, split, _without_common_ending(people), strict=True)
     ]
-    endings = Counter(ending for _, ending in parts)
-    first: dict[str, str] = {}
-    for number, ending in parts:
-        if endings[ending] > 1 and (other := first.setdefault(number, ending)) != ending:
-            return _two_people(number + other, number + ending)
-    return None
+    are_numbered = all(re.search(r"\d", own) and not _GROUP.search(own) for own in people)
+    are_explicit = people == [_split_run_name(name, _IN_SO_MANY_WORDS)[0] for name in names]
+    repeated = Counter(people).most_common(1)[0][0]
+    one, other, *_ = (name for name, own in zip(names, people, strict=True) if own == repeated)
+    doubt = f"{one} and {other} may be one person"
+    visits = {(row.person, row.entities.get("ses")) for row in joined}
+    if len(visits) > len(set(people)) and not selection.chooses("ses"):
+        return apart, f"{doubt}, as --session-id or --split-sessions would read them"
+    if are_numbered or (are_explicit and len(set(people)) > 1):
+        return joined, ""
+    return apart, doubt
 
 
-def _two_people(one: str, other: str) -> Finding:
-    remedy = f"{TABLE_REMEDY}, or name them like sub-01_run-1.csv, to say who is who."
-    if re.search(f"(?i){_SESSION}", one):
-        remedy += " If they are sessions, --session-id or --split-sessions reads them so."
-    return Finding("person", f"{one} and {other} are taken to be two people", "assumed", remedy)
+def _with_whole_ids(rows: Sequence[Row]) -> list[Row]:
+    """Tell what follows an underscore in ``sub-NDAR_INV0`` from that in ``sub-01_cleaned``."""
+    ids = _without_common_ending([_split_run_name(_written_id(row), _RUN_NAMES)[0] for row in rows])
+    n_sharing = Counter(whole.partition("_")[0] for whole in set(ids))
+    named = []
+    for row, whole in zip(rows, ids, strict=True):
+        start, _, rest = whole.partition("_")
+        is_shared, is_numbered = n_sharing[start] > 1, bool(re.search(r"\d", start))
+        if re.search(r"\d", rest):
+            is_whole = is_shared or not is_numbered
+        else:
+            is_whole = bool(rest) and is_shared and not is_numbered
+        named.append(Row(row.path, row.entities | {"sub": printable(whole)}) if is_whole else row)
+    if len({row.subject for row in named}) == len(named):
+        return named
+    return [row._replace(entities=_typed_run(row) | row.entities) for row in named]
 
 
-def _are_runs(names: Sequence[str], people: Sequence[str]) -> bool:
-    """Tell several people's runs from two groups' people, as in ``A_rest1`` to ``B_rest20``."""
-    counts = Counter(people)
-    if not 1 < len(counts) < len(names):
-        return False
-    are_ids = all(re.search(r"\d", person) for person in counts)
-    return are_ids or len(counts) >= max(counts.values()) or "run" in names[0].lower()
+def _written_id(row: Row) -> str:
+    """Give all that may be the ID. A folder that bears the short one settles it."""
+    label, folders = row.entities["sub"], row.path.parts[-2:-5:-1]
+    if f"sub-{label}" in folders:
+        return label
+    matches = map(_ID.search, [stem_of(row.path.name), *folders])
+    return next((match[1] for match in matches if match), label)
 
 
-def _are_tasks(files: Sequence[File]) -> bool:
-    """Tell whole cohorts in files like ``task-rest.npz`` and ``task-movie.npz``."""
-    tasks = {file.entities["task"] for file in files if file.entities.keys() == {"task"}}
-    return len(tasks) == len(files) > 1
+def _typed_run(row: Row) -> dict[str, str]:
+    """Read a run's name from the words of a file's name that are no entities."""
+    words = [word for word in stem_of(row.path.name).split("_") if "-" not in word]
+    return _split_run_name("_".join(words), _RUN_NAMES)[1]
 
 
 def _split_run_name(name: str, patterns: Sequence[str]) -> tuple[str, dict[str, str]]:
@@ -132,45 +136,30 @@ def _split_run_name(name: str, patterns: Sequence[str]) -> tuple[str, dict[str, 
     return name.strip("-_./ "), entities
 
 
-def _with_whole_ids(files: Sequence[File]) -> list[File]:
-    """Tell what follows an underscore in ``sub-NDAR_INV0`` from that in ``sub-01_rest1``."""
-    patterns = [*_RUN_NAMES, _SESSION]
-    ids = _without_common_ending([_split_run_name(_written_id(f), patterns)[0] for f in files])
-    endings, owners = defaultdict(set), defaultdict(set)
-    for start, _, ending in (whole.partition("_") for whole in ids):
-        endings[start].add(ending)
-        owners[ending].add(start)
-
-    def is_part_of_id(start: str, ending: str) -> bool:
-        if not re.search(r"\d", start):
-            is_shared = len(endings[start]) > 1 and len(owners[ending]) == 1
-            return is_shared or re.search(r"\d", ending) is not None
-        number = r"\d\d" if len(owners[ending]) > 1 else r"\d"
-        return len(endings[start]) > 1 and re.search(number, ending) is not None
-
-    named = []
-    for file, whole in zip(files, ids, strict=True):
-        start, _, ending = whole.partition("_")
-        label = printable(whole) if ending and is_part_of_id(start, ending) else None
-        named.append(File(file.path, file.entities | ({"sub": label} if label else {})))
-    if len({file.entities["sub"] for file in named}) == len(named):
-        return named
-    return [File(file.path, _typed_run(file, patterns) | file.entities) for file in named]
+def _shared_number(subjects: Iterable[str]) -> str:
+    """Name two subjects like ``01_a`` and ``01_b``: one number, and an ending that others have."""
+    parts = [
+        (subject[: number.end()], subject[number.end() :])
+        for subject in dict.fromkeys(subjects)
+        for number in re.finditer(r"\d(?!\d)", subject)
+        if not _GROUP.search(subject[: number.end()])
+    ]
+    endings = Counter(ending for _, ending in parts)
+    first: dict[str, str] = {}
+    for number, ending in parts:
+        if endings[ending] > 1 and (other := first.setdefault(number, ending)) != ending:
+            return f"{number}{other} and {number}{ending} may be one person"
+    return ""
 
 
-def _typed_run(file: File, patterns: Sequence[str]) -> dict[str, str]:
-    """Read a run's name from the words of a file's name that are no entities."""
-    words = [word for word in stem_of(file.path.name).split("_") if "-" not in word]
-    return _split_run_name("_".join(words), patterns)[1]
-
-
-def _written_id(file: File) -> str:
-    """Give all that may be the ID. A folder that bears the short one settles it."""
-    label, folders = file.entities["sub"], file.path.parts[-2:-5:-1]
-    if f"sub-{label}" in folders:
-        return label
-    matches = map(_ID.search, [stem_of(file.path.name), *folders])
-    return next((match[1] for match in matches if match), label)
+def _added_name(rows: Sequence[Row]) -> str:
+    """Name a subject like ``s01_fixed`` beside ``s01``."""
+    subjects = dict.fromkeys(row.subject for row in rows)
+    for subject in subjects:
+        for gap in re.finditer(r"[-_. (]", subject):
+            if subject[: gap.start()] in subjects:
+                return f"{subject[: gap.start()]} and {subject} may be one person"
+    return ""
 
 
 def _without_common_ending(names: list[str]) -> list[str]:
@@ -184,12 +173,12 @@ def _without_common_ending(names: list[str]) -> list[str]:
     return names
 
 
-def _distinct_names(files: Sequence[File]) -> list[str]:
+def _distinct_names(rows: Sequence[Row]) -> list[str]:
     """Give each file's stem, with its folders where other folders hold the same stem."""
-    stems = [stem_of(file.path.name) for file in files]
-    if len(set(stems)) < len({file.path.parent / s for file, s in zip(files, stems, strict=True)}):
-        root = common_path(files)
-        folders = [file.path.absolute().parent.relative_to(root).parts for file in files]
+    stems = [stem_of(row.path.name) for row in rows]
+    if len(set(stems)) < len({row.path.parent / s for row, s in zip(rows, stems, strict=True)}):
+        root = common_path(rows)
+        folders = [row.path.absolute().parent.relative_to(root).parts for row in rows]
         is_same = len(set(stems)) == 1
         stems = [
             "/".join(f if is_same else (*f, s)) or s for f, s in zip(folders, stems, strict=True)

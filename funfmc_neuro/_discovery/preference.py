@@ -1,30 +1,48 @@
-"""Choosing one file of each run, so that no volume counts twice."""
+"""Choosing one file of each run, so that no volume counts twice.
+
+Each step adds the files that it passes over to `reasons`.
+"""
 
 import json
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping, Sequence
+import re
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from .. import _defaults
 from .._atlas.atlas import Atlas
+from .._atlas.schaefer import ATLAS_NAMES, Schaefer
 from .._cohort.provenance import Finding
-from .._extraction.parcel_means import is_surface_space
 from .._support.errors import InputError, warn
 from .._support.wording import distinct, natural_key
-from .bids_folders import IMAGE_EXTENSIONS, LEVEL_REMEDY, VOLUME_EXTENSIONS, File, Reasons
+from .bids_folders import LEVEL_REMEDY
 from .bids_names import (
+    IMAGE_EXTENSIONS,
     PTSERIES,
+    VOLUME_EXTENSIONS,
     Entities,
     acquisition,
     atlas_space,
-    run_key,
-    run_label,
+    is_bold,
+    is_pipeline_series,
+    is_surface_space,
     unknown_entities,
 )
-from .loose_files import TABLE_REMEDY
 from .selection import Selection
-from .series_files import atlas_label, choose_atlas, is_our_own, is_pipeline_series
+from .series_files import is_our_own
+from .user_table import Reasons, Row
 
+DEFAULT_ATLAS = Schaefer(*ATLAS_NAMES[_defaults.ATLAS])
+
+#: Each pipeline's name for a Schaefer atlas, and the order of the networks where it goes unsaid.
+_SCHAEFER_NAMES = [
+    (r"Schaefer2018(?P<networks>1?7)Networks(?P<hundreds>\d+)00(Parcels)?", None),
+    (r"Schaefer2018(1?7Networks)?(?P<hundreds>\d|10)00Parcels(?P<networks>1?7)Networks", None),
+    (r"Schaefer2018p(?P<hundreds>\d|10)00n(?P<networks>1?7)", None),
+    (r"Schaefer(?P<hundreds>\d|10)17", 17),
+    (r"4S(?P<hundreds>\d+)5[26]Parcels", 7),
+]
 _SPACES = (
     "MNI152NLin2009cAsym",
     "MNI152NLin6Asym",
@@ -34,131 +52,157 @@ _SPACES = (
     "fsaverage5",
 )
 _DESCRIPTIONS = ("preproc", "denoised")
-
-_OF_PEOPLE = ("site", "group", "grp")
-
-
-# Choosing one file of each run, so that no volume counts twice.
-#
-# Each step adds the files that it passes over to `reasons`.
+_OF_FORMAT = ("suffix", "extension")
+_OF_PEOPLE = {"site", "group", "grp"}
 
 
-def choose_images(
-    files: Sequence[File], atlas: Atlas, selection: Selection, root: Path, reasons: Reasons
-) -> list[list[File]]:
-    """Give each run's image or hemispheres, in order."""
-    unusable = {file.path: why for file in files if (why := _unusable(file, atlas, selection))}
-    usable = [file for file in files if file.path not in unusable]
-    if not usable:
+def usable_images(
+    rows: Sequence[Row], atlas: Atlas, selection: Selection, root: Path, reasons: Reasons
+) -> list[Row]:
+    """Keep the images that the atlas can be laid over."""
+    unusable = {row.path: why for row in rows if (why := _unusable(row, atlas, selection))}
+    if len(unusable) == len(rows):
+        remedy = "Give an atlas in one of them with --atlas-file and --atlas-labels"
+        if root.is_dir():
+            remedy += f", or run fMRIPrep with --output-spaces {_SPACES[0]}. {LEVEL_REMEDY[:-1]}"
         raise InputError(
             f"No image in {root} can be used: {distinct(unusable.values())}. Its spaces are "
-            f"{distinct(atlas_space(file.entities) for file in files)}. Run fMRIPrep with "
-            f"--output-spaces {_SPACES[0]}, or give an atlas in one of them with --atlas-file "
-            f"and --atlas-labels. {LEVEL_REMEDY}"
+            f"{distinct(atlas_space(row.entities) for row in rows)}. {remedy}."
         )
     reasons |= unusable
+    return [row for row in rows if row.path not in unusable]
+
+
+def choose_images(rows: list[Row], atlas: Atlas, reasons: Reasons) -> list[Row]:
+    """Give each run's image or hemispheres, in the order of the runs."""
     # Images in a preferred space are worth losing a few runs for, as the atlas fits them best.
-    kept = _keep_one_form(usable, atlas_space, reasons, tolerance=0.5)
-    require_one_version([file for file in usable if unknown_entities(file.entities)])
-    require_one_version(kept)
-    space, spaces = atlas_space(kept[0].entities), {atlas_space(file.entities) for file in usable}
+    kept = _keep_one_form(rows, atlas_space, reasons, tolerance=0.5)
+    _require_one_version([row for row in rows if unknown_entities(row.entities)])
+    _require_one_version(kept)
+    space, spaces = atlas_space(kept[0].entities), {atlas_space(row.entities) for row in rows}
     if len(spaces) > 1 and not atlas.is_bundled and not is_surface_space(space):
         warn(
             f"The atlas {atlas.name} is taken to be in {space}, of the spaces {distinct(spaces)}. "
             "If it is in another, name that one with --space."
         )
-
-    by_run: dict[tuple[str, str], list[File]] = defaultdict(list)
-    for file in sorted(kept, key=_rank):
-        same = by_run[run_key(file.entities)]
-        if same and _rank(file)[:-1] != _rank(same[0])[:-1]:
-            reasons[file.path] = f"{same[0].path.name} is preferred for this run"
-        else:
-            same.append(file)
-    check_ages(files, [images[0] for images in by_run.values()], atlas)
-    return [by_run[key] for key in sorted(by_run, key=lambda key: (*map(natural_key, key), key))]
+    best: dict[tuple[str, str], Row] = {}
+    for row in sorted(kept, key=_rank):
+        if _rank(row)[:-1] != _rank(best.setdefault(row.run, row))[:-1]:
+            reasons[row.path] = f"{best[row.run].path.name} is preferred for this run"
+    chosen = [row for row in kept if row.path not in reasons]
+    return sorted(chosen, key=lambda row: (*map(natural_key, row.run), row.run, _rank(row)))
 
 
-def choose_series(
-    files: list[File], atlas: Atlas | None, root: Path, reasons: Reasons
-) -> list[File]:
+def choose_series(rows: list[Row], atlas: Atlas | None, root: Path, reasons: Reasons) -> list[Row]:
     """Keep loose files, and a pipeline's series in one atlas and one space."""
-    if tables := [file for file in files if is_pipeline_series(file.entities)]:
-        as_text = {atlas_label(e) for _, e in tables if e["extension"] != PTSERIES}
-        for path, entities in tables:
-            if entities["extension"] == PTSERIES and atlas_label(entities) in as_text:
-                reasons[path] = "the cohort uses the tables of these series"
-        tables = [file for file in tables if file.path not in reasons]
-        label = choose_atlas([file.entities for file in tables], atlas, root)
-        others = [file.path for file in tables if atlas_label(file.entities) != label]
+    if tables := [row for row in rows if is_pipeline_series(row.entities)]:
+        texts = [row for row in tables if row.entities["extension"] != PTSERIES]
+        as_text = {atlas_label(row.entities) for row in texts}
+        for row in tables:
+            if row.entities["extension"] == PTSERIES and atlas_label(row.entities) in as_text:
+                reasons[row.path] = "the cohort uses the tables of these series"
+        tables = [row for row in tables if row.path not in reasons]
+        label = _choose_atlas([row.entities for row in tables], atlas, root)
+        others = [row.path for row in tables if atlas_label(row.entities) != label]
         reasons |= dict.fromkeys(others, f"the cohort uses the atlas {label}")
-        tables = [file for file in tables if file.path not in reasons]
-        require_one_version(tables)
-        versions = {file.entities.get("desc", "(none)"): file.path for file in tables}
+        tables = [row for row in tables if row.path not in reasons]
+        _require_one_version(tables)
+        versions = {row.entities.get("desc", "(none)"): row.path for row in tables}
         if len(versions) > 1:
             raise InputError(
                 f"The series come in several versions, with the desc {distinct(versions)}, such as "
                 f"{' and '.join(map(str, [*versions.values()][:2]))}. "
-                f"To choose one, {how_to_choose('desc', max(versions))}."
+                f"To choose one, {_how_to_choose('desc', max(versions))}."
             )
         _keep_one_form(tables, _grid, reasons, tolerance=0)
-    return [file for file in files if file.path not in reasons]
+    chosen = [row for row in rows if row.path not in reasons]
+    _require_one_version(chosen, lambda own: {k: own[k] for k in own if k not in _OF_FORMAT})
+    return chosen
 
 
-def joined_runs(files: Sequence[File]) -> Reasons:
+def joined_runs(rows: Sequence[Row]) -> Reasons:
     """Find the files in which XCP-D joined runs that it also wrote one by one."""
-    own = {
-        path: acquisition(entities)
-        for path, entities in files
-        if is_pipeline_series(entities) or entities.get("desc", "").startswith("denoised")
-    }
-    joined = {
-        frozenset(item for item in entities.items() if item[0] not in left_out)
-        for entities in own.values()
+    written = [
+        row
+        for row in rows
+        if is_pipeline_series(row.entities) or row.entities.get("desc", "").startswith("denoised")
+    ]
+    return {row.path: "it joins runs that are read one by one" for row in _wholes(written, 1)}
+
+
+def doubtful_runs(rows: Sequence[Row]) -> list[Finding]:
+    """Notice runs that may not be made alike, and one that may join the others."""
+    findings = []
+    for key in sorted({key for row in rows for key in unknown_entities(row.entities)} - _OF_PEOPLE):
+        if len(labels := {row.entities.get(key, "(none)") for row in rows}) > 1:
+            decision = f"Runs with different {key}- labels ({distinct(labels, 4)})"
+            remedy = f"To use one label's, {_how_to_choose(key, max(labels))}."
+            findings.append(
+                Finding("run", f"{decision} are taken to be made alike", "assumed", remedy)
+            )
+    for row in _wholes([row for row in rows if not _is_fmripreps(row.entities)], 2)[:1]:
+        decision = f"{row.path.name} is taken to be a run of its own, beside labelled ones"
+        remedy = "If it joins those, choose them with --run-id or --bids-filter-file."
+        findings.append(Finding("run", decision, "assumed", remedy))
+    return findings
+
+
+def _wholes(rows: Sequence[Row], min_parts: int) -> list[Row]:
+    """Find the files named as others are, but for ``run`` or ``dir``. We never join runs."""
+
+    def name(row: Row, left_out: set[str]) -> tuple[str, frozenset[tuple[str, str]]]:
+        acquired = acquisition(row.entities).items()
+        return row.subject, frozenset(item for item in acquired if item[0] not in left_out)
+
+    n_parts = Counter(
+        name(row, left_out)
+        for row in rows
         for left_out in ({"run"}, {"dir"}, {"run", "dir"})
-        if left_out <= entities.keys()
-    }
-    reason = "it joins runs that are read one by one"
-    return {
-        path: reason
-        for path, entities in own.items()
-        if frozenset(entities.items()) in joined and not is_our_own(path)
-    }
+        if left_out <= row.entities.keys()
+    )
+    return [
+        row for row in rows if n_parts[name(row, set())] >= min_parts and not is_our_own(row.path)
+    ]
+
+
+def _is_fmripreps(entities: Entities) -> bool:
+    desc = entities.get("desc", "preproc")
+    return entities.get("suffix") == "bold" and (desc == "preproc" or "AROMA" in desc)
 
 
 def _keep_one_form(
-    files: list[File], space_of: Callable[[Entities], str], reasons: Reasons, tolerance: float
-) -> list[File]:
+    rows: list[Row], space_of: Callable[[Entities], str], reasons: Reasons, tolerance: float
+) -> list[Row]:
     """Keep the preferred processing and space, of those that the most runs have.
 
     A form may fall short of the commonest by less than the share `tolerance`.
     """
     forms = defaultdict(list)
-    for file in files:  # fMRIPrep's surface files have no desc
-        forms[file.entities.get("desc", "preproc"), space_of(file.entities)].append(file)
-    counts = {form: len({run_key(file.entities) for file in forms[form]}) for form in forms}
+    for row in rows:  # fMRIPrep's surface files have no desc
+        forms[row.entities.get("desc", "preproc"), space_of(row.entities)].append(row)
+    counts = {form: len({row.run for row in forms[form]}) for form in forms}
     most = max(counts.values())
     common = [form for form, n in counts.items() if n == most or n > (1 - tolerance) * most]
     description, space = min(common, key=_form_rank)
     kept = forms.pop((description, space))
-    what = f"desc-{description} images" if kept[0].is_bold else "series"
-    others = [file.path for form in forms.values() for file in form]
+    what = f"desc-{description} images" if is_bold(kept[0].entities) else "series"
+    others = [row.path for form in forms.values() for row in form]
     reasons |= dict.fromkeys(others, f"the cohort uses {what} in {space}") | joined_runs(kept)
-    return [file for file in kept if file.path not in reasons]
+    return [row for row in kept if row.path not in reasons]
 
 
 def _grid(entities: Entities) -> str:
     return ":".join(entities[key] for key in ("space", "res", "den") if key in entities)
 
 
-def _unusable(file: File, atlas: Atlas, selection: Selection) -> str:
-    space, part = atlas_space(file.entities), file.entities.get("part", "mag")
+def _unusable(row: Row, atlas: Atlas, selection: Selection) -> str:
+    space, part = atlas_space(row.entities), row.entities.get("part", "mag")
     if part != "mag" and not selection.chooses("part"):
         return f"part-{part} is not a magnitude image"
-    on_surface = file.entities["extension"] not in VOLUME_EXTENSIONS
+    on_surface = row.entities["extension"] not in VOLUME_EXTENSIONS
     if on_surface != is_surface_space(space):
         return f"{atlas.name} has no labels for {space}"
-    return other_age(file, atlas) if atlas.supports(space) else atlas.lacking(space).rstrip(".")
+    return _other_age(row, atlas) if atlas.supports(space) else atlas.lacking(space).rstrip(".")
 
 
 def _form_rank(form: tuple[str, str]) -> tuple[Any, ...]:
@@ -166,16 +210,16 @@ def _form_rank(form: tuple[str, str]) -> tuple[Any, ...]:
     return _place(description, _DESCRIPTIONS), _place(space.partition(":")[0], _SPACES), space
 
 
-def _rank(file: File) -> tuple[Any, ...]:
+def _rank(row: Row) -> tuple[Any, ...]:
     """Order one run's images of one form. Only the last item differs between hemispheres."""
-    get = file.entities.get
+    get = row.entities.get
     return (
         *(natural_key(get(key, "")) for key in ("echo", "part", "rec", "cohort")),
         _place(get("res", "").lstrip("0"), ("2", "")),
-        IMAGE_EXTENSIONS.index(file.entities["extension"]),
-        str(file.path.parent),
-        sorted(item for item in file.entities.items() if item[0] != "hemi"),
-        (get("hemi", ""), file.path.name),
+        IMAGE_EXTENSIONS.index(row.entities["extension"]),
+        str(row.path.parent),
+        sorted(item for item in row.entities.items() if item[0] != "hemi"),
+        (get("hemi", ""), row.path.name),
     )
 
 
@@ -183,118 +227,106 @@ def _place(value: str, order: tuple[str, ...]) -> tuple[Any, ...]:
     return order.index(value) if value in order else len(order), natural_key(value)
 
 
-# Several files of one run, which only the user can choose between.
+def _require_one_version(
+    rows: Sequence[Row], marks_of: Callable[[Entities], Entities] = unknown_entities
+) -> None:
+    """Refuse files of one run that an entity tells apart, by default one such as ``reg-``."""
+    firsts: dict[tuple[str, str], Row] = {}
+    for row in rows:
+        first = firsts.setdefault(row.run, row)
+        ours, theirs = marks_of(first.entities), marks_of(row.entities)
+        for key in {**ours, **theirs}:
+            if ours.get(key) != theirs.get(key):
+                labels = {own.entities.get(key, "(none)") for own in rows}
+                raise InputError(
+                    f"{first.path} and {row.path.name} differ in {key}-, which is not known to "
+                    f"mean another acquisition. Choose one of {distinct(labels)}: "
+                    f"{_how_to_choose(key, max(labels))}. If they are different runs, list them in "
+                    "a table of runs, with the columns subject, run and path."
+                )
 
 
-def require_one_version(files: Sequence[File]) -> None:
-    """Refuse files of one run that an entity which we don't know tells apart, such as ``reg-``."""
-    _refuse_differences(files, lambda file: run_key(file.entities), unknown_entities)
-
-
-def require_one_file(files: Sequence[File], subjects: Mapping[Path, str]) -> None:
-    """Refuse files of one run, whatever tells them apart."""
-    _refuse_differences(
-        files,
-        lambda file: (subjects[file.path], run_label(file.entities)),
-        lambda entities: {k: v for k, v in entities.items() if k not in ("suffix", "extension")},
-    )
-    seen: dict[Hashable, Path] = {}
-    for path, entities in files:
-        if (other := seen.setdefault((subjects[path], run_label(entities)), path)) != path:
-            raise InputError(
-                f"{other} and {path} are the same run of {subjects[path]}, as far as their names "
-                f"say. Keep one. If they are different runs or people: {TABLE_REMEDY.lower()}."
-            )
-
-
-def mixed_versions(runs: Sequence[Entities]) -> list[Finding]:
-    """Notice an unknown entity that differs between runs, which may not be made alike."""
-    keys = {key for entities in runs for key in unknown_entities(entities)} - {*_OF_PEOPLE}
-    return [
-        Finding(
-            "run",
-            f"Runs with different {key}- labels ({distinct(labels, 4)}) are taken to be made alike",
-            "assumed",
-            f"To use one label's, {how_to_choose(key, max(labels))}.",
-        )
-        for key in sorted(keys)
-        if len(labels := {entities.get(key, "(none)") for entities in runs}) > 1
-    ]
-
-
-def how_to_choose(key: str, label: str) -> str:
+def _how_to_choose(key: str, label: str) -> str:
     """Show the filter that selects one label."""
     return f"give --bids-filter-file (filters= in Python) with {json.dumps({key: label})}"
-
-
-def _refuse_differences(
-    files: Sequence[File],
-    run_of: Callable[[File], Hashable],
-    marks_of: Callable[[Entities], Mapping[str, str]],
-) -> None:
-    by_run = defaultdict(list)
-    for file in files:
-        by_run[run_of(file)].append(file)
-    for first, *others in by_run.values():
-        ours = marks_of(first.entities)
-        for other in others:
-            theirs = marks_of(other.entities)
-            if keys := [key for key in {**ours, **theirs} if ours.get(key) != theirs.get(key)]:
-                key = keys[0]
-                labels = {file.entities.get(key, "(none)") for file in files}
-                raise InputError(
-                    f"{first.path} and {other.path.name} differ in {key}-, which is not known to "
-                    f"mean another acquisition. Choose one of {distinct(labels)}: "
-                    f"{how_to_choose(key, max(labels))}. If they are different runs: "
-                    f"{TABLE_REMEDY.lower()}."
-                )
 
 
 # Templates that come in age cohorts, where an atlas fits only the one that it was made in.
 
 
-def other_age(file: File, atlas: Atlas) -> str:
+def _other_age(row: Row, atlas: Atlas) -> str:
     """Say that an image is in another cohort's template than the atlas, if it is."""
-    own = _cohort(file)
+    own = _cohort(row)
     if atlas.cohort and own and own != atlas.cohort:
         return f"{atlas.name} is for cohort-{atlas.cohort}, not cohort-{own}"
     return ""
 
 
-def of_other_ages(table: Path, files: Sequence[File], atlas: Atlas) -> Reasons:
-    """Give the images in a table of runs that the atlas's cohort rules out, unless all are."""
-    reasons = {file.path: why for file in files if (why := other_age(file, atlas))}
-    if not (usable := [file for file in files if file.path not in reasons]):
-        raise InputError(
-            f"No image in {table} can be used: {distinct(reasons.values())}. "
-            "Give the atlas for their cohort with --atlas-file."
-        )
-    check_ages(files, usable, atlas)
-    return reasons
-
-
-def check_ages(found: Sequence[File], chosen: Sequence[File], atlas: Atlas) -> None:
+def check_ages(found: Sequence[Row], chosen: Sequence[Row], atlas: Atlas) -> None:
     """Warn of the people whom the atlas's cohort leaves out, or of one atlas used in several."""
-    kept = {file.entities["sub"] for file in chosen}
-    lost = [file for file in found if other_age(file, atlas) and file.entities["sub"] not in kept]
+    kept = {row.entities["sub"] for row in chosen}
+    lost = [row for row in found if _other_age(row, atlas) and row.entities["sub"] not in kept]
     if lost:
         warn(
             f"{atlas.name} is for cohort-{atlas.cohort}, so those with images only in "
             f"{_cohorts(lost)} are left out: {distinct('sub-' + f.entities['sub'] for f in lost)}. "
             "Preprocess everyone into one cohort's template, or use a surface space."
         )
-    if len({_cohort(file) for file in chosen} - {""}) > 1:
+    if len({_cohort(row) for row in chosen} - {""}) > 1:
         warn(
             f"The images are in the templates of {_cohorts(chosen)}, and {atlas.name} can fit only "
             "one of them. Put its cohort- in the atlas's file name, or use a surface space."
         )
 
 
-def _cohort(file: File) -> str:
-    if file.entities["extension"] not in VOLUME_EXTENSIONS:
+def _cohort(row: Row) -> str:
+    if row.entities["extension"] not in VOLUME_EXTENSIONS:
         return ""
-    return file.entities.get("cohort") or file.entities.get("space", "").partition("+")[2]
+    return row.entities.get("cohort") or row.entities.get("space", "").partition("+")[2]
 
 
-def _cohorts(files: Sequence[File]) -> str:
-    return distinct(f"cohort-{cohort}" for file in files if (cohort := _cohort(file)))
+def _cohorts(rows: Sequence[Row]) -> str:
+    return distinct(f"cohort-{cohort}" for row in rows if (cohort := _cohort(row)))
+
+
+# The atlas that a pipeline's file names, and which of several to take.
+
+
+def atlas_label(entities: Entities) -> str:
+    """Join the entities that name a file's atlas."""
+    return "".join(entities.get(key, "") for key in ("atlas", "seg", "scale"))
+
+
+def named_schaefer(entities: Entities) -> tuple[int, int] | None:
+    """Give the scale and the order that a file's name states."""
+    for pattern, networks in _SCHAEFER_NAMES:
+        if match := re.fullmatch(pattern, atlas_label(entities)):
+            return 100 * int(match["hundreds"]), networks or int(match["networks"])
+    return None
+
+
+def bundled_atlas(stated: tuple[int, int] | None) -> Schaefer | None:
+    """Give the atlas of a scale and order, if it is one of ours."""
+    return Schaefer(*stated) if stated and stated in ATLAS_NAMES.values() else None
+
+
+def _choose_atlas(files: Sequence[Entities], atlas: Atlas | None, root: Path) -> str:
+    """Give the `atlas_label` of the files to use: the only one, or the commonest that fits."""
+    counts = Counter(map(atlas_label, files))
+    atlas = atlas or DEFAULT_ATLAS
+    wanted = (atlas.scale, atlas.networks) if isinstance(atlas, Schaefer) else None
+    stated = {label: named_schaefer({"atlas": label}) for label in counts}
+    fitting = [
+        label
+        for label, own in stated.items()
+        if (own and wanted and own[0] == wanted[0])
+        or label == atlas_label(atlas.entities)
+        or len(counts) == 1
+    ]
+    if not fitting:
+        raise InputError(
+            f"{root} has series for {distinct(counts, most=20)}, and none for {atlas.name}. "
+            "Choose another --atlas, select one with --bids-filter-file, or give one atlas's files "
+            "to `funfmc fit`."
+        )
+    return min(fitting, key=lambda label: (-counts[label], stated[label] != wanted, label))

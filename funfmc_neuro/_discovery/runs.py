@@ -1,4 +1,4 @@
-"""The runs that a selection leads to, with an account of every file that was found."""
+"""From a table of rows to the runs to read, with an account of every file that was found."""
 
 import logging
 import os
@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache
 from pathlib import Path
 
 import pandas as pd
@@ -17,46 +16,28 @@ from .._cohort.participants import find_column, find_participants
 from .._cohort.provenance import Basis, Finding, tell
 from .._cohort.run_store import run_name
 from .._cohort.subjects import ID_COLUMN
-from .._extraction.confounds import Denoising
 from .._support.errors import InputError
 from .._support.limits import check_size
 from .._support.text_tables import read_text_table
 from .._support.wording import count, distinct, natural_key
-from .bids_folders import (
-    VOLUME_EXTENSIONS,
-    File,
-    Reasons,
-    common_path,
-    dataset_of,
-    find_derivatives,
-    is_unfinished,
-    list_folder,
-    walk,
-    why_misnamed,
-)
-from .bids_names import atlas_space, printable, run_key, run_label
-from .companions import Companions, Run
-from .loose_files import count_people, identify
+from .bids_folders import dataset_of, find_derivatives, find_images, is_unfinished, list_folder
+from .bids_names import VOLUME_EXTENSIONS, atlas_space, is_bold, printable
+from .companions import Needs, Run, build_runs
+from .loose_files import common_path, identify
 from .preference import (
+    check_ages,
     choose_images,
     choose_series,
+    doubtful_runs,
     joined_runs,
-    mixed_versions,
-    of_other_ages,
-    require_one_file,
+    usable_images,
 )
 from .selection import Selection
-from .series_files import find_series, is_our_own, is_pipeline_series
-from .user_table import (
-    Row,
-    is_run_table,
-    listed_runs,
-    lists_images,
-    read_run_table,
-    sessions_for_tasks,
-    settle_spaces,
-    table_findings,
-)
+from .series_files import find_series, odd_name
+from .user_table import Reasons, Row, ask_who_is_who, is_run_table, lists_images, read_run_table
+
+# An atlas that names no template supports the first.
+_LIKELY_SPACES = ("unknown", "MNI152NLin2009cAsym", "MNI152NLin6Asym")
 
 _log = logging.getLogger(__name__)
 
@@ -67,10 +48,11 @@ class Plan:
 
     root: Path
     runs: list[Run]
-    found: list[File]
+    found: list[Row]
     reasons: Reasons
     exclusions: list[Exclusion]
     account: list[Finding]
+    doubt: str = ""  # about who is who, which stands unless the files name their subjects
 
     @property
     def space(self) -> str:
@@ -86,10 +68,10 @@ class Plan:
         """Say which files would be used, and why the rest would not."""
         run_of = {path: run for run in self.runs for path in run.files}
         rows = []
-        for path, entities in sorted(self.found, key=lambda file: natural_key(file.path.name)):
+        for path, entities, *_ in sorted(self.found, key=lambda row: natural_key(row.path.name)):
             run = run_of.get(path)
             reason = (
-                why_unreadable([run]) if run else self.reasons.get(path, "it repeats another file")
+                _why_unreadable([run]) if run else self.reasons.get(path, "it repeats another file")
             )
             named = f"sub-{entities['sub']}" if "sub" in entities else None
             rows.append(
@@ -108,82 +90,85 @@ class Plan:
 
 
 def plan_images(
-    root: str | os.PathLike[str], selection: Selection, atlas: Atlas, denoising: Denoising
+    source: str | os.PathLike[str], selection: Selection, atlas: Atlas, needs: Needs
 ) -> Plan:
     """Choose one image of each selected run and find its companions, without opening an image."""
-    root = Path(root).absolute()
-    if root.is_file():
-        if not lists_images(root):
-            raise InputError(f"{root} lists parcel series. Give it to load_timeseries.")
-        rows = read_run_table(root)
-        basis, evidence = settle_spaces(rows, selection, atlas)
-        plan = _plan_listed(root, rows, selection, denoising, atlas)
+    source = Path(source).absolute()
+    basis: Basis = "name"
+    misnamed: Reasons = {}
+    dataset, evidence = None, "space- in the files' names"
+    if not source.is_file():
+        source = dataset = find_derivatives(source)
+        found, misnamed = find_images(dataset, selection.wants_subject)
+    elif lists_images(source):
+        found = _read_listed(source, selection)
+        basis, evidence = _settle_spaces(found, selection, atlas)
     else:
-        basis, evidence = "name", "space- in the files' names"
-        plan = _plan_derivatives(find_derivatives(root), selection, atlas, denoising)
-    first = plan.runs[0]
-    _log.info("Found %d runs in %s, like %s.", len(plan.runs), plan.root, first.files[0].name)
-    plan.account.extend(image_findings(first, atlas, basis, evidence))
-    tell(plan.account)
-    return plan
+        raise InputError(f"{source} lists parcel series. Give it to load_timeseries.")
+
+    reasons = dict(misnamed)
+    rows = [row for row in found if row.path not in misnamed]
+    selected = _select(rows, selection, source, reasons)
+    chosen = usable_images(selected, atlas, selection, source, reasons)
+    if dataset:
+        chosen = choose_images(chosen, atlas, reasons)
+    elif len(spaces := {atlas_space(row.entities) for row in chosen}) > 1:
+        raise InputError(f"{source} lists images in {distinct(spaces)}. Choose one with --space.")
+    check_ages(selected, chosen, atlas)
+    check_size(source, n_subjects=len({row.subject for row in chosen}))
+
+    runs = build_runs(chosen, needs, dataset)
+    lost = _lost_runs(selected, chosen, reasons, "it has no usable image")
+    lost += _absent_subjects(rows, selected, selection, dataset)
+    lost += [Exclusion("run", path.name, why) for path, why in misnamed.items()]
+    account = [*_account(chosen), *_image_findings(runs[0], atlas, basis, evidence)]
+    _log.info("Found %d runs in %s, like %s.", len(runs), source, runs[0].files[0].name)
+    tell(account)
+    return Plan(dataset or source.parent, runs, found, reasons, lost, account)
 
 
-def plan_series(paths: Sequence[Path], selection: Selection, atlas: Atlas | None) -> Plan:
-    """Choose the series files to read. One without ``sub-`` may turn out to hold several people."""
-    if len(paths) == 1 and is_run_table(table := paths[0]):
-        if lists_images(table):
-            raise InputError(f"{table} lists images. Give it to funfmc-neuro, or to load_bids.")
-        return _plan_listed(table, read_run_table(table), selection, None)
+def plan_series(
+    paths: Sequence[Path], selection: Selection, atlas: Atlas | None, drafts: Path | None
+) -> Plan:
+    """Choose the series files to read. One without ``sub-`` may turn out to hold several people.
 
-    found, reasons = find_series(paths)
-    strays = [file for file in found if file.path in reasons]
+    `drafts` is the folder for a draft of the table of runs, should the names call for one.
+    """
+    reasons: Reasons = {}
+    is_listed = len(paths) == 1 and is_run_table(paths[0])
+    if is_listed:
+        if lists_images(paths[0]):
+            raise InputError(f"{paths[0]} lists images. Give it to funfmc-neuro, or to load_bids.")
+        found = rows = _read_listed(paths[0], selection)
+        source, doubt = paths[0].absolute(), ""
+    else:
+        found, reasons = find_series(paths)
+        rows, doubt = identify([row for row in found if row.path not in reasons], selection)
+        found = [*rows, *(row for row in found if row.path in reasons)]
+        source = common_path(rows)
     lost = [Exclusion("file", printable(path.name), why) for path, why in reasons.items()]
-    files, subjects, finding = identify([f for f in found if f.path not in reasons], selection)
-    root = common_path(files)
-    are_named = all("sub" in file.entities for file in files)
+
+    are_named = all("sub" in row.entities for row in rows)
     if not are_named:
         selection = replace(selection, participants=None)
-    selected = _select(files, selection, root, reasons)
-    chosen = choose_series(selected, atlas, root, reasons)
-    require_one_file(chosen, subjects)
-
-    companions = cache(Companions)
-    runs = [
-        companions(dataset_of(file.path)).series_run(file)
-        if is_pipeline_series(file.entities)
-        else Run(subjects[file.path], file.entities, (file.path,))
-        for file in chosen
-    ]
+    chosen = selected = _select(rows, selection, source, reasons)
+    if not is_listed:
+        chosen = choose_series(selected, atlas, source, reasons)
+        given = set(paths)
+        doubt = doubt or odd_name([row for row in chosen if row.path not in given])
+    _require_one_file(chosen, drafts)
     if are_named:
-        lost += lost_runs(selected, runs, reasons, "has no series in the cohort's atlas and space")
         is_dataset = len(paths) == 1 and paths[0].is_dir() and not paths[0].name.startswith("sub-")
         dataset = dataset_of(chosen[0].path) if is_dataset else None
-        lost += absent_subjects(files, selected, selection, dataset)
-    if finding.basis != "assumed":
-        finding = finding._replace(decision=count_people(run.subject for run in runs))
-    return Plan(root, runs, [*files, *strays], reasons, lost, [finding, *run_findings(runs)])
+        lost += _lost_runs(
+            selected, chosen, reasons, "has no series in the cohort's atlas and space"
+        )
+        lost += _absent_subjects(rows, selected, selection, dataset)
+    root = source.parent if is_listed else source
+    return Plan(root, build_runs(chosen, None, None), found, reasons, lost, _account(chosen), doubt)
 
 
-def _plan_derivatives(root: Path, selection: Selection, atlas: Atlas, denoising: Denoising) -> Plan:
-    found = [file for file in walk(root, selection.wants_subject) if file.looks_like_bold]
-    misnamed = {file.path: why for file in found if (why := why_misnamed(file, root))}
-    named = [file for file in found if file.path not in misnamed]
-    reasons = dict(misnamed)
-    selected = _select(named, selection, root, reasons)
-    chosen = choose_images(selected, atlas, selection, root, reasons)
-    check_size(root, n_subjects=len({images[0].entities["sub"] for images in chosen}))
-
-    companions = Companions(root)
-    runs = [companions.image_run(images, denoising) for images in chosen]
-    lost = lost_runs(selected, runs, reasons, "it has no usable image")
-    lost += absent_subjects(named, selected, selection, root)
-    lost += [Exclusion("run", path.name, why) for path, why in misnamed.items()]
-    people = count_people(run.subject for run in runs)
-    account = [Finding("person", people, "name", "sub- in the files' names"), *run_findings(runs)]
-    return Plan(root, runs, found, reasons, lost, account)
-
-
-def why_unreadable(runs: Sequence[Run]) -> str:
+def _why_unreadable(runs: Sequence[Run]) -> str:
     """Say what is known to keep these runs from being read, if anything is."""
     if links := [str(path) for run in runs for path in run.unfetched]:
         return f"These links have no content: {distinct(links, 20)}. Fetch them with `datalad get`."
@@ -195,76 +180,95 @@ def why_unreadable(runs: Sequence[Run]) -> str:
 
 def require_readable(runs: Sequence[Run]) -> None:
     """Refuse to start when files are known to be missing."""
-    if problem := why_unreadable(runs):
+    if problem := _why_unreadable(runs):
         raise InputError(problem)
 
 
-def _select(files: list[File], selection: Selection, root: Path, reasons: Reasons) -> list[File]:
-    selection.check([file.entities for file in files], root)
-    reasons |= {file.path: why for file in files if (why := selection.rejects(file.entities))}
-    return [file for file in files if file.path not in reasons]
+def _read_listed(table: Path, selection: Selection) -> list[Row]:
+    """Read the user's table, whose chosen sessions may differ in task, as rest and a film do."""
+    rows = read_run_table(table)
+    scans = {tuple(map(row.entities.get, ("sub", "ses", "task"))) for row in rows}
+    has_one_task = len({scan[:2] for scan in scans}) == len(scans)
+    is_wanted = selection.chooses("ses") and not selection.chooses("task")
+    if is_wanted and has_one_task and len({scan[2] for scan in scans}) > 1:
+        for row in rows:
+            if "ses" in row.entities:
+                row.entities.pop("task", None)
+    return rows
 
 
-def _plan_listed(
-    table: Path,
-    rows: list[Row],
-    selection: Selection,
-    denoising: Denoising | None,
-    atlas: Atlas | None = None,
-) -> Plan:
-    sessions_for_tasks(rows, selection)
-    found = [row.file for row in rows]
-    reasons: Reasons = {}
-    selected = _select(found, selection, table, reasons)
-    if atlas:
-        reasons |= of_other_ages(table, selected, atlas)
-    rows = [row for row in rows if row.file.path not in reasons]
-    if len(spaces := {atlas_space(row.file.entities) for row in rows}) > 1 and denoising:
-        raise InputError(f"{table} lists images in {distinct(spaces)}. Choose one with --space.")
-    runs = listed_runs(rows, denoising)
-    check_size(table, n_subjects=len({run.subject for run in runs}))
-    people = count_people(run.subject for run in runs)
-    account = [Finding("person", people, "option", "the table of runs"), *table_findings(rows)]
-    account += run_findings(runs, is_listed=True)
-    lost = lost_runs(selected, runs, reasons, "it has no usable image") if atlas else []
-    lost += absent_subjects(found, selected, selection, None)
-    return Plan(table.absolute().parent, runs, found, reasons, lost, account)
+def _settle_spaces(rows: Sequence[Row], selection: Selection, atlas: Atlas) -> tuple[Basis, str]:
+    """Give each listed image a space, and say how the least certain one was known."""
+    evidence, is_assumed = "the table of runs", False
+    for entities in (row.entities for row in rows if "space" not in row.entities):
+        if selection.space:
+            entities["space"], evidence = selection.space.partition(":")[0], "--space"
+        elif entities["extension"] not in VOLUME_EXTENSIONS:
+            entities["space"], evidence = "fsLR", "the images' vertices, which must be fsLR's"
+        else:
+            entities["space"] = next(filter(atlas.supports, _LIKELY_SPACES), _LIKELY_SPACES[1])
+            evidence = "--atlas-file, which is to be in the images' space"
+            is_assumed = atlas.is_bundled
+    if is_assumed:
+        return "assumed", (
+            "Name their template with --space, or in a column of the table headed space: HCP's, "
+            "FSL's and UK Biobank's is MNI152NLin6Asym."
+        )
+    return "option", evidence
+
+
+def _select(rows: list[Row], selection: Selection, root: Path, reasons: Reasons) -> list[Row]:
+    selection.check([row.entities for row in rows], root)
+    reasons |= {row.path: why for row in rows if (why := selection.rejects(row.entities))}
+    return [row for row in rows if row.path not in reasons]
+
+
+def _require_one_file(rows: Sequence[Row], drafts: Path | None) -> None:
+    """Refuse two files of series that would be the same run."""
+    seen: dict[tuple[str, str], Path] = {}
+    for row in rows:
+        if (other := seen.setdefault(row.run, row.path)) != row.path:
+            doubt = f"{other} and {row.path} are the same run of {row.subject}, by their names"
+            raise ask_who_is_who(rows, doubt, drafts)
 
 
 # The runs and the people that a dataset knows of, and that no file is read for.
 
 
-def lost_runs(files: list[File], runs: list[Run], reasons: Reasons, lack: str) -> list[Exclusion]:
+def _lost_runs(
+    selected: list[Row], chosen: list[Row], reasons: Reasons, lack: str
+) -> list[Exclusion]:
     """Record the selected runs of which no file is used."""
-    planned, joined = {run_key(run.entities) for run in runs}, joined_runs(files)
+    planned, joined = {row.run for row in chosen}, joined_runs(selected)
     lost = {
-        key: reasons[file.path]
-        for file in files
-        if (key := run_key(file.entities)) not in planned and file.path not in joined
+        row.run: f"{lack}: {reasons[row.path]}"
+        for row in selected
+        if row.run not in planned and row.path not in joined
     }
-    subjects = {run.subject for run in runs}
+    subjects = {row.subject for row in chosen}
     return [
-        Exclusion("run", run_name(subject, label), f"{lack}: {why}")
+        Exclusion("run", run_name(subject, label), why)
         if subject in subjects
-        else Exclusion("subject", subject, f"{lack}: {why}")
+        else Exclusion("subject", subject, why)
         for (subject, label), why in lost.items()
     ]
 
 
-def absent_subjects(
-    named: Sequence[File], selected: Sequence[File], selection: Selection, root: Path | None
+def _absent_subjects(
+    named: Sequence[Row], selected: Sequence[Row], selection: Selection, root: Path | None
 ) -> list[Exclusion]:
     """Record who has files, a folder or a row of participants.tsv, and no run that is selected."""
-    present = {file.entities["sub"] for file in named}
-    unselected = present - {file.entities["sub"] for file in selected}
+    present = {row.entities["sub"] for row in named}
+    unselected = present - {row.entities["sub"] for row in selected}
     reasons = dict.fromkeys(unselected, "it has no run that meets the selection")
     if root is not None:
-        what = "preprocessed BOLD image" if selected[0].is_bold else "parcel series"
+        what = "preprocessed BOLD image" if is_bold(selected[0].entities) else "parcel series"
         for folder in list_folder(root)[1]:
             label = folder.name.removeprefix("sub-")
             if label != folder.name and label not in present and selection.wants_subject(label):
-                hint = ", as fMRIPrep needs --level full for that" * is_unfinished(folder)
-                reasons[label] = f"its folder holds no {what}{hint}"
+                reasons[label] = f"its folder holds no {what}"
+                if is_unfinished(folder):
+                    reasons[label] += ", as fMRIPrep needs --level full for that"
         listed = _only_listed(root, [*present, *reasons])
         reasons |= dict.fromkeys(listed, f"it has a row in participants.tsv, and no {what}")
     return [
@@ -289,6 +293,12 @@ def _only_listed(root: Path, known: Iterable[str]) -> list[str]:
 # What a plan establishes before any series is opened, for the account of what was read.
 
 
+def count_people(subjects: Iterable[str]) -> str:
+    """Say how many people there are, with an example."""
+    first, *others = dict.fromkeys(subjects)
+    return f"{len(others) + 1:,} people, such as {first}" if others else f"one person, {first}"
+
+
 def count_runs(runs: Sequence[tuple[str, str]]) -> str:
     """Say how many of these pairs of subject and label each person has, and their labels."""
     counts = Counter(subject for subject, _ in runs).values()
@@ -297,43 +307,32 @@ def count_runs(runs: Sequence[tuple[str, str]]) -> str:
     return f"{each} for each person" + (f" ({distinct(labels, 6)})" if labels else "")
 
 
-def run_findings(runs: Sequence[Run], is_listed: bool = False) -> list[Finding]:
-    """Say how many runs each person has, and what tells them apart."""
-    decision = count_runs([(run.subject, run.label) for run in runs])
-    if is_listed:
-        return [Finding("run", decision, "option", "the table of runs")]
-    evidence = "the files' names" if any(run.label for run in runs) else "each having one file"
-    doubts = [*mixed_versions([run.entities for run in runs]), *_possibly_joined(runs)]
-    return [Finding("run", decision, "name", evidence), *doubts]
+def _account(rows: Sequence[Row]) -> list[Finding]:
+    """Say who there is, how many runs each has, and what tells them apart."""
+    people = count_people(row.subject for row in rows)
+    runs = count_runs(list({row.run for row in rows}))
+    if rows[0].where:
+        table = "the table of runs"
+        return [Finding("person", people, "option", table), Finding("run", runs, "option", table)]
+    names = "the files' names"
+    are_named = all("sub" in row.entities for row in rows)
+    return [
+        Finding("person", people, "name", f"sub- in {names}" if are_named else names),
+        Finding(
+            "run",
+            runs,
+            "name",
+            names if any(row.run[1] for row in rows) else "each having one file",
+        ),
+        *doubtful_runs(rows),
+    ]
 
 
-def _possibly_joined(runs: Sequence[Run]) -> list[Finding]:
-    """Notice a run with no number beside several numbered ones, which it may repeat.
-
-    Neither fMRIPrep nor funfmc-neuro ever joins runs.
-    """
-    parts = Counter(
-        (run.subject, run_label({k: v for k, v in run.entities.items() if k not in left_out}))
-        for run in runs
-        for left_out in ({"run"}, {"dir"}, {"run", "dir"})
-        if left_out <= run.entities.keys()
-    )
-    for run in runs:
-        is_fmripreps = run.entities.get("suffix") == "bold" and (
-            run.entities.get("desc", "preproc") == "preproc" or "AROMA" in run.entities["desc"]
-        )
-        if parts[run.subject, run.label] > 1 and not is_fmripreps and not is_our_own(run.files[0]):
-            decision = f"{run.files[0].name} is taken to be a run of its own, beside labelled ones"
-            remedy = "If it joins those, choose them with --run-id or --bids-filter-file."
-            return [Finding("run", decision, "assumed", remedy)]
-    return []
-
-
-def image_findings(run: Run, atlas: Atlas, basis: Basis, evidence: str) -> list[Finding]:
+def _image_findings(run: Run, atlas: Atlas, basis: Basis, evidence: str) -> list[Finding]:
     """Say where an image has its time, and how its space, and so its parcels, came to be known."""
-    is_volume, space = run.entities["extension"] in VOLUME_EXTENSIONS, atlas_space(run.entities)
-    axis, kind = ("the fourth dimension", "NIfTI") if is_volume else ("the series of maps", "")
-    kind = kind or ("GIFTI" if run.entities["extension"] == ".func.gii" else "CIFTI")
+    extension, space = run.entities["extension"], atlas_space(run.entities)
+    kind = {".func.gii": "GIFTI", ".dtseries.nii": "CIFTI"}.get(extension, "NIfTI")
+    axis = "the fourth dimension" if kind == "NIfTI" else "the series of maps"
     decision = (
         f"means within those of {atlas.name}, in {'its space' if space == 'unknown' else space}"
     )

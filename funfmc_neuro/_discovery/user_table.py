@@ -1,26 +1,36 @@
-"""A table of runs, in which the user says whose each file is, so that its name need not."""
+"""The table of runs: its rows, and the file in which the user writes or confirms them.
+
+BIDS folders and loose files are listed as the same rows, so later steps know one form.
+"""
 
 import logging
 import os
 import re
-from collections import Counter, defaultdict
-from collections.abc import Sequence
+import tempfile
+import zlib
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from .._atlas.atlas import Atlas
-from .._cohort.provenance import Basis, Finding
-from .._extraction.confounds import Denoising
+import pandas as pd
+
 from .._support.errors import InputError
-from .._support.text_tables import is_missing, read_rows
+from .._support.files import format_tsv, write_text
+from .._support.text_tables import as_number, is_missing, read_rows
 from .._support.wording import distinct
-from .bids_folders import IMAGE_EXTENSIONS, VOLUME_EXTENSIONS, File, dataset_of, is_image
-from .bids_names import as_label, is_denoised, parse_name, printable, run_key, stem_of
-from .companions import Companions, Run, repetition_time
-from .selection import Selection
-from .series_files import is_pipeline_series
+from .bids_names import (
+    IMAGE_EXTENSIONS,
+    as_label,
+    is_image,
+    is_pipeline_series,
+    parse_name,
+    printable,
+    run_label,
+)
+
+Reasons = dict[Path, str]  # why each file is passed over
 
 _log = logging.getLogger(__name__)
 
@@ -38,22 +48,34 @@ _HEADINGS = {
     "events": ("events",),
 }
 _ENTITIES = {"subject": "sub", "session": "ses", "task": "task", "run": "run", "space": "space"}
-# An atlas that names no template supports the first.
-_LIKELY_SPACES = ("unknown", "MNI152NLin2009cAsym", "MNI152NLin6Asym")
 _HEMISPHERE = re.compile(r"(?:^|[._-])(?:([LR])|([lr])h)(?=[._])")
 
 
 class Row(NamedTuple):
-    """A file with the entities that its row gives, and the row's other cells."""
+    """One file, with the entities that its name or the user's table gives."""
 
-    file: File
-    cells: dict[str, str]
-    where: str
-    folder: Path
+    path: Path
+    entities: dict[str, str]
+    person: str = ""  # whose it is, where no ``sub`` entity says
+    # What only the user's table states:
+    where: str = ""  # the table and the line, as a message begins
+    companions: Mapping[str, Path] = {}  # by column
+    t_r: float | None = None
 
-    def path_in(self, column: str) -> Path | None:
-        """Give the file that a cell names, which may be relative to the table."""
-        return _located(self.cells[column], self.folder) if column in self.cells else None
+    @property
+    def subject(self) -> str:
+        """The ID that the cohort knows its owner by."""
+        return f"sub-{self.entities['sub']}" if "sub" in self.entities else self.person
+
+    @property
+    def run(self) -> tuple[str, str]:
+        """The subject and the label, which identify a run within its task."""
+        return self.subject, run_label(self.entities)
+
+    @property
+    def place(self) -> Path:
+        """One path for each file. DataLad links equal files to one target, so links stay."""
+        return self.path.parent.resolve() / self.path.name
 
 
 def is_run_table(path: Path) -> bool:
@@ -66,7 +88,7 @@ def is_run_table(path: Path) -> bool:
 
 def lists_images(table: Path) -> bool:
     """Tell whether a table of runs lists images, and not parcel series."""
-    return is_image(read_run_table(table)[0].file.path.name)
+    return is_image(read_run_table(table)[0].path.name)
 
 
 def read_run_table(table: Path) -> list[Row]:
@@ -75,75 +97,42 @@ def read_run_table(table: Path) -> list[Row]:
     columns = _columns(header)
     if lacking := [name for name in ("subject", "path") if name not in columns]:
         raise InputError(
-            f"{table} has no column headed {lacking[0]}, only {distinct(header)}. Give a "
-            "folder, or "
-            f"a table with one row for each run and the columns {', '.join(_HEADINGS)}, of which "
-            "the first two are needed."
+            f"{table} has no column headed {lacking[0]}, only {distinct(header)}. Give a folder, "
+            f"or a table with one row for each run and the columns {', '.join(_HEADINGS)}, of "
+            "which the first two are needed."
         )
     if not body:
         raise InputError(f"{table} lists no run. Add a row for each.")
-    rows = []
+    rows, spaces = [], []
     for line, row in zip(lines[1:], body, strict=True):
         cells = {name: row[i] for name, i in columns.items() if not is_missing(row[i])}
         rows.append(_row(cells, f"{table}, line {line},", table.absolute().parent))
-    if len({is_image(row.file.path.name) for row in rows}) > 1:
+        spaces.append(cells.get("space"))
+    if len({is_image(row.path.name) for row in rows}) > 1:
         raise InputError(f"{table} lists both images and parcel series. List only one kind.")
     if unused := [name for i, name in enumerate(header) if i not in columns.values()]:
         _log.info("These columns of %s are not used: %s.", table.name, distinct(unused))
-    _number_runs(rows)
-    _check_distinct(rows)
+    _number_runs(rows, spaces)
+    _check_distinct(rows, spaces)
     return rows
 
 
-def settle_spaces(rows: Sequence[Row], selection: Selection, atlas: Atlas) -> tuple[Basis, str]:
-    """Give each image a space, and say how the least certain one was known."""
-    basis: Basis = "option"
-    evidence = "the table of runs"
-    for entities in (row.file.entities for row in rows if "space" not in row.file.entities):
-        if selection.space:
-            entities["space"], evidence = selection.space.partition(":")[0], "--space"
-        elif entities["extension"] not in VOLUME_EXTENSIONS:
-            entities["space"], evidence = "fsLR", "the images' vertices, which must be fsLR's"
-        else:
-            entities["space"] = next(filter(atlas.supports, _LIKELY_SPACES), _LIKELY_SPACES[1])
-            evidence = "--atlas-file, which is to be in the images' space"
-            if atlas.is_bundled:
-                basis = "assumed"
-    if basis == "assumed":
-        evidence = (
-            "Name their template with --space, or in a column of the table headed space: HCP's, "
-            "FSL's and UK Biobank's is MNI152NLin6Asym."
-        )
-    return basis, evidence
-
-
-def sessions_for_tasks(rows: Sequence[Row], selection: Selection) -> None:
-    """Let sessions that the user chose differ in their task, as in comparing rest with a film."""
-    scans = {tuple(map(row.file.entities.get, ("sub", "ses", "task"))) for row in rows}
-    has_one_task = len({scan[:2] for scan in scans}) == len(scans)
-    is_wanted = selection.chooses("ses") and not selection.chooses("task")
-    if is_wanted and has_one_task and len({scan[2] for scan in scans}) > 1:
-        for row in rows:
-            if "ses" in row.file.entities:
-                row.file.entities.pop("task", None)
-
-
-def listed_runs(rows: Sequence[Row], denoising: Denoising | None) -> list[Run]:
-    """Make a run of each row, or of the two rows of its hemispheres. Series have no `denoising`."""
-    by_run = defaultdict(list)
-    for row in rows:
-        by_run[run_key(row.file.entities)].append(row)
-    return [
-        _image_run(own, denoising) if denoising else _series_run(own[0]) for own in by_run.values()
-    ]
-
-
-def table_findings(rows: Sequence[Row]) -> list[Finding]:
-    """Say which runs only the table's order tells apart."""
-    if any("run" in row.file.entities and "run" not in row.cells for row in rows):
-        decision = "a person's files are runs 1, 2 and so on"
-        return [Finding("run", decision, "option", "their order in the table of runs")]
-    return []
+def ask_who_is_who(rows: Sequence[Row], doubt: str, folder: Path | None) -> InputError:
+    """Save the rows as a draft, in `folder` or a temporary one, and give an error that names it."""
+    draft = pd.DataFrame({"subject": [row.subject for row in rows]})
+    for column in ("session", "task", "run"):
+        draft[column] = [row.entities.get(_ENTITIES[column]) for row in rows]
+    draft["path"] = [str(row.path.absolute()) for row in rows]
+    text = format_tsv(draft)
+    folder = folder or Path(tempfile.mkdtemp(prefix="funfmc-"))
+    path = folder / f"runs_draft_{zlib.crc32(os.fsencode(text)):08x}.tsv"
+    if not path.exists():  # or else it may hold the user's corrections
+        write_text(path, text)
+    return InputError(
+        f"The files' names do not settle who is who: {doubt}. A draft of the table of runs is "
+        f"saved as {path}. Give one person's files the same subject, and each its session or run, "
+        "and delete the rows that do not belong. Then give that table in place of the files."
+    )
 
 
 def _columns(header: Sequence[str]) -> dict[str, int]:
@@ -155,14 +144,15 @@ def _columns(header: Sequence[str]) -> dict[str, int]:
     return {name: positions[0] for name, positions in found.items() if positions}
 
 
-def _located(cell: str, folder: Path) -> Path:
-    return folder / os.path.expanduser(cell)  # noqa: PTH111 - leaves an unknown user's name as it is
-
-
 def _row(cells: dict[str, str], where: str, folder: Path) -> Row:
     if lacking := [name for name in ("subject", "path") if name not in cells]:
         raise InputError(f"{where} has no {lacking[0]}. Fill it in, or delete the row.")
-    path = _located(cells["path"], folder)
+    paths: dict[str, Path] = {
+        column: folder / os.path.expanduser(cells[column])  # noqa: PTH111 - keeps an unknown ~name
+        for column in ("path", "confounds", "mask", "events")
+        if column in cells
+    }
+    path = paths.pop("path")
     named = parse_name(path.name)
     kept = ("space", "cohort", "res", "den", "atlas", "seg", "scale", "desc")
     entities = {key: named[key] for key in kept if key in named}
@@ -177,7 +167,10 @@ def _row(cells: dict[str, str], where: str, folder: Path) -> Row:
         entities |= _image_entities(path, where)
     elif is_pipeline_series(named):
         entities |= {key: named[key] for key in ("suffix", "extension")}
-    return Row(File(path, entities), cells, where, folder)
+    t_r = as_number(cells["t_r"]) if "t_r" in cells else None
+    if t_r is not None and not 0 < t_r < 100:
+        raise InputError(f"{where} gives t_r as {cells['t_r']!r}. Give a number of seconds.")
+    return Row(path, entities, where=where, companions=paths, t_r=t_r)
 
 
 def _image_entities(path: Path, where: str) -> dict[str, str]:
@@ -193,107 +186,34 @@ def _image_entities(path: Path, where: str) -> dict[str, str]:
     return entities
 
 
-def _number_runs(rows: Sequence[Row]) -> None:
-    def scan(row: Row) -> tuple[str | None, ...]:
-        return *map(row.file.entities.get, ("sub", "ses", "task", "hemi")), row.cells.get("space")
+def _number_runs(rows: Sequence[Row], spaces: Sequence[str | None]) -> None:
+    scans = [
+        (row, (*map(row.entities.get, ("sub", "ses", "task", "hemi")), space))
+        for row, space in zip(rows, spaces, strict=True)
+        if "run" not in row.entities
+    ]
+    if len({scan for _, scan in scans}) < len(scans):
+        _log.info("A person's files are runs 1, 2 and so on, in the order of the table of runs.")
+        seen: Counter[object] = Counter()
+        for row, scan in scans:
+            seen[scan] += 1
+            row.entities["run"] = str(seen[scan])
 
-    unnumbered = [row for row in rows if "run" not in row.cells]
-    if len(set(map(scan, unnumbered))) < len(unnumbered):
-        seen: Counter[tuple[str | None, ...]] = Counter()
-        for row in unnumbered:
-            seen[scan(row)] += 1
-            row.file.entities["run"] = str(seen[scan(row)])
 
-
-def _check_distinct(rows: Sequence[Row]) -> None:
+def _check_distinct(rows: Sequence[Row], spaces: Sequence[str | None]) -> None:
     """Refuse a file or a run that is listed twice, and labels that would share a cached file."""
     seen: dict[object, Row] = {}
-    for row in rows:
-        own = row.file.entities
+    for row, space in zip(rows, spaces, strict=True):
+        own = row.entities
         labels = {key: as_label(own[key]) for key in _ENTITIES.values() if key in own}
-        run = *run_key(labels), labels.get("task"), row.cells.get("space"), own.get("hemi")
-        if (other := seen.setdefault(row.file.place, row)) is not row:
+        run = labels["sub"], run_label(labels), labels.get("task"), space, own.get("hemi")
+        if (other := seen.setdefault(row.place, row)) is not row:
             raise InputError(
-                f"{row.where} lists {row.file.path} again, which is {other.cells['subject']}'s "
-                "already. List each file once."
+                f"{row.where} lists {row.path} again, which is {other.subject}'s already. "
+                "List each file once."
             )
         if (other := seen.setdefault(run, row)) is not row:
             raise InputError(
-                f"{row.where} gives {row.file.path.name} the subject, session and run of "
-                f"{other.file.path.name}. Give each its own, differing in a letter or a digit."
+                f"{row.where} gives {row.path.name} the subject, session and run of "
+                f"{other.path.name}. Give each its own, differing in a letter or a digit."
             )
-
-
-def _image_run(rows: Sequence[Row], denoising: Denoising) -> Run:
-    rows = sorted(rows, key=lambda row: row.file.entities.get("hemi", ""))
-    first, entities, defect = rows[0], rows[0].file.entities, ""
-    sides = [row.file.entities.get("hemi") for row in rows]
-    if entities["extension"] == ".func.gii" and sides != ["L", "R"]:
-        defect = f"{first.where} needs a row for each hemisphere, with L and R in the files' names."
-    confounds = sidecar = None
-    if (denoising.regresses and not is_denoised(entities)) or denoising.fd_thresh:
-        confounds = next(filter(None, (row.path_in("confounds") for row in rows)), None)
-        if confounds is None:
-            defect = (
-                f"{first.where} gives no confounds for {first.file.path.name}. Name their file in "
-                "a column headed confounds, or use --denoise-strategy none without --fd-thresh."
-            )
-        elif "compcor" in denoising.denoise_strategy and confounds.with_suffix(".json").exists():
-            sidecar = confounds.with_suffix(".json")
-    elif denoising.confounds:  # An image that is denoised already can do without.
-        confounds = first.path_in("confounds")
-    events = first.path_in("events") if denoising.regress_events else None
-    if denoising.regress_events and events is None:
-        defect = (
-            f"{first.where} gives no events for {first.file.path.name}. Name their file in a "
-            "column headed events, or leave out --regress-events."
-        )
-    run = Run(
-        f"sub-{entities['sub']}",
-        entities,
-        tuple(row.file.path for row in rows),
-        mask=first.path_in("mask") if entities["extension"] in VOLUME_EXTENSIONS else None,
-        confounds=confounds,
-        confounds_sidecar=sidecar,
-        events=events,
-        defect=defect,
-    )
-    return _checked(run, first)
-
-
-def _series_run(row: Row) -> Run:
-    path, entities = row.file
-    if "confounds" in row.cells:
-        raise InputError(
-            f"{row.where} gives confounds for {path.name}, and parcel series are not denoised "
-            "again. List the images, or leave that column out."
-        )
-    run = Run("", {}, (path,))
-    if is_pipeline_series(entities):
-        run = Companions(dataset_of(path)).series_run(File(path, parse_name(path.name)))
-    return _checked(replace(run, subject=f"sub-{entities['sub']}", entities=entities), row)
-
-
-def _checked(run: Run, row: Row) -> Run:
-    """Add the repetition time, and note the files that are not there."""
-    paths = list(filter(None, [*run.files, run.confounds, run.mask, run.events]))
-    defect = run.defect
-    if absent := [path for path in paths if not os.path.lexists(path)]:
-        defect = (
-            f"{row.where} names {absent[0]}, which does not exist. Give paths in full, or from "
-            "the table's folder."
-        )
-    unfetched = tuple(path for path in paths if path.is_symlink() and not path.exists())
-    return replace(
-        run, t_r=_t_r(row) or run.t_r, is_listed=True, defect=defect, unfetched=unfetched
-    )
-
-
-def _t_r(row: Row) -> float | None:
-    if "t_r" not in row.cells:
-        sidecar = row.file.path.with_name(f"{stem_of(row.file.path.name)}.json")
-        return repetition_time([sidecar])[0] if sidecar.exists() else None
-    with suppress(ValueError):
-        if 0 < (t_r := float(row.cells["t_r"].replace(",", "."))) < 100:
-            return t_r
-    raise InputError(f"{row.where} gives t_r as {row.cells['t_r']!r}. Give a number of seconds.")

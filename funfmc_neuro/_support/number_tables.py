@@ -83,7 +83,7 @@ def _starts_with_header(cells: list[list[str]], path: Path) -> bool:
     if len(names) < 2 or len(cells) < 2 or not all(map(_is_whole, names)):
         return False
     # Distinct whole numbers number the columns, where the rows below are of another kind.
-    numbers = [float(cell.replace(",", ".")) for cell in names]
+    numbers = list(map(as_number, names))
     if len(set(numbers)) < len(numbers):
         return False
     below = (cell for row in cells[1:20] for cell in row[1:])
@@ -95,7 +95,7 @@ def _starts_with_header(cells: list[list[str]], path: Path) -> bool:
 def _is_whole(cell: str) -> bool:
     """Tell a count or a label, also as ``1.000e+00``, the way that NumPy saves it."""
     if re.fullmatch(r"\d\.\d+e\+0\d", cell):
-        return float(cell).is_integer() and float(cell) < 1e5
+        return as_number(cell).is_integer() and as_number(cell) < 1e5
     return re.fullmatch(r"\d+([.,]0+)?", cell) is not None
 
 
@@ -113,10 +113,7 @@ def _has_index(body: list[list[str]], header: list[str] | None) -> bool:
 
 def _counts_up(column: list[str]) -> bool:
     """Tell evenly spaced times, or row numbers with some left out. No signal resembles either."""
-    try:
-        steps = np.diff([float(cell.replace(",", ".")) for cell in column if is_value(cell)])
-    except ValueError:
-        return False
+    steps = np.diff([as_number(cell) for cell in column if is_value(cell)])
     if len(steps) < max(3, len(column) - 1) or not ((steps > 0) & (steps < np.inf)).all():
         return False
     is_numbered = len(steps) >= 10 and all(map(str.isdecimal, column))

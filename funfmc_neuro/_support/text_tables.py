@@ -1,6 +1,5 @@
 """Reading text tables as people and their spreadsheets save them."""
 
-import codecs
 import csv
 import gzip
 import logging
@@ -17,6 +16,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
+from charset_normalizer import from_bytes
 
 from .errors import InputError, warn
 from .files import restore_text
@@ -28,12 +28,8 @@ _MAX_BYTES = 26 * MAX_PARCELS * MAX_TIMES
 # Each cell becomes a Python string, many times the size of its characters.
 _MEMORY_PER_BYTE = 16
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+# Unrestricted, detection takes short Western tables for other code pages.
+_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be", "cp1252"]
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 _SEPARATORS = "\t;|, "
@@ -56,12 +52,8 @@ logger = logging.getLogger(__name__)
 
 def read_text(path: Path) -> str:
     """Read plain or gzipped text in any usual encoding, with Unix line endings."""
-    content = _read_bytes(path)
-    try:
-        text = _decode(content).lstrip("\ufeff").rstrip("\x1a")
-    except UnicodeError:
-        text = None
-    if text is None or _CONTROL.search(text):
+    text = _decode(_read_bytes(path))
+    if text is None or _CONTROL.search(text := text.lstrip("\ufeff").rstrip("\x1a")):
         raise InputError(f"{path} is not a text table. Save it as tab-separated UTF-8 text.")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
@@ -87,19 +79,13 @@ def _read_bytes(path: Path) -> bytes:
     return b"".join(chunks)
 
 
-def _decode(content: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return content.decode(encoding)
-    start = content[:4096]
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4:  # UTF-16 with no mark: every other byte is zero.
-        return content.decode("utf-16-le" if odd > even else "utf-16-be")
-    try:
-        return content.decode("utf-8")
-    except UnicodeDecodeError:
-        # Western Windows' default. Numbers read the same in every such code page.
-        return content.decode("cp1252", errors="replace")
+def _decode(content: bytes) -> str | None:
+    # Valid UTF-8 is not left to detection, which takes a table with one ≥ or ² for cp1252.
+    if b"\0" not in content:
+        with suppress(UnicodeDecodeError):
+            return content.decode("utf-8")
+    match = from_bytes(content, cp_isolation=_ENCODINGS).best()
+    return None if match is None else str(match)
 
 
 # From text to a rectangle of cells: the separator, the title, and blank rows and columns.
@@ -181,7 +167,7 @@ def read_rows(path: Path, max_rows: int | None = None) -> Rows:
     return Rows(cells, [line for line, _ in filled], separator, inside, preamble)
 
 
-Numbered = list[tuple[int, list[str]]]
+_Numbered = list[tuple[int, list[str]]]
 
 
 def _start_of(text: str, n_lines: int) -> str:
@@ -190,7 +176,7 @@ def _start_of(text: str, n_lines: int) -> str:
     return text[: next(islice(ends, n_lines - 1, None), None)]
 
 
-def _split(lines: list[str], separator: str) -> Numbered:
+def _split(lines: list[str], separator: str) -> _Numbered:
     if separator == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
     reader = csv.reader(
@@ -235,7 +221,7 @@ def _is_spaced_table(sample: list[str]) -> bool:
     return has_numbers or same_width
 
 
-def _drop_comments(rows: Numbered) -> Numbered:
+def _drop_comments(rows: _Numbered) -> _Numbered:
     """Drop lines that start with #, but keep a header that NumPy or AFNI wrote as one."""
     is_marked = [row[0][:1] == "#" and not _SPREADSHEET_ERROR.fullmatch(row[0]) for _, row in rows]
     if all(is_marked):
@@ -276,7 +262,7 @@ def names_in(line: str, n_columns: int) -> list[list[str]]:
     ]
 
 
-def _with_header_above(rows: Numbered, lines: list[str]) -> Numbered:
+def _with_header_above(rows: _Numbered, lines: list[str]) -> _Numbered:
     """Find the header of bare numbers among the lines above, where it has another separator."""
     start, first = rows[0]
     margin = [""] * (not any(row[0] for _, row in rows))  # AFNI indents its numbers
@@ -289,7 +275,7 @@ def _with_header_above(rows: Numbered, lines: list[str]) -> Numbered:
     return rows
 
 
-def _drop_title(rows: Numbered, path: Path) -> Numbered:
+def _drop_title(rows: _Numbered, path: Path) -> _Numbered:
     """Drop the first lines where they are prose, and too short to be the header."""
     width = Counter(len(row) for _, row in rows[::-1]).most_common(1)[0][0]
     n_used = max(sum(map(bool, row)) for _, row in rows[-_SAMPLE_LINES:])
@@ -308,7 +294,7 @@ def _drop_title(rows: Numbered, path: Path) -> Numbered:
     return rows[start:]
 
 
-def _as_rectangle(rows: Numbered, path: Path) -> list[list[str]]:
+def _as_rectangle(rows: _Numbered, path: Path) -> list[list[str]]:
     cells = [row for _, row in rows]
     width = Counter(map(len, cells[::-1])).most_common(1)[0][0]
     lacks_one = len(cells[0]) == width - 1 and any(row[-1] for row in cells[1:])

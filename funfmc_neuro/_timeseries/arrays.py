@@ -10,62 +10,14 @@ from nibabel.cifti2 import Cifti2Image, ParcelsAxis, SeriesAxis
 
 from .._cohort.provenance import Finding
 from .._cohort.run_store import RunSeries, check_disk
-from .._discovery.bids_folders import is_image
-from .._discovery.bids_names import PTSERIES, printable
+from .._discovery.bids_names import PTSERIES, is_image, printable
 from .._discovery.companions import Run
 from .._support.errors import InputError
 from .columns import Aligner
-from .matlab import holds_regions, join_regions
+from .matlab import holds_regions, join_regions, open_mat
 from .numpy_files import open_npy, open_npz
 from .orientation import Axes, find_axes
 from .table import ArrayFile, StoredArray, Table, check_array, fixed_by, reading, real_names
-
-# Parcellated CIFTI series, which name their parcels and their repetition time.
-
-
-def open_ptseries(path: Path) -> ArrayFile:
-    """Open one run, whichever way round its two axes are stored."""
-    with reading(path):
-        image = Cifti2Image.from_filename(path)
-        check_array(path, image.shape, image.get_data_dtype())
-        axes = [image.header.get_axis(i) for i in range(image.ndim)]
-    is_turned = isinstance(axes[0], ParcelsAxis)
-    times, *_, parcels = axes[::-1] if is_turned else axes
-    if len(axes) != 2 or not isinstance(times, SeriesAxis) or not isinstance(parcels, ParcelsAxis):
-        raise InputError(
-            f"{path} does not hold a series of times for each parcel. Give a ptseries, as "
-            "`wb_command -cifti-parcellate` makes of a dtseries."
-        )
-
-    def slices(axis: int) -> Iterator[np.ndarray]:
-        with reading(path):  # Its header is large, so a cohort's are not all kept.
-            values = np.asarray(Cifti2Image.from_filename(path, mmap=False).dataobj)
-        yield values.T if is_turned else values
-
-    details = {"labels": np.array(parcels.name, dtype=str)}
-    if times.unit == "SECOND" and times.step > 0:
-        details["t_r"] = np.array(float(f"{times.step:.6g}"))
-    array = StoredArray((len(times), len(parcels)), slices)
-    return ArrayFile([array], details, fixed_by("CIFTI ptseries", "the series of maps"))
-
-
-def read_ptseries(path: Path) -> Table:
-    """Read a pipeline's run, whose sidecars have been asked for its repetition time."""
-    (array,), details, axis = open_ptseries(path)
-    names = real_names(details["labels"].tolist())
-    return Table(next(array.slices(0)), names, (axis,) if axis else ())
-
-
-# The subjects of an npz, npy or mat file.
-
-
-def _open_mat(path: Path) -> ArrayFile:
-    from .matlab import open_mat
-
-    return open_mat(path)
-
-
-_OPENERS = {"npz": open_npz, "npy": open_npy, "mat": _open_mat, "ptseries": open_ptseries}
 
 
 def array_format(path: Path) -> str | None:
@@ -202,3 +154,39 @@ def _repetition_times(path: Path, values: np.ndarray | None, n_people: int) -> l
         f"{path} gives t_r as {np.unique(values)[:4].tolist()}. "
         "Give one repetition time, in seconds, for the whole cohort or for each subject."
     )
+
+
+def open_ptseries(path: Path) -> ArrayFile:
+    """Open one run, whichever way round its two axes are stored."""
+    with reading(path):
+        image = Cifti2Image.from_filename(path)
+        check_array(path, image.shape, image.get_data_dtype())
+        axes = [image.header.get_axis(i) for i in range(image.ndim)]
+    is_turned = isinstance(axes[0], ParcelsAxis)
+    times, *_, parcels = axes[::-1] if is_turned else axes
+    if len(axes) != 2 or not isinstance(times, SeriesAxis) or not isinstance(parcels, ParcelsAxis):
+        raise InputError(
+            f"{path} does not hold a series of times for each parcel. Give a ptseries, as "
+            "`wb_command -cifti-parcellate` makes of a dtseries."
+        )
+
+    def slices(axis: int) -> Iterator[np.ndarray]:
+        with reading(path):  # Its header is large, so a cohort's are not all kept.
+            values = np.asarray(Cifti2Image.from_filename(path, mmap=False).dataobj)
+        yield values.T if is_turned else values
+
+    details = {"labels": np.array(parcels.name, dtype=str)}
+    if times.unit == "SECOND" and times.step > 0:
+        details["t_r"] = np.array(float(f"{times.step:.6g}"))
+    array = StoredArray((len(times), len(parcels)), slices)
+    return ArrayFile([array], details, fixed_by("CIFTI ptseries", "the series of maps"))
+
+
+def read_ptseries(path: Path) -> Table:
+    """Read a pipeline's run, whose sidecars have been asked for its repetition time."""
+    (array,), details, axis = open_ptseries(path)
+    names = real_names(details["labels"].tolist())
+    return Table(next(array.slices(0)), names, (axis,) if axis else ())
+
+
+_OPENERS = {"npz": open_npz, "npy": open_npy, "mat": open_mat, "ptseries": open_ptseries}

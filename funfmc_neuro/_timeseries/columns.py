@@ -16,7 +16,8 @@ from .._cohort.provenance import Basis, Finding
 from .._cohort.run_store import RunSeries, check_distinct
 from .._discovery.bids_names import PTSERIES
 from .._discovery.companions import Run
-from .._discovery.series_files import DEFAULT_ATLAS, is_symmetric
+from .._discovery.preference import DEFAULT_ATLAS
+from .._discovery.series_files import is_symmetric
 from .._support.errors import InputError, warn
 from .._support.wording import distinct
 from .options import SeriesOptions
@@ -29,7 +30,7 @@ _MAX_ABSENT = 0.1
 logger = logging.getLogger(__name__)
 
 
-class Parcels(NamedTuple):
+class _Parcels(NamedTuple):
     """The cohort's columns. Unless `is_named`, they are known by position alone."""
 
     labels: list[str]
@@ -43,7 +44,7 @@ class Aligner:
     Another pipeline's Schaefer parcels take our default order, and may have others beside them.
     """
 
-    parcels: Parcels
+    parcels: _Parcels
 
     def __init__(
         self, atlas: Atlas | None, layout: SeriesOptions, is_other_pipeline: bool = False
@@ -92,7 +93,7 @@ class Aligner:
         values = table.values.take(columns, axis=1)
         return np.where(columns >= 0, values, np.nan) if (columns < 0).any() else values
 
-    def _parcels_from(self, first: Table, given: Atlas | None) -> Parcels:
+    def _parcels_from(self, first: Table, given: Atlas | None) -> _Parcels:
         named = None if given or first.names is None else recognise(first.names)
         if named and self.layout.extra_parcels == "drop" and not first.is_one_atlas:
             named = Schaefer(named.scale, named.networks)
@@ -100,13 +101,13 @@ class Aligner:
             named = named.in_order(DEFAULT_ATLAS.networks)
         if (atlas := given or named) is None:
             numbered = [f"parcel_{i + 1}" for i in range(first.values.shape[1])]
-            return Parcels(first.names or numbered, None, is_named=first.names is not None)
-        parcels = Parcels(list(atlas.parcels["name"]), atlas)
+            return _Parcels(first.names or numbered, None, is_named=first.names is not None)
+        parcels = _Parcels(list(atlas.parcels["name"]), atlas)
         if first.names and self.layout.extra_parcels == "keep":
             columns = _match(first.names, parcels)
             if (columns >= 0).any() and (extra := _unmatched(first.names, columns)):
                 atlas = with_extra_parcels(atlas, extra)
-                parcels = Parcels(list(atlas.parcels["name"]), atlas)
+                parcels = _Parcels(list(atlas.parcels["name"]), atlas)
         return parcels
 
     def _finding(self, first: Table) -> Finding:
@@ -118,9 +119,9 @@ class Aligner:
         if self.layout.positions:
             decision += ", in the columns that --columns chooses"
         if first.names is None:
-            evidence = "their order, as they have no names" + " and the atlas was given" * bool(
-                atlas
-            )
+            evidence = "their order, as they have no names"
+            if atlas:
+                evidence += " and the atlas was given"
             return Finding("parcels", decision, "convention", f"{evidence} (--column-names)")
         if atlas and _numbers_for(first.names, atlas) and not set(first.names) & set(labels):
             basis: Basis = "convention" if atlas.is_bundled else "name"
@@ -161,11 +162,11 @@ def _holds_only_cortex(table: Table, atlas: Atlas) -> bool:
         return table.values.shape[1] == len(counted)
     if label_numbers(table.names) == counted:  # They may count columns, and not be labels at all.
         return True
-    is_held = _match(table.names, Parcels(list(atlas.parcels["name"]), atlas)) >= 0
+    is_held = _match(table.names, _Parcels(list(atlas.parcels["name"]), atlas)) >= 0
     return bool(is_held.any() and not is_held[atlas.is_subcortical].any())
 
 
-def _find_columns(source: str, names: list[str] | None, parcels: Parcels) -> np.ndarray:
+def _find_columns(source: str, names: list[str] | None, parcels: _Parcels) -> np.ndarray:
     if parcels.atlas is None and parcels.is_named != (names is not None):
         this, first = ("no", "does") if names is None else ("its own", "does not")
         raise InputError(
@@ -194,7 +195,7 @@ def _find_columns(source: str, names: list[str] | None, parcels: Parcels) -> np.
     return columns
 
 
-def _match(names: list[str], parcels: Parcels) -> np.ndarray:
+def _match(names: list[str], parcels: _Parcels) -> np.ndarray:
     """Give each parcel's column, by its name or else by its label's number, or -1."""
     places = {name: i for i, name in enumerate(names)}
     columns = np.array([places.get(label, -1) for label in parcels.labels])
@@ -221,7 +222,7 @@ def _numbers_for(names: list[str], atlas: Atlas) -> list[int] | None:
     return label_numbers(names)
 
 
-def _by_schaefer_names(names: list[str], parcels: Parcels) -> tuple[np.ndarray, np.ndarray] | None:
+def _by_schaefer_names(names: list[str], parcels: _Parcels) -> tuple[np.ndarray, np.ndarray] | None:
     """Pair our positions with theirs, so that either order and older names find their place."""
     ours, theirs = match_atlas(parcels.labels), match_atlas(names, _MAX_ABSENT)
     if not ours or not theirs or ours[0].scale != theirs[0].scale:
@@ -235,7 +236,7 @@ def _unmatched(names: list[str], columns: np.ndarray) -> list[str]:
     return [name for i, name in enumerate(names) if i not in used]
 
 
-def _check_width(source: str, shape: tuple[int, ...], parcels: Parcels) -> None:
+def _check_width(source: str, shape: tuple[int, ...], parcels: _Parcels) -> None:
     if shape[1] != len(parcels.labels):
         expected = f"{parcels.atlas.name} has" if parcels.atlas else "the first file has"
         raise InputError(
@@ -245,7 +246,7 @@ def _check_width(source: str, shape: tuple[int, ...], parcels: Parcels) -> None:
         )
 
 
-def _mismatch(source: str, names: list[str], unknown: list[str], parcels: Parcels) -> InputError:
+def _mismatch(source: str, names: list[str], unknown: list[str], parcels: _Parcels) -> InputError:
     if own := recognise(names):
         held = f"the parcels of {own.name}"
     else:

@@ -17,13 +17,12 @@ from .._cohort.cohort import Cohort
 from .._cohort.provenance import Finding, Provenance, as_records, tell
 from .._cohort.run_store import RunSeries
 from .._discovery.bids_folders import dataset_of
-from .._discovery.bids_names import as_label
+from .._discovery.bids_names import as_label, is_pipeline_series
 from .._discovery.companions import Run
-from .._discovery.loose_files import count_people, repeated_person
-from .._discovery.runs import Plan, count_runs, plan_series, require_readable
+from .._discovery.loose_files import repeated_person
+from .._discovery.runs import Plan, count_people, count_runs, plan_series, require_readable
 from .._discovery.selection import Filters, Labels, Selection
-from .._discovery.series_files import is_pipeline_series
-from .._discovery.user_table import is_run_table
+from .._discovery.user_table import ask_who_is_who, is_run_table
 from .._extraction.assembly import CohortRules
 from .._extraction.cache import cached_provenance
 from .._support.errors import InputError, warn
@@ -31,9 +30,8 @@ from .._support.wording import distinct
 from .arrays import array_format, array_series
 from .columns import Aligner
 from .options import ColumnNames, Columns, SeriesOptions
-from .orientation import set_clocks
 from .pipelines import cached_series, open_our_own, pipeline_series, warn_of_cropping
-from .text import read_text_run
+from .text import read_text_run, set_clocks
 
 logger = logging.getLogger(__name__)
 
@@ -107,6 +105,12 @@ def load_timeseries(
     -------
     Cohort
         Subjects are in the order of the files, and of the array within a file.
+
+    Raises
+    ------
+    InputError
+        If the files' names do not settle who is who. It names a draft of the table of runs, to
+        check and to give as `source`.
     """
     paths = [Path(p) for p in ([source] if isinstance(source, str | os.PathLike) else source)]
     atlas = None if atlas is None else load_atlas(atlas)
@@ -128,11 +132,12 @@ class SeriesFiles:
     standardize: _defaults.Standardize = _defaults.STANDARDIZE
     t_r: float | None = None
     layout: SeriesOptions = field(default_factory=SeriesOptions)
+    drafts: Path | None = None  # the folder for a draft of the table of runs, or a temporary one
 
     @cached_property
     def plan(self) -> Plan:
         """The files to read, found without opening any series."""
-        return plan_series(self.paths, self.rules.widened(self.selection), self.atlas)
+        return plan_series(self.paths, self.rules.widened(self.selection), self.atlas, self.drafts)
 
     @property
     def dataset(self) -> Path | None:
@@ -177,6 +182,10 @@ class SeriesFiles:
                 f"{distinct(names, most=3)}: Left out, as {reason}. A table of runs overrules this."
             )
         series, provenance, aligner = self._open()
+        subjects = {run.subject for run in self.plan.runs}
+        if self.plan.doubt and any(run.subject in subjects for run in series):
+            rows = [row for row in self.plan.found if row.path not in self.plan.reasons]
+            raise ask_who_is_who(rows, self.plan.doubt, self.drafts)
         series = [_with_t_r(run, self.t_r) for run in self._of_selected_subjects(series)]
         series[0].load()
         tell(account := self._account(aligner))
@@ -203,7 +212,7 @@ class SeriesFiles:
             aligner = Aligner(self.atlas, self.layout, is_other_pipeline=True)
             return *pipeline_series(runs, aligner, self.rules.timing == "locked"), aligner
         is_alone = len(self.plan.found) - len(self.plan.strays) == 1
-        return *loose_series(runs, aligner, self.rules, is_alone), aligner
+        return *_loose_series(runs, aligner, self.rules, is_alone), aligner
 
     def _of_selected_subjects(self, series: list[RunSeries]) -> list[RunSeries]:
         """Select among the subjects whom only a file's content names."""
@@ -226,10 +235,7 @@ def _with_t_r(run: RunSeries, t_r: float | None) -> RunSeries:
     return replace(run, t_r=run.t_r or t_r)
 
 
-# Series in files of no known pipeline: text, arrays and CIFTI.
-
-
-def loose_series(
+def _loose_series(
     runs: Sequence[Run], aligner: Aligner, rules: CohortRules, is_alone: bool
 ) -> tuple[list[RunSeries], Provenance]:
     """Give the subjects of each file. A file that `is_alone` must hold a whole cohort."""
@@ -281,5 +287,10 @@ def _with_sessions(
             decision = count_runs([(own.subject, own.run) for own in series])
             aligner.account.append(Finding("run", decision, "name", "the files that hold each"))
         if "person" not in answered:
-            aligner.account.append(repeated_person(own.subject for own in series) or named)
+            if doubt := repeated_person(own.subject for own in series):
+                remedy = "If so, save each session in a file of its own, with the same `subjects`."
+                named = Finding(
+                    "person", f"{doubt}, and are taken to be two people", "assumed", remedy
+                )
+            aligner.account.append(named)
     return series

@@ -14,7 +14,7 @@ from .._cohort.run_store import RunSeries
 from .._discovery.bids_folders import dataset_of, describe_pipeline
 from .._discovery.bids_names import PTSERIES, as_label, shared_entities
 from .._discovery.companions import Run
-from .._discovery.series_files import atlas_label, bundled_atlas, named_schaefer
+from .._discovery.preference import atlas_label, bundled_atlas, named_schaefer
 from .._extraction.cache import CachedRun, read_cached_run
 from .._extraction.confounds import mark_xcpd_gaps
 from .._support.errors import InputError, warn
@@ -23,14 +23,13 @@ from .._support.limits import MAX_TIMES
 from .._support.number_tables import read_number_table
 from .arrays import open_ptseries, read_ptseries
 from .columns import Aligner
-from .orientation import IN_STEP, Clock, delayed
 from .table import Table, fixed_by, real_names, without_hash
-from .text import read_text_run
+from .text import IN_STEP, Clock, delayed, read_text_run
 
 logger = logging.getLogger(__name__)
 
-SCRUBBED = "NumberOfVolumesDiscardedByMotionScrubbing"
-NON_STEADY = "NumberOfVolumesDiscardedByNonsteadyStatesDetector"
+_SCRUBBED = "NumberOfVolumesDiscardedByMotionScrubbing"
+_NON_STEADY = "NumberOfVolumesDiscardedByNonsteadyStatesDetector"
 
 
 def open_our_own(runs: Sequence[Run]) -> list[CachedRun]:
@@ -64,13 +63,13 @@ def pipeline_series(
     sidecars = list(map(_sidecar, runs))
     n_fewest = min(map(_dummy_scans, sidecars))
     for run, sidecar in zip(runs, sidecars, strict=True):
-        if is_giga(run, sidecar):
-            read = partial(read_giga, run, sidecar, is_locked)
+        if _is_giga(run, sidecar):
+            read = partial(_read_giga, run, sidecar, is_locked)
         else:
-            read = partial(read_xcpd, run, aligner, is_locked)
+            read = partial(_read_xcpd, run, aligner, is_locked)
         if is_locked and (n_late := _dummy_scans(sidecar) - n_fewest):
             read = partial(_put_in_step, read, n_late)
-        if run.outliers is None and SCRUBBED not in sidecar:
+        if run.outliers is None and _SCRUBBED not in sidecar:
             unmarked.append(run.files[0].name)
         series.append(aligner.series(run, read, t_r=_t_r(run), mean_fd=_mean_fd(run, sidecar)))
     provenance = _provenance(runs)
@@ -93,7 +92,7 @@ def warn_of_cropping(source: str, runs: Sequence[Run]) -> None:
             "--dummy-scans auto they differ at the start instead, and the subjects are out of "
             "step: run it with a fixed number, or use --timing free."
         )
-    elif "giga" in source.lower() and not all(NON_STEADY in _sidecar(run) for run in runs):
+    elif "giga" in source.lower() and not all(_NON_STEADY in _sidecar(run) for run in runs):
         warn(
             "giga_connectome's runs differ in length, and were cropped at the end. It cuts "
             "non-steady-state volumes from the start, and these sidecars don't say how many, so "
@@ -145,18 +144,15 @@ def _provenance(runs: Sequence[Run]) -> Provenance:
         {key: entities[key] for key in ("task", "space") if key in entities},
         entities={key: as_label(value) for key, value in entities.items() if key not in left_out},
     )
-    if is_giga(first, {}) or first.outliers:
-        provenance["source"] = "giga_connectome" if is_giga(first, {}) else "XCP-D"
+    if _is_giga(first, {}) or first.outliers:
+        provenance["source"] = "giga_connectome" if _is_giga(first, {}) else "XCP-D"
     elif "feature" in first.entities:
         provenance["source"] = "HALFpipe"
     return Provenance(provenance | describe_pipeline(dataset_of(first.files[0])))
 
 
-# XCP-D's parcel series, and the like tables of HALFpipe and other pipelines.
-
-
-def read_xcpd(run: Run, aligner: Aligner, is_locked: bool) -> Table:
-    """Read a run, with a gap at each volume that XCP-D censored."""
+def _read_xcpd(run: Run, aligner: Aligner, is_locked: bool) -> Table:
+    """Read a run of XCP-D's, HALFpipe's or the like, with a gap at each censored volume."""
     path, stated = run.files[0], bundled_atlas(named_schaefer(run.entities))
     if path.name.endswith(PTSERIES):
         table = read_ptseries(path)
@@ -170,22 +166,19 @@ def read_xcpd(run: Run, aligner: Aligner, is_locked: bool) -> Table:
     return table
 
 
-# giga_connectome's parcel series, whose header only counts the columns.
-
-
-def is_giga(run: Run, sidecar: dict[str, Any]) -> bool:
-    """Tell its files by a ``desc`` like ``denoiseSimple``, or by their sidecar."""
+def _is_giga(run: Run, sidecar: dict[str, Any]) -> bool:
+    """Tell giga_connectome's files by a ``desc`` like ``denoiseSimple``, or by their sidecar."""
     desc = run.entities.get("desc", "")
     is_its_name = desc.startswith("denoise") and not desc.startswith("denoised")
-    return is_its_name or SCRUBBED in sidecar
+    return is_its_name or _SCRUBBED in sidecar
 
 
-def read_giga(run: Run, sidecar: dict[str, Any], is_locked: bool) -> Table:
+def _read_giga(run: Run, sidecar: dict[str, Any], is_locked: bool) -> Table:
     """Read a run, with a gap for each non-steady-state volume that was cut from its start."""
     path = run.files[0]
     remedy = "Extract the series from fMRIPrep's output with funfmc-neuro instead."
     may_be_scrubbed = "scrub" in run.entities.get("desc", "").lower()
-    n_scrubbed = sidecar.get(SCRUBBED, "some" if may_be_scrubbed else 0)
+    n_scrubbed = sidecar.get(_SCRUBBED, "some" if may_be_scrubbed else 0)
     if n_scrubbed and is_locked:
         raise InputError(
             f"{path} has had {n_scrubbed} volumes scrubbed, and giga_connectome does not say "
@@ -201,7 +194,7 @@ def read_giga(run: Run, sidecar: dict[str, Any], is_locked: bool) -> Table:
             f"{path} has {values.shape[1]} of {stated[0]} columns, and giga_connectome "
             f"does not say which parcels are missing, so it can't be aligned. {remedy}"
         )
-    n_dropped = sidecar.get(NON_STEADY, 0)
+    n_dropped = sidecar.get(_NON_STEADY, 0)
     if not isinstance(n_dropped, int) or not 0 <= n_dropped <= MAX_TIMES:
-        raise InputError(f"The sidecar of {path} gives {NON_STEADY} as {n_dropped!r}. {remedy}")
+        raise InputError(f"The sidecar of {path} gives {_NON_STEADY} as {n_dropped!r}. {remedy}")
     return table._replace(values=delayed(values, n_dropped))

@@ -12,9 +12,10 @@ import numpy as np
 from .._atlas.atlas import Atlas
 from .._cohort.provenance import Basis, Finding
 from .._discovery.companions import Run
-from .._discovery.series_files import bundled_atlas, named_schaefer
+from .._discovery.preference import bundled_atlas, named_schaefer
 from .._support.errors import InputError
 from .._support.limits import MAX_PARCELS, MAX_SUBJECTS, MAX_TIMES
+from .._support.text_tables import as_number
 
 #: How AFNI, ABIDE, C-PAC, R and people head the column of an atlas's label.
 _NUMBERED = re.compile(
@@ -22,15 +23,12 @@ _NUMBERED = re.compile(
     r"(\d{1,9}(?:[.,]0+)?|\d\.\d+e\+0\d)"
 )
 
-SERIES_KEY = "timeseries"
+_SERIES_KEY = "timeseries"
 DETAIL_KEYS = ("labels", "subjects", "t_r")
 
 #: Room for the names of the largest cohort.
 MAX_DETAIL_BYTES = 64 * 2**20
 _BLOCK_BYTES = 128 * 2**20
-
-
-# One run as a format's reader gives it, and what its header may mean.
 
 
 class Table(NamedTuple):
@@ -86,7 +84,7 @@ def without_hash(name: str) -> str:
 def label_numbers(names: Sequence[str]) -> list[int] | None:
     """Give the numbers of names like ``#2003`` or ``Mean_17``, if all are such."""
     matches = [_NUMBERED.fullmatch(name) for name in names]
-    numbers = [float(match[1].replace(",", ".")) for match in matches if match]
+    numbers = [as_number(match[1]) for match in matches if match]
     is_whole = len(numbers) == len(names) and all(map(float.is_integer, numbers))
     return list(map(int, numbers)) if is_whole else None
 
@@ -114,15 +112,15 @@ class ArrayFile(NamedTuple):
 
 def choose_key(path: Path, shapes: Mapping[str, tuple[int, ...]]) -> str:
     """Take ``timeseries``, or else the only other array that is more than a vector."""
-    if SERIES_KEY in shapes:
-        return SERIES_KEY
+    if _SERIES_KEY in shapes:
+        return _SERIES_KEY
     if "names" in shapes and shapes.get("data") == shapes["names"]:  # CONN's cells
         return "data"
     others = {key: shape for key, shape in shapes.items() if key not in (*DETAIL_KEYS, "names")}
     candidates = [key for key, shape in others.items() if sum(size > 1 for size in shape) > 1]
     if len(candidates or others) != 1:
         held = ", ".join(f"{key} {shape}" for key, shape in list(shapes.items())[:8]) or "nothing"
-        raise InputError(f"{path} holds {held}. Save the series under the name {SERIES_KEY!r}.")
+        raise InputError(f"{path} holds {held}. Save the series under the name {_SERIES_KEY!r}.")
     return (candidates or list(others))[0]
 
 

@@ -1,16 +1,27 @@
 """Whose each file is, which run it is, and what is no series at all."""
 
+import re
+from pathlib import Path
+
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
 from funfmc_neuro import FunFMCWarning, InputError, find_runs
 from funfmc_neuro._discovery.series_files import holds_series
+from funfmc_neuro._timeseries.load_timeseries import SeriesFiles
 from tests.timeseries.planted import answers, at, plant, read, save_all
 
 SERIES = plant()
 HALVES = [half for values in SERIES for half in np.split(values, 2)]
+
+
+def draft_for(source, drafts):
+    with pytest.raises(InputError, match="do not settle who is who") as error:
+        SeriesFiles([source], drafts=drafts).cohort()
+    return Path(re.search(r"saved as (.*\.tsv)", str(error.value))[1])
 
 
 @pytest.mark.parametrize(
@@ -45,6 +56,7 @@ def test_ids_survive(tmp_path, name, subject):
         ("s{}_{}_aal.txt", ["run-1", "run-2"], "s0"),
         ("{1}_s{0}.txt", ["rest1", "rest2"], "s0"),
         ("s{}_{}.txt", ["AP", "PA"], "s0"),
+        ("{1}_{0}x.txt", ["run1", "run2"], "0x"),
         ("sub-{}_{}.txt", ["run1", "run2"], "sub-0"),
         ("sub-NDAR_A{}_{}.txt", ["run-1", "run-2"], "sub-NDAR_A0"),
     ],
@@ -66,12 +78,38 @@ def test_well_known_names_of_runs_are_joined_in_order(tmp_path, name, runs, subj
         ("", "_gsr"),
         ("_1", "_2"),
         (".r01", ".r02"),
+        ("_rest_01", "_rest_02"),
     ],
 )
-def test_other_names_that_may_be_one_persons_get_a_warning(tmp_path, endings):
-    save_all(tmp_path, [f"s{i}{ending}.txt" for i in range(4) for ending in endings], HALVES)
-    with pytest.warns(FunFMCWarning, match="taken to be two people.*table of runs"):
-        assert answers(read(tmp_path), "person") == ["assumed"]
+def test_names_that_may_be_one_persons_give_a_draft_to_correct(tmp_path, endings):
+    names = [f"s{i}{ending}.txt" for i in range(4) for ending in endings]
+    draft = draft_for(save_all(tmp_path / "in", names, HALVES), tmp_path / "out")
+    assert len(read(draft)) == 8
+    rows = pd.read_csv(draft, sep="\t")
+    rows["run"] = [endings.index(subject[2:]) for subject in rows["subject"]]
+    rows.assign(subject=rows["subject"].str[:2]).to_csv(draft, sep="\t", index=False)
+    assert draft_for(tmp_path / "in", tmp_path / "out") == draft  # and the corrections stay
+    assert_array_equal(read(draft).timeseries, SERIES)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        [f"{group}_rest{i}" for group in ("A", "B") for i in range(4)],
+        [f"site{site}_rest{i}" for site in (1, 2) for i in range(4)],
+        [f"{name}_visit{i}" for name in ("w", "x", "y", "z") for i in (1, 2)],
+        [f"{when}_s{i}" for when in ("pre", "post") for i in range(4)],
+        *[
+            [*(f"{start}0{i}" for i in range(7)), odd.format(start)]
+            for start in ("s", "sub-")
+            for odd in ("test2", "{}00_fixed")
+        ],
+    ],
+)
+def test_nobody_is_joined_or_left_out_on_a_guess(tmp_path, names):
+    folder = save_all(tmp_path / "in", [f"{name}.txt" for name in names], HALVES)
+    paths = pd.read_csv(draft_for(folder, tmp_path), sep="\t")["path"]
+    assert sorted(Path(path).stem for path in paths) == sorted(names)
 
 
 def test_a_file_that_may_join_a_persons_runs_gets_a_warning(tmp_path):
@@ -93,7 +131,7 @@ def test_sessions_in_names_are_read_on_request(tmp_path):
     [
         [f"control{i:02}" for i in range(7)] + ["patient00"],
         [f"sub-{i}" for i in range(5)] + [f"vip{i}" for i in range(3)],
-        [f"{group}_rest{i}" for group in "AB" for i in range(4)],
+        [f"site{site}_0{i}" for site in (1, 2) for i in range(4)],
         [f"s{i}" for i in range(7, 15)],
         [f"sub-{i}_task-motion" for i in range(8)],
     ],
@@ -143,7 +181,7 @@ def test_people_of_different_versions_stay_with_a_warning(tmp_path):
         ("Movement_Regressors.txt", SERIES[0, :, :12]),
         *[(name, np.corrcoef(SERIES[0].T)) for name in ("{}_r.txt", "s09.txt")],
         *[(name, SERIES[0]) for name in ("{} copy.txt", "{} (1).txt", "Copy of {}.txt")],
-        *[(name, SERIES[0]) for name in ("{}_old.txt", "{}_fixed.txt", "mean.txt", "test2.txt")],
+        *[(name, SERIES[0]) for name in ("{}_old.txt", "mean.txt")],
     ],
 )
 def test_what_is_no_subjects_series_is_left_out_by_name(tmp_path, usual, stray, values):

@@ -88,6 +88,13 @@ def test_any_bytes_give_a_table_or_our_own_error(tmp_path, content):
         assert index is None or len(index) == len(values)
 
 
+@pytest.mark.parametrize("cell", ["≥65", "−1.5", "kg/m²", "К01", "contrôle"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_lone_character_beyond_ascii_is_not_garbled(tmp_path, cell, encoding):
+    (tmp_path / "a.csv").write_text(f"id,x\nsub-0,{cell}\nsub-1,3\n", encoding=encoding)
+    assert read_text_table(tmp_path / "a.csv")["x"].tolist() == [cell, "3"]
+
+
 VALUES = np.array([[0.5, -1.25, 3], [2.5, 0.75, -4], [1.5, 2.25, 0], [-3.5, 1e-3, 8]])
 FRAME = pd.DataFrame(VALUES, columns=["a", "b", "c"])
 

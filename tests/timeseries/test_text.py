@@ -124,8 +124,7 @@ def test_nothing_to_read_is_an_error(tmp_path):
             load_timeseries(source)
 
 
-def test_runs_that_would_count_as_two_people_get_a_warning(tmp_path, series):
+def test_one_persons_runs_are_joined(tmp_path, series):
     for run in (1, 2):
         np.savetxt(tmp_path / f"s01_run{run}.txt", series[run])
-    with pytest.warns(FunFMCWarning, match="s01_run1 and s01_run2 are taken to be two people"):
-        load_timeseries(tmp_path)
+    np.testing.assert_array_equal(values_in(tmp_path), [np.vstack(series[1:])])
