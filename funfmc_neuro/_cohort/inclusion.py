@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextlib import closing
 from itertools import compress
 from numbers import Real
 from typing import Any, get_args
@@ -18,31 +19,16 @@ from .._support.parallel import map_tasks
 from .._support.text_tables import warn_of_lookalikes
 from .._support.wording import natural_key
 from .cohort import Cohort, Exclusion, check_timing, cohort_of
-from .run_store import (
-    Folder,
-    HeldRuns,
-    RunSeries,
-    Spool,
-    StoredRun,
-    check_disk,
-    layout_of,
-    run_name,
-)
+from .run_store import Folder, RunSeries, RunStore, Spool, StoredRun, check_disk, run_name
 from .subjects import by_session
 
 logger = logging.getLogger(__name__)
 
-Subjects = dict[str, list[StoredRun]]
+_Offered = dict[str, list[RunSeries]]  # by subject
+_Subjects = dict[str, list[StoredRun]]
 
 _UNLESS_FREE = " (--timing free keeps it)"
 _TR_TOLERANCE = 1e-3  # Seconds. Scanners and converters round differently.
-
-Gathered = dict[str, list[RunSeries]]
-
-_log = logging.getLogger(__name__)
-
-
-# From runs to a cohort, one run in memory at a time.
 
 
 def build_cohort(
@@ -73,44 +59,47 @@ def build_cohort(
         raise _nobody_left(log)
     notes = list((provenance or {}).get("notes", ()))
     is_locked = timing == "locked"
-    chosen = gather_runs(by_session(runs) if split_sessions else runs)
+    chosen = _gather_runs(by_session(runs) if split_sessions else runs)
     warn_of_lookalikes(dict.fromkeys(run.subject for run in runs), "The list of subjects")
     if split_sessions:
         warn_of_lookalikes((run.session for run in runs if run.session), "The list of sessions")
     if is_locked:
-        chosen = choose_runs(chosen, log, notes)
+        chosen = _choose_runs(chosen, log, notes)
     check_size("The cohort", n_subjects=len(chosen), n_parcels=len(labels))
-    t_r = common_t_r((run for own in chosen.values() for run in own), is_locked)
+    t_r = _common_t_r((run for own in chosen.values() for run in own), is_locked)
 
-    subjects = _read(chosen, labels, scratch_dir)
-    if is_locked:
-        exclude_short_runs(subjects, log)
-    else:
-        drop_empty_runs(subjects, log)
-    exclude_censored(subjects, min_retained, log)
-    if is_locked:
-        crop_runs(subjects, labels, log)
-    dropped = drop_parcels(subjects, labels, max_missing, log)
-    if not subjects:
-        raise _nobody_left(log)
-    held = _hold(list(subjects.values()), standardize, dropped, scratch_dir)
+    with closing(Spool(scratch_dir)) as spool:
+        subjects = _read(chosen, labels, spool, scratch_dir)
+        if is_locked:
+            _exclude_short_runs(subjects, log)
+            _exclude_censored(subjects, min_retained, log)
+            _crop_runs(subjects, labels, log)
+        else:
+            _drop_empty_runs(subjects, log)
+            _exclude_censored(subjects, min_retained, log)
+        dropped = _drop_parcels(subjects, labels, max_missing, log)
+        if not subjects:
+            raise _nobody_left(log)
+        rows = list(subjects.values())
+        check_size("The joined series", n_times=max(sum(r.n_times for r in row) for row in rows))
+        standardize = _possible_scaling(standardize, rows)
+        store = RunStore.of_runs(rows, standardize, dropped, scratch_dir)
 
     _report(log, len(subjects))
     settings = {
-        "standardize": held.standardize,
+        "standardize": standardize,
         "min_retained": min_retained,
         "max_missing": max_missing,
         **({} if is_locked else {"timing": timing}),
         **({"split_sessions": True} if split_sessions else {}),
     }
     return cohort_of(
-        held,
+        store,
         subjects=list(subjects),
         labels=list(labels),
         atlas=atlas,
         t_r=t_r,
         exclusions=pd.DataFrame(log, columns=list(Exclusion._fields)),
-        run_lengths=held.run_lengths(),
         quality=_quality(subjects),
         provenance=settings | (provenance or {}) | ({"notes": notes} if notes else {}),
         participants=participants,
@@ -127,11 +116,7 @@ def check_rules(min_retained: float, max_missing: float, timing: str) -> None:
             raise InputError(f"{name} is {share!r}. Give a share from 0 to 1.")
 
 
-def _read(
-    chosen: dict[str, list[RunSeries]], labels: Sequence[str], scratch_dir: Folder
-) -> Subjects:
-    spool = Spool(scratch_dir)
-
+def _read(chosen: _Offered, labels: Sequence[str], spool: Spool, scratch_dir: Folder) -> _Subjects:
     def store(runs: list[RunSeries]) -> list[StoredRun]:
         return [StoredRun(run, labels, spool) for run in runs]
 
@@ -143,36 +128,17 @@ def _read(
     return dict(zip(chosen, stored, strict=True))
 
 
-def _hold(
-    rows: list[list[StoredRun]], standardize: Standardize, dropped: np.ndarray, scratch_dir: Folder
-) -> HeldRuns:
-    """Settle how the runs will be shown, and refuse now those that can't be."""
-    runs = [run for row in rows for run in row]
-    check_size("The joined series", n_times=max(sum(run.n_times for run in row) for row in rows))
-    if standardize != "none" and min(run.n_times for run in runs) == 1:
+def _possible_scaling(standardize: Standardize, rows: list[list[StoredRun]]) -> Standardize:
+    if standardize != "none" and any(run.n_times == 1 for row in rows for run in row):
         warn(
             "Each run has one time point, so it can't be standardized over time, and its values "
             "are used as they are. Pass --standardize none for scalar data."
         )
-        standardize = "none"
-    held = HeldRuns(rows, standardize, dropped, layout_of(runs, scratch_dir))
-    for run in runs:
-        if standardize == "psc":
-            _check_baseline(run.observed()[:, ~dropped], run.source)
-        elif standardize == "none":
-            held.scaled(run)  # Only unscaled values can be out of the layout's range.
-    return held
+        return "none"
+    return standardize
 
 
-def _check_baseline(observed: np.ndarray, source: str) -> None:
-    if (np.abs(observed.mean(axis=0)) < observed.std(axis=0)).any():
-        raise InputError(
-            f"{source} is centred near zero, so it has no baseline for percent signal change. "
-            "Use --standardize zscore or none."
-        )
-
-
-def _quality(subjects: Subjects) -> pd.DataFrame:
+def _quality(subjects: _Subjects) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "subject": subject,
@@ -214,7 +180,7 @@ def _nobody_left(log: list[Exclusion]) -> InputError:
 # Who and what stays in a cohort. Each rule removes from `subjects` and adds to `log`.
 
 
-def gather_runs(runs: Iterable[RunSeries]) -> dict[str, list[RunSeries]]:
+def _gather_runs(runs: Iterable[RunSeries]) -> _Offered:
     """Give each subject's runs in order."""
     found: dict[str, dict[tuple[Any, ...], RunSeries]] = {}
     for run in runs:
@@ -226,11 +192,9 @@ def gather_runs(runs: Iterable[RunSeries]) -> dict[str, list[RunSeries]]:
     return {subject: [own[key] for key in sorted(own)] for subject, own in found.items()}
 
 
-def choose_runs(
-    gathered: dict[str, list[RunSeries]], log: list[Exclusion], notes: list[str]
-) -> dict[str, list[RunSeries]]:
+def _choose_runs(gathered: _Offered, log: list[Exclusion], notes: list[str]) -> _Offered:
     """Give each subject the most common set of runs, in order, or exclude the subject."""
-    labelled = common_labels(gathered, notes)
+    labelled = _common_labels(gathered, notes)
     found = {name: {key: run for key, (_, run) in own.items()} for name, own in labelled.items()}
     counts = Counter(tuple(sorted(own)) for own in found.values())
     commonest = sorted(keys for keys, count in counts.items() if count == max(counts.values()))
@@ -254,7 +218,7 @@ def choose_runs(
     return chosen
 
 
-def common_t_r(runs: Iterable[RunSeries], must_agree: bool) -> float | None:
+def _common_t_r(runs: Iterable[RunSeries], must_agree: bool) -> float | None:
     """Give the repetition time of the runs that state one, if they agree."""
     known = sorted((run.t_r, run.source) for run in runs if run.t_r is not None)
     if not known:
@@ -271,7 +235,7 @@ def common_t_r(runs: Iterable[RunSeries], must_agree: bool) -> float | None:
     return float(known[len(known) // 2][0])
 
 
-def exclude_short_runs(subjects: Subjects, log: list[Exclusion]) -> None:
+def _exclude_short_runs(subjects: _Subjects, log: list[Exclusion]) -> None:
     """Exclude subjects with a run under 90% of that run's most common length."""
     usual = [_usual_length(slot) for slot in zip(*subjects.values(), strict=True)]
     for subject, runs in list(subjects.items()):
@@ -285,7 +249,7 @@ def exclude_short_runs(subjects: Subjects, log: list[Exclusion]) -> None:
                 break
 
 
-def drop_empty_runs(subjects: Subjects, log: list[Exclusion]) -> None:
+def _drop_empty_runs(subjects: _Subjects, log: list[Exclusion]) -> None:
     """Under free timing, let a subject go on without a run that has nothing to vary."""
     reason = "has under two volumes that are not censored"
     for subject, runs in list(subjects.items()):
@@ -296,7 +260,7 @@ def drop_empty_runs(subjects: Subjects, log: list[Exclusion]) -> None:
             _exclude(subjects, subject, reason, log)
 
 
-def exclude_censored(subjects: Subjects, min_retained: float, log: list[Exclusion]) -> None:
+def _exclude_censored(subjects: _Subjects, min_retained: float, log: list[Exclusion]) -> None:
     """Exclude subjects who keep too small a share of their volumes, or next to none of a run."""
     for subject, runs in list(subjects.items()):
         kept = [run.n_kept for run in runs]
@@ -313,7 +277,7 @@ def exclude_censored(subjects: Subjects, min_retained: float, log: list[Exclusio
             _exclude(subjects, subject, reason, log)
 
 
-def crop_runs(subjects: Subjects, labels: Sequence[str], log: list[Exclusion]) -> None:
+def _crop_runs(subjects: _Subjects, labels: Sequence[str], log: list[Exclusion]) -> None:
     """Crop each run at its end to the shortest in the cohort."""
     for slot in zip(*subjects.values(), strict=True):
         shortest = min(run.n_times for run in slot)
@@ -325,8 +289,8 @@ def crop_runs(subjects: Subjects, labels: Sequence[str], log: list[Exclusion]) -
                 run.crop(shortest, labels)
 
 
-def drop_parcels(
-    subjects: Subjects, labels: Sequence[str], max_missing: float, log: list[Exclusion]
+def _drop_parcels(
+    subjects: _Subjects, labels: Sequence[str], max_missing: float, log: list[Exclusion]
 ) -> np.ndarray:
     """Drop parcels and subjects until nothing is missing, and give the mask of dropped parcels.
 
@@ -366,7 +330,7 @@ def _usual_length(slot: Sequence[StoredRun]) -> int:
     return usual
 
 
-def _exclude(subjects: Subjects, subject: str, reason: str, log: list[Exclusion]) -> None:
+def _exclude(subjects: _Subjects, subject: str, reason: str, log: list[Exclusion]) -> None:
     del subjects[subject]
     log.append(Exclusion("subject", subject, reason))
 
@@ -378,8 +342,8 @@ def _name(run: RunSeries | StoredRun) -> str:
 # Which of two people's runs are the same run, where their labels differ.
 
 
-def common_labels(
-    gathered: Gathered, notes: list[str]
+def _common_labels(
+    gathered: _Offered, notes: list[str]
 ) -> dict[str, dict[tuple[Any, ...], tuple[str, RunSeries]]]:
     """Give each subject's runs under a key to sort and match them by, with a label for messages.
 
@@ -407,7 +371,7 @@ def common_labels(
     if ignored:
         names = ", ".join(f"{key}-" for key in sorted(ignored))
         notes.append(f"Runs are matched between subjects whatever their {names} labels.")
-        _log.info(notes[-1])
+        logger.info(notes[-1])
     return {
         subject: {natural_key(label): (label, run) for label, run in zip(own, runs, strict=True)}
         for (subject, runs), own in zip(gathered.items(), labels, strict=True)

@@ -15,9 +15,6 @@ _TOPICS = {"person": "People", "run": "Runs", "axis": "Time axis", "parcels": "P
 logger = logging.getLogger(__name__)
 
 
-# The record of how a cohort's series were made.
-
-
 def _field(key: str, if_unknown: Any = None) -> Any:
     return property(lambda record: record.get(key) or if_unknown)
 

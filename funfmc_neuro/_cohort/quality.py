@@ -1,4 +1,7 @@
-"""Checks on a finished cohort's values, whatever reader made it."""
+"""Checks on a finished cohort's values, whatever reader made it.
+
+Each run is read once more, and only a small sketch of it is kept.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -12,7 +15,7 @@ from .._atlas.schaefer import Schaefer
 from .._atlas.subcortex import match_atlas
 from .._support.errors import warn
 from .._support.wording import distinct
-from .cohort import Cohort, stored_runs
+from .cohort import Cohort, store_of
 from .run_store import FEWEST_VOLUMES, SD_PER_MAD, StoredRun, describe_volumes, spaced
 
 _ROWS_FOR_ORDER = 100
@@ -47,28 +50,12 @@ _OUTLYING_SDS = 4
 _ONE_SIGNAL, _SEVERAL_SIGNALS = 0.9, 0.6  # mean correlations between parcels
 
 
-# What a check found, and the correlations that several of them look at.
-
-
-class Anomaly(NamedTuple):
+class _Anomaly(NamedTuple):
     """A warning's text, with everyone or everything that it is about."""
 
     check: str
     message: str
     names: Sequence[str] = ()
-
-
-def unit_columns(values: np.ndarray) -> np.ndarray:
-    """Centre each column and scale it to length 1, so that products are correlations.
-
-    A column that is constant or missing becomes 0.
-    """
-    centred = np.nan_to_num(values - values.mean(axis=0, dtype=float))
-    centred /= np.abs(centred).max(axis=0).clip(min=np.finfo(float).tiny)  # Squares stay finite.
-    return centred / np.linalg.norm(centred, axis=0).clip(min=1)
-
-
-# Running the checks. Each run is read once more, and only a small sketch of it is kept.
 
 
 def check_cohort(cohort: Cohort) -> None:
@@ -79,17 +66,17 @@ def check_cohort(cohort: Cohort) -> None:
         provenance["anomalies"] = [a._asdict() | {"names": list(a.names)} for a in anomalies]
 
 
-def _anomalies(cohort: Cohort) -> Iterator[Anomaly]:
-    rows = stored_runs(cohort)
+def _anomalies(cohort: Cohort) -> Iterator[_Anomaly]:
+    rows = store_of(cohort).runs
     yield from _bad_volumes([run for row in rows for run in row])
     rows = [own for row in rows if (own := [r for r in row if r.n_kept >= FEWEST_VOLUMES])]
     if not rows:
         return
     runs = [run for row in rows for run in row]
-    usable = np.flatnonzero(~np.any([run.missing for run in runs], axis=0))
+    usable = np.flatnonzero(~np.isnan(runs[0].scale))
     if len(usable) < 2:
         return
-    if not _is_axis_settled(cohort) and (swapped := swapped_axes([r[0] for r in rows], usable)):
+    if not _is_axis_settled(cohort) and (swapped := _swapped_axes([r[0] for r in rows], usable)):
         yield swapped
         return  # The other checks would only echo it.
 
@@ -98,20 +85,20 @@ def _anomalies(cohort: Cohort) -> Iterator[Anomaly]:
         correlations = []
         for run in row:
             values = run.observed()
-            sketches.append(sketch(values, usable))
-            pairs.append(identical_columns(values, usable))
-            correlations.append(pattern(values, usable))
+            sketches.append(_sketch(values, usable))
+            pairs.append(_identical_columns(values, usable))
+            correlations.append(_pattern(values, usable))
         weights = [run.n_kept for run in row]
         patterns.append(np.average(correlations, 0, weights).astype(np.float32))
-    yield from duplicated_runs(runs, np.array(sketches), usable)
-    yield from duplicated_parcels(runs, pairs, cohort.labels)
+    yield from _duplicated_runs(runs, np.array(sketches), usable)
+    yield from _duplicated_parcels(runs, pairs, cohort.labels)
 
-    outlying = find_outliers(np.array(patterns))
+    outlying = _find_outliers(np.array(patterns))
     if outlying:
-        yield describe_outliers({rows[i][0].subject: why for i, why in outlying.items()})
+        yield _describe_outliers({rows[i][0].subject: why for i, why in outlying.items()})
     if not cohort.provenance.is_extracted:
         sample = {*spaced(np.arange(len(rows)), _ROWS_FOR_ORDER), *list(outlying)[:_ROWS_FOR_ORDER]}
-        yield from wrong_order([rows[i][0] for i in sorted(sample)], cohort.labels, usable)
+        yield from _wrong_order([rows[i][0] for i in sorted(sample)], cohort.labels, usable)
 
 
 def _is_axis_settled(cohort: Cohort) -> bool:
@@ -120,25 +107,34 @@ def _is_axis_settled(cohort: Cohort) -> bool:
     return cohort.provenance.is_extracted or (bool(bases) and set(bases) <= set(_SETTLED))
 
 
-def _bad_volumes(runs: list[StoredRun]) -> Iterator[Anomaly]:
+def _bad_volumes(runs: list[StoredRun]) -> Iterator[_Anomaly]:
     if places := [f"{run.name} ({describe_volumes(run.bad)})" for run in runs if run.bad.any()]:
         message = (
-            f"Censored as blank or wildly out of range: {distinct(places, 5)}. If such a "
-            "volume was "
-            "there during denoising it has spread to the others, so check those runs."
+            f"Censored as blank or wildly out of range: {distinct(places, 5)}. If such a volume "
+            "was there during denoising it has spread to the others, so check those runs."
         )
-        yield Anomaly("bad_volumes", message, places)
+        yield _Anomaly("bad_volumes", message, places)
+
+
+def _unit_columns(values: np.ndarray) -> np.ndarray:
+    """Centre each column and scale it to length 1, so that products are correlations.
+
+    A column that is constant or missing becomes 0.
+    """
+    centred = np.nan_to_num(values - values.mean(axis=0, dtype=float))
+    centred /= np.abs(centred).max(axis=0).clip(min=np.finfo(float).tiny)  # Squares stay finite.
+    return centred / np.linalg.norm(centred, axis=0).clip(min=1)
 
 
 # Whether the axis that was taken for time behaves like time.
 
 
-def swapped_axes(runs: list[StoredRun], parcels: np.ndarray) -> Anomaly | None:
+def _swapped_axes(runs: list[StoredRun], parcels: np.ndarray) -> _Anomaly | None:
     """Judge consecutive subjects' runs by their smoothness, their means and their baselines."""
     runs = runs[:_ROWS]
     length = min(int(np.median([run.n_kept for run in runs])), _VOLUMES)
-    arrays = [run.observed()[:, parcels] for run in runs if run.n_kept >= length]
-    arrays = [values.astype(float) / np.abs(values).max() for values in arrays]
+    unscaled = (run.observed() * run.scale + run.offset for run in runs if run.n_kept >= length)
+    arrays = [values[:, parcels] / np.abs(values[:, parcels]).max() for values in unscaled]
     corner = np.stack([values[:length, :_PARCELS] for values in arrays])
     subjects, times, columns = _evenness(corner)
     least = max(_LEAST_EVENNESS, 2 * times)
@@ -146,7 +142,7 @@ def swapped_axes(runs: list[StoredRun], parcels: np.ndarray) -> Anomaly | None:
     if subjects > max(least, columns):
         evidence = "one subject follows the next as smoothly as volumes do"
         message = f"Subjects and time look swapped: {evidence}. If they are, {_SAVE_AGAIN}."
-        return Anomaly("swapped_axes", message)
+        return _Anomaly("swapped_axes", message)
     if len(parcels) < _FEWEST_POSITIONS or times > max(_LEAST_EVENNESS, columns):
         return None
     if columns > least or _only_columns_are_smooth(corner):
@@ -161,7 +157,7 @@ def swapped_axes(runs: list[StoredRun], parcels: np.ndarray) -> Anomaly | None:
         f"Time and parcels look swapped: {evidence}. If each row of a file is a parcel, pass "
         f"--time-axis columns (time_axis= in Python), or {_SAVE_AGAIN}."
     )
-    return Anomaly("swapped_axes", message)
+    return _Anomaly("swapped_axes", message)
 
 
 def _evenness(corner: np.ndarray) -> list[float]:
@@ -207,7 +203,7 @@ def _centred(corner: np.ndarray) -> np.ndarray:
 
 def _steps(corner: np.ndarray, axis: int, lag: int = 1) -> np.ndarray:
     """Correlate each slice along an axis with a later one."""
-    slices = unit_columns(np.moveaxis(corner, axis, -1).reshape(-1, corner.shape[axis]))
+    slices = _unit_columns(np.moveaxis(corner, axis, -1).reshape(-1, corner.shape[axis]))
     return (slices[:, lag:] * slices[:, :-lag]).sum(axis=0)
 
 
@@ -220,7 +216,7 @@ def _rows_have_baselines(corner: np.ndarray) -> bool:
     levels = corner.mean(axis=2)
     if len(corner) < 2 or (levels.std(axis=1) < 5 * corner.std(axis=2).mean(axis=1)).any():
         return False
-    profiles = unit_columns(levels.T)
+    profiles = _unit_columns(levels.T)
     recurrence = (profiles[:, 1:] * profiles[:, :-1]).sum(axis=0).mean()
     smoothness = (profiles[1:] * profiles[:-1]).sum(axis=0).mean()
     return bool(recurrence > 0.8 and smoothness < 0.7)
@@ -229,9 +225,9 @@ def _rows_have_baselines(corner: np.ndarray) -> bool:
 # Whether Schaefer's parcels are in the order claimed. Neighbours on the cortex then correlate.
 
 
-def wrong_order(
+def _wrong_order(
     runs: list[StoredRun], labels: Sequence[str], usable: np.ndarray
-) -> Iterator[Anomaly]:
+) -> Iterator[_Anomaly]:
     """Name another order that fits far better. Series that fit no order pass, as simulations do."""
     if (match := match_atlas(labels)) is None:
         return
@@ -244,7 +240,7 @@ def wrong_order(
         return
     fits, floors, errors = np.empty((len(runs), len(orders))), *np.empty((2, len(runs)))
     for row, run in enumerate(runs):
-        series = unit_columns(run.observed()[spaced(np.arange(run.n_kept), _SAMPLED_VOLUMES)])
+        series = _unit_columns(run.observed()[spaced(np.arange(run.n_kept), _SAMPLED_VOLUMES)])
         correlations = series.T @ series
         fits[row] = [correlations[tuple(own)].mean() for own in pairs]
         everything = correlations[np.ix_(usable, usable)]
@@ -269,7 +265,7 @@ def wrong_order(
             f"{better:.2f} in the order of {name}, which fits. "
             f"{remedy if is_general else 'Reorder them'}, or give the columns their true names."
         )
-        yield Anomaly("parcel_order", message, subjects)
+        yield _Anomaly("parcel_order", message, subjects)
 
 
 def _orders(atlas: Schaefer) -> dict[str, np.ndarray]:
@@ -298,15 +294,15 @@ def _neighbours(scale: int, networks: int) -> np.ndarray:
 # Runs, or parcels, that are copies of each other, up to scale, offset and rounding.
 
 
-def sketch(values: np.ndarray, parcels: np.ndarray) -> np.ndarray:
+def _sketch(values: np.ndarray, parcels: np.ndarray) -> np.ndarray:
     """Reduce the start of a run to a few numbers, which a copy of any length shares."""
-    start = unit_columns(values[:FEWEST_VOLUMES, spaced(parcels, _SKETCHED_PARCELS)]).ravel()
+    start = _unit_columns(values[:FEWEST_VOLUMES, spaced(parcels, _SKETCHED_PARCELS)]).ravel()
     return start @ _directions(len(start)) / np.sqrt(_SKETCH_SIZE * _SKETCHED_PARCELS)
 
 
-def duplicated_runs(
+def _duplicated_runs(
     runs: list[StoredRun], sketches: np.ndarray, parcels: np.ndarray
-) -> Iterator[Anomaly]:
+) -> Iterator[_Anomaly]:
     """Sort the sketches, so that only near ones are compared, and confirm on the series."""
     order = np.argsort(sketches[:, 0], kind="stable")
     sketches = sketches[order]
@@ -330,19 +326,19 @@ def duplicated_runs(
             f"Some runs have identical series: {_shown(groups)}. Copies count as independent, "
             "which overstates reproducibility and narrows every interval. Keep one of each."
         )
-        yield Anomaly("duplicated_runs", message, sorted(groups))
+        yield _Anomaly("duplicated_runs", message, sorted(groups))
 
 
-def identical_columns(values: np.ndarray, parcels: np.ndarray) -> list[tuple[int, ...]]:
+def _identical_columns(values: np.ndarray, parcels: np.ndarray) -> list[tuple[int, ...]]:
     """Give each set of parcels whose series are the same throughout a run."""
-    sample = unit_columns(values[np.ix_(spaced(np.arange(len(values)), _MARKED_VOLUMES), parcels)])
+    sample = _unit_columns(values[np.ix_(spaced(np.arange(len(values)), _MARKED_VOLUMES), parcels)])
     marks = _directions(len(sample))[:, :3].T @ sample
     order = np.argsort(marks[0])
     is_next = np.abs(np.diff(marks[:, order])).max(axis=0) < 1e-4
     groups: list[list[int]] = []
     for place in np.flatnonzero(is_next):
         pair = parcels[order[place : place + 2]].tolist()
-        if 1 - unit_columns(values[:, pair]).prod(axis=1).sum() > _SAME_PARCEL:
+        if 1 - _unit_columns(values[:, pair]).prod(axis=1).sum() > _SAME_PARCEL:
             continue
         if groups and groups[-1][-1] == pair[0]:
             groups[-1].append(pair[1])
@@ -351,10 +347,10 @@ def identical_columns(values: np.ndarray, parcels: np.ndarray) -> list[tuple[int
     return [tuple(sorted(group)) for group in groups]
 
 
-def duplicated_parcels(
+def _duplicated_parcels(
     runs: list[StoredRun], found: list[list[tuple[int, ...]]], labels: Sequence[str]
-) -> Iterator[Anomaly]:
-    """Report each run's `identical_columns`."""
+) -> Iterator[_Anomaly]:
+    """Report each run's `_identical_columns`."""
     owners = defaultdict(list)
     for run, own in zip(runs, found, strict=True):
         for group in own:
@@ -366,12 +362,12 @@ def duplicated_parcels(
             f"Some parcels have identical series in {where}: {_shown(list(owners))}. Copies pass "
             "for the pure parcels of a cluster. Check the atlas and the extraction."
         )
-        yield Anomaly("duplicated_parcels", message, sorted(owners))
+        yield _Anomaly("duplicated_parcels", message, sorted(owners))
 
 
 def _are_same(one: StoredRun, other: StoredRun, parcels: np.ndarray) -> bool:
     length = min(one.n_kept, other.n_kept)
-    first, second = (unit_columns(run.observed()[:length, parcels]) for run in (one, other))
+    first, second = (_unit_columns(run.observed()[:length, parcels]) for run in (one, other))
     return bool(np.median((first * second).sum(axis=0)) > _SAME_RUN)
 
 
@@ -387,13 +383,13 @@ def _directions(length: int) -> np.ndarray:
 # People whose correlations between parcels are unlike everyone else's.
 
 
-def pattern(values: np.ndarray, parcels: np.ndarray) -> np.ndarray:
+def _pattern(values: np.ndarray, parcels: np.ndarray) -> np.ndarray:
     """Give a run's correlations within a sample of the parcels."""
-    series = unit_columns(values[:, spaced(parcels, _SAMPLED_PARCELS)])
+    series = _unit_columns(values[:, spaced(parcels, _SAMPLED_PARCELS)])
     return (series.T @ series)[~np.tri(series.shape[1], dtype=bool)]
 
 
-def find_outliers(patterns: np.ndarray) -> dict[int, str]:
+def _find_outliers(patterns: np.ndarray) -> dict[int, str]:
     """Give the rows that stand apart, each with the evidence."""
     if len(patterns) < _FEWEST_PEOPLE or patterns.shape[1] < _FEWEST_PAIRS:
         return {}
@@ -423,12 +419,12 @@ def _is_far_below(correlations: np.ndarray) -> np.ndarray:
     return shortfall > _OUTLYING_SDS * SD_PER_MAD * np.median(np.abs(shortfall))
 
 
-def describe_outliers(evidence: dict[str, str]) -> Anomaly:
-    """Report the subjects that `find_outliers` gave."""
+def _describe_outliers(evidence: dict[str, str]) -> _Anomaly:
+    """Report the subjects that `_find_outliers` gave."""
     people = distinct((f"{name} ({why})" for name, why in evidence.items()), 5)
     message = (
         f"The correlations between parcels are unlike the rest of the cohort's in {people}. They "
         "stay in the cohort. Check their registration, denoising and order of parcels, and "
         "compare with a fit without them."
     )
-    return Anomaly("outlying_people", message, list(evidence))
+    return _Anomaly("outlying_people", message, list(evidence))

@@ -1,79 +1,299 @@
-"""A cohort's runs, in memory or on disk, and the view of them on one time axis."""
+"""The way of a run from its reader into a cohort's one store of series.
+
+A reader offers a `RunSeries`. It is read once, screened, and waits in a `Spool` as it came while
+the rules of inclusion judge it. The runs that stay are then scaled, once, into one read-only
+array, of which `RunStore` holds views. Large arrays go to nameless temporary files, which vanish
+with their process however that ends.
+"""
 
 import math
+import mmap
 import os
 import shutil
 import tempfile
-import weakref
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import IO, Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._defaults import Standardize
+from .._engine.curves import release_pages
 from .._support.errors import InputError
 from .._support.limits import check_size
-
-FEWEST_VOLUMES = 10  # for any check of a run's values
-
-_WILD_SDS = 20
-_WILD_SHARE_OF_PARCELS = 0.25
-_SAMPLED_PARCELS = 32
-SD_PER_MAD = 1.4826
-
-MEMORY_BUDGET = 256 * 2**20  # Bytes.
+from .._support.wording import some
 
 Folder = str | os.PathLike[str] | None
 
+FEWEST_VOLUMES = 10  # for any check of a run's values
+SD_PER_MAD = 1.4826
 
-# Putting one run's parcels on a common scale.
+_MEMORY_BUDGET = 256 * 2**20  # Bytes.
+_WILD_SDS = 20
+_WILD_SHARE_OF_PARCELS = 0.25
+_SAMPLED_PARCELS = 32
 
 
-class ParcelScales(NamedTuple):
-    """Each parcel's mean and standard deviation over a run's observed volumes."""
+@dataclass(frozen=True)
+class RunSeries:
+    """A run that can be read on demand.
 
-    mean: np.ndarray
-    sd: np.ndarray
+    `run` holds its acquisition entities, such as ``"ses-1_run-2"``, and `source` names its file.
+    `load` gives an array of shape (n_times, n_parcels), in which a censored volume is a row of NaN
+    and an uncovered parcel is a column of NaN. `session` is the bare label, such as ``"1"``.
+    `scale` is what the reader divided each parcel by, if it standardized the run itself.
+    """
+
+    subject: str
+    run: str
+    source: str
+    load: Callable[[], np.ndarray]
+    t_r: float | None = None
+    mean_fd: float = math.nan
+    min_coverage: float = math.nan
+    session: str | None = None
+    scale: np.ndarray | None = None
+
+
+class StoredRun:
+    """A run that was read, with what it lacks in the part that is used.
+
+    Volumes that are blank or wildly out of range are censored, and marked in `bad`. Once the run
+    is in a `RunStore`, ``values * scale + offset`` is the series before any scaling.
+    """
+
+    values: np.ndarray  # (n_times, n_parcels)
+    scale: np.ndarray  # (n_parcels,)
+    offset: np.ndarray  # (n_parcels,)
+
+    def __init__(self, series: RunSeries, labels: Sequence[str], spool: "Spool") -> None:
+        values = _checked(series.load(), series.source, labels)
+        # All but `load`, which can't be pickled and may hold a whole file.
+        self.subject, self.session, self.run = series.subject, series.session, series.run
+        self.source, self.t_r = series.source, series.t_r
+        self.mean_fd, self.min_coverage = series.mean_fd, series.min_coverage
+        self.scale = np.ones(len(labels)) if series.scale is None else series.scale
+        self.length, self.is_double = len(values), values.dtype == np.float64
+        self.bad = find_bad_volumes(values)
+        if self.bad.any():
+            values = np.where(self.bad[:, None], np.nan, values)
+        self._read_back = spool.put(values)
+        self._inspect(values, labels)
+
+    @property
+    def n_times(self) -> int:
+        """The number of volumes in use."""
+        return len(self.censored)
+
+    @property
+    def n_kept(self) -> int:
+        """The number of volumes in use that are not censored."""
+        return int((~self.censored).sum())
+
+    @property
+    def name(self) -> str:
+        """The subject and the run, as in ``sub-01_run-2``."""
+        return run_name(self.subject, self.run)
+
+    def observed(self) -> np.ndarray:
+        """Copy the stored volumes that are not censored."""
+        observed = self.values[~self.censored]
+        release_pages([self.values])
+        return observed
+
+    def crop(self, n_times: int, labels: Sequence[str]) -> None:
+        """Stop using the end, which may leave a parcel constant."""
+        self._inspect(self._read_back()[:n_times], labels)
+
+    def leave_spool(self, how: Standardize, dropped: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """Give the values to store: cropped, standardized, and NaN in the `dropped` parcels."""
+        raw = self._read_back()[: self.n_times]
+        del self._read_back
+        if how == "psc":
+            _check_baseline(raw[~self.censored][:, ~dropped], self.source)
+        centre, divisor = _scaling(raw[~self.censored] if self.censored.any() else raw, how)
+        divisor[dropped] = np.nan
+        self.offset, self.scale = centre * self.scale, divisor * self.scale
+        values = raw - centre
+        values /= divisor
+        if how == "none":  # Only unscaled values can be out of range.
+            _check_range(values, dtype)
+        return values.astype(dtype, copy=False)
+
+    def _inspect(self, values: np.ndarray, labels: Sequence[str]) -> None:
+        gaps = np.isnan(values)
+        self.censored: np.ndarray = np.asarray(gaps.all(axis=1))
+        uncovered = gaps.all(axis=0)
+        observed = values[~self.censored] if self.censored.any() else values
+        if gaps.any() and (stray := gaps & ~self.censored[:, None] & ~uncovered).any():
+            raise InputError(
+                f"{self.source} has NaN {_first_place(stray, labels)}. Only a whole volume "
+                "(censored) or a whole parcel (not covered) can be missing: set one of them to NaN."
+            )
+        self.missing = uncovered | _is_constant(observed)
+
+
+@dataclass(eq=False)
+class RunStore:
+    """The series of a cohort: each row's runs in time order. A subset shares their values."""
+
+    series: list[list[np.ndarray]]  # each (its own length, n_parcels)
+    runs: list[list[StoredRun]]  # what a loader knows of them, and empty for a user's arrays
+    folder: Folder = None
+    joined: np.ndarray | None = None  # (n_rows, n_times, n_parcels), read-only
+
+    def __post_init__(self) -> None:
+        self.lengths = {tuple(map(len, row)) for row in self.series}  # each form that occurs
+        self.run_lengths = next(iter(self.lengths)) if len(self.lengths) == 1 else ()
+        self.shape = len(self.series), max(map(sum, self.lengths)), self.series[0][0].shape[1]
 
     @classmethod
-    def of(cls, observed: np.ndarray) -> "ParcelScales":
-        """Measure an array of shape (n_times, n_parcels). Under two volumes give NaN."""
-        if len(observed) < 2:
-            return cls(*np.full((2, observed.shape[1]), np.nan))
-        observed = np.asarray(observed, dtype=np.float64)
-        with np.errstate(over="ignore", invalid="ignore"):
-            return cls(observed.mean(axis=0), observed.std(axis=0, ddof=1))
+    def of_runs(
+        cls, rows: list[list[StoredRun]], how: Standardize, dropped: np.ndarray, folder: Folder
+    ) -> "RunStore":
+        """Scale spooled runs into one array, which is float32 unless doubles fit in memory."""
+        runs = [run for row in rows for run in row]
+        ends = np.cumsum([run.n_times for run in runs])
+        shape = int(ends[-1]), len(dropped)
+        is_double = any(run.is_double for run in runs) and 8 * math.prod(shape) <= _MEMORY_BUDGET
+        dtype = np.dtype(np.float64 if is_double else np.float32)
+        volumes = _join(
+            (run.leave_spool(how, dropped, dtype) for run in runs), shape, dtype, folder
+        )
+        for run, values in zip(runs, np.split(volumes, ends[:-1]), strict=True):
+            run.values = values
+        store = cls([[run.values for run in row] for row in rows], rows, folder)
+        if store.run_lengths:
+            store.joined = volumes.reshape(store.shape)
+        return store
 
-    def divisor(self, how: Standardize, baseline: np.ndarray | None = None) -> np.ndarray:
-        """Give what standardizing divides each parcel by."""
-        if how == "none":
-            return np.ones(len(self.sd))
-        level = self.mean if baseline is None else baseline
-        scale = self.sd if how == "zscore" else np.abs(level) / 100
-        return np.where((scale > 0) & ~np.isnan(self.mean), scale, np.nan)
+    @classmethod
+    def of_arrays(cls, timeseries: Any, run_lengths: Sequence[int]) -> "RunStore":
+        """View a user's 3-D array, or each subject's array or list of arrays, as they are."""
+        if isinstance(timeseries, list | tuple) and timeseries:
+            rows = [_runs_in(row, f"timeseries[{n}]") for n, row in enumerate(timeseries)]
+            if len({run.shape[1] for row in rows for run in row}) > 1:
+                raise InputError(
+                    "The arrays of timeseries differ in their number of columns. "
+                    "Give every run the same parcels, one in each column."
+                )
+            if any(len(row) > 1 or len(row[0]) != len(rows[0][0]) for row in rows):
+                return cls(rows, [])
+            timeseries = np.stack([row[0] for row in rows])
+        joined = _with_axes(timeseries, "timeseries", "n_subjects", "n_times", "n_parcels").view()
+        joined.flags.writeable = False
+        if len(run_lengths) and (sum(run_lengths) != joined.shape[1] or min(run_lengths) < 1):
+            raise InputError(
+                f"run_lengths is {run_lengths}, and there are {joined.shape[1]} volumes. "
+                "Give positive lengths with that sum."
+            )
+        parts = np.split(joined, np.cumsum(run_lengths[:-1], dtype=int), axis=1)
+        return cls([list(row) for row in zip(*parts, strict=True)], [], joined=joined)
 
-    def standardize(
-        self, values: np.ndarray, how: Standardize, baseline: np.ndarray | None = None
-    ) -> np.ndarray:
-        """Centre and scale the run that was measured, keeping its NaN."""
-        values = np.asarray(values, dtype=np.float64)
-        return values if how == "none" else (values - self.mean) / self.divisor(how, baseline)
+    def take(self, positions: Sequence[int]) -> "RunStore":
+        """Keep some rows, copying no series."""
+        runs = [self.runs[row] for row in positions] if self.runs else []
+        return RunStore([self.series[row] for row in positions], runs, self.folder)
+
+    def on_one_axis(self) -> np.ndarray:
+        """Give the rows as one array. For a subset that is a copy, so it waits until now."""
+        if not self.run_lengths:
+            one, other = (" + ".join(map(str, own(self.lengths))) for own in (min, max))
+            raise InputError(
+                f"The subjects' runs differ in length ({one} and {other} volumes), so they make "
+                "no single array. Pass the cohort itself, or take one subject's array with "
+                "cohort[[row]].timeseries[0]."
+            )
+        if self.joined is None:
+            runs = [run for row in self.series for run in row]
+            dtype = np.result_type(*{run.dtype for run in runs})
+            shape = self.shape[0] * self.shape[1], self.shape[2]
+            self.joined = _join(runs, shape, dtype, self.folder).reshape(self.shape)
+        return self.joined
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"joined": None}  # which would be a second copy of `series`
 
 
-def scale_run(
-    values: np.ndarray, how: Standardize, baseline: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Scale a run of shape (n_times, n_parcels) over its observed volumes, keeping its NaN.
+def run_name(subject: str, run: str) -> str:
+    """Name a run in a message or a table."""
+    return f"{subject}_{run}" if run else subject
 
-    Also give what each parcel was divided by. `baseline` is each parcel's mean before denoising,
-    the reference of ``"psc"``. It defaults to the mean of `values`.
-    """
-    moments = ParcelScales.of(values[~np.isnan(values).all(axis=1)])
-    return moments.standardize(values, how, baseline), moments.divisor(how, baseline)
+
+def check_distinct(names: list[str], what: str) -> None:
+    """Refuse names that repeat, since tables are joined by them."""
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"{what} hold {repeated[0]!r} more than once. Give each its own name.")
+
+
+# Values that a reader or a user gives.
+
+
+def real_array(values: Any, name: str) -> np.ndarray:
+    """Give an array of real numbers, with NaN where `values` are masked or missing."""
+    if isinstance(values, pd.DataFrame) and all(map(pd.api.types.is_numeric_dtype, values.dtypes)):
+        values = values.to_numpy(dtype=float, na_value=np.nan)
+    if np.ma.is_masked(values):
+        values = np.where(np.ma.getmask(values), np.nan, np.ma.getdata(values))
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{name} has rows of different lengths. Make it rectangular.") from error
+    if array.dtype.kind not in "fiub":
+        raise InputError(
+            f"{name} is a {type(values).__name__} of {array.dtype}, not of real numbers. "
+            "To read files, use load_timeseries or load_bids."
+        )
+    return array
+
+
+def _runs_in(row: Any, name: str) -> list[np.ndarray]:
+    if isinstance(row, list | tuple) and row and np.ndim(row[0]) == 2:
+        return [
+            _with_axes(run, f"{name}[{n}]", "n_times", "n_parcels") for n, run in enumerate(row)
+        ]
+    return [_with_axes(row, name, "n_times", "n_parcels")]
+
+
+def _with_axes(values: Any, name: str, *axes: str) -> np.ndarray:
+    array = real_array(values, name)
+    if array.ndim != len(axes) or not array.size:
+        raise InputError(
+            f"{name} has the shape {array.shape}. Give it the shape ({', '.join(axes)})."
+        )
+    return array
+
+
+def _checked(values: np.ndarray, source: str, labels: Sequence[str]) -> np.ndarray:
+    if values.ndim != 2 or values.shape[1] != len(labels) or not len(values):
+        raise InputError(
+            f"{source} has the shape {values.shape}, where (n_times, {len(labels)}) is needed. "
+            "Give every run the same parcels, one in each column."
+        )
+    check_size(source, n_times=len(values))
+    values = np.ascontiguousarray(values, np.float32 if values.dtype == np.float32 else np.float64)
+    if (infinite := np.isinf(values)).any():
+        raise InputError(
+            f"{source} has an infinite value {_first_place(infinite, labels)}. "
+            "Mend the series, or leave this subject out."
+        )
+    return values
+
+
+def _is_constant(observed: np.ndarray) -> np.ndarray:
+    """Tell parcels that vary by no more than rounding, which z-scoring would blow up."""
+    if len(observed) < 2:
+        return np.zeros(observed.shape[1], dtype=bool)
+    low, high = observed.min(axis=0), observed.max(axis=0)
+    return high - low <= 4 * np.finfo(observed.dtype).eps * np.maximum(abs(low), abs(high))
+
+
+def _first_place(flags: np.ndarray, labels: Sequence[str]) -> str:
+    time, parcel = divmod(int(flags.argmax()), flags.shape[1])
+    return f"at volume {time + 1} of parcel {labels[parcel]!r}"
 
 
 # Volumes that are blank or wildly out of range. One of them would swamp its whole run.
@@ -117,8 +337,7 @@ def _medians(columns: np.ndarray) -> np.ndarray:
 def describe_volumes(marked: np.ndarray) -> str:
     """Name some volumes in a message, counting from 1."""
     numbers = [str(volume + 1) for volume in np.flatnonzero(marked)]
-    more = f" and {len(numbers) - 5} more" if numbers[5:] else ""
-    return f"volume{'s' * (len(numbers) > 1)} {', '.join(numbers[:5])}{more}"
+    return f"{'volumes' if numbers[1:] else 'volume'} {some(numbers, 5)}"
 
 
 def spaced(positions: np.ndarray, at_most: int) -> np.ndarray:
@@ -127,81 +346,90 @@ def spaced(positions: np.ndarray, at_most: int) -> np.ndarray:
     return positions[np.linspace(0, len(positions) - 1, count).round().astype(int)]
 
 
-# Keeping series in memory while they are few, and in nameless temporary files after that.
-#
-# A nameless file vanishes with its process, however that ends.
+# Putting one run's parcels on a common scale.
 
 
-class Placement(NamedTuple):
-    """How and where series on one time axis are kept."""
+def scale_run(
+    values: np.ndarray, how: Standardize, baseline: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Scale a run of shape (n_times, n_parcels) over its observed volumes, keeping its NaN.
 
-    dtype: np.dtype
-    on_disk: bool
-    folder: Folder = None
+    Also give what each parcel was divided by. `baseline` is each parcel's mean before denoising,
+    the reference of ``"psc"``. It defaults to the mean of `values`.
+    """
+    centre, divisor = _scaling(values[~np.isnan(values).all(axis=1)], how, baseline)
+    return (values - centre) / divisor, divisor
 
-    @classmethod
-    def choose(cls, n_values: int, is_double: bool, folder: Folder) -> "Placement":
-        """Keep series in memory if they fit the budget, and else as float32 on disk."""
-        dtype = np.dtype(np.float64 if is_double and 8 * n_values <= MEMORY_BUDGET else np.float32)
-        return cls(dtype, n_values * dtype.itemsize > MEMORY_BUDGET, folder)
+
+def _scaling(
+    observed: np.ndarray, how: Standardize, baseline: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give each parcel's centre and divisor, which are NaN where it has no scale."""
+    n_times, n_parcels = observed.shape
+    if how == "none":
+        return np.zeros(n_parcels), np.ones(n_parcels)
+    if n_times < 2:
+        return np.full(n_parcels, np.nan), np.full(n_parcels, np.nan)
+    observed = np.asarray(observed, dtype=np.float64)
+    with np.errstate(over="ignore", invalid="ignore"):
+        mean = observed.mean(axis=0)
+        level = mean if baseline is None else baseline
+        divisor = observed.std(axis=0, ddof=1) if how == "zscore" else np.abs(level) / 100
+    return mean, np.where((divisor > 0) & ~np.isnan(mean), divisor, np.nan)
+
+
+def _check_baseline(observed: np.ndarray, source: str) -> None:
+    if (np.abs(observed.mean(axis=0)) < observed.std(axis=0)).any():
+        raise InputError(
+            f"{source} is centred near zero, so it has no baseline for percent signal change. "
+            "Use --standardize zscore or none."
+        )
+
+
+def _check_range(values: np.ndarray, dtype: np.dtype) -> None:
+    largest = np.fmax.reduce(np.abs(values), axis=None)
+    if largest > np.finfo(dtype).max or 0 < largest < np.finfo(dtype).tiny:
+        raise InputError(
+            f"Values of about {largest:.0e} do not fit {dtype}, in which this cohort is kept. "
+            "Rescale them, or use --standardize zscore."
+        )
+
+
+# Keeping series in memory while they are few, and on disk after that.
 
 
 class Spool:
-    """The place of a cohort's runs, whose file lasts as long as any of them is in use."""
+    """Where runs wait, as they came, until it is settled which stay and how long they are."""
 
     def __init__(self, folder: Folder) -> None:
         self._folder = folder
-        self._n_bytes = 0
-        self.file: Any = None
+        # Most of the budget is left for the store.
+        self._file = tempfile.SpooledTemporaryFile(_MEMORY_BUDGET // 8, dir=folder)  # noqa: SIM115
 
-    def put(self, values: np.ndarray) -> "np.ndarray | Spooled":
-        """Keep a copy of a C-ordered array, which ``np.asarray`` gives back."""
-        self._n_bytes += values.nbytes
-        if self._n_bytes <= MEMORY_BUDGET // 8:  # The budget is for the view that is fitted.
-            return values.copy()
+    def put(self, values: np.ndarray) -> Callable[[], np.ndarray]:
+        """Keep a copy of a C-ordered array, and give the function that reads it back."""
+        shape, dtype, n_bytes = values.shape, values.dtype, values.nbytes
         with _writing(self._folder):
-            if self.file is None:
-                self.file = _nameless_file(self._folder)
-                weakref.finalize(self, _close, self.file)
-            offset = self.file.seek(0, os.SEEK_END)
-            self.file.write(values.data)
-            self.file.flush()
-        return Spooled(self, offset, values.shape, values.dtype)
+            start = self._file.seek(0, os.SEEK_END)
+            self._file.write(values.data)
+            self._file.flush()
 
+        def read_back() -> np.ndarray:
+            self._file.seek(start)
+            return np.ndarray(shape, dtype, self._file.read(n_bytes))
 
-@dataclass(frozen=True)
-class Spooled:
-    """An array in a spool's file. It is pickled as its values."""
+        return read_back
 
-    spool: Spool
-    offset: int
-    shape: tuple[int, ...]
-    dtype: np.dtype
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        # Unlike seeking and reading, mapping is safe among threads.
-        return np.array(np.memmap(self.spool.file, self.dtype, "r", self.offset, self.shape), dtype)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return np.asarray, (np.asarray(self),)
-
-
-def stack(rows: Iterable[np.ndarray], shape: tuple[int, ...], layout: Placement) -> np.ndarray:
-    """Stack arrays one at a time, into memory or a read-only map."""
-    if not layout.on_disk:
-        return np.fromiter(rows, np.dtype((layout.dtype, shape[1:])), shape[0])
-    # Plain writes, since pages written through a map would count as this process's memory.
-    with _writing(layout.folder), _nameless_file(layout.folder) as file:
-        for values in rows:
-            file.write(np.ascontiguousarray(values).data)
-        file.flush()
-        return np.memmap(file, layout.dtype, mode="r", shape=shape)
+    def close(self) -> None:
+        """Give the space back."""
+        with suppress(OSError):  # Closing tries a failed write again.
+            self._file.close()
 
 
 def check_disk(source: object, n_values: int, folder: Folder = None) -> None:
     """Refuse at once series that memory and the scratch folder cannot hold."""
-    n_bytes = 8 * n_values  # The spool and the stacked cohort each take four bytes or more.
-    if n_bytes <= MEMORY_BUDGET:
+    n_bytes = 8 * n_values  # The spool and the store each take four bytes or more.
+    if n_bytes <= _MEMORY_BUDGET:
         return
     with _writing(folder):
         free = shutil.disk_usage(folder or tempfile.gettempdir()).free
@@ -212,24 +440,25 @@ def check_disk(source: object, n_values: int, folder: Folder = None) -> None:
         )
 
 
-def narrowed(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Convert to `dtype`, unless the values are beyond its range."""
-    largest = np.fmax.reduce(np.abs(values), axis=None)
-    if largest > np.finfo(dtype).max or 0 < largest < np.finfo(dtype).tiny:
-        raise InputError(
-            f"Values of about {largest:.0e} do not fit {dtype}, in which this cohort is kept. "
-            "Rescale them, or use --standardize zscore."
-        )
-    return np.ascontiguousarray(values, dtype)
-
-
-def _nameless_file(folder: Folder) -> IO[bytes]:
-    return tempfile.TemporaryFile(prefix=".funfmc-", dir=folder)
-
-
-def _close(file: IO[bytes]) -> None:
-    with suppress(OSError):  # Closing tries a failed write again.
-        file.close()
+def _join(
+    runs: Iterable[np.ndarray], shape: tuple[int, int], dtype: np.dtype, folder: Folder
+) -> np.ndarray:
+    """Join runs in time, one at a time, into a read-only array in memory or on disk."""
+    if math.prod(shape) * dtype.itemsize <= _MEMORY_BUDGET:
+        volumes, start = np.empty(shape, dtype), 0
+        for run in runs:
+            volumes[start : start + len(run)] = run
+            start += len(run)
+        volumes.flags.writeable = False
+        return volumes
+    # Plain writes, since pages written through a map would count as this process's memory.
+    with _writing(folder), tempfile.TemporaryFile(dir=folder) as file:
+        for run in runs:
+            file.write(np.ascontiguousarray(run, dtype).data)
+            release_pages([run])
+        file.flush()
+        # Not a numpy.memmap, which joblib's workers would try to open by its name.
+        return np.ndarray(shape, dtype, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
 
 
 @contextmanager
@@ -241,202 +470,3 @@ def _writing(folder: Folder) -> Iterator[None]:
             f"Could not keep the cohort's series in {folder or tempfile.gettempdir()}: "
             f"{error.strerror or error}. Free some space there, or set TMPDIR to another folder."
         ) from error
-
-
-# One run's series: as a reader offers it, and as the cohort stores it.
-
-
-@dataclass(frozen=True)
-class RunSeries:
-    """A run that can be read on demand.
-
-    `run` holds its acquisition entities, such as ``"ses-1_run-2"``, and `source` names its file.
-    `load` gives an array of shape (n_times, n_parcels), in which a censored volume is a row of NaN
-    and an uncovered parcel is a column of NaN. `session` is the bare label, such as ``"1"``.
-    `scale` is what the reader divided each parcel by, if it standardized the run itself.
-    """
-
-    subject: str
-    run: str
-    source: str
-    load: Callable[[], np.ndarray]
-    t_r: float | None = None
-    mean_fd: float = math.nan
-    min_coverage: float = math.nan
-    session: str | None = None
-    scale: np.ndarray | None = None
-
-
-class StoredRun:
-    """A run that was read once and is kept whole, with what it lacks in the part that is used.
-
-    With `screen`, volumes that are blank or wildly out of range are censored, and marked in `bad`.
-    """
-
-    def __init__(
-        self, series: RunSeries, labels: Sequence[str], spool: Spool, *, screen: bool = True
-    ) -> None:
-        values = _checked(series.load(), series.source, labels)
-        # All but `load`, which can't be pickled and may hold a whole file.
-        self.subject, self.session, self.run = series.subject, series.session, series.run
-        self.source, self.t_r = series.source, series.t_r
-        self.mean_fd, self.min_coverage = series.mean_fd, series.min_coverage
-        self.scale = 1.0 if series.scale is None else series.scale
-        self.bad = find_bad_volumes(values) if screen else np.zeros(len(values), dtype=bool)
-        if self.bad.any():
-            values = np.where(self.bad[:, None], np.nan, values)
-        self.values = spool.put(values)
-        self._inspect(values, labels)
-
-    @property
-    def n_times(self) -> int:
-        """The number of volumes in use."""
-        return len(self.censored)
-
-    @property
-    def n_kept(self) -> int:
-        """The number of volumes in use that are not censored."""
-        return int((~self.censored).sum())
-
-    @property
-    def name(self) -> str:
-        """The subject and the run, as in ``sub-01_run-2``."""
-        return run_name(self.subject, self.run)
-
-    def observed(self) -> np.ndarray:
-        """Read the volumes in use that are not censored."""
-        values = self.cropped()
-        return values[~self.censored] if self.censored.any() else values
-
-    def cropped(self) -> np.ndarray:
-        """Read the volumes in use."""
-        return np.asarray(self.values)[: self.n_times]
-
-    def crop(self, n_times: int, labels: Sequence[str]) -> None:
-        """Stop using the end, which may leave a parcel constant."""
-        self._inspect(self.cropped()[:n_times], labels)
-
-    def _inspect(self, values: np.ndarray, labels: Sequence[str]) -> None:
-        gaps = np.isnan(values)
-        self.censored: np.ndarray = np.asarray(gaps.all(axis=1))
-        uncovered = gaps.all(axis=0)
-        observed = values[~self.censored] if self.censored.any() else values
-        if gaps.any() and (stray := gaps & ~self.censored[:, None] & ~uncovered).any():
-            raise InputError(
-                f"{self.source} has NaN {_first_place(stray, labels)}. Only a whole volume "
-                "(censored) or a whole parcel (not covered) can be missing: set one of them to NaN."
-            )
-        self.missing = uncovered | _is_constant(observed)
-        self.moments = ParcelScales.of(observed)
-
-
-def run_name(subject: str, run: str) -> str:
-    """Name a run in a message or a table."""
-    return f"{subject}_{run}" if run else subject
-
-
-def check_distinct(names: list[str], what: str) -> None:
-    """Refuse names that repeat, since tables are joined by them."""
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise InputError(f"{what} hold {repeated[0]!r} more than once. Give each its own name.")
-
-
-def _checked(values: np.ndarray, source: str, labels: Sequence[str]) -> np.ndarray:
-    if values.ndim != 2 or values.shape[1] != len(labels) or not len(values):
-        raise InputError(
-            f"{source} has the shape {values.shape}, where (n_times, {len(labels)}) is needed. "
-            "Give every run the same parcels, one in each column."
-        )
-    check_size(source, n_times=len(values))
-    values = np.ascontiguousarray(values, np.float32 if values.dtype == np.float32 else np.float64)
-    if (infinite := np.isinf(values)).any():
-        raise InputError(
-            f"{source} has an infinite value {_first_place(infinite, labels)}. "
-            "Mend the series, or leave this subject out."
-        )
-    return values
-
-
-def _is_constant(observed: np.ndarray) -> np.ndarray:
-    """Tell parcels that vary by no more than rounding, which z-scoring would blow up."""
-    if len(observed) < 2:
-        return np.zeros(observed.shape[1], dtype=bool)
-    low, high = observed.min(axis=0), observed.max(axis=0)
-    return high - low <= 4 * np.finfo(observed.dtype).eps * np.maximum(abs(low), abs(high))
-
-
-def _first_place(flags: np.ndarray, labels: Sequence[str]) -> str:
-    time, parcel = divmod(int(flags.argmax()), flags.shape[1])
-    return f"at volume {time + 1} of parcel {labels[parcel]!r}"
-
-
-# A cohort's runs as they came, and the view of them on one time axis.
-
-
-class ScaledRun(NamedTuple):
-    """A run as a fit sees it. ``values * scale`` undoes the division of standardizing."""
-
-    values: np.ndarray  # (n_times, n_parcels)
-    scale: np.ndarray  # (n_parcels,)
-
-
-@dataclass(eq=False)
-class HeldRuns:
-    """Each row's runs in time order, with how to show them. Subsets share the stored runs."""
-
-    rows: list[list[StoredRun]]
-    standardize: Standardize
-    dropped: np.ndarray  # (n_parcels,), bool
-    layout: Placement
-    joined: np.ndarray | None = None
-
-    def scaled(self, run: StoredRun) -> ScaledRun:
-        """Crop a run, standardize it, and blank the dropped parcels."""
-        values = run.moments.standardize(run.cropped(), self.standardize)
-        if self.dropped.any():
-            values = np.where(self.dropped, np.nan, values)
-        return ScaledRun(narrowed(values, self.layout.dtype), self.scale(run))
-
-    def scale(self, run: StoredRun) -> np.ndarray:
-        """Give what a run's parcels were divided by, here or by its reader."""
-        return np.where(self.dropped, np.nan, run.moments.divisor(self.standardize) * run.scale)
-
-    @cached_property
-    def lengths(self) -> set[tuple[int, ...]]:
-        """The lengths of a row's runs, in each form that occurs."""
-        return {tuple(run.n_times for run in row) for row in self.rows}
-
-    def run_lengths(self) -> tuple[int, ...]:
-        """Give the lengths that every row's runs have, or nothing if they differ."""
-        return next(iter(self.lengths)) if len(self.lengths) == 1 else ()
-
-    def on_one_axis(self) -> np.ndarray:
-        """Join each row's runs in time. This is a second copy, so it waits until it is needed."""
-        if len(self.lengths) > 1:
-            one, other = (" + ".join(map(str, own(self.lengths))) for own in (min, max))
-            raise InputError(
-                f"The subjects' runs differ in length ({one} and {other} volumes), so they make "
-                "no single array. Pass the cohort itself, or take one subject's array with "
-                "cohort[[row]].timeseries[0]."
-            )
-        if self.joined is None:
-            rows = (np.concatenate([self.scaled(run).values for run in row]) for row in self.rows)
-            shape = (len(self.rows), sum(self.run_lengths()), len(self.dropped))
-            self.joined = stack(rows, shape, self.layout)
-        return self.joined
-
-    def take(self, positions: np.ndarray) -> "HeldRuns":
-        """Keep some rows, reading nothing from disk."""
-        # A view in memory is writable, and the subset must have what the user wrote there.
-        joined = None if self.joined is None or self.layout.on_disk else self.joined[positions]
-        return replace(self, rows=[self.rows[row] for row in positions], joined=joined)
-
-    def __getstate__(self) -> dict[str, object]:
-        # Another process can't open a nameless file, and can join the runs again.
-        return vars(self) | ({"joined": None} if self.layout.on_disk else {})
-
-
-def layout_of(runs: Sequence[StoredRun], folder: Folder) -> Placement:
-    """Choose how these runs are shown, and where they are joined."""
-    n_values = sum(run.n_times * len(run.missing) for run in runs)
-    return Placement.choose(n_values, any(run.values.dtype == np.float64 for run in runs), folder)

@@ -15,7 +15,6 @@ from .._support.wording import distinct
 from .run_store import RunSeries
 
 ID_COLUMN = "participant_id"
-
 SESSION_COLUMN = "session"
 
 _MARK = "_ses-"

@@ -2,78 +2,84 @@
 
 import math
 import mmap
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Protocol, TypeVar
+from typing import Literal, TypeVar
 
 import numpy as np
 from scipy.interpolate import BSpline
 
 from .._support.parallel import map_tasks
 
-Result = TypeVar("Result")
+Answer = TypeVar("Answer")
+ByRun = Sequence[Sequence[np.ndarray]] | np.ndarray  # an array for each run of each subject
+Covariance = Literal["across subjects", "within runs"]
+
+PAPER_N_BASIS = 10
+SPLINE_ORDER = 4
 
 # Chunks depend on the data's shape alone, so sums are rounded the same way for any n_jobs.
 _CHUNK_BYTES = 8 * 2**20
 _MIN_CHUNK = 8
 
-PAPER_N_BASIS = 10
-SPLINE_ORDER = 4
-
-
-# Centred curves, read from the user's array a few subjects at a time.
-
-
-class Series(Protocol):
-    """An array (n, m, p), or anything that can give one subject of it at a time."""
-
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-    def __getitem__(self, subject: int, /) -> np.ndarray: ...
-
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """A view of some subjects and parcels of `series`, which is never copied whole or changed.
+    """A view of some subjects and parcels of `runs`, which are never copied whole or changed.
 
-    Once `mean` is set, chunks come centred, and a gap (NaN) is zero, so it adds no covariance.
-    Where timing is not locked, `series` gives each subject centred on itself, and the mean is zero.
+    A subject's runs are joined in time, and a short subject ends in a gap (NaN). Once `centred`,
+    the curves' products are the `covariance` that they stand for, and a gap is zero:
+
+    - ``"across subjects"``: each time point is centred on the subjects' mean.
+    - ``"within runs"``: each run is centred on itself, and each subject is scaled to count once,
+      however long it was scanned. A time point need not be the same moment for everyone.
     """
 
-    series: Series  # (all subjects, n_times, all parcels)
+    runs: ByRun  # each (its own length, all parcels)
     subjects: np.ndarray
     parcels: np.ndarray
-    run_lengths: tuple[int, ...]
+    run_lengths: tuple[int, ...]  # of the common time axis
+    covariance: Covariance = "across subjects"
     n_jobs: int | None = 1
-    mean: np.ndarray | None = None  # (n_times, n_parcels)
-    has_gaps: bool = False
-    is_locked: bool = True
+    gains: ByRun | None = None  # what each run's `parcels` are multiplied by
     whitening: float = 0.0  # the share of the previous volume that is taken from each centred one
+    is_centred: bool = False
+    mean: np.ndarray | None = None  # (n_times, n_parcels), once centred across subjects
+    has_gaps: bool = True
 
     @classmethod
-    def of(cls, series: Series) -> "Curves":
-        """View every subject and parcel of a single run."""
-        n_subjects, n_times, n_parcels = series.shape
-        return cls(series, np.arange(n_subjects), np.arange(n_parcels), (n_times,))
+    def of(cls, runs: ByRun, run_lengths: tuple[int, ...] = ()) -> "Curves":
+        """View all of each subject's runs, or of an array (n_subjects, n_times, n_parcels)."""
+        runs = runs[:, None] if isinstance(runs, np.ndarray) else runs
+        run_lengths = run_lengths or (max(sum(map(len, own)) for own in runs),)
+        return cls(runs, np.arange(len(runs)), np.arange(runs[0][0].shape[1]), run_lengths)
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """Subjects, times and parcels."""
-        return len(self.subjects), self.series.shape[1], len(self.parcels)
+        return len(self.subjects), sum(self.run_lengths), len(self.parcels)
+
+    @property
+    def is_locked(self) -> bool:
+        """Whether a time point is the same moment for everyone."""
+        return self.covariance != "within runs"
+
+    def within_runs(self) -> "Curves":
+        """Stand for the covariance within runs, where time is one axis as long as the longest."""
+        return replace(self, covariance="within runs", run_lengths=(self.shape[1],))
 
     def centred(self, subjects: np.ndarray | None = None) -> "Curves":
-        """Centre `subjects` (by default all) on the mean of those observed at each time."""
+        """Centre `subjects` (by default all) as their `covariance` asks."""
         chosen = self.subjects if subjects is None else self.subjects[subjects]
-        raw = replace(self, subjects=chosen, mean=None)
-        if not self.is_locked:
-            return replace(raw, mean=np.zeros(self.shape[1:]), has_gaps=True)
+        raw = replace(self, subjects=chosen, is_centred=False, mean=None, has_gaps=True)
+        if self.covariance == "within runs":
+            return replace(raw, is_centred=True)
         total, count = raw.sum(_total_and_count)
-        mean = total / np.maximum(count, 1)
-        return replace(raw, mean=mean, has_gaps=bool((count < len(chosen)).any()))
+        has_gaps = bool((count < len(chosen)).any())
+        return replace(raw, is_centred=True, mean=total / np.maximum(count, 1), has_gaps=has_gaps)
 
-    def map(self, function: Callable[[np.ndarray, slice], Result]) -> Iterator[Result]:
+    def map(self, function: Callable[[np.ndarray, slice], Answer]) -> Iterator[Answer]:
         """Yield ``function(chunk, rows)`` for float64 chunks of consecutive subjects, in order."""
         n_subjects, n_times, n_parcels = self.shape
         step = max(_MIN_CHUNK, _CHUNK_BYTES // (8 * n_times * n_parcels))
@@ -99,21 +105,38 @@ class Curves:
             start += len(result)
         return stacked
 
-    def _apply(self, function: Callable[[np.ndarray, slice], Result], rows: slice) -> Result:
-        subjects = self.subjects[rows]
-        columns = slice(None) if len(self.parcels) == self.series.shape[2] else self.parcels
+    def _apply(self, function: Callable[[np.ndarray, slice], Answer], rows: slice) -> Answer:
+        subjects = self.subjects[rows].tolist()
+        is_whole = np.array_equal(self.parcels, np.arange(self.runs[0][0].shape[1]))
         chunk = np.empty((len(subjects), *self.shape[1:]))
         for curves, subject in zip(chunk, subjects, strict=True):
-            if self.mean is None:
-                curves[:] = self.series[subject][:, columns]
-                continue
-            np.subtract(self.series[subject][:, columns], self.mean, out=curves)
-            if self.whitening:
+            self._join_runs(subject, is_whole, curves)
+            if self.is_centred and self.whitening:
                 self._whiten(curves)
-            if self.has_gaps:
+            if self.is_centred and self.has_gaps:
                 curves[np.isnan(curves)] = 0
-        _release_pages(self.series)
+        release_pages(run for subject in subjects for run in self.runs[subject])
         return function(chunk, rows)
+
+    def _join_runs(self, subject: int, is_whole: bool, curves: np.ndarray) -> None:
+        """Fill `curves` with one subject's runs, centred if they are to be."""
+        start = n_observed = 0
+        for number, run in enumerate(self.runs[subject]):
+            values = run if is_whole else run.take(self.parcels, axis=1)
+            if self.gains is not None:
+                values = values * self.gains[subject][number]
+            times = slice(start, start + len(run))
+            if self.mean is not None:
+                np.subtract(values, self.mean[times], out=curves[times])
+            else:
+                curves[times] = values
+                if self.is_centred:
+                    n_observed += _centre_in_time(curves[times])
+            start = times.stop
+        if start < len(curves):
+            curves[start:] = np.nan
+        if n_observed:
+            curves *= np.sqrt(len(curves) / n_observed)
 
     def _whiten(self, curves: np.ndarray) -> None:
         """Filter in place. A volume that starts a run or follows a gap is only scaled."""
@@ -131,13 +154,25 @@ def _total_and_count(chunk: np.ndarray, _: slice) -> np.ndarray:
     return np.stack([np.nansum(chunk, axis=0), (~np.isnan(chunk)).sum(axis=0)])
 
 
-def _release_pages(array: object) -> None:
-    """Unmap what was read of a read-only file, which would otherwise count as our memory."""
-    while isinstance(array, np.ndarray):
-        mapped = isinstance(array, np.memmap) and array.mode == "r"
-        if mapped and isinstance(array.base, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
-            array.base.madvise(mmap.MADV_DONTNEED)
-        array = array.base
+def _centre_in_time(run: np.ndarray) -> int:
+    """Centre in place on the volumes that were observed, and count those."""
+    observed = ~np.isnan(run[:, 0])
+    if observed.any():
+        run -= (run if observed.all() else run[observed]).mean(axis=0)
+    return int(observed.sum())
+
+
+def release_pages(arrays: Iterable[object]) -> None:
+    """Unmap what was read of read-only files, which would otherwise count as our memory."""
+    maps = set()
+    for source in arrays:
+        while isinstance(source, np.ndarray):
+            source = source.base
+        if isinstance(source, mmap.mmap):
+            maps.add(source)
+    for mapped in maps:
+        if memoryview(mapped).readonly and hasattr(mmap, "MADV_DONTNEED"):
+            mapped.madvise(mmap.MADV_DONTNEED)
 
 
 # B-spline coefficients in which a matrix's norms are those of the operator it stands for.

@@ -21,13 +21,17 @@ from .._engine.published import Merge
 from .._support.errors import InputError, NoClustersError, warn
 from .._support.limits import check_memory
 from .._support.parallel import one_blas_thread
-from . import inference as inference_module
 from . import people, regression, storage, tables, theory
 from .diagnostics import about_data, about_fit
-from .inputs import CheckedData, Data, check_data, family_codes, read_data, typical_units, view
+from .inference import (
+    bootstrap,
+    inference,
+    laterality_inference,
+    loading_covariance,
+    network_inference,
+)
+from .inputs import LabelledCurves, check_data, family_codes, read_data, typical_units
 from .options import check_free_timing, check_options, check_sizes, resolve_seed
-from .people import score, subject_loadings, subject_table, subject_time_courses
-from .regression import regress
 from .result import Result
 from .shared_response import shared_response
 from .tables import NewNames, in_words, named, renamed
@@ -207,7 +211,7 @@ class FunFMC(TransformerMixin, BaseEstimator):
         check_model(self)
         options = self.get_params() | {"random_state": resolve_seed(self.random_state)}
         n_jobs = options.pop("n_jobs")
-        self._keep(fit_result(read_data(X), groups, options, n_jobs))
+        self._keep(_fit(read_data(X), groups, options, n_jobs))
         logger.info("Method %s found K = %d.", self.method, self.n_clusters_)
         return self
 
@@ -217,18 +221,18 @@ class FunFMC(TransformerMixin, BaseEstimator):
     cluster_table = _on_result(in_words(tables.cluster_table))
     membership_table = _on_result(in_words(tables.membership_table))
     diagnostics_table = _on_result(tables.diagnostics_table)
-    inference = _on_result(in_words(inference_module.inference))
-    network_inference = _on_result(in_words(inference_module.network_inference))
-    laterality_inference = _on_result(in_words(inference_module.laterality_inference))
-    loading_covariance = _on_result(inference_module.loading_covariance)
-    subject_loadings = _on_result(subject_loadings)
-    subject_table = _on_result(subject_table)
-    subject_time_courses = _on_result(subject_time_courses)
-    regress = _on_result(regress)
-    score = _on_result(score)
+    inference = _on_result(in_words(inference))
+    network_inference = _on_result(in_words(network_inference))
+    laterality_inference = _on_result(in_words(laterality_inference))
+    loading_covariance = _on_result(loading_covariance)
+    subject_loadings = _on_result(people.subject_loadings)
+    subject_table = _on_result(people.subject_table)
+    subject_time_courses = _on_result(people.subject_time_courses)
+    regress = _on_result(regression.regress)
+    score = _on_result(people.score)
     shared_response = _on_result(shared_response)
     compare_groups = _on_result(in_words(regression.compare_groups))
-    bootstrap = _on_result(in_words(inference_module.bootstrap))
+    bootstrap = _on_result(in_words(bootstrap))
     recovery_bounds = _on_result(theory.recovery_bounds)
     factor_kernels = _on_result(theory.factor_kernels)
     noise_variance = _on_result(theory.noise_variance)
@@ -315,27 +319,23 @@ class FunFMC(TransformerMixin, BaseEstimator):
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
 
-# The steps of a fit: check the data, run the method, and label what it learned.
-
-
 @one_blas_thread()
-def fit_result(data: Data, groups: Any, options: dict[str, Any], n_jobs: int | None) -> Result:
+def _fit(data: LabelledCurves, groups: Any, options: dict[str, Any], n_jobs: int | None) -> Result:
     """Fit `data` with the estimator's checked `options`, and warn of what deserves less trust."""
     families = family_codes(groups, data)
     n_families = int(families.max()) + 1
     method = METHODS[options["method"]].from_options(options)
-    if not data.is_locked:
+    if not data.curves.is_locked:
         check_free_timing(options)
-    checked = check_data(data, n_jobs)
-    curves = view(data, checked.curves, on_own_time=not data.is_locked)
+    curves, summary = check_data(data, n_jobs)
     check_sizes(options, len(families), n_families, max(curves.run_lengths), len(curves.parcels))
-    _refuse_constant_parcels(data, checked)
+    _refuse_constant_parcels(data, summary.unvarying)
     task = f"A fit to series of shape {curves.shape}"
     check_memory(8 * method.count_values(curves), task, method.memory_remedy)
 
     curves = curves.centred()
     # A step between two runs' baselines is no part of a scale, where each is centred on itself.
-    scales = checked.scales if data.is_locked else curves.stack(lambda x, _: x.std(axis=(1, 2)))
+    scales = summary.scales if curves.is_locked else curves.stack(lambda x, _: x.std(axis=(1, 2)))
     # These come first, since they may explain why the fit fails.
     cautions = [warn(caution) for caution in about_data(data, scales, n_families)]
     try:
@@ -350,20 +350,20 @@ def fit_result(data: Data, groups: Any, options: dict[str, Any], n_jobs: int | N
         parcels=data.parcel_table(),
         named=data.labels is not None,
         atlas=data.atlas,
-        kept=checked.curves.parcels,
+        kept=summary.kept,
         subjects=data.subjects,
         families=families,
-        fingerprints=checked.fingerprints,
+        fingerprints=summary.fingerprints,
         preparation=data.preparation,
         run_lengths=curves.run_lengths,
-        is_locked=data.is_locked,
+        is_locked=curves.is_locked,
         units=typical_units(data),
         warnings=cautions,
     )
 
 
-def _refuse_constant_parcels(data: Data, checked: CheckedData) -> None:
-    if len(constant := checked.unvarying):
+def _refuse_constant_parcels(data: LabelledCurves, constant: np.ndarray) -> None:
+    if len(constant):
         raise InputError(
             f"{len(constant)} parcel(s), such as {data.name_parcel(constant[0])}, are constant "
             "across subjects, so they have no covariance to cluster. Remove them, or read the "

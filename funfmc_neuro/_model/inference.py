@@ -18,8 +18,6 @@ from .options import is_between, is_count, is_one_of
 from .result import Result
 from .tables import network_members
 
-# Intervals and tests for loadings, networks and hemispheres.
-
 
 def inference(
     result: Result, alpha: float = _defaults.ALPHA, correction: Correction = _defaults.CORRECTION
@@ -250,7 +248,7 @@ def bootstrap(
         raise InputError(f"n_resamples must be an integer of 2 or more, got {n_resamples!r}.")
     fit = result.fit
     check_memory(24 * n_resamples * fit.loadings.size, "The bootstrap", "Lower n_resamples.")
-    curves = training_data(result, X).curves.centred()
+    curves = training_data(result, X)[1].centred()
     rng = np.random.default_rng(result.options["random_state"])
     samples = [draw_resample(result.families, rng) for _ in range(n_resamples)]
     draws, times_pure = align(fit.loadings, result.method.refit(curves, fit, samples))

@@ -1,6 +1,6 @@
 """Each person's loadings, amplitudes, correlations and time courses, and how well they fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,24 +12,27 @@ from .._engine.curves import Curves
 from .._engine.individuals import Projection, connections, explained_share, mean_covariance
 from .._support.errors import InputError, warn
 from .._support.limits import check_memory
-from .._support.wording import distinct
-from .inputs import Data, OwnSeries, check_data, model_columns, own_series, read_data
+from .._support.wording import distinct, join_words
+from .inputs import (
+    LabelledCurves,
+    came_z_scored,
+    check_data,
+    in_model_units,
+    model_columns,
+    read_data,
+)
 from .result import Result
 
 NOISE_SHARE = "noise_share"
 
 
-# Each person's loadings, amplitudes and correlations, and how well the clusters fit them.
-
-
 @dataclass(frozen=True, eq=False)
-class People:
+class Measurements:
     """What a model finds in each row of some data. A row with no shared signal is NaN."""
 
     result: Result
-    data: Data
+    data: LabelledCurves
     present: np.ndarray  # which of the model's kept parcels the data have
-    came_z_scored: bool
     loadings: np.ndarray  # (n, present parcels, K)
     connections: np.ndarray  # (n, K, K): correlations, with amplitudes on the diagonal
     noise_share: np.ndarray
@@ -44,6 +47,11 @@ class People:
         full = np.full((*own.shape[:-2], *self.result.loadings.shape), np.nan)
         full[..., self.result.kept[self.present], :] = own
         return full
+
+    @property
+    def came_z_scored(self) -> bool:
+        """Whether the series were z-scored before we got them, so that it could not be undone."""
+        return came_z_scored(self.data)
 
     @property
     def usable(self) -> np.ndarray:
@@ -61,6 +69,34 @@ class People:
         return pd.DataFrame(
             columns | {NOISE_SHARE: self.noise_share, "fit": self.fit}, row_index(self.data)
         )
+
+
+def transform(result: Result, X: Any) -> np.ndarray:
+    """Give each subject's cluster time courses: the signed means of the pure sets.
+
+    Parameters
+    ----------
+    X : Cohort, ndarray of shape (n_subjects, n_times, n_parcels), or list
+        Any subjects and time points, on the model's parcels.
+
+    Returns
+    -------
+    ndarray of shape (n_subjects, n_times, n_clusters)
+        In the units of `X`, neither centred nor smoothed. Censored volumes stay NaN, and under
+        free timing so is the end of any subject who is shorter than the longest.
+    """
+    fit, data = result.fit, read_data(X)
+    columns = model_columns(data, result.names, len(result.parcels))
+    needed = columns[result.kept[fit.is_pure]]
+    curves, _ = check_data(data, result.n_jobs)
+    if len(lacking := np.setdiff1d(needed, curves.parcels)):
+        raise InputError(
+            f"X has dropped {data.name_parcel(lacking[0])}, which is pure in the model. "
+            "Load it with a higher max_missing."
+        )
+    rows = np.searchsorted(curves.parcels, needed)
+    averaging = averaging_matrix(fit.pure[fit.is_pure])
+    return curves.stack(lambda chunk, _: chunk[:, :, rows] @ averaging)
 
 
 def subject_loadings(result: Result, X: Any) -> np.ndarray:
@@ -140,18 +176,19 @@ def score(result: Result, X: Any, y: None = None) -> float:
     float
         From 0 to 1, in sums of squares off the diagonal.
     """
-    own = own_series(result, X)
-    return explained_share(mean_covariance(own.curves), _loadings_in(result, own))
+    curves, present = _own_curves(result, read_data(X, any_lengths=True))
+    return explained_share(mean_covariance(curves), _loadings_in(result, present))
 
 
 def measure_people(
     result: Result, X: Any, *, with_fit: bool = False, with_courses: bool = False
-) -> People:
+) -> Measurements:
     """Read `X` once. The fit takes time, and the courses take memory, so they are optional."""
-    own = own_series(result, X)
-    projection = Projection(_loadings_in(result, own))
-    n_rows, shape = len(own.data), projection.loadings.shape
-    n_times = own.curves.shape[1] * with_courses
+    data = read_data(X, any_lengths=True)
+    curves, present = _own_curves(result, data)
+    projection = Projection(_loadings_in(result, present))
+    n_rows, shape = len(data), projection.loadings.shape
+    n_times = curves.shape[1] if with_courses else 0
     check_memory(
         8 * n_rows * (4 * shape[0] + n_times) * shape[1],
         f"The loadings of {n_rows:,} people, with their tests,",
@@ -159,7 +196,7 @@ def measure_people(
     )
     typical = result.fit.factors
     if typical is None:
-        typical = _mean_factors(projection, own.curves)
+        typical = _mean_factors(projection, curves)
     loadings, linked = np.empty((n_rows, *shape)), np.empty((n_rows, shape[1], shape[1]))
     noise_share, fit = np.full((2, n_rows), np.nan)
     courses = np.empty((n_rows, n_times, shape[1]))
@@ -174,33 +211,58 @@ def measure_people(
         if with_courses:
             courses[rows] = projection.time_courses(moments)
 
-    list(own.curves.map(measure))
+    list(curves.map(measure))
     if empty := np.flatnonzero(np.isnan(linked[:, 0, 0])).tolist():
         warn(
-            f"The clusters carry no signal in {distinct(map(own.data.name_subject, empty))}, whose "
+            f"The clusters carry no signal in {distinct(map(data.name_subject, empty))}, whose "
             "results are therefore missing. Check those series."
         )
-    return People(
-        result,
-        own.data,
-        own.present,
-        own.came_z_scored,
-        loadings,
-        linked,
-        noise_share,
-        fit,
-        courses,
-    )
+    return Measurements(result, data, present, loadings, linked, noise_share, fit, courses)
 
 
-def row_index(data: Data) -> pd.Index:
+def row_index(data: LabelledCurves) -> pd.Index:
     """Label rows by their IDs, or by position if they have none."""
     return pd.Index(data.subjects, name=ID_COLUMN) if data.subjects else pd.RangeIndex(len(data))
 
 
-def _loadings_in(result: Result, own: OwnSeries) -> np.ndarray:
+def _own_curves(result: Result, data: LabelledCurves) -> tuple[Curves, np.ndarray]:
+    """Give curves in which no row depends on another, and which of the model's parcels they have.
+
+    A row's Gram matrix, over the number of time points, is its covariance.
+    """
+    if data.shape[1] < 3:
+        raise InputError(
+            f"X has {data.shape[1]} time point(s), too few for one subject's own results."
+        )
+    columns = model_columns(data, result.names, len(result.parcels))[result.kept]
+    curves, _ = check_data(data, result.n_jobs)
+    present = np.isin(columns, curves.parcels)
+    if not present.all():
+        warn(
+            f"X has dropped {(~present).sum()} of the model's parcels, such as "
+            f"{data.name_parcel(columns[~present][0])}. Results come from the others."
+        )
+    _warn_of_other_preparation(result, data)
+    curves = replace(curves, parcels=columns[present]).within_runs()
+    return in_model_units(result, data, curves).centred(), present
+
+
+def _warn_of_other_preparation(result: Result, data: LabelledCurves) -> None:
+    differences = [
+        f"{name}={value!r} where the model's had {result.preparation[name]!r}"
+        for name, value in data.preparation.items()
+        if result.preparation.get(name, value) != value
+    ]
+    if differences:
+        warn(
+            f"These series have {join_words(differences)}, which shifts everyone's results away "
+            "from the model's. Load them with the model's settings."
+        )
+
+
+def _loadings_in(result: Result, present: np.ndarray) -> np.ndarray:
     # Pinned rows would put the same error into everyone.
-    loadings = result.fit.unpinned[own.present]
+    loadings = result.fit.unpinned[present]
     if np.linalg.matrix_rank(loadings) < loadings.shape[1] or len(loadings) < 2 * loadings.shape[1]:
         raise InputError(
             f"X has only {len(loadings)} of the model's parcels, which cannot tell its clusters "
@@ -218,32 +280,4 @@ def _mean_factors(projection: Projection, curves: Curves) -> np.ndarray:
     return curves.sum(total)
 
 
-# The clusters' time courses in any subjects.
-
-
-def transform(result: Result, X: Any) -> np.ndarray:
-    """Give each subject's cluster time courses: the signed means of the pure sets.
-
-    Parameters
-    ----------
-    X : Cohort, ndarray of shape (n_subjects, n_times, n_parcels), or list
-        Any subjects and time points, on the model's parcels.
-
-    Returns
-    -------
-    ndarray of shape (n_subjects, n_times, n_clusters)
-        In the units of `X`, neither centred nor smoothed. Censored volumes stay NaN, and under
-        free timing so is the end of any subject who is shorter than the longest.
-    """
-    fit, data = result.fit, read_data(X)
-    columns = model_columns(data, result.names, len(result.parcels))
-    needed = columns[result.kept[fit.is_pure]]
-    curves = check_data(data, result.n_jobs).curves
-    if len(lacking := np.setdiff1d(needed, curves.parcels)):
-        raise InputError(
-            f"X has dropped {data.name_parcel(lacking[0])}, which is pure in the model. "
-            "Load it with a higher max_missing."
-        )
-    rows = np.searchsorted(curves.parcels, needed)
-    averaging = averaging_matrix(fit.pure[fit.is_pure])
-    return curves.stack(lambda chunk, _: chunk[:, :, rows] @ averaging)
+People = Measurements

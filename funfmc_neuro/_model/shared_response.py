@@ -14,7 +14,7 @@ from .._support.errors import InputError
 from .design import families_of
 from .inference import check_enough_families, check_test_options
 from .inputs import read_data
-from .people import People, measure_people
+from .people import Measurements, measure_people
 from .result import Result
 from .tables import add_words
 
@@ -66,7 +66,7 @@ def shared_response(
     """
     check_test_options(alpha, correction)
     data = read_data(X)
-    if not data.is_locked:
+    if not data.curves.is_locked:
         raise InputError(
             "Under free timing a time point is another moment for each person, so nothing is "
             "shared. For a film or a task, load the series with timing='locked'."
@@ -77,7 +77,7 @@ def shared_response(
 
 
 def shared_response_of(
-    people: People,
+    people: Measurements,
     families: np.ndarray,
     alpha: float = _defaults.ALPHA,
     correction: Correction = _defaults.CORRECTION,
@@ -86,7 +86,7 @@ def shared_response_of(
     result, data, n_times = people.result, people.data, people.courses.shape[1]
     families = np.unique(families[people.usable], return_inverse=True)[1]
     check_enough_families(families, "X")
-    run_lengths = tuple(data.run_lengths) or (n_times,)
+    run_lengths = data.curves.run_lengths
     clusters = (people.courses[people.usable, :, k] for k in range(result.fit.n_clusters))
     found = synchrony(clusters, run_lengths, families)
     tests = assess(

@@ -1,3 +1,4 @@
+import mmap
 import tempfile
 
 import numpy as np
@@ -143,9 +144,9 @@ def test_a_large_cohort_is_mapped_from_a_nameless_file(tmp_path, monkeypatch):
     runs = [*noise(9, 30), noise(29)]
     runs[2][3] = np.nan
     expected = build(runs, "zscore").timeseries.astype("f4")
-    monkeypatch.setattr(run_store, "MEMORY_BUDGET", 10_000)
+    monkeypatch.setattr(run_store, "_MEMORY_BUDGET", 10_000)
     series = build(runs, "zscore", scratch_dir=tmp_path).timeseries
-    assert isinstance(series, np.memmap) and not series.flags.writeable
+    assert isinstance(series.base.base, mmap.mmap) and not series.flags.writeable
     np.testing.assert_array_equal(series, expected)
     assert not list(tmp_path.iterdir())
 
@@ -154,7 +155,7 @@ def test_a_full_scratch_disk_is_one_clear_error(monkeypatch):
     def full(**options):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(run_store, "MEMORY_BUDGET", 1000)
+    monkeypatch.setattr(run_store, "_MEMORY_BUDGET", 1000)
     monkeypatch.setattr(tempfile, "TemporaryFile", full)
     with pytest.raises(InputError, match=r"No space left.*TMPDIR"):
         build(noise(3, 10))

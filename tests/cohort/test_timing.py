@@ -11,7 +11,7 @@ from sklearn.model_selection import GroupKFold, train_test_split
 
 from funfmc_neuro import Cohort, FunFMCWarning, InputError, load_timeseries
 from funfmc_neuro._cohort import run_store
-from funfmc_neuro._cohort.cohort import people_of, runs_of, scales_of
+from funfmc_neuro._cohort.cohort import people_of, store_of
 from tests.cohort.runs import LABELS, build, noise, run
 
 
@@ -40,13 +40,13 @@ def test_free_timing_keeps_every_volume_of_every_run(lengths):
     assert cohort.exclusions.empty
     assert cohort.shape == (len(lengths), max(map(sum, lengths)), len(LABELS))
     for row, own in enumerate(given):
-        for kept, values in zip(runs_of(cohort, row), own, strict=True):
-            assert_array_equal(kept.values, values)
+        for kept, values in zip(store_of(cohort).series[row], own, strict=True):
+            assert_array_equal(kept, values)
 
 
 @pytest.mark.parametrize("budget", [0, 2**28])
 def test_a_ragged_cohort_is_split_and_pickled_but_is_no_array(budget, monkeypatch):
-    monkeypatch.setattr(run_store, "MEMORY_BUDGET", budget)
+    monkeypatch.setattr(run_store, "_MEMORY_BUDGET", budget)
     cohort = pickle.loads(pickle.dumps(build(ragged(), timing="free")))
     assert (cohort.timing, cohort.t_r, cohort.run_lengths) == ("free", None, ())
     assert cohort.runs["t_r"].tolist() == [2, 0.8, 2, 2]
@@ -73,13 +73,11 @@ def test_a_run_that_is_all_censored_does_not_take_its_subject_along():
 
 
 @pytest.mark.parametrize("standardize", ["zscore", "psc", "none"])
-def test_the_scales_are_the_runs_own_and_need_no_reading(standardize, monkeypatch):
-    cohort = build(ragged(), standardize, timing="free")
-    expected = [kept.scale for row in range(3) for kept in runs_of(cohort, row)]
-    monkeypatch.delattr(run_store.StoredRun, "cropped")
-    assert_array_equal(scales_of(cohort), expected)
-    if standardize == "zscore":
-        assert_allclose(expected[1], noise(7, seed=2).std(axis=0, ddof=1))
+def test_each_run_has_its_own_scale(standardize):
+    raw = noise(7, seed=2)
+    expected = {"zscore": raw.std(axis=0, ddof=1), "psc": raw.mean(axis=0) / 100, "none": 1}
+    _, second = store_of(build(ragged(), standardize, timing="free")).runs[0]
+    assert_allclose(second.scale, expected[standardize])
 
 
 def test_a_cohort_is_built_by_hand_from_lists_of_any_length():
@@ -88,9 +86,11 @@ def test_a_cohort_is_built_by_hand_from_lists_of_any_length():
     arrays = [noise(5), [noise(6), masked]]
     cohort = Cohort(arrays, ["a", "b"], LABELS, timing="free")
     assert cohort.runs["length"].tolist() == [5, 6, 9]
-    assert_array_equal(runs_of(cohort, 1)[1].values, masked.filled(np.nan))
+    assert_array_equal(store_of(cohort).series[1][1], masked.filled(np.nan))
     with pytest.raises(InputError, match='timing="free"'):
         Cohort(arrays, ["a", "b"], LABELS)
+    with pytest.raises(InputError, match="same parcels"):
+        Cohort([noise(5), noise(6)[:, 1:]], ["a", "b"], LABELS, timing="free")
     with pytest.raises(InputError, match="'locked' or 'free'"):
         Cohort(noise(2, 5), ["a", "b"], LABELS, timing="rest")
 

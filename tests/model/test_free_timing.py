@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 from funfmc_neuro import Cohort, FunFMC, FunFMCWarning, InputError, load_timeseries, match_clusters
-from funfmc_neuro._model.estimator import result_of
-from funfmc_neuro._model.inputs import own_series
+from funfmc_neuro._model.inputs import read_data
 from funfmc_neuro.simulation import make_fmri_like
 
 TRUTH = make_fmri_like(24, 120, n_parcels=30, n_clusters=2, noise=0.7)
@@ -36,9 +35,8 @@ def test_neither_a_runs_baseline_nor_a_persons_length_counts(model):
     changed = [
         [series + 100, series - 7] if row % 2 else series for row, series in enumerate(RAGGED)
     ]
-    result = result_of(model)
     covariances = [
-        own_series(result, free(rows)).curves.stack(lambda x, _: x.mT @ x / x.shape[1])
+        read_data(free(rows)).curves.centred().stack(lambda x, _: x.mT @ x / x.shape[1])
         for rows in (RAGGED, changed)
     ]
     np.testing.assert_allclose(covariances[1], covariances[0], atol=1e-10)

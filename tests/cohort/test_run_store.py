@@ -1,3 +1,4 @@
+import mmap
 import pickle
 from dataclasses import FrozenInstanceError, replace
 
@@ -9,9 +10,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import BaseEstimator
 from sklearn.model_selection import GroupKFold, cross_val_score, train_test_split
 
-from funfmc_neuro import Cohort, FunFMCWarning, InputError
+from funfmc_neuro import Cohort, FunFMC, FunFMCWarning, InputError
 from funfmc_neuro._cohort import run_store
-from funfmc_neuro._cohort.cohort import runs_of
+from funfmc_neuro._cohort.cohort import store_of
+from funfmc_neuro._model import inputs
+from funfmc_neuro.simulation import make_fmri_like
 from tests.cohort.runs import LABELS, build, noise, run
 
 IDS = [f"sub-{i}" for i in range(6)]
@@ -22,7 +25,7 @@ RAW[2][0][3] = np.nan
 @pytest.fixture(params=["memory", "disk"])
 def cohort(request, monkeypatch):
     if request.param == "disk":
-        monkeypatch.setattr(run_store, "MEMORY_BUDGET", 10_000)
+        monkeypatch.setattr(run_store, "_MEMORY_BUDGET", 10_000)
     runs = [
         run(i, values, f"ses-{ses}", session=ses, mean_fd=i + fd)
         for i, own in enumerate(RAW)
@@ -43,23 +46,61 @@ def test_the_tables_describe_the_runs_as_they_came(cohort):
 
 @pytest.mark.parametrize("row", [2, 4])
 def test_runs_are_the_timeseries_and_their_scale_restores_the_units(cohort, row):
-    before, joined, after = runs_of(cohort, row), cohort.timeseries[row], runs_of(cohort, row)
-    for runs in (before, after):
-        assert_array_equal(np.concatenate([run.values for run in runs]), joined, strict=True)
-        for (values, scale), raw in zip(runs, RAW[row], strict=True):
-            assert_allclose(values * scale, raw[:30] - np.nanmean(raw[:30], axis=0), atol=1e-5)
+    runs = store_of(cohort).runs[row]
+    joined = np.concatenate([run.values for run in runs])
+    assert_array_equal(joined, cohort.timeseries[row], strict=True)
+    for own, raw in zip(runs, RAW[row], strict=True):
+        assert_allclose(own.values * own.scale, raw[:30] - np.nanmean(raw[:30], axis=0), atol=1e-5)
+        assert_allclose(own.values * own.scale + own.offset, raw[:30], atol=1e-5)
 
 
 def test_a_readers_scale_multiplies_in():
     raw, scale = noise(10), np.arange(1.0, 21)
-    (scaled,) = runs_of(build([run(0, raw / scale, scale=scale)], "zscore"), 0)
-    assert_allclose(scaled.scale, raw.std(axis=0, ddof=1))
+    ((stored,),) = store_of(build([run(0, raw / scale, scale=scale)], "zscore")).runs
+    assert_allclose(stored.scale, raw.std(axis=0, ddof=1))
 
 
-def test_what_is_written_to_the_timeseries_reaches_runs_subsets_and_pickles():
-    cohort = build(noise(3, 10), "zscore")
-    cohort.timeseries[1, 4] = np.nan
-    assert np.isnan(runs_of(pickle.loads(pickle.dumps(cohort[1:])), 0)[0].values[4]).all()
+def test_there_is_one_copy_of_the_series(cohort):
+    for own in (cohort, cohort[4:], replace(cohort, t_r=1.0)):
+        assert np.shares_memory(store_of(own).series[-1][1], cohort.timeseries)
+
+
+def test_the_timeseries_is_read_only_and_a_users_array_is_not(cohort):
+    series = noise(6, 5)
+    for own in (
+        cohort,
+        cohort[1:],
+        pickle.loads(pickle.dumps(cohort)),
+        Cohort(series, IDS, LABELS),
+    ):
+        with pytest.raises(ValueError, match="read-only"):
+            own.timeseries[1, 4] = np.nan
+    assert series.flags.writeable
+
+
+def test_a_loaders_values_are_checked_once_and_a_users_every_time(monkeypatch):
+    series = make_fmri_like(12, 40, n_parcels=20, n_clusters=2, noise=0.3).timeseries
+    looks, summarise = [], inputs._summarise
+    monkeypatch.setattr(inputs, "_summarise", lambda *given: looks.append(1) or summarise(*given))
+    loaded = build(series)
+    model = FunFMC(n_clusters=2).fit(loaded)
+    model.subject_loadings(loaded)
+    model.noise_variance(loaded)
+    assert len(looks) == 1
+    by_hand = Cohort(series, loaded.subjects, LABELS)
+    model.noise_variance(by_hand)
+    series[3] *= 2
+    with pytest.raises(InputError, match="sub-3 differs"):
+        model.noise_variance(by_hand)
+
+
+def test_changes_to_a_private_map_outlast_a_fit(tmp_path):
+    series = make_fmri_like(12, 40, n_parcels=20, n_clusters=2, noise=0.3).timeseries
+    np.save(tmp_path / "x.npy", np.zeros_like(series))
+    mapped = np.load(tmp_path / "x.npy", mmap_mode="c")
+    mapped[:] = series
+    FunFMC(n_clusters=2).fit(Cohort(mapped, range(12), LABELS))
+    assert_array_equal(mapped, series)
 
 
 @pytest.mark.parametrize(
@@ -109,10 +150,11 @@ def test_a_selection_that_makes_no_cohort_is_refused(rows, message):
         build(noise(6, 5))[rows]
 
 
-def test_a_subset_of_a_mapped_array_stays_on_disk(tmp_path):
+def test_a_large_subset_of_a_mapped_array_stays_on_disk(tmp_path, monkeypatch):
+    monkeypatch.setattr(run_store, "_MEMORY_BUDGET", 1000)
     np.save(tmp_path / "x.npy", noise(6, 5))
     subset = Cohort(np.load(tmp_path / "x.npy", mmap_mode="r"), IDS, LABELS)[[3, 0]]
-    assert isinstance(subset.timeseries, np.memmap)
+    assert isinstance(subset.timeseries.base.base, mmap.mmap)
     (in_a_worker,) = Parallel(2)([delayed(np.array)(subset)])
     assert_array_equal(in_a_worker, noise(6, 5)[[3, 0]])
 
@@ -134,16 +176,18 @@ def test_scikit_learn_splits_a_cohort_into_cohorts(cohort):
 
 def test_workers_get_the_runs_and_the_timeseries(cohort):
     expected = cohort.timeseries[4, :30]
-    ((first, _),) = Parallel(2, max_nbytes=1000)([delayed(runs_of)(cohort, 4)])
+    (store,) = Parallel(2, max_nbytes=1000)([delayed(store_of)(cohort)])
+    first, _ = store.runs[4]
     assert_array_equal(first.values, expected, strict=True)
     assert_allclose(first.scale, RAW[4][0][:30].std(axis=0, ddof=1))
     assert len(pickle.dumps(cohort[0])) < len(pickle.dumps(cohort)) / 3
 
 
-def test_a_pickle_of_only_the_constructors_arguments_opens():
-    cohort = Cohort.__new__(Cohort)
-    cohort.__setstate__({"timeseries": noise(6, 5), "subjects": IDS, "labels": LABELS})
-    assert cohort[1:].runs["length"].tolist() == [5] * 5
+def test_replacing_the_run_lengths_divides_the_same_series_anew(cohort):
+    for lengths, expected in [((10, 40), [10, 40]), ((), [50])]:
+        other = replace(cohort, run_lengths=lengths)
+        assert other[0].runs["length"].tolist() == expected
+        assert_array_equal(other.timeseries, cohort.timeseries)
 
 
 def test_replacing_other_fields_keeps_the_runs(cohort):
@@ -158,8 +202,8 @@ def test_replacing_other_fields_keeps_the_runs(cohort):
 def test_replacing_the_series_leaves_nothing_stale(cohort):
     series = 2 * cohort.timeseries[::-2]
     other = replace(cohort, timeseries=series, subjects=IDS[::-2])
-    first, _ = runs_of(other, 0)
-    assert_array_equal(first.values * first.scale, series[0, :30])
+    assert_array_equal(store_of(other).series[0][0], series[0, :30])
+    assert not store_of(other).runs
     assert other.participants.to_dict("list") == {"age": [25, 23, 21]}
     assert list(other.runs["subject"][::2]) == IDS[::-2]
 
