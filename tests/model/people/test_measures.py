@@ -127,7 +127,7 @@ def test_score_tells_the_right_clusters_from_wrong_ones(model, cohort):
 
 def test_a_model_of_the_first_release_measures_people():
     with pytest.warns(FunFMCWarning, match="first release"):
-        old = FunFMC.load(ROOT / "tests/estimator/saved_models/v1_stable.npz")
+        old = FunFMC.load(ROOT / "tests/model/saved_models/v1_stable.npz")
     rng = np.random.default_rng(0)
     group = np.nan_to_num(old.loadings_)
     series = rng.normal(size=(10, 400, old.n_clusters_)) @ group.T
