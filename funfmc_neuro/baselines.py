@@ -25,59 +25,9 @@ _MIN_SIZE = 2
 _TOLERANCE = 1e-9  # On the mean log-likelihood of a point.
 _MAX_STEPS = 200
 _MAX_SCREE_TESTS = 10
-
 _N_STARTS = 10
 
 _logger = logging.getLogger(__name__)
-
-
-# Parcels as points in a Euclidean space, which is all that either baseline sees of them.
-
-
-def check_curves(curves: ArrayLike, n_clusters: int) -> np.ndarray:
-    """Return `curves` as floats, if their parcels can be put into `n_clusters` clusters."""
-    try:
-        curves = np.asarray(curves, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            "The curves are not one array of numbers. Give every subject the same time points "
-            "and parcels; for a Cohort, pass its timeseries."
-        ) from error
-    if curves.ndim != 3 or curves.shape[0] < 1 or curves.shape[1] < 2:
-        raise InputError(
-            f"The curves have shape {curves.shape}. "
-            "Give (n_subjects, n_times, n_parcels), with at least two time points."
-        )
-    n_subjects, n_times, n_parcels = curves.shape
-    check_size("The array", n_subjects=n_subjects, n_times=n_times, n_parcels=n_parcels)
-    if not np.isfinite(curves).all():
-        raise InputError("The curves hold NaN or infinite values. Drop those parcels or subjects.")
-    check_count("n_clusters", n_clusters, 1)
-    if n_clusters > n_parcels:
-        raise InputError(f"n_clusters is {n_clusters}, for {n_parcels} parcels. Ask for fewer.")
-    return curves
-
-
-def check_count(name: str, count: int, least: int) -> None:
-    """Refuse an option that is not a whole number of at least `least`."""
-    if not isinstance(count, Integral) or count < least:
-        raise InputError(f"{name} is {count!r}. Give a whole number, {least} or more.")
-
-
-def parcel_points(coordinates: np.ndarray) -> np.ndarray:
-    """Rotate parcels from (n_subjects, n_coordinates, p) into the space that they span.
-
-    The result is (p, at most p) and keeps every distance, so that later work does not grow with
-    the number of subjects.
-    """
-    stacked = coordinates.reshape(-1, coordinates.shape[-1])
-    stacked = stacked - stacked.mean(axis=1, keepdims=True)
-    variances, axes = np.linalg.eigh(stacked.T @ stacked)
-    points = axes * np.sqrt(variances.clip(min=0))
-    return points[:, -len(stacked) :]
-
-
-# Functional k-means on the L² distance between parcels.
 
 
 def functional_kmeans(
@@ -111,10 +61,89 @@ def functional_kmeans(
     >>> np.bincount(labels).tolist()
     [25, 25]
     """
-    check_count("n_init", n_init, 1)
-    points = l2_points(check_curves(curves, n_clusters))
+    _check_count("n_init", n_init, 1)
+    points = l2_points(_check_curves(curves, n_clusters))
     kmeans = KMeans(n_clusters, init="random", n_init=n_init, random_state=random_state)
     return kmeans.fit_predict(points)
+
+
+def funhddc(
+    curves: ArrayLike,
+    n_clusters: int,
+    *,
+    n_basis: int = PAPER_N_BASIS,
+    random_state: int | None = 0,
+) -> np.ndarray:
+    """Cluster parcels with a reimplementation of funHDDC.
+
+    Each cluster is a Gaussian over the parcels' B-spline coefficients, with large variances in a
+    subspace of its own and one small variance outside it (Bouveyron and Jacques, 2011; Schmutz
+    et al., 2020). EM starts from k-means, and Cattell's scree test at 0.2 sets each subspace's
+    dimension. Of the models AkjBkQkDk, AkBkQkDk, ABkQkDk and AkjBQkDk, the one with the lowest
+    BIC is kept, and logged. The results have not been compared with the R package's.
+
+    Parameters
+    ----------
+    curves : array-like of shape (n_subjects, n_times, n_parcels)
+        Series on equally spaced time points.
+    n_clusters : int
+        The number of clusters.
+    n_basis : int, default=10
+        The number of cubic B-splines for each curve. Shorter series stand for themselves.
+    random_state : int or None, default=0
+        Seeds k-means.
+
+    Returns
+    -------
+    labels : ndarray of shape (n_parcels,)
+        Each parcel's most probable cluster, from 0.
+
+    Raises
+    ------
+    NoClustersError
+        If a cluster collapses under all four models.
+    """
+    curves = _check_curves(curves, n_clusters)
+    _check_count("n_basis", n_basis, SPLINE_ORDER)
+    coefficients = Basis.for_runs((curves.shape[1],), n_basis).project(curves)
+    points = parcel_points(coefficients)
+    labels = KMeans(n_clusters, n_init=_N_STARTS, random_state=random_state).fit_predict(points)
+    mixture = best_mixture(points, coefficients[..., 0].size, np.eye(n_clusters)[labels])
+    _logger.info("funHDDC chose the model %s, with a BIC of %.1f.", mixture.model, mixture.bic)
+    return mixture.responsibilities.argmax(axis=1)
+
+
+# Parcels as points in a Euclidean space, which is all that either baseline sees of them.
+
+
+def _check_curves(curves: ArrayLike, n_clusters: int) -> np.ndarray:
+    """Return `curves` as floats, if their parcels can be put into `n_clusters` clusters."""
+    try:
+        curves = np.asarray(curves, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            "The curves are not one array of numbers. Give every subject the same time points "
+            "and parcels; for a Cohort, pass its timeseries."
+        ) from error
+    if curves.ndim != 3 or curves.shape[0] < 1 or curves.shape[1] < 2:
+        raise InputError(
+            f"The curves have shape {curves.shape}. "
+            "Give (n_subjects, n_times, n_parcels), with at least two time points."
+        )
+    n_subjects, n_times, n_parcels = curves.shape
+    check_size("The array", n_subjects=n_subjects, n_times=n_times, n_parcels=n_parcels)
+    if not np.isfinite(curves).all():
+        raise InputError("The curves hold NaN or infinite values. Drop those parcels or subjects.")
+    _check_count("n_clusters", n_clusters, 1)
+    if n_clusters > n_parcels:
+        raise InputError(f"n_clusters is {n_clusters}, for {n_parcels} parcels. Ask for fewer.")
+    return curves
+
+
+def _check_count(name: str, count: int, least: int) -> None:
+    """Refuse an option that is not a whole number of at least `least`."""
+    if not isinstance(count, Integral) or count < least:
+        raise InputError(f"{name} is {count!r}. Give a whole number, {least} or more.")
 
 
 def l2_points(curves: np.ndarray) -> np.ndarray:
@@ -123,6 +152,19 @@ def l2_points(curves: np.ndarray) -> np.ndarray:
     weights = np.full(n_times, 1 / (n_times - 1))
     weights[[0, -1]] /= 2
     return parcel_points(curves * np.sqrt(weights)[:, None])
+
+
+def parcel_points(coordinates: np.ndarray) -> np.ndarray:
+    """Rotate parcels from (n_subjects, n_coordinates, p) into the space that they span.
+
+    The result is (p, at most p) and keeps every distance, so that later work does not grow with
+    the number of subjects.
+    """
+    stacked = coordinates.reshape(-1, coordinates.shape[-1])
+    stacked = stacked - stacked.mean(axis=1, keepdims=True)
+    variances, axes = np.linalg.eigh(stacked.T @ stacked)
+    points = axes * np.sqrt(variances.clip(min=0))
+    return points[:, -len(stacked) :]
 
 
 # A Gaussian mixture whose clusters lie near subspaces of their own, fitted by EM.
@@ -164,6 +206,20 @@ class Mixture:
     responsibilities: np.ndarray
     log_likelihoods: list[float]
     bic: float
+
+
+def best_mixture(points: np.ndarray, n_features: int, start: np.ndarray) -> Mixture:
+    """Take the lowest BIC among the models that do not collapse, as the paper does."""
+    mixtures = []
+    for model in MODELS:
+        with contextlib.suppress(CollapsedError):
+            mixtures.append(fit_mixture(points, n_features, start, model))
+    if not mixtures:
+        raise NoClustersError(
+            f"Under all four of funHDDC's models, one of the {start.shape[1]} clusters has too few "
+            "distinct parcels to estimate its noise. Ask for fewer clusters."
+        )
+    return min(mixtures, key=lambda mixture: mixture.bic)
 
 
 def fit_mixture(points: np.ndarray, n_features: int, start: np.ndarray, model: str) -> Mixture:
@@ -273,66 +329,3 @@ def _log_joint(points: np.ndarray, n_features: int, component: Component) -> np.
     distance = inside @ (1 / signal) + outside / noise
     log_determinant = np.log(signal).sum() + (n_features - len(signal)) * np.log(noise)
     return np.log(share) - (distance + log_determinant + n_features * np.log(2 * np.pi)) / 2
-
-
-# funHDDC: a mixture of curves in cluster-specific subspaces, with its model chosen by BIC.
-
-
-def funhddc(
-    curves: ArrayLike,
-    n_clusters: int,
-    *,
-    n_basis: int = PAPER_N_BASIS,
-    random_state: int | None = 0,
-) -> np.ndarray:
-    """Cluster parcels with a reimplementation of funHDDC.
-
-    Each cluster is a Gaussian over the parcels' B-spline coefficients, with large variances in a
-    subspace of its own and one small variance outside it (Bouveyron and Jacques, 2011; Schmutz
-    et al., 2020). EM starts from k-means, and Cattell's scree test at 0.2 sets each subspace's
-    dimension. Of the models AkjBkQkDk, AkBkQkDk, ABkQkDk and AkjBQkDk, the one with the lowest
-    BIC is kept, and logged. The results have not been compared with the R package's.
-
-    Parameters
-    ----------
-    curves : array-like of shape (n_subjects, n_times, n_parcels)
-        Series on equally spaced time points.
-    n_clusters : int
-        The number of clusters.
-    n_basis : int, default=10
-        The number of cubic B-splines for each curve. Shorter series stand for themselves.
-    random_state : int or None, default=0
-        Seeds k-means.
-
-    Returns
-    -------
-    labels : ndarray of shape (n_parcels,)
-        Each parcel's most probable cluster, from 0.
-
-    Raises
-    ------
-    NoClustersError
-        If a cluster collapses under all four models.
-    """
-    curves = check_curves(curves, n_clusters)
-    check_count("n_basis", n_basis, SPLINE_ORDER)
-    coefficients = Basis.for_runs((curves.shape[1],), n_basis).project(curves)
-    points = parcel_points(coefficients)
-    labels = KMeans(n_clusters, n_init=_N_STARTS, random_state=random_state).fit_predict(points)
-    mixture = best_mixture(points, coefficients[..., 0].size, np.eye(n_clusters)[labels])
-    _logger.info("funHDDC chose the model %s, with a BIC of %.1f.", mixture.model, mixture.bic)
-    return mixture.responsibilities.argmax(axis=1)
-
-
-def best_mixture(points: np.ndarray, n_features: int, start: np.ndarray) -> Mixture:
-    """Take the lowest BIC among the models that do not collapse, as the paper does."""
-    mixtures = []
-    for model in MODELS:
-        with contextlib.suppress(CollapsedError):
-            mixtures.append(fit_mixture(points, n_features, start, model))
-    if not mixtures:
-        raise NoClustersError(
-            f"Under all four of funHDDC's models, one of the {start.shape[1]} clusters has too few "
-            "distinct parcels to estimate its noise. Ask for fewer clusters."
-        )
-    return min(mixtures, key=lambda mixture: mixture.bic)

@@ -1,4 +1,4 @@
-"""Arranging an atlas's views as one picture, which any colours can be poured into."""
+"""An atlas's views, arranged as one picture that any colours can be poured into."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from .._support.errors import InputError
 from .._support.wording import count
 from .views import BACKGROUND, CAMERAS, FILL, View, Viewpoint, cortex_views, slice_views, strip_view
 
-_GAP, _BLOCK_GAP, LABEL_HEIGHT = 28, 50, 60  # pixels
+_GAP, _BLOCK_GAP, _LABEL_HEIGHT = 28, 50, 60  # pixels
 _OUTLINE_SHADE = 0.62
 _N_ZONES = 3
 
@@ -24,10 +24,93 @@ _N_SLICES, _SLICE_HEIGHT = 8, 600
 _N_DEEP_SLICES = 4
 
 
-# Several views as one picture, which any colours can be poured into.
+@dataclass(frozen=True)
+class Brain:
+    """The views of one atlas."""
+
+    kind: Literal["surface", "volume", "table"]
+    cortex: tuple[View, ...]  # the left and then the right hemisphere, for each viewpoint
+    slices: tuple[View, ...]  # of the subcortex or a whole volume, or a table's one strip
+    caption: str
+
+    @property
+    def views(self) -> tuple[View, ...]:
+        """All of them."""
+        return self.cortex + self.slices
+
+    def shows(self, code: int) -> bool:
+        """Tell whether a view has this row of the table, or `WALL` or `TISSUE`."""
+        return any((view.parcel == code).any() for view in self.views)
+
+    def layout(self, *, stacked: bool) -> "Arrangement":
+        """Put the views in one row, or `stacked` in several. The left is always on the left."""
+        left, right = self.cortex[::2], self.cortex[1::2]
+        rows = list(zip(left, right, strict=True)) if stacked else [left + right[::-1]]
+        blocks = [_tile(rows, hemispheres=True)] if self.cortex else []
+        if self.slices:
+            n_rows = 1 if len(rows) == 1 else 2  # With no cortex, a stack has no rows yet.
+            across = -(-len(self.slices) // n_rows)
+            starts = range(0, len(self.slices), across)
+            rows = [self.slices[start : start + across] for start in starts]
+            blocks.append(_tile(rows, hemispheres=False, named=self.kind != "table"))
+        return _side_by_side(blocks)
 
 
-class Panel(NamedTuple):
+def brain_of(
+    atlas: Atlas,
+    surface: Surface = "inflated",
+    views: Viewpoint | Sequence[Viewpoint] = DEFAULT_VIEWS,
+) -> Brain:
+    """Give the surface with any subcortex beside it, or else slices, or else a heat map's row."""
+    check_surface(surface)
+    viewpoints = (views,) if isinstance(views, str) else tuple(views)
+    if not viewpoints or not set(viewpoints) <= set(CAMERAS):
+        raise InputError(f"Cannot draw views={views!r}. Choose from {', '.join(CAMERAS)}.")
+    return _brain(atlas, surface, viewpoints)
+
+
+def check_surface(surface: Surface) -> None:
+    """Refuse a form of the cortex that we don't have."""
+    if surface not in get_args(Surface):
+        raise InputError(f"There is no surface {surface!r}. Choose 'inflated' or 'pial'.")
+
+
+@lru_cache(maxsize=3)
+def _brain(atlas: Atlas, surface: Surface, viewpoints: tuple[Viewpoint, ...]) -> Brain:
+    if atlas.mesh:
+        cortex = cortex_views(atlas, atlas.mesh, surface, viewpoints)
+        caption = f"{surface.capitalize()} {atlas.mesh}: {', '.join(viewpoints)}."
+        slices: tuple[View, ...] = ()
+        if (deep := subcortex_volume(atlas)) is not None:
+            height = min(len(view.parcel) for view in cortex) - _LABEL_HEIGHT
+            slices = slice_views(atlas, deep, _N_DEEP_SLICES, height)
+            caption += f" Subcortex: magnified axial slices{_levels(slices)}"
+        caption += _not_shown(atlas.is_subcortical, slices, "subcortical parcel")
+        return Brain("surface", cortex, slices, caption)
+    if (volume := offline_volume(atlas)) is not None:
+        slices = slice_views(atlas, volume, _N_SLICES, _SLICE_HEIGHT)
+        missed = _not_shown(np.ones(len(atlas.parcels), dtype=bool), slices, "parcel")
+        return Brain("volume", (), slices, f"Axial slices{_levels(slices)}{missed}")
+    caption = "Parcels are in the order of the data, since their places in the brain are not known."
+    return Brain("table", (), (strip_view(len(atlas.parcels)),), caption)
+
+
+def _levels(slices: tuple[View, ...]) -> str:
+    levels = ", ".join(view.name.removeprefix("z = ") for view in slices)
+    return f" at z = {levels} mm, left on the left."
+
+
+def _not_shown(wanted: np.ndarray, slices: tuple[View, ...], noun: str) -> str:
+    missed = wanted.copy()
+    for view in slices:
+        missed[view.parcel[view.parcel >= 0]] = False
+    return f" Not shown: {count(int(missed.sum()), noun)}." if missed.any() else ""
+
+
+# Views side by side.
+
+
+class _Panel(NamedTuple):
     """Where a view's top left corner lies in the picture, in pixels."""
 
     view: View
@@ -35,7 +118,7 @@ class Panel(NamedTuple):
     top: int
 
 
-class Label(NamedTuple):
+class _Label(NamedTuple):
     """Text for a picture, with its place and how it is aligned there."""
 
     text: str
@@ -50,10 +133,52 @@ class Label(NamedTuple):
 class Arrangement:
     """Views side by side, measured in their own pixels."""
 
-    panels: tuple[Panel, ...]
-    labels: tuple[Label, ...]
+    panels: tuple[_Panel, ...]
+    labels: tuple[_Label, ...]
     width: int
     height: int
+
+
+def _tile(rows: Sequence[Sequence[View]], *, hemispheres: bool, named: bool = False) -> Arrangement:
+    """Centre rows of views above each other, with letters for the sides or each view's name."""
+    views = [view for row in rows for view in row]
+    # Two narrow views of one hemisphere could pass for a whole brain, so each needs its letter.
+    label_each = named or (hemispheres and not {v.name for v in views} <= {"lateral", "medial"})
+    gap = _GAP if hemispheres or named else 0
+    width = max(sum(view.parcel.shape[1] + gap for view in row) for row in rows)
+    panels, labels, top = [], [], 0
+    for row in rows:
+        left = (width - sum(view.parcel.shape[1] + gap for view in row)) // 2
+        height = max(len(view.parcel) for view in row) + gap
+        for view in row:
+            tall, wide = view.parcel.shape
+            panels.append(_Panel(view, left + gap // 2, top + (height - tall) // 2))
+            if label_each:
+                middle = left + (wide + gap) / 2
+                text, under = view.side or view.name, top + height - gap / 4
+                labels.append(_Label(text, middle, under, "center", "top", essential=hemispheres))
+            left += wide + gap
+        top += height + _LABEL_HEIGHT if label_each else height
+    if named or (hemispheres and not label_each):
+        labels += [
+            _Label("L", 0, top, "left", "bottom"),
+            _Label("R", width, top, "right", "bottom"),
+        ]
+    return Arrangement(tuple(panels), tuple(labels), width, top)
+
+
+def _side_by_side(blocks: Sequence[Arrangement]) -> Arrangement:
+    """Join layouts from left to right. Only the first keeps its letters for the sides."""
+    panels, labels, left = list(blocks[0].panels), list(blocks[0].labels), blocks[0].width
+    for block in blocks[1:]:
+        left += _BLOCK_GAP
+        panels += [panel._replace(left=panel.left + left) for panel in block.panels]
+        labels += [text._replace(x=text.x + left) for text in block.labels if not text.essential]
+        left += block.width
+    return Arrangement(tuple(panels), tuple(labels), left, max(block.height for block in blocks))
+
+
+# The views pasted together, and painted.
 
 
 @dataclass(frozen=True)
@@ -82,43 +207,6 @@ class Plate:
         return np.asarray(ImageChops.multiply(image, self.shade))
 
 
-def tile(rows: Sequence[Sequence[View]], *, hemispheres: bool, named: bool = False) -> Arrangement:
-    """Centre rows of views above each other, with letters for the sides or each view's name."""
-    views = [view for row in rows for view in row]
-    # Two narrow views of one hemisphere could pass for a whole brain, so each needs its letter.
-    label_each = named or (hemispheres and not {v.name for v in views} <= {"lateral", "medial"})
-    gap = _GAP if hemispheres or named else 0
-    width = max(sum(view.parcel.shape[1] + gap for view in row) for row in rows)
-    panels, labels, top = [], [], 0
-    for row in rows:
-        left = (width - sum(view.parcel.shape[1] + gap for view in row)) // 2
-        height = max(len(view.parcel) for view in row) + gap
-        foot = top + height + LABEL_HEIGHT * label_each
-        for view in row:
-            tall, wide = view.parcel.shape
-            panels.append(Panel(view, left + gap // 2, top + (height - tall) // 2))
-            if label_each:
-                middle = left + (wide + gap) / 2
-                text, under = view.side or view.name, top + height - gap / 4
-                labels.append(Label(text, middle, under, "center", "top", essential=hemispheres))
-            left += wide + gap
-        top = foot
-    if named or (hemispheres and not label_each):
-        labels += [Label("L", 0, top, "left", "bottom"), Label("R", width, top, "right", "bottom")]
-    return Arrangement(tuple(panels), tuple(labels), width, top)
-
-
-def side_by_side(blocks: Sequence[Arrangement]) -> Arrangement:
-    """Join layouts from left to right. Only the first keeps its letters for the sides."""
-    panels, labels, left = list(blocks[0].panels), list(blocks[0].labels), blocks[0].width
-    for block in blocks[1:]:
-        left += _BLOCK_GAP
-        panels += [panel._replace(left=panel.left + left) for panel in block.panels]
-        labels += [text._replace(x=text.x + left) for text in block.labels if not text.essential]
-        left += block.width
-    return Arrangement(tuple(panels), tuple(labels), left, max(block.height for block in blocks))
-
-
 @lru_cache(maxsize=3)
 def make_plate(layout: Arrangement, size: tuple[int, int]) -> Plate:
     """Paste the views together, for paintings of this width and height."""
@@ -132,89 +220,3 @@ def make_plate(layout: Arrangement, size: tuple[int, int]) -> Plate:
     every = max(1, min(layout.width // (2 * size[0]), layout.height // (2 * size[1]), 2))
     light = Image.fromarray(shade).resize(size, Image.Resampling.BOX).convert("RGBA")
     return Plate(size, np.ascontiguousarray(codes[::every, ::every]), light)
-
-
-# Choosing the views that an atlas's geometry allows, and arranging them.
-
-
-@dataclass(frozen=True)
-class Brain:
-    """The views of one atlas."""
-
-    kind: Literal["surface", "volume", "table"]
-    cortex: tuple[View, ...]  # the left and then the right hemisphere, for each viewpoint
-    slices: tuple[View, ...]  # of the subcortex or a whole volume, or a table's one strip
-    caption: str
-
-    @property
-    def views(self) -> tuple[View, ...]:
-        """All of them."""
-        return self.cortex + self.slices
-
-    def shows(self, code: int) -> bool:
-        """Tell whether a view has this row of the table, or `WALL` or `TISSUE`."""
-        return any((view.parcel == code).any() for view in self.views)
-
-    def layout(self, *, stacked: bool) -> Arrangement:
-        """Put the views in one row, or `stacked` in several. The left is always on the left."""
-        left, right = self.cortex[::2], self.cortex[1::2]
-        rows = list(zip(left, right, strict=True)) if stacked else [left + right[::-1]]
-        blocks = [tile(rows, hemispheres=True)] if self.cortex else []
-        if self.slices:
-            n_rows = min(len(rows), 2) if self.cortex else 1 + stacked
-            across = -(-len(self.slices) // n_rows)
-            starts = range(0, len(self.slices), across)
-            rows = [self.slices[start : start + across] for start in starts]
-            blocks.append(tile(rows, hemispheres=False, named=self.kind != "table"))
-        return side_by_side(blocks)
-
-
-def check_surface(surface: Surface) -> None:
-    """Refuse a form of the cortex that we don't have."""
-    if surface not in get_args(Surface):
-        raise InputError(f"There is no surface {surface!r}. Choose 'inflated' or 'pial'.")
-
-
-def brain_of(
-    atlas: Atlas,
-    surface: Surface = "inflated",
-    views: Viewpoint | Sequence[Viewpoint] = DEFAULT_VIEWS,
-) -> Brain:
-    """Give the surface with any subcortex beside it, or else slices, or else a heat map's row."""
-    check_surface(surface)
-    viewpoints = (views,) if isinstance(views, str) else tuple(views)
-    if not viewpoints or not set(viewpoints) <= set(CAMERAS):
-        raise InputError(f"Cannot draw views={views!r}. Choose from {', '.join(CAMERAS)}.")
-    return _brain(atlas, surface, viewpoints)
-
-
-@lru_cache(maxsize=3)
-def _brain(atlas: Atlas, surface: Surface, viewpoints: tuple[Viewpoint, ...]) -> Brain:
-    if atlas.mesh:
-        cortex = cortex_views(atlas, atlas.mesh, surface, viewpoints)
-        caption = f"{surface.capitalize()} {atlas.mesh}: {', '.join(viewpoints)}."
-        slices: tuple[View, ...] = ()
-        if (deep := subcortex_volume(atlas)) is not None:
-            height = min(len(view.parcel) for view in cortex) - LABEL_HEIGHT
-            slices = slice_views(atlas, deep, _N_DEEP_SLICES, height)
-            caption += f" Subcortex: magnified axial slices{_levels(slices)}"
-        caption += _not_shown(atlas.is_subcortical, slices, "subcortical parcel")
-        return Brain("surface", cortex, slices, caption)
-    if (volume := offline_volume(atlas)) is not None:
-        slices = slice_views(atlas, volume, _N_SLICES, _SLICE_HEIGHT)
-        missed = _not_shown(np.ones(len(atlas.parcels), dtype=bool), slices, "parcel")
-        return Brain("volume", (), slices, f"Axial slices{_levels(slices)}{missed}")
-    caption = "Parcels are in the order of the data, since their places in the brain are not known."
-    return Brain("table", (), (strip_view(len(atlas.parcels)),), caption)
-
-
-def _levels(slices: tuple[View, ...]) -> str:
-    levels = ", ".join(view.name.removeprefix("z = ") for view in slices)
-    return f" at z = {levels} mm, left on the left."
-
-
-def _not_shown(wanted: np.ndarray, slices: tuple[View, ...], noun: str) -> str:
-    missed = wanted.copy()
-    for view in slices:
-        missed[view.parcel[view.parcel >= 0]] = False
-    return f" Not shown: {count(int(missed.sum()), noun)}." if missed.any() else ""

@@ -2,12 +2,9 @@
 
 import io
 import os
-import struct
 import sys
 import textwrap
-import zlib
 from collections.abc import Sequence
-from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -33,28 +30,39 @@ Clusters = int | Sequence[int] | None
 
 _MOST_PIXELS = 4e7
 
-try:
-    from isal.isal_zlib import compress
-except ImportError:  # isal has no wheel for this processor
-    from zlib import compress
-
-_SIGNATURE = b"\x89PNG\r\n\x1a\n"
-_EIGHT_BIT_RGBA = (8, 6, 0, 0, 0)
-_LESS_THE_ROW_ABOVE = 2
-_METRES_PER_INCH = 0.0254
-
 # Text stays editable, and the ids in an SVG do not change between runs.
 _STYLE: Any = {"pdf.fonttype": 42, "svg.fonttype": "none", "svg.hashsalt": "funfmc-neuro"}
 _OPTIONS: dict[str, dict[str, Any]] = {
+    "png": {"pil_kwargs": {"compress_level": 1}},  # for speed
     "pdf": {"metadata": {"CreationDate": None}},
     "svg": {"metadata": {"Date": None}},
 }
 
 
-# Figures that live outside pyplot, and the habits that all of ours share.
+def new_figure(
+    figure: AnyFigure | None, width: float, height: float, *, constrained: bool = True
+) -> AnyFigure:
+    """Make a figure of this size in inches, unless the user has brought one."""
+    if figure is not None:
+        return figure
+    layout: Any = "constrained" if constrained else "none"
+    ours = _ShownOnce(figsize=(width, height), layout=layout)
+    _show_when_cell_ends(ours)
+    return ours
 
 
-class ShownOnce(Figure):
+def save_figure(figure: AnyFigure, path: str | os.PathLike[str]) -> None:
+    """Write a figure at print resolution, with the same bytes every time, as `path`'s format."""
+    if not isinstance(figure, Figure):
+        raise TypeError("A subfigure cannot be saved on its own.")
+    if isinstance(figure, _ShownOnce):
+        figure.delivered = True  # so a notebook has no need to show it
+    kind = Path(path).suffix.lstrip(".").lower()
+    with atomic_path(path) as temporary, matplotlib.rc_context(_STYLE):
+        figure.savefig(temporary, format=kind, dpi=DPI, **_OPTIONS.get(kind, {}))
+
+
+class _ShownOnce(Figure):
     """A figure that a notebook shows once: as a cell's result, or else when the cell ends."""
 
     delivered = False
@@ -68,19 +76,7 @@ class ShownOnce(Figure):
         }
 
 
-def new_figure(
-    figure: AnyFigure | None, width: float, height: float, *, constrained: bool = True
-) -> AnyFigure:
-    """Make a figure of this size in inches, unless the user has brought one."""
-    if figure is not None:
-        return figure
-    layout: Any = "constrained" if constrained else "none"
-    ours = ShownOnce(figsize=(width, height), layout=layout)
-    _show_when_cell_ends(ours)
-    return ours
-
-
-def _show_when_cell_ends(figure: ShownOnce) -> None:
+def _show_when_cell_ends(figure: _ShownOnce) -> None:
     ipython = sys.modules.get("IPython")
     shell = ipython.get_ipython() if ipython else None
     if shell is None or not hasattr(shell, "kernel"):
@@ -94,6 +90,9 @@ def _show_when_cell_ends(figure: ShownOnce) -> None:
             display(figure)
 
     shell.events.register("post_execute", show)
+
+
+# Panels and their lettering.
 
 
 def size_in_inches(area: AnyFigure | Axes) -> np.ndarray:
@@ -209,49 +208,3 @@ def show_painting(axes: Axes, rgba: np.ndarray, extent: tuple[float, float, floa
     image.set_extent(extent)
     axes.add_image(image)
     axes.set(xlim=extent[:2], ylim=extent[2:])
-
-
-# Encoding a PNG file. Pillow tries every filter on every row, and takes four times as long.
-
-
-def encode_png(rgba: np.ndarray, dpi: float) -> bytes:
-    """Encode bytes of shape (height, width, 4), whose top row is first."""
-    height, width, _ = rgba.shape
-    rows = rgba.reshape(height, -1)
-    filtered = np.empty((height, 1 + 4 * width), np.uint8)
-    filtered[:, 0], filtered[0, 1:] = _LESS_THE_ROW_ABOVE, rows[0]
-    np.subtract(rows[1:], rows[:-1], out=filtered[1:, 1:])
-    per_metre = round(dpi / _METRES_PER_INCH)
-    chunks = [
-        b"IHDR" + struct.pack(">2I5B", width, height, *_EIGHT_BIT_RGBA),
-        b"pHYs" + struct.pack(">2IB", per_metre, per_metre, 1),
-        b"IDAT" + compress(filtered.data, 1),
-        b"IEND",
-    ]
-    return _SIGNATURE + b"".join(
-        struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
-        for chunk in chunks
-    )
-
-
-# Writing a figure whole, with the same bytes every time.
-
-
-def save_figure(figure: AnyFigure, path: str | os.PathLike[str]) -> None:
-    """Write a figure at print resolution, in the format that `path` ends with."""
-    if not isinstance(figure, Figure):
-        raise TypeError("A subfigure cannot be saved on its own.")
-    if isinstance(figure, ShownOnce):
-        figure.delivered = True  # so a notebook has no need to show it
-    kind = Path(path).suffix.lstrip(".").lower()
-    with atomic_path(path) as temporary, matplotlib.rc_context(_STYLE):
-        if kind == "png":
-            temporary.write_bytes(encode_png(_pixels(figure), DPI))
-        else:
-            figure.savefig(temporary, format=kind, dpi=DPI, **_OPTIONS.get(kind, {}))
-
-
-def _pixels(figure: Figure) -> np.ndarray:
-    uncompressed = BytesIO()
-    figure.savefig(uncompressed, format="tiff", dpi=DPI)  # Unlike "rgba", it tells its size.
-    return np.asarray(Image.open(uncompressed))

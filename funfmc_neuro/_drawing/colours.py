@@ -78,7 +78,7 @@ def value_scale(
     else:
         if vmax is None:
             vmax = np.nanmax(values, initial=vmin)
-            vmax += vmax == vmin
+            vmax = vmax if vmax > vmin else vmin + 1
         default = matplotlib.colormaps["viridis"]
     if not -np.inf < vmin < vmax < np.inf:
         raise InputError(f"The colour scale runs from {vmin} to {vmax}. Set vmax above vmin.")

@@ -25,7 +25,7 @@ from .._atlas.label_images import values_at
 BACKGROUND, WALL, TISSUE = -1, -2, -3
 FILL, MARK, OUTLINE = range(3)
 
-PIXELS_PER_MM = 4  # of cortex. Other views are magnified to stand beside it.
+_PIXELS_PER_MM = 4  # of cortex. Other views are magnified to stand beside it.
 _MARK_PIXELS = 5
 
 Viewpoint = Literal["lateral", "medial", "dorsal", "ventral", "anterior", "posterior"]
@@ -48,9 +48,6 @@ _BLUR = 0.5  # voxels: enough to round the corners, and too little to lose a lon
 _BRAIN = 0.12  # the template's intensity at the edge of the brain
 
 _WIDTH, _HEIGHT = 2400, 80
-
-
-# One picture of an atlas before it has colours.
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,15 +73,46 @@ class View:
         return np.select([border, band], [OUTLINE, MARK], FILL).astype(np.int16)
 
 
-def as_shade(brightness: np.ndarray) -> np.ndarray:
+def _as_shade(brightness: np.ndarray) -> np.ndarray:
     """Turn values from 0 to 1 into bytes."""
     return (255 * brightness + 0.5).astype(np.uint8)
+
+
+# Views of the cortical surface.
+
+
+def cortex_views(
+    atlas: Atlas, mesh: str, surface: Surface, viewpoints: tuple[Viewpoint, ...]
+) -> tuple[View, ...]:
+    """See the left and then the right hemisphere from each viewpoint."""
+    rows = vertex_rows(atlas, mesh)
+    # Some atlases leave gaps between their parcels, which the wall's dark grey would overwhelm.
+    unlabelled = WALL if np.mean(rows < 0) <= _LARGEST_WALL else TISSUE
+    rows = np.where(rows < 0, unlabelled, rows).astype(np.int16)
+    return tuple(
+        _view(mesh, surface, side, viewpoint, rows[side].tobytes())
+        for viewpoint in viewpoints
+        for side in (0, 1)
+    )
+
+
+# By content, since naming an atlas again makes another object.
+@lru_cache(maxsize=16)
+def _view(mesh: str, surface: Surface, side: int, viewpoint: Viewpoint, rows: bytes) -> View:
+    parcel, light = rasterise(
+        load_meshes(mesh, surface)[side],
+        np.frombuffer(rows, dtype=np.int16),
+        camera(side, viewpoint),
+        _PIXELS_PER_MM,
+    )
+    ambient = _AMBIENT[surface]
+    return View(viewpoint, "LR"[side], parcel, _as_shade(ambient + (1 - ambient) * light))
 
 
 # Rasterising one view of a hemisphere to the parcel and the light at each pixel.
 
 
-class Raster(NamedTuple):
+class _Raster(NamedTuple):
     """Two images of shape (height, width), top row first."""
 
     parcel: np.ndarray
@@ -105,7 +133,7 @@ def camera(side: int, view: Viewpoint) -> np.ndarray:
 
 def rasterise(
     mesh: Mesh, parcels: np.ndarray, rotation: np.ndarray, pixels_per_mm: float
-) -> Raster:
+) -> _Raster:
     """Project a hemisphere whose vertices belong to `parcels`, without perspective."""
     points = mesh.points @ rotation.T * pixels_per_mm
     points -= points.min(axis=0)
@@ -118,7 +146,7 @@ def rasterise(
     light[pixels] = np.einsum("ij,ij->i", np.clip(normals @ lamp, 0, 1)[corners], weights)
     parcel = np.full(height * width, BACKGROUND, dtype=np.int16)
     parcel[pixels] = _parcel_at(corners, weights, parcels, mesh.smoother())
-    return Raster(parcel.reshape(height, width)[::-1], light.reshape(height, width)[::-1])
+    return _Raster(parcel.reshape(height, width)[::-1], light.reshape(height, width)[::-1])
 
 
 def _visible_points(
@@ -132,7 +160,7 @@ def _visible_points(
     # Try every pixel in the bounding box of every triangle that faces the viewer.
     low = np.ceil(points[faces.T, :2].min(axis=0)).astype(np.int32)
     box = np.floor(points[faces.T, :2].max(axis=0)).astype(np.int32) - low + 1
-    counts = box.prod(axis=1) * (area > 1e-9)
+    counts = np.where(area > 1e-9, box.prod(axis=1), 0)
     each = partial(np.repeat, repeats=counts)
     place = np.arange(counts.sum()) - each(counts.cumsum() - counts)
     dy, dx = np.divmod(place.astype(np.int32), each(box[:, 0]))
@@ -172,37 +200,6 @@ def _parcel_at(
     return chosen
 
 
-# Views of the cortical surface.
-
-
-def cortex_views(
-    atlas: Atlas, mesh: str, surface: Surface, viewpoints: tuple[Viewpoint, ...]
-) -> tuple[View, ...]:
-    """See the left and then the right hemisphere from each viewpoint."""
-    rows = vertex_rows(atlas, mesh)
-    # Some atlases leave gaps between their parcels, which the wall's dark grey would overwhelm.
-    unlabelled = WALL if np.mean(rows < 0) <= _LARGEST_WALL else TISSUE
-    rows = np.where(rows < 0, unlabelled, rows).astype(np.int16)
-    return tuple(
-        _view(mesh, surface, side, viewpoint, rows[side].tobytes())
-        for viewpoint in viewpoints
-        for side in (0, 1)
-    )
-
-
-# By content, since naming an atlas again makes another object.
-@lru_cache(maxsize=16)
-def _view(mesh: str, surface: Surface, side: int, viewpoint: Viewpoint, rows: bytes) -> View:
-    parcel, light = rasterise(
-        load_meshes(mesh, surface)[side],
-        np.frombuffer(rows, dtype=np.int16),
-        camera(side, viewpoint),
-        PIXELS_PER_MM,
-    )
-    ambient = _AMBIENT[surface]
-    return View(viewpoint, "LR"[side], parcel, as_shade(ambient + (1 - ambient) * light))
-
-
 # Axial slices of a label image over nilearn's template, with the left on the left.
 
 
@@ -210,7 +207,8 @@ def slice_views(
     atlas: Atlas, image: nib.Nifti1Image, n_slices: int, height: int
 ) -> tuple[View, ...]:
     """Cut where the most parcels are seen. Slices share one scale, and are `height` pixels high."""
-    image = reorder_img(_as_int32(image), resample="nearest")
+    image = nib.Nifti1Image(np.asarray(image.dataobj, dtype=np.int32), image.affine)
+    image = reorder_img(image, resample="nearest")
     labels = np.asarray(image.dataobj)
     voxel, origin = np.diag(image.affine)[:3], image.affine[:3, 3]
     levels = _choose_levels(labels, n_slices)
@@ -235,12 +233,8 @@ def slice_views(
             brightness = np.where(parcel == BACKGROUND, 0.62 + 0.38 * anatomy, 1)
             parcel[(parcel == BACKGROUND) & inside] = TISSUE
         name = f"z = {z:z.0f}".replace("-", "−")
-        views.append(View(name, "", parcel, as_shade(brightness)))
+        views.append(View(name, "", parcel, _as_shade(brightness)))
     return tuple(views)
-
-
-def _as_int32(image: nib.Nifti1Image) -> nib.Nifti1Image:
-    return nib.Nifti1Image(np.asarray(image.dataobj, dtype=np.int32), image.affine)
 
 
 def _choose_levels(labels: np.ndarray, n_slices: int) -> list[int]:

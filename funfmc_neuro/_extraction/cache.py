@@ -1,16 +1,18 @@
-"""The cached series of a run: a TSV file, its values in binary, and a sidecar."""
+"""The cached series of a run: a TSV file, its values in binary, and a sidecar.
 
-import contextlib
+The sidecar is removed first and written last, and holds the table's checksum. So after a kill, or
+a race between jobs, a table is either vouched for or extracted again.
+"""
+
 import csv
 import hashlib
 import io
 import json
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from io import BytesIO
 from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
@@ -39,17 +41,14 @@ from .steps import Extracted, Settings
 
 RECIPE = {"Averaging": AVERAGING_VERSION, "Denoising": DENOISING_VERSION}
 
-_SAMPLED_BYTES = 2**16
-
-BINARY_VERSION = 1
-
 FORMAT_VERSION = 2
+_BINARY_VERSION = 1
 
+_SAMPLED_BYTES = 2**16
 _REQUIRED_KEYS = (
     *("Recipe", "Settings", "Atlas", "Inputs", "SeriesChecksum", "NumberOfVolumes"),
     *("MeanFramewiseDisplacement", "Confounds", "Warnings", "Coverage", "Scale"),
 )
-_IMPLIED_BY_FORMAT_1 = {"Recipe": {"Averaging": 1, "Denoising": 1}, "Scale": None}
 
 
 # What a run's series depend on, and its raw parcel means, which depend on less.
@@ -67,10 +66,10 @@ class Recipe:
 
     def parcel_means(self, parcellation: Parcellation) -> ParcelMeans:
         """Give the means from the cache, or else from the image, and cache them."""
-        if stored := read_arrays(self.means, self.means_key):
+        if stored := _read_arrays(self.means, self.means_key, *ParcelMeans._fields):
             return ParcelMeans(stored["values"], stored["coverage"], float(stored["t_r"]) or None)
         means = read_parcel_means(self.run.files, parcellation, self.run.mask)
-        write_arrays(self.means, self.means_key, **means._asdict() | {"t_r": means.t_r or 0})
+        _write_arrays(self.means, self.means_key, **means._asdict() | {"t_r": means.t_r or 0})
         return means
 
 
@@ -90,7 +89,7 @@ def make_recipe(
     # Named after the image's desc, so that analyses of any label share its means.
     desc = run.entities.get("desc", "preproc")
     stem = re.sub(r"(_desc-[^_]+)?_timeseries$", f"_desc-{desc}", table.stem)
-    means, stamps = binary_path(table, f"{stem}_means"), binary_path(table, f"{stem}_stamps")
+    means, stamps = _binary_path(table, f"{stem}_means"), _binary_path(table, f"{stem}_stamps")
 
     images = _image_fingerprints(list(filter(None, [*run.files, run.mask])), stamps)
     tables = filter(None, [run.confounds, run.confounds_sidecar, run.outliers, run.events])
@@ -120,11 +119,11 @@ def _image_fingerprints(images: list[Path], stamps: Path) -> dict[Path, str]:
     key = None
     with suppress(OSError):  # taking the fingerprint names the file
         key = [[s.st_size, s.st_mtime_ns, s.st_ctime_ns] for s in map(Path.stat, images)]
-    if stored := read_arrays(stamps, key):
+    if stored := _read_arrays(stamps, key, "fingerprints"):
         return dict(zip(images, stored["fingerprints"].tolist(), strict=True))
     fingerprints = {path: _fingerprint(path) for path in images}
     with suppress(InputError):  # a cache that is up to date may be read-only
-        write_arrays(stamps, key, fingerprints=list(fingerprints.values()))
+        _write_arrays(stamps, key, fingerprints=list(fingerprints.values()))
     return fingerprints
 
 
@@ -141,66 +140,10 @@ def _fingerprint(path: Path) -> str:
     return f"{status.st_size}:{status.st_mtime_ns}:{hashlib.sha256(ends).hexdigest()[:16]}"
 
 
-# The binary side of the cache: arrays kept under a key that says what they were made from.
-#
-# They only save time. A file that is missing, damaged, in another format or under another key is
-# as good as none.
+# Writing a run, and reading it back in any format so far.
 
 
-def binary_path(table: Path, name: str) -> Path:
-    """Place a file in a hidden folder beside a table, where BIDS tools and patterns pass it by."""
-    return table.parent / ".cache" / f"{name}.npz"
-
-
-def read_arrays(path: Path, key: Any) -> dict[str, np.ndarray] | None:
-    """Give the arrays that were written under this key."""
-    # The failures of zipfile and numpy share no base class.
-    with suppress(Exception), ZipFile(path) as archive:
-        # Unlike np.load, reading each member whole checks it against its CRC.
-        stored = {Path(n).stem: np.load(BytesIO(archive.read(n))) for n in archive.namelist()}
-        if stored["version"] == BINARY_VERSION and json.loads(stored["key"].item()) == key:
-            return stored
-    return None
-
-
-def write_arrays(path: Path, key: Any, **arrays: Any) -> None:
-    """Write arrays under a key of plain JSON values."""
-    with atomic_path(path) as temporary:
-        np.savez(temporary, version=BINARY_VERSION, key=json.dumps(key), **arrays)
-
-
-# The cached series of a run: a TSV file, its values in binary, and a sidecar.
-#
-# The sidecar is removed first and written last, and holds the table's checksum. So after a kill, or
-# a race between jobs, a table is either vouched for or extracted again.
-
-
-def _has(*keys: str) -> Callable[[Any], bool]:
-    return lambda value: isinstance(value, dict) and value.keys() >= set(keys)
-
-
-def _lists(*kinds: type) -> Callable[[Any], bool]:
-    return lambda value: isinstance(value, list) and set(map(type, value)) <= set(kinds)
-
-
-# The first format has no checksum of its own, so its values are checked one by one.
-_FORMS: dict[str, Callable[[Any], bool]] = {
-    "Settings": _has("denoise_strategy", "confounds", "standardize"),
-    "Atlas": _has("Space", "Source", "Checksum"),
-    "Inputs": lambda value: (
-        _has("Files", "SidecarRepetitionTime")(value)
-        and _has()(value["Files"])
-        and bool(value["Files"])
-    ),
-    "Confounds": _lists(str),
-    "Warnings": _lists(str),
-    "Coverage": lambda value: _lists(int, float)(value) and bool(value),
-    "MeanFramewiseDisplacement": lambda value: value is None or type(value) in (int, float),
-    "RepetitionTime": lambda value: value is None or (type(value) in (int, float) and value > 0),
-}
-
-
-class NewerFormatError(InputError):
+class _NewerFormatError(InputError):
     """A later release wrote the file, so it is neither read nor overwritten."""
 
 
@@ -220,7 +163,7 @@ class CachedRun:
 
     def text(self) -> str:
         """Read the table, provided that it is the one which the sidecar describes."""
-        with contextlib.suppress(OSError):
+        with suppress(OSError):
             content = self.path.read_bytes()
             if b"\r" in content:  # as git on Windows leaves it
                 content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -231,19 +174,18 @@ class CachedRun:
             "Jobs that share a folder with different settings each need an --analysis-label."
         )
 
-    def binary(self) -> dict[str, np.ndarray] | None:
-        """Read the table's binary copy, which spares parsing it."""
-        return read_arrays(binary_path(self.path, self.path.stem), self.sidecar["SeriesChecksum"])
+    def binary(self, *names: str) -> dict[str, np.ndarray] | None:
+        """Open the table's binary copy, which spares parsing it, and read these arrays."""
+        path = _binary_path(self.path, self.path.stem)
+        return _read_arrays(path, self.sidecar["SeriesChecksum"], *names)
 
     def values(self) -> np.ndarray:
         """Read the series, of shape (n_times, n_parcels), with NaN for ``n/a``."""
         if not self.is_verified:
             self.text()
-        if binary := self.binary():
+        if binary := self.binary("values"):
             return binary["values"]
-        text = self.text()
-        n_volumes = sum(1 for _ in csv.reader(io.StringIO(text), delimiter="\t")) - 1
-        return _parse(text, n_volumes)
+        return _parse(self.text())
 
     def series(self, run: Run) -> RunSeries:
         """Describe the run for `build_cohort`."""
@@ -259,54 +201,6 @@ class CachedRun:
             session=run.entities.get("ses"),
             scale=self.sidecar["Scale"],
         )
-
-
-def read_cached_run(path: Path) -> CachedRun | None:
-    """Open a table of ours by its sidecar, or give None for any other file."""
-    try:
-        sidecar = read_json(path.with_suffix(".json"))
-    except InputError:
-        return None
-    version = sidecar.get(SERIES_VERSION_KEY)
-    if version is None:
-        return None
-    if isinstance(version, int | float) and version > FORMAT_VERSION:
-        raise NewerFormatError(
-            f"{path} is in format {version}, and funfmc-neuro {__version__} reads up to "
-            f"{FORMAT_VERSION}. Upgrade funfmc-neuro, or extract into another folder."
-        )
-    try:
-        return CachedRun(path, _checked(sidecar))
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"{path.with_suffix('.json')} is damaged: {error}. Run the participant level again."
-        ) from error
-
-
-def _checked(sidecar: dict[str, Any]) -> dict[str, Any]:
-    """Check a sidecar, and give it in today's format, with arrays in place of long lists."""
-    if sidecar[SERIES_VERSION_KEY] == 1:
-        sidecar = sidecar | _IMPLIED_BY_FORMAT_1
-    elif sidecar.get("SidecarChecksum") != _sidecar_checksum(sidecar):
-        raise ValueError("it has changed since it was written")
-    if missing := [key for key in _REQUIRED_KEYS if key not in sidecar]:
-        raise ValueError(f"it lacks {missing[0]}")
-    if wrong := [key for key, is_right in _FORMS.items() if not is_right(sidecar.get(key))]:
-        raise ValueError(f"its {wrong[0]} is not as it was written")
-    return sidecar | {k: np.array(sidecar[k], float) for k in ("Coverage", "Scale") if sidecar[k]}
-
-
-def read_if_fresh(recipe: Recipe) -> CachedRun | None:
-    """Give the cached run if it is complete and was made by this recipe."""
-    try:
-        cached = read_cached_run(recipe.table)
-        if cached and all(cached.sidecar[key] == value for key, value in recipe.table_key.items()):
-            return replace(cached, is_verified=True) if cached.text() and cached.binary() else None
-    except NewerFormatError:
-        raise
-    except InputError:
-        pass
-    return None
 
 
 def write_cached_run(recipe: Recipe, extracted: Extracted, names: Sequence[str]) -> CachedRun:
@@ -333,13 +227,111 @@ def write_cached_run(recipe: Recipe, extracted: Extracted, names: Sequence[str])
         "Scale": [None if np.isnan(scale) else scale for scale in extracted.scale.tolist()],
     }
     sidecar["SidecarChecksum"] = _sidecar_checksum(sidecar)
-    path, values = recipe.table, _parse(text, len(extracted.values))  # as the table rounds them
-    with contextlib.suppress(OSError):  # the write below reports a folder that cannot be changed
+    path, values = recipe.table, _parse(text)  # as the table rounds them
+    with suppress(OSError):  # the write below reports a folder that cannot be changed
         path.with_suffix(".json").unlink()
     write_text(path, text)
-    write_arrays(binary_path(path, path.stem), sidecar["SeriesChecksum"], values=values)
+    _write_arrays(_binary_path(path, path.stem), sidecar["SeriesChecksum"], values=values)
     write_json(path.with_suffix(".json"), sidecar)
-    return CachedRun(path, _checked(sidecar), is_verified=True)
+    return CachedRun(path, _with_arrays(sidecar), is_verified=True)
+
+
+def read_if_fresh(recipe: Recipe) -> CachedRun | None:
+    """Give the cached run if it is complete and was made by this recipe."""
+    try:
+        cached = read_cached_run(recipe.table)
+        if cached and all(cached.sidecar[key] == value for key, value in recipe.table_key.items()):
+            return replace(cached, is_verified=True) if cached.text() and cached.binary() else None
+    except _NewerFormatError:
+        raise
+    except InputError:
+        pass
+    return None
+
+
+def read_cached_run(path: Path) -> CachedRun | None:
+    """Open a table of ours by its sidecar, or give None for any other file."""
+    try:
+        sidecar = read_json(path.with_suffix(".json"))
+    except InputError:
+        return None
+    version = sidecar.get(SERIES_VERSION_KEY)
+    if version is None:
+        return None
+    if isinstance(version, int | float) and version > FORMAT_VERSION:
+        raise _NewerFormatError(
+            f"{path} is in format {version}, and funfmc-neuro {__version__} reads up to "
+            f"{FORMAT_VERSION}. Upgrade funfmc-neuro, or extract into another folder."
+        )
+    try:
+        return CachedRun(path, _with_arrays(_upgraded(sidecar)))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{path.with_suffix('.json')} is damaged: {error}. Run the participant level again."
+        ) from error
+
+
+def _upgraded(sidecar: dict[str, Any]) -> dict[str, Any]:
+    """Check a sidecar, and give it in today's format. Nothing else asks which release wrote it."""
+    if sidecar[SERIES_VERSION_KEY] == 1:
+        _check_first_format(sidecar)
+        sidecar = sidecar | {"Recipe": {"Averaging": 1, "Denoising": 1}, "Scale": None}
+    elif sidecar.get("SidecarChecksum") != _sidecar_checksum(sidecar):
+        raise ValueError("it has changed since it was written")
+    if missing := [key for key in _REQUIRED_KEYS if key not in sidecar]:
+        raise ValueError(f"it lacks {missing[0]}")
+    # The first denoising's series still hold, unless it took a mask's mean for a component.
+    if sidecar["Recipe"]["Denoising"] == 1 and "t_comp_cor_" not in sidecar["Confounds"]:
+        return sidecar | {"Recipe": sidecar["Recipe"] | {"Denoising": 2}}
+    return sidecar
+
+
+def _check_first_format(sidecar: dict[str, Any]) -> None:
+    """Check the values one by one, as the first format has no checksum of its own."""
+
+    def has(key: str, *keys: str) -> bool:
+        return isinstance(sidecar.get(key), dict) and sidecar[key].keys() >= set(keys)
+
+    def lists(key: str, *kinds: type) -> bool:
+        return isinstance(sidecar.get(key), list) and set(map(type, sidecar[key])) <= set(kinds)
+
+    files = has("Inputs", "Files", "SidecarRepetitionTime") and sidecar["Inputs"]["Files"]
+    mean_fd, t_r = sidecar.get("MeanFramewiseDisplacement"), sidecar.get("RepetitionTime")
+    is_right = {
+        "Settings": has("Settings", "denoise_strategy", "confounds", "standardize"),
+        "Atlas": has("Atlas", "Space", "Source", "Checksum"),
+        "Inputs": isinstance(files, dict) and files,
+        "Confounds": lists("Confounds", str),
+        "Warnings": lists("Warnings", str),
+        "Coverage": lists("Coverage", int, float) and sidecar["Coverage"],
+        "MeanFramewiseDisplacement": mean_fd is None or type(mean_fd) in (int, float),
+        "RepetitionTime": t_r is None or (type(t_r) in (int, float) and t_r > 0),
+    }
+    if wrong := [key for key in is_right if not is_right[key]]:
+        raise ValueError(f"its {wrong[0]} is not as it was written")
+
+
+def _with_arrays(sidecar: dict[str, Any]) -> dict[str, Any]:
+    return sidecar | {k: np.array(sidecar[k], float) for k in ("Coverage", "Scale") if sidecar[k]}
+
+
+def _parse(text: str) -> np.ndarray:
+    lines = io.StringIO(text.replace("n/a", "nan"))
+    next(csv.reader(lines, delimiter="\t"))  # the header, in which a name may span lines
+    return np.loadtxt(lines, delimiter="\t", ndmin=2)
+
+
+def _sidecar_checksum(sidecar: dict[str, Any]) -> str:
+    """Cover the keys that are read back, so that users may add their own."""
+    read = [sidecar.get(key) for key in (*_REQUIRED_KEYS, "RepetitionTime")]
+    return _checksum(json.dumps(read, sort_keys=True))
+
+
+def _checksum(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+# What the sidecars say of a whole cohort.
 
 
 def cached_provenance(runs: Sequence[CachedRun]) -> Provenance:
@@ -351,7 +343,7 @@ def cached_provenance(runs: Sequence[CachedRun]) -> Provenance:
                 f"{runs[0].path} and {run.path} differ in their {differing[0]}. "
                 "Run the participant level again, with the same options for all subjects."
             )
-    if any(_is_outdated(run.sidecar) for run in runs):
+    if first["Recipe"] != RECIPE:
         warn(
             f"Another release of funfmc-neuro made {runs[0].path.parent}'s series, and this one "
             "would give other values. Run the participant level again."
@@ -385,22 +377,30 @@ def cached_provenance(runs: Sequence[CachedRun]) -> Provenance:
     )
 
 
-def _is_outdated(sidecar: dict[str, Any]) -> bool:
-    """Tell series that today's recipe would change. Most of the first denoising's still hold."""
-    if sidecar["Recipe"] == RECIPE | {"Denoising": 1} and RECIPE["Denoising"] == 2:
-        return "t_comp_cor_" in sidecar["Confounds"]  # A mask's mean, taken for a component.
-    return bool(sidecar["Recipe"] != RECIPE)
+# Arrays under a key that says what they were made from.
+#
+# They only save time. A file that is missing, damaged, in another format or under another key is
+# as good as none.
 
 
-def _parse(text: str, n_volumes: int) -> np.ndarray:
-    return np.loadtxt(text.replace("n/a", "nan").splitlines()[-n_volumes:], delimiter="\t", ndmin=2)
+def _binary_path(table: Path, name: str) -> Path:
+    """Place a file in a hidden folder beside a table, where BIDS tools and patterns pass it by."""
+    return table.parent / ".cache" / f"{name}.npz"
 
 
-def _sidecar_checksum(sidecar: dict[str, Any]) -> str:
-    """Cover the keys that are read back, so that users may add their own."""
-    read = [sidecar.get(key) for key in (*_REQUIRED_KEYS, "RepetitionTime")]
-    return _checksum(json.dumps(read, sort_keys=True))
+def _write_arrays(path: Path, key: Any, **arrays: Any) -> None:
+    """Write arrays under a key of plain JSON values."""
+    with atomic_path(path) as temporary:
+        np.savez(temporary, version=_BINARY_VERSION, key=json.dumps(key), **arrays)
 
 
-def _checksum(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()
+def _read_arrays(path: Path, key: Any, *names: str) -> dict[str, np.ndarray] | None:
+    """Give the named arrays, if the file was written under this key."""
+    # The failures of zipfile and numpy share no base class.
+    with suppress(Exception), ZipFile(path) as archive:
+        # Unlike np.load, reading each member whole checks it against its CRC.
+        wanted = ("version", "key", *names)
+        stored = {name: np.load(io.BytesIO(archive.read(f"{name}.npy"))) for name in wanted}
+        if stored["version"] == _BINARY_VERSION and json.loads(stored["key"].item()) == key:
+            return stored
+    return None

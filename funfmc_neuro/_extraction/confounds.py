@@ -47,21 +47,11 @@ _SCRUB_STD_DVARS = 1.5
 _SHORTEST_SEGMENT = 5
 
 
-# fMRIPrep's confounds table, under today's column names whichever version wrote it.
-
-
-def current_name(name: str) -> str:
-    """Translate a column name, or a pattern of names, from before fMRIPrep 1.2 or another case."""
-    name = name.replace(" ", "_")
-    stem = name.rstrip("0123456789*?")
-    if stem == name and name.lower().endswith("compcor"):
-        return name.lower()  # With no number, this is the mean signal of CompCor's mask.
-    key = stem if len(stem) == 1 else stem.lower()  # a lower-case x is a column of the user's own
-    return (_OLD_NAMES.get(key, stem) + name[len(stem) :]).lower()
-
-
 class ConfoundTable:
-    """One run's confounds. A column is parsed, and checked, only when it is asked for."""
+    """One run's confounds, under today's column names whichever fMRIPrep wrote them.
+
+    A column is parsed, and checked, only when it is asked for.
+    """
 
     def __init__(self, path: Path, n_volumes: int | None = None) -> None:
         self.path = path
@@ -71,7 +61,7 @@ class ConfoundTable:
         if self.is_plain:
             self._rows.insert(0, header)
             header = [f"{MATRIX_COLUMN}{i + 1}" for i in range(len(header))]
-        self._positions = {current_name(name): i for i, name in enumerate(header)}
+        self._positions = {_current_name(name): i for i, name in enumerate(header)}
         if len(self._positions) < len(header):
             raise InputError(f"{path} has two columns for one confound. Remove one of them.")
         if not self._rows:
@@ -146,7 +136,14 @@ class ConfoundTable:
         return any("." in cell and is_value(cell) for row in self._rows for cell in row)
 
 
-# The denoising settings, and the regressors and censored volumes that they choose.
+def _current_name(name: str) -> str:
+    """Translate a column name, or a pattern of names, from before fMRIPrep 1.2 or another case."""
+    name = name.replace(" ", "_")
+    stem = name.rstrip("0123456789*?")
+    if stem == name and name.lower().endswith("compcor"):
+        return name.lower()  # With no number, this is the mean signal of CompCor's mask.
+    key = stem if len(stem) == 1 else stem.lower()  # a lower-case x is a column of the user's own
+    return (_OLD_NAMES.get(key, stem) + name[len(stem) :]).lower()
 
 
 @dataclass(frozen=True)
@@ -169,7 +166,7 @@ class Denoising:
             )
         if self.confounds is not None:
             names = [self.confounds] if isinstance(self.confounds, str) else self.confounds
-            self._set("confounds", tuple(current_name(str(name)) for name in names))
+            self._set("confounds", tuple(_current_name(str(name)) for name in names))
             if not self.confounds:
                 raise InputError("confounds is empty. For no regression, choose the strategy none.")
             if self.denoise_strategy not in ("simple", "scrubbing", "none"):
@@ -263,9 +260,6 @@ def _with_short_segments(outliers: np.ndarray) -> np.ndarray:
     segment = np.cumsum(outliers)
     lengths = np.bincount(segment[~outliers], minlength=segment[-1] + 1)
     return outliers | (lengths[segment] < _SHORTEST_SEGMENT)
-
-
-# The volumes that XCP-D censored, in its images and its parcel series alike.
 
 
 def mark_xcpd_gaps(values: np.ndarray, outliers: Path, path: Path) -> np.ndarray:

@@ -13,14 +13,12 @@ from .._discovery.bids_names import is_denoised
 from .._discovery.companions import Run
 from .._support.errors import InputError
 from .confounds import ConfoundTable, Denoising, mark_xcpd_gaps
-from .denoise import TooFewVolumesError, clean_series, event_regressors
+from .denoise import TooFewVolumesError, clean_series
+from .events import event_regressors
 from .parcel_means import ParcelMeans
 
 _FEW_DEGREES_OF_FREEDOM = 10
 _LEAST_BAD_CHANGE = 0.4  # of the baseline. Anything less is left to the confounds to explain.
-
-
-# The settings that decide what a run's parcel series are.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,8 +130,8 @@ def _regressors(
         columns = {name: table.regressor(name) for name in settings.regressor_names(table)}
     if run.events is None:
         return columns, []
-    events = event_regressors(run.events, n_volumes, t_r, run.start_time)
-    return columns | events.columns, events.warnings
+    responses, warnings = event_regressors(run.events, n_volumes, t_r, run.start_time)
+    return columns | responses, warnings
 
 
 def _mean_displacement(table: ConfoundTable | None) -> float | None:

@@ -108,9 +108,10 @@ def compare_maps(
 def _other_maps(other: MapSource | str, atlas: AtlasLike | None, ours: Atlas) -> ParcelMaps:
     if isinstance(other, str):
         if other.lower() not in _YEO or atlas is not None:
+            where = "" if atlas is None else " on other_atlas"
             raise InputError(
-                f"Cannot compare with {other!r}{' on other_atlas' * (atlas is not None)}. Pass "
-                "'Yeo7' or 'Yeo17' alone, a fitted FunFMC, or numbers for each parcel."
+                f"Cannot compare with {other!r}{where}. Pass 'Yeo7' or 'Yeo17' alone, a fitted "
+                "FunFMC, or numbers for each parcel."
             )
         reference, networks = yeo_networks(_YEO[other.lower()], like=ours)
         return parcel_maps(networks.rename(columns=spell_network), reference)
@@ -145,7 +146,8 @@ def _namesakes(ours: Atlas, theirs: Atlas) -> sparse.csr_array:
 
 
 def _geometry(atlas: Atlas) -> str:
-    forms = ["a surface"] * bool(atlas.mesh) + ["a volume"] * (offline_volume(atlas) is not None)
+    has = {"a surface": atlas.mesh is not None, "a volume": offline_volume(atlas) is not None}
+    forms = [form for form in has if has[form]]
     return f"{atlas.name or 'the model'} has {' and '.join(forms) or 'no geometry'}"
 
 

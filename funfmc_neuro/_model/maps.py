@@ -31,9 +31,6 @@ logger = logging.getLogger(__name__)
 _STRUCTURES = {"L": "CortexLeft", "R": "CortexRight"}
 
 
-# Putting a model's loadings, or any values, in the order of an atlas's parcels.
-
-
 @dataclass(frozen=True)
 class ParcelMaps:
     """Maps whose rows follow `atlas`. NaN marks a parcel with no value."""
@@ -45,10 +42,9 @@ class ParcelMaps:
     atlas: Atlas
     credit: str
 
-    def on_vertices(self, mesh: str) -> list[np.ndarray]:
-        """Give each hemisphere's (n_vertices, n_maps) values, with NaN on the medial wall."""
-        padded = np.vstack([self.values, np.full(len(self.names), np.nan)])
-        return list(padded[vertex_rows(self.atlas, mesh)])
+    def at(self, rows: np.ndarray) -> np.ndarray:
+        """Give the values of these rows along a new last axis, with NaN for a row of -1."""
+        return np.vstack([self.values, np.full(len(self.names), np.nan)])[rows]
 
 
 def credit(model: FunFMC) -> str:
@@ -251,7 +247,7 @@ def _write_nifti(maps: ParcelMaps, path: Path, space: str) -> None:
 
 
 def _write_gifti(maps: ParcelMaps, path: Path, mesh: str, hemisphere: str) -> None:
-    values = maps.on_vertices(mesh)["LR".index(hemisphere)].astype(np.float32)
+    values = maps.at(vertex_rows(maps.atlas, mesh)["LR".index(hemisphere)]).astype(np.float32)
     arrays = [
         GiftiDataArray(column, meta=GiftiMetaData(Name=name))
         for name, column in zip(maps.names, values.T, strict=True)
@@ -262,7 +258,7 @@ def _write_gifti(maps: ParcelMaps, path: Path, mesh: str, hemisphere: str) -> No
 
 
 def _write_cifti(maps: ParcelMaps, path: Path, mesh: str) -> None:
-    hemispheres = maps.on_vertices(mesh)
+    hemispheres = list(maps.at(vertex_rows(maps.atlas, mesh)))
     left, right = (
         BrainModelAxis.from_surface(np.arange(len(values)), len(values), structure)
         for values, structure in zip(hemispheres, _STRUCTURES.values(), strict=True)
@@ -270,8 +266,7 @@ def _write_cifti(maps: ParcelMaps, path: Path, mesh: str) -> None:
     values, locations = np.vstack(hemispheres), left + right
     if subcortex := grayordinates(maps.atlas):
         voxels, labels = subcortex
-        padded = np.vstack([maps.values, np.full(len(maps.names), np.nan)])
-        values = np.vstack([values, padded[parcel_rows(maps.atlas, labels)]])
+        values = np.vstack([values, maps.at(parcel_rows(maps.atlas, labels))])
         locations += voxels
     image = nib.Cifti2Image(values.T.astype(np.float32), header=(ScalarAxis(maps.names), locations))
     image.header.matrix.metadata = nib.cifti2.Cifti2MetaData(_metadata(maps))

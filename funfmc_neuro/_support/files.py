@@ -18,9 +18,6 @@ _TEMPORARY = ".tmp-"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-# Writing files whole or not at all, with users' text kept as text.
-
-
 @contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Give a hidden name to write to, with the same extension, and rename it on success.
@@ -96,9 +93,6 @@ def protect_text(cell: Any) -> Any:
 def restore_text(cell: str) -> str:
     """Undo `protect_text`."""
     return cell[1:] if cell.startswith("'") and protect_text(cell) != cell else cell
-
-
-# Reading the JSON files that lie beside BIDS data.
 
 
 def read_json(path: Path) -> dict[str, Any]:

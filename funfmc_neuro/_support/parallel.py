@@ -22,23 +22,97 @@ from threadpoolctl import ThreadpoolController
 from .errors import InputError, divert_warnings
 from .progress import with_progress
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Notice = Warning | logging.LogRecord
+
+logger = logging.getLogger(__name__)
+
 _lock = threading.Lock()
 _n_holders = 0
 _original_limits = ExitStack()
 
-Notice = Warning | logging.LogRecord
-
+_inside_task = ContextVar("inside_task", default=False)
+_dask_client: ContextVar[Any] = ContextVar("dask_client", default=None)
 # A Dask worker runs tasks in several threads, where `warnings.catch_warnings` is not safe.
 _notices: ContextVar[list[Notice] | None] = ContextVar("notices", default=None)
 
-logger = logging.getLogger(__name__)
 
-dask_client: ContextVar[Any] = ContextVar("dask_client", default=None)
+def map_tasks(
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    *,
+    n_jobs: int | None,
+    prefer: Literal["threads", "processes"] = "threads",
+    progress: str | None = None,
+    local: bool = False,
+) -> Iterator[Result]:
+    """Yield ``function(item)`` for each item, in order, under a bar labelled `progress`.
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
+    BLAS has one thread until the last result is taken, so results never depend on `n_jobs`. Only a
+    few results for each worker wait to be taken. Inside a task, this is a plain loop.
 
-_inside_task = ContextVar("inside_task", default=False)
+    Under `dask_scheduler` the tasks go to the cluster. `local` tasks never leave this process, and
+    are the only ones whose function and items need not be picklable.
+    """
+    if _inside_task.get():
+        yield from map(function, items)
+        return
+    task = functools.partial(_run_task, function)
+    pool: AbstractContextManager[_Pool] | None = None
+    if not local and (client := _dask_client.get()) is not None:
+        pool = _dask_pool(task, client)
+    elif (n_workers := min(_count_workers(n_jobs), len(items))) > 1:
+        pool = (_thread_pool if local or prefer == "threads" else _process_pool)(task, n_workers)
+    with one_blas_thread(), closing(_results(task, items, pool)) as results:
+        yield from with_progress(results, len(items), progress)
+
+
+def _count_workers(n_jobs: int | None) -> int:
+    """Read `n_jobs` as scikit-learn does: None is 1, and -1 is every core that we may use."""
+    if n_jobs is None or n_jobs > 0:
+        return n_jobs or 1
+    return _count_cores() + 1 + n_jobs
+
+
+@functools.cache
+def _count_cores() -> int:
+    from joblib import cpu_count
+
+    return cpu_count()
+
+
+def _run_task(function: Callable[[Item], Result], item: Item) -> Result:
+    token = _inside_task.set(True)
+    try:
+        with one_blas_thread():
+            return function(item)
+    finally:
+        _inside_task.reset(token)
+
+
+def _results(
+    task: Callable[[Item], Result],
+    items: Sequence[Item],
+    pool: AbstractContextManager["_Pool"] | None,
+) -> Generator[Result, None, None]:
+    if pool is None:
+        yield from map(task, items)
+        return
+    with pool as workers:
+        futures: deque[Any] = deque()
+        backlog = workers.backlog()
+        try:
+            for item in items:
+                futures.append(workers.submit(item))
+                while len(futures) >= backlog:
+                    yield workers.collect(futures.popleft())
+                    backlog = workers.backlog()
+            while futures:
+                yield workers.collect(futures.popleft())
+        finally:
+            for future in futures:
+                future.cancel()
 
 
 # Holding BLAS to one thread, since its rounding changes with the number of threads.
@@ -68,55 +142,10 @@ def _find_libraries(n_modules: int) -> ThreadpoolController:
     return ThreadpoolController()
 
 
-# Carrying a task's warnings and log lines from a worker process to the user.
-
-
-def call_and_collect(function: Callable[[Any], Any], item: Any) -> tuple[Any, list[Notice]]:
-    """Return ``function(item)`` with what it warned of and logged. For worker processes only."""
-    _start_listening()
-    notices: list[Notice] = []
-    token = _notices.set(notices)
-    try:
-        return function(item), notices
-    finally:
-        _notices.reset(token)
-
-
-def replay(result: Any, notices: list[Notice]) -> Any:
-    """Raise a worker's notices in this process, and pass its result on."""
-    for notice in notices:
-        if isinstance(notice, Warning):
-            warnings.warn(notice, stacklevel=2)
-        elif (logger := logging.getLogger(notice.name)).isEnabledFor(notice.levelno):
-            logger.handle(notice)
-    return result
-
-
-class _Collector(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        record.msg, record.args, record.exc_info = self.format(record), None, None
-        _collect(record)
-
-
-def _collect(notice: Notice) -> bool:
-    if (notices := _notices.get()) is not None:
-        notices.append(notice)
-    return notices is not None
-
-
-@functools.cache
-def _start_listening() -> None:
-    divert_warnings(_collect)
-    logger = logging.getLogger("funfmc_neuro")
-    logger.handlers = [_Collector()]
-    logger.setLevel(logging.DEBUG)
-    logger.propagate = False
-
-
 # Pools of threads and of processes on this machine.
 
 
-class Pool(NamedTuple):
+class _Pool(NamedTuple):
     """Workers that run one function."""
 
     submit: Callable[[Any], Any]  # an item to its future
@@ -125,10 +154,10 @@ class Pool(NamedTuple):
 
 
 @contextmanager
-def thread_pool(function: Callable[[Any], Any], n_workers: int) -> Iterator[Pool]:
+def _thread_pool(function: Callable[[Any], Any], n_workers: int) -> Iterator[_Pool]:
     """Start threads, which share the function's arrays and the caller's `numpy.errstate`."""
     with ThreadPoolExecutor(n_workers) as executor:
-        yield Pool(
+        yield _Pool(
             submit=lambda item: executor.submit(contextvars.copy_context().run, function, item),
             collect=lambda future: future.result(),
             backlog=lambda: 2 * n_workers,
@@ -136,15 +165,15 @@ def thread_pool(function: Callable[[Any], Any], n_workers: int) -> Iterator[Pool
 
 
 @contextmanager
-def process_pool(function: Callable[[Any], Any], n_workers: int) -> Iterator[Pool]:
+def _process_pool(function: Callable[[Any], Any], n_workers: int) -> Iterator[_Pool]:
     """Start processes with loky, which needs no ``__main__`` guard in the user's script."""
     from joblib.externals.loky import ProcessPoolExecutor
 
     executor = ProcessPoolExecutor(n_workers, initializer=_exit_with, initargs=(os.getpid(),))
     try:
-        yield Pool(
-            submit=functools.partial(executor.submit, call_and_collect, function),
-            collect=lambda future: replay(*future.result()),
+        yield _Pool(
+            submit=functools.partial(executor.submit, _call_and_collect, function),
+            collect=lambda future: _replay(*future.result()),
             backlog=lambda: 4 * n_workers,
         )
     except BrokenExecutor as error:
@@ -194,17 +223,17 @@ def dask_scheduler(address: str | None) -> Iterator[None]:
             f"Could not reach a Dask scheduler at {address}: {error}. "
             "Give the address that `dask scheduler` printed, such as tcp://HOST:8786."
         ) from error
-    token = dask_client.set(client)
+    token = _dask_client.set(client)
     try:
         with client:
             logger.info("Dask at %s has %d workers so far", address, len(client.nthreads()))
             yield
     finally:
-        dask_client.reset(token)
+        _dask_client.reset(token)
 
 
 @contextmanager
-def dask_pool(function: Callable[[Any], Any], client: Any) -> Iterator[Pool]:
+def _dask_pool(function: Callable[[Any], Any], client: Any) -> Iterator[_Pool]:
     """Use the cluster's workers, however many come and go.
 
     The function and its arrays wait on the scheduler, where each worker fetches them once. Left
@@ -217,10 +246,10 @@ def dask_pool(function: Callable[[Any], Any], client: Any) -> Iterator[Pool]:
     name = f"funfmc-{uuid.uuid4().hex}"
     try:
         client.publish_dataset(pickle.dumps(function), name=name)
-        yield Pool(
+        yield _Pool(
             # Pickled, since Dask would take containers apart in search of futures.
             submit=lambda item: client.submit(_run_on_worker, name, pickle.dumps(item), pure=False),
-            collect=lambda future: replay(*future.result()),
+            collect=lambda future: _replay(*future.result()),
             backlog=lambda: 4 * max(2, sum(client.nthreads().values())),
         )
     except KilledWorker as error:
@@ -241,7 +270,7 @@ def dask_pool(function: Callable[[Any], Any], client: Any) -> Iterator[Pool]:
 
 
 def _run_on_worker(name: str, pickled_item: bytes) -> Any:
-    return call_and_collect(_fetch_function(name), pickle.loads(pickled_item))
+    return _call_and_collect(_fetch_function(name), pickle.loads(pickled_item))
 
 
 @functools.lru_cache(maxsize=1)
@@ -251,79 +280,46 @@ def _fetch_function(name: str) -> Callable[[Any], Any]:
     return pickle.loads(get_client().get_dataset(name))
 
 
-# Mapping a function over items, wherever the workers are.
+# Carrying a task's warnings and log lines from a worker process to the user.
 
 
-def map_tasks(
-    function: Callable[[Item], Result],
-    items: Sequence[Item],
-    *,
-    n_jobs: int | None,
-    prefer: Literal["threads", "processes"] = "threads",
-    progress: str | None = None,
-    local: bool = False,
-) -> Iterator[Result]:
-    """Yield ``function(item)`` for each item, in order, under a bar labelled `progress`.
-
-    BLAS has one thread until the last result is taken, so results never depend on `n_jobs`. Only a
-    few results for each worker wait to be taken. Inside a task, this is a plain loop.
-
-    Under `dask_scheduler` the tasks go to the cluster. `local` tasks never leave this process, and
-    are the only ones whose function and items need not be picklable.
-    """
-    if _inside_task.get():
-        yield from map(function, items)
-        return
-    task = functools.partial(_run_task, function)
-    pool: AbstractContextManager[Pool] | None = None
-    if not local and (client := dask_client.get()) is not None:
-        pool = dask_pool(task, client)
-    elif (n_workers := min(_count_workers(n_jobs), len(items))) > 1:
-        pool = (thread_pool if local or prefer == "threads" else process_pool)(task, n_workers)
-    with one_blas_thread(), closing(_results(task, items, pool)) as results:
-        yield from with_progress(results, len(items), progress)
+def _call_and_collect(function: Callable[[Any], Any], item: Any) -> tuple[Any, list[Notice]]:
+    """Return ``function(item)`` with what it warned of and logged. For worker processes only."""
+    _start_listening()
+    notices: list[Notice] = []
+    token = _notices.set(notices)
+    try:
+        return function(item), notices
+    finally:
+        _notices.reset(token)
 
 
-def _count_workers(n_jobs: int | None) -> int:
-    """Read `n_jobs` as scikit-learn does: None is 1, and -1 is every core that we may use."""
-    if n_jobs is None or n_jobs > 0:
-        return n_jobs or 1
-    return _count_cores() + 1 + n_jobs
+def _replay(result: Any, notices: list[Notice]) -> Any:
+    """Raise a worker's notices in this process, and pass its result on."""
+    for notice in notices:
+        if isinstance(notice, Warning):
+            warnings.warn(notice, stacklevel=2)
+        elif (logger := logging.getLogger(notice.name)).isEnabledFor(notice.levelno):
+            logger.handle(notice)
+    return result
+
+
+class _Collector(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        record.msg, record.args, record.exc_info = self.format(record), None, None
+        _collect(record)
+
+
+def _collect(notice: Notice) -> bool:
+    if (notices := _notices.get()) is not None:
+        notices.append(notice)
+    return notices is not None
 
 
 @functools.cache
-def _count_cores() -> int:
-    from joblib import cpu_count
-
-    return cpu_count()
-
-
-def _run_task(function: Callable[[Item], Result], item: Item) -> Result:
-    token = _inside_task.set(True)
-    try:
-        with one_blas_thread():
-            return function(item)
-    finally:
-        _inside_task.reset(token)
-
-
-def _results(
-    task: Callable[[Item], Result], items: Sequence[Item], pool: AbstractContextManager[Pool] | None
-) -> Generator[Result, None, None]:
-    if pool is None:
-        yield from map(task, items)
-        return
-    with pool as workers:
-        futures: deque[Any] = deque()
-        backlog = workers.backlog()
-        try:
-            for item in items:
-                futures.append(workers.submit(item))
-                while len(futures) >= backlog:
-                    yield workers.collect(futures.popleft())
-                    backlog = workers.backlog()
-            while futures:
-                yield workers.collect(futures.popleft())
-        finally:
-            for future in futures:
-                future.cancel()
+def _start_listening() -> None:
+    divert_warnings(_collect)
+    logger = logging.getLogger("funfmc_neuro")
+    logger.handlers = [_Collector()]
+    logger.setLevel(logging.DEBUG)
+    logger.propagate = False

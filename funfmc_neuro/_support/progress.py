@@ -1,6 +1,5 @@
 """Progress bars for the terminal, the notebook and the log file."""
 
-import functools
 import logging
 import sys
 import time
@@ -8,7 +7,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import TypeVar
 
 Result = TypeVar("Result")
 
@@ -38,7 +37,10 @@ def with_progress(results: Iterable[Result], total: int, label: str | None) -> I
 
 
 def _under_bar(results: Iterable[Result], total: int, label: str) -> Iterator[Result]:
-    with _bar_class()(total=total, desc=label, delay=_BAR_DELAY, leave=False) as bar:
+    # A notebook without ipywidgets gets text bars, which is no cause for a warning.
+    with warnings.catch_warnings(action="ignore"):
+        from tqdm.auto import tqdm
+    with tqdm(total=total, desc=label, delay=_BAR_DELAY, leave=False) as bar:
         for result in results:
             bar.update()
             yield result
@@ -52,11 +54,3 @@ def _logged(results: Iterable[Result], total: int, label: str) -> Iterator[Resul
             logger.info("%s: %d/%d (%d%%)", label, n_done, total, 100 * n_done // total)
             last_line = time.monotonic()
         yield result
-
-
-@functools.cache
-def _bar_class() -> Any:
-    # A notebook without ipywidgets gets text bars, which is no cause for a warning.
-    with warnings.catch_warnings(action="ignore"):
-        from tqdm.auto import tqdm
-    return tqdm

@@ -93,7 +93,9 @@ def plot_interactive(
         for name, sides in zip(maps.titles, colours, strict=True)
     ]
     hidden = {"visible": False}
-    footer = "The subcortex is not shown. " * bool(maps.atlas.is_subcortical.any()) + maps.credit
+    footer = maps.credit
+    if maps.atlas.is_subcortical.any():
+        footer = f"The subcortex is not shown. {footer}"
     return figure.update_layout(
         template="none",
         hoverlabel={"bgcolor": "white"},
@@ -130,12 +132,12 @@ def _describe(maps: ParcelMaps, row: int, region: str) -> str:
     values = maps.values[row]
     largest = np.sort(np.argsort(-np.abs(values), kind="stable")[:_MOST_LISTED])
     lines = [
-        f"{_literal(maps.names[k])}: {values[k]:.3g}{' (pure)' * int(maps.pure[row, k])}"
+        f"{_literal(maps.names[k])}: {values[k]:.3g}{' (pure)' if maps.pure[row, k] else ''}"
         for k in largest
         if not np.isnan(values[k])
     ]
     name = maps.atlas.parcels["name"].iloc[row]
-    heading = f"<b>{_literal(name)}</b>" + f" ({_literal(region)})" * (region != name)
+    heading = f"<b>{_literal(name)}</b>" + ("" if region == name else f" ({_literal(region)})")
     return "<br>".join([heading, *(lines or ["No value"])])
 
 

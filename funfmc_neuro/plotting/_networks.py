@@ -94,7 +94,7 @@ def plot_networks(
         else:
             panel.set_yticks([])
         in_last_row = axes is not None or position // n_columns == (len(panels) - 1) // n_columns
-        label_axes(panel, x="Mean loading" * in_last_row)
+        label_axes(panel, x="Mean loading" if in_last_row else "")
         _head(panel, titles[cluster - 1], inches)
         panel.spines["left"].set_visible(False)
         panel.tick_params(axis="y", length=0)

@@ -48,148 +48,6 @@ _BEYOND_PARCELS = [to_rgb(colour) for colour in (OTHER_TISSUE, NO_VALUE, BLANK)]
 _LEAST_ZOOM_FOR_LEVELS = 1.15e-3  # inches for each pixel of a view
 
 
-# The rows of a heat map, and the names under them.
-
-
-class Columns(NamedTuple):
-    """Labels and ticks, at places from 0 to 1 along a row."""
-
-    labels: list[str]
-    places: np.ndarray
-    ticks: np.ndarray
-
-    @property
-    def height(self) -> float:
-        """The room that the labels need, in inches."""
-        return 0.1 + 0.055 * max(map(len, self.labels))
-
-    def draw(self, axes: Axes) -> None:
-        """Write them under a row."""
-        axes.set_xticks(self.places, self.labels, rotation=90, fontsize=SMALL - 0.5, **LITERAL)
-        axes.tick_params(length=0, pad=4)
-        axes.vlines(self.ticks, 1, 1.12, color="black", linewidth=0.6, clip_on=False)
-
-
-def label_columns(parcels: pd.DataFrame) -> Columns:
-    """Name every parcel if they are few, or else each run of one network, or else some parcels."""
-    size = len(parcels)
-    networks = parcels["network"].astype(object).fillna("").to_numpy()
-    edges = np.flatnonzero(np.r_[True, networks[1:] != networks[:-1], True])
-    middles = (edges[1:] + edges[:-1]) / 2
-    if size > _MOST_LABELS and len(middles) > 1 and np.diff(middles).min() * _MOST_LABELS >= size:
-        labels = [shorten(spell_network(network), _LONGEST) for network in networks[edges[:-1]]]
-        return Columns(labels, middles / size, edges / size)
-    rows = np.arange(0, size, 1 if size <= _MOST_LABELS else 5 * -(-size // 125))
-    places = (rows + 0.5) / size
-    return Columns([shorten(name, _LONGEST) for name in parcels["name"].iloc[rows]], places, places)
-
-
-def show_strip(axes: Axes, brain: Brain, colours: np.ndarray, marked: np.ndarray) -> None:
-    """Fill the axes with a cell for each parcel."""
-    layout = brain.layout(stacked=False)
-    plate = make_plate(layout, (layout.width, layout.height))
-    show_painting(axes, plate.paint(colours, marked, outlines=False), (0, 1, 1, 0))
-    axes.set(xticks=[], yticks=[])
-    axes.spines[:].set_linewidth(0.4)
-
-
-# The page of a brain figure, measured in inches so that no layout engine has to draw it twice.
-
-
-class _Plan(NamedTuple):
-    """The sizes of a sheet."""
-
-    width: float
-    n_columns: int
-    row_height: float
-    title_heights: list[float]  # for each row
-    zoom: float  # inches for each pixel of a view
-
-    @property
-    def height(self) -> float:
-        return sum(self.title_heights) + len(self.title_heights) * self.row_height
-
-
-def fitted_title(title: str, inches: float) -> tuple[str, float]:
-    """Give a panel's title in lines that fit its width, and the size of its type."""
-    size = MEDIUM if inches > 4 else SMALL
-    return wrap_title(title, inches, size), size
-
-
-def make_sheet(
-    figure: AnyFigure | None,
-    brain: Brain,
-    titles: list[str],
-    notes: list[str],
-    *,
-    colorbar: bool,
-    axis_height: float,
-) -> tuple[AnyFigure, list[Axes], Axes | None]:
-    """Make an axes for each title and one for the key, with the notes under them."""
-    plan = _best_plan(brain, titles)
-    below = _KEY_HEIGHT * colorbar + axis_height + _ROW_GAP
-    inches = plan.width if figure is None else size_in_inches(figure)[0]
-    foot = (footnote_text(inches, *notes).count("\n") + 1) * SMALL * _LINE + 0.12
-    height = plan.height + below + foot
-    figure = new_figure(figure, plan.width, height, constrained=False)
-    add_footnote(figure, *notes)
-
-    # Rows of titles are kept empty. A user's layout engine makes that room by itself.
-    engine = figure.figure.get_layout_engine()
-    rows = [
-        h for title in plan.title_heights for h in (_NONE if engine else title, plan.row_height)
-    ]
-    grid = figure.add_gridspec(
-        len(rows) + 2,
-        plan.n_columns,
-        height_ratios=[*rows, below - _KEY_HEIGHT * colorbar, _KEY_HEIGHT * colorbar + _NONE],
-        left=_MARGIN / plan.width,
-        right=1 - _MARGIN / plan.width,
-        top=1,
-        bottom=foot / height,
-        wspace=_GUTTER / _column_width(plan.width, plan.n_columns),
-        hspace=0,
-    )
-    places = [divmod(position, plan.n_columns) for position in range(len(titles))]
-    panels = [figure.add_subplot(grid[2 * row + 1, column]) for row, column in places]
-    return figure, panels, figure.add_subplot(grid[-1, :]) if colorbar else None
-
-
-def _best_plan(brain: Brain, titles: list[str]) -> _Plan:
-    """Draw the brains as large as a journal's page allows, or on a larger sheet if it must be."""
-    if brain.kind == "table":
-        return _plan(brain, titles, PAGE_WIDTH, 1, stacked=False)._replace(row_height=_STRIP_HEIGHT)
-    if len(titles) == 1:
-        return _plan(brain, titles, 6.4 if brain.slices else 4.8, 1, stacked=True)
-    pages = max(1.0, np.sqrt(len(titles) / 20))
-    plans = [
-        _plan(brain, titles, PAGE_WIDTH * pages, n_columns, stacked=stacked)
-        for n_columns in range(1, min(len(titles), int(3 * pages)) + 1)
-        for stacked in (False, True)
-    ]
-    fitting = [plan for plan in plans if plan.height <= (_PAGE_HEIGHT - 1.2) * pages]
-    if not fitting:
-        return min(plans, key=lambda plan: plan.height)
-    # Fewer columns leave more room for titles, which is worth a slightly smaller brain.
-    return max(fitting, key=lambda plan: plan.zoom * 0.9**plan.n_columns)
-
-
-def _plan(brain: Brain, titles: list[str], width: float, n_columns: int, *, stacked: bool) -> _Plan:
-    layout, inches = brain.layout(stacked=stacked), _column_width(width, n_columns)
-    zoom = min(inches / layout.width, 7 / layout.height)
-    fitted = [fitted_title(title, inches) for title in titles]
-    heights = [(text.count("\n") + 1) * size * _LINE + _ROW_GAP for text, size in fitted]
-    by_row = [max(heights[start : start + n_columns]) for start in range(0, len(titles), n_columns)]
-    return _Plan(width, n_columns, zoom * layout.height, by_row, zoom)
-
-
-def _column_width(width: float, n_columns: int) -> float:
-    return (width - 2 * _MARGIN - _GUTTER * (n_columns - 1)) / n_columns
-
-
-# Painting values into the views of a brain, with the key that explains them.
-
-
 @dataclass(frozen=True)
 class Picture:
     """What one axes shows."""
@@ -215,11 +73,11 @@ def draw_pictures(
     axes: Axes | Sequence[Axes] | np.ndarray | None,
 ) -> AnyFigure:
     """Draw each picture into its own axes, which are made unless the user has brought them."""
-    columns = label_columns(maps.atlas.parcels) if brain.kind == "table" else None
+    columns = _label_columns(maps.atlas.parcels) if brain.kind == "table" else None
     if axes is None:
         notes = [note, brain.caption, "; ".join(filter(None, [maps.atlas.name, maps.credit])) + "."]
         titles = [picture.title for picture in pictures]
-        figure, panels, key = make_sheet(
+        figure, panels, key = _make_sheet(
             figure,
             brain,
             titles,
@@ -232,12 +90,12 @@ def draw_pictures(
         figure = panels[0].figure
 
     for panel, picture in zip(panels, pictures, strict=True):
-        set_title(panel, *fitted_title(picture.title, size_in_inches(panel)[0]))
+        set_title(panel, *_fitted_title(picture.title, size_in_inches(panel)[0]))
         colours = np.vstack([scale.colours(picture.values, picture.hidden), _BEYOND_PARCELS])
         marked = np.zeros(len(colours), dtype=bool)
         marked[: len(picture.values)] = picture.marked
         if columns:
-            show_strip(panel, brain, colours, marked)
+            _show_strip(panel, brain, colours, marked)
         else:
             _show_brain(panel, brain, colours, marked, outlines)
     if columns:
@@ -307,13 +165,13 @@ def _draw_key(
         entries.append(Patch(fc=fill, ec="black", lw=1.3, label=marked_label))
     if blank_label:
         entries.append(Patch(fc=BLANK, ec=MUTED, lw=0.4, label=blank_label))
-    grey = ["medial wall"] * brain.shows(WALL) + ["no value"] * bool(np.isnan(values).any())
-    if grey:
+    is_shown = {"medial wall": brain.shows(WALL), "no value": np.isnan(values).any()}
+    if grey := [meaning for meaning in is_shown if is_shown[meaning]]:
         entries.append(Patch(fc=NO_VALUE, label=", or ".join(grey).capitalize()))
     if brain.shows(TISSUE):
         entries.append(Patch(fc=OTHER_TISSUE, label="Other brain"))
     key.legend(
-        ncols=1 + (len(entries) > 3 and size_in_inches(key)[0] > 6),
+        ncols=2 if len(entries) > 3 and size_in_inches(key)[0] > 6 else 1,
         columnspacing=1,
         handles=entries,
         loc="upper left",
@@ -325,3 +183,144 @@ def _draw_key(
         borderpad=0,
         borderaxespad=0,
     )
+
+
+# The rows of a heat map, and the names under them.
+
+
+class _Columns(NamedTuple):
+    """Labels and ticks, at places from 0 to 1 along a row."""
+
+    labels: list[str]
+    places: np.ndarray
+    ticks: np.ndarray
+
+    @property
+    def height(self) -> float:
+        """The room that the labels need, in inches."""
+        return 0.1 + 0.055 * max(map(len, self.labels))
+
+    def draw(self, axes: Axes) -> None:
+        """Write them under a row."""
+        axes.set_xticks(self.places, self.labels, rotation=90, fontsize=SMALL - 0.5, **LITERAL)
+        axes.tick_params(length=0, pad=4)
+        axes.vlines(self.ticks, 1, 1.12, color="black", linewidth=0.6, clip_on=False)
+
+
+def _label_columns(parcels: pd.DataFrame) -> _Columns:
+    """Name every parcel if they are few, or else each run of one network, or else some parcels."""
+    size = len(parcels)
+    networks = parcels["network"].astype(object).fillna("").to_numpy()
+    edges = np.flatnonzero(np.r_[True, networks[1:] != networks[:-1], True])
+    middles = (edges[1:] + edges[:-1]) / 2
+    if size > _MOST_LABELS and len(middles) > 1 and np.diff(middles).min() * _MOST_LABELS >= size:
+        labels = [shorten(spell_network(network), _LONGEST) for network in networks[edges[:-1]]]
+        return _Columns(labels, middles / size, edges / size)
+    rows = np.arange(0, size, 1 if size <= _MOST_LABELS else 5 * -(-size // 125))
+    places = (rows + 0.5) / size
+    return _Columns(
+        [shorten(name, _LONGEST) for name in parcels["name"].iloc[rows]], places, places
+    )
+
+
+def _show_strip(axes: Axes, brain: Brain, colours: np.ndarray, marked: np.ndarray) -> None:
+    """Fill the axes with a cell for each parcel."""
+    layout = brain.layout(stacked=False)
+    plate = make_plate(layout, (layout.width, layout.height))
+    show_painting(axes, plate.paint(colours, marked, outlines=False), (0, 1, 1, 0))
+    axes.set(xticks=[], yticks=[])
+    axes.spines[:].set_linewidth(0.4)
+
+
+# The page of a brain figure, measured in inches so that no layout engine has to draw it twice.
+
+
+class _Plan(NamedTuple):
+    """The sizes of a sheet."""
+
+    width: float
+    n_columns: int
+    row_height: float
+    title_heights: list[float]  # for each row
+    zoom: float  # inches for each pixel of a view
+
+    @property
+    def height(self) -> float:
+        return sum(self.title_heights) + len(self.title_heights) * self.row_height
+
+
+def _fitted_title(title: str, inches: float) -> tuple[str, float]:
+    """Give a panel's title in lines that fit its width, and the size of its type."""
+    size = MEDIUM if inches > 4 else SMALL
+    return wrap_title(title, inches, size), size
+
+
+def _make_sheet(
+    figure: AnyFigure | None,
+    brain: Brain,
+    titles: list[str],
+    notes: list[str],
+    *,
+    colorbar: bool,
+    axis_height: float,
+) -> tuple[AnyFigure, list[Axes], Axes | None]:
+    """Make an axes for each title and one for the key, with the notes under them."""
+    plan = _best_plan(brain, titles)
+    gap, key_height = axis_height + _ROW_GAP, _KEY_HEIGHT if colorbar else 0
+    inches = plan.width if figure is None else size_in_inches(figure)[0]
+    foot = (footnote_text(inches, *notes).count("\n") + 1) * SMALL * _LINE + 0.12
+    height = plan.height + gap + key_height + foot
+    figure = new_figure(figure, plan.width, height, constrained=False)
+    add_footnote(figure, *notes)
+
+    # Rows of titles are kept empty. A user's layout engine makes that room by itself.
+    engine = figure.figure.get_layout_engine()
+    rows = [
+        h for title in plan.title_heights for h in (_NONE if engine else title, plan.row_height)
+    ]
+    grid = figure.add_gridspec(
+        len(rows) + 2,
+        plan.n_columns,
+        height_ratios=[*rows, gap, key_height + _NONE],
+        left=_MARGIN / plan.width,
+        right=1 - _MARGIN / plan.width,
+        top=1,
+        bottom=foot / height,
+        wspace=_GUTTER / _column_width(plan.width, plan.n_columns),
+        hspace=0,
+    )
+    places = [divmod(position, plan.n_columns) for position in range(len(titles))]
+    panels = [figure.add_subplot(grid[2 * row + 1, column]) for row, column in places]
+    return figure, panels, figure.add_subplot(grid[-1, :]) if colorbar else None
+
+
+def _best_plan(brain: Brain, titles: list[str]) -> _Plan:
+    """Draw the brains as large as a journal's page allows, or on a larger sheet if it must be."""
+    if brain.kind == "table":
+        return _plan(brain, titles, PAGE_WIDTH, 1, stacked=False)._replace(row_height=_STRIP_HEIGHT)
+    if len(titles) == 1:
+        return _plan(brain, titles, 6.4 if brain.slices else 4.8, 1, stacked=True)
+    pages = max(1.0, np.sqrt(len(titles) / 20))
+    plans = [
+        _plan(brain, titles, PAGE_WIDTH * pages, n_columns, stacked=stacked)
+        for n_columns in range(1, min(len(titles), int(3 * pages)) + 1)
+        for stacked in (False, True)
+    ]
+    fitting = [plan for plan in plans if plan.height <= (_PAGE_HEIGHT - 1.2) * pages]
+    if not fitting:
+        return min(plans, key=lambda plan: plan.height)
+    # Fewer columns leave more room for titles, which is worth a slightly smaller brain.
+    return max(fitting, key=lambda plan: plan.zoom * 0.9**plan.n_columns)
+
+
+def _plan(brain: Brain, titles: list[str], width: float, n_columns: int, *, stacked: bool) -> _Plan:
+    layout, inches = brain.layout(stacked=stacked), _column_width(width, n_columns)
+    zoom = min(inches / layout.width, 7 / layout.height)
+    fitted = [_fitted_title(title, inches) for title in titles]
+    heights = [(text.count("\n") + 1) * size * _LINE + _ROW_GAP for text, size in fitted]
+    by_row = [max(heights[start : start + n_columns]) for start in range(0, len(titles), n_columns)]
+    return _Plan(width, n_columns, zoom * layout.height, by_row, zoom)
+
+
+def _column_width(width: float, n_columns: int) -> float:
+    return (width - 2 * _MARGIN - _GUTTER * (n_columns - 1)) / n_columns

@@ -23,8 +23,6 @@ from .._support.errors import InputError
 from .._support.wording import distinct
 from ._pictures import Picture, draw_pictures
 
-# Loadings, overlap and any other values on the brain.
-
 
 def plot_surface(
     source: MapSource,
@@ -110,7 +108,7 @@ def plot_surface(
     scale = value_scale(
         maps.values[:, chosen], threshold=threshold, vmin=vmin, vmax=vmax, cmap=cmap, label=label
     )
-    reasons = ["Not significant"] * (alpha is not None)
+    reasons = [] if alpha is None else ["Not significant"]
     if threshold:
         reasons.append(f"|{label or 'Value'}| ≤ {threshold:g}")
     pictures = [
@@ -180,9 +178,6 @@ def plot_overlap(
     picture = Picture("Overlap of the clusters", values)
     brain = brain_of(maps.atlas, surface, views)
     return draw_pictures([picture], maps, scale, brain, outlines=outlines, figure=figure, axes=axes)
-
-
-# A term's effect on the loadings, on the brain.
 
 
 def plot_effect(
@@ -255,7 +250,7 @@ def plot_effect(
         value_scale(maps.values[:, chosen], threshold=None, vmax=vmax, label=label),
         brain_of(maps.atlas, surface, views),
         outlines=outlines,
-        blank_label="Not significant" * significant_only,
+        blank_label="Not significant" if significant_only else "",
         marked_label="Significant",
         note=f"Formula: {regression.formula}. Tests at level {regression.alpha:g}, with correction "
         f"{regression.correction}. A title's q is for the whole cluster.",

@@ -17,6 +17,7 @@ from .._support.errors import InputError
 from .._support.files import atomic_path, write_json, write_tsv
 from .._support.limits import check_size
 from .._version import __version__
+from ._series import autoregressive
 
 _PIPELINE = "funfmc-neuro simulation"
 _SPACE = "MNI152NLin2009cAsym"
@@ -108,7 +109,7 @@ def make_fmriprep_dataset(
         )
     check_size("The simulation", n_subjects=n_subjects, n_times=n_times)
     rng = np.random.default_rng(random_state)
-    tables = [simulate_confounds(n_times, _T_R, rng) for _ in range(n_subjects)]
+    tables = [_simulate_confounds(n_times, _T_R, rng) for _ in range(n_subjects)]
     return write_dataset(Path(folder), tables, task, rng)
 
 
@@ -125,7 +126,7 @@ def write_dataset(
     )
 
     atlas = load_atlas(source="bundled")
-    loadings = plant_loadings(atlas.parcels)
+    loadings = _plant_loadings(atlas.parcels)
     grid = Grid.of(_SHAPE, _AFFINE)
     columns = parcels_on_grid(Parcellation.from_atlas(atlas, _SPACE), grid)[0]
     columns = columns.reshape(_SHAPE, order="F")
@@ -134,8 +135,8 @@ def write_dataset(
     positions = pd.DataFrame(np.argwhere(brain)).groupby(parcel_of).mean().to_numpy()
 
     for subject, stem, table in zip(subjects, stems, tables, strict=True):
-        series = simulate_activity(loadings, len(table), rng)
-        series += simulate_artefacts(table, positions, rng)
+        series = _simulate_activity(loadings, len(table), rng)
+        series += _simulate_artefacts(table, positions, rng)
         voxels = _BASELINE + _ACTIVITY_SD * series.T[parcel_of]
         voxels += _VOXEL_NOISE_SD * rng.standard_normal(voxels.shape, np.float32)
         table = table.assign(global_signal=voxels.mean(axis=0))
@@ -174,14 +175,14 @@ def _write_run(stem: Path, brain: np.ndarray, voxels: np.ndarray, table: pd.Data
 # The planted answer of the simulated fMRIPrep dataset: five overlapping brain systems.
 
 
-def plant_loadings(parcels: pd.DataFrame) -> np.ndarray:
+def _plant_loadings(parcels: pd.DataFrame) -> np.ndarray:
     """Give loadings of shape (n_parcels, 5), in which mixed parcels vary about their network's."""
     loadings = np.array([_MIXTURES[network] for network in parcels["network"]])
     variation = np.random.default_rng(0).uniform(0.75, 1, loadings.shape)
     return np.where(loadings == 1, 1, loadings * variation)
 
 
-def simulate_activity(loadings: np.ndarray, n_times: int, rng: np.random.Generator) -> np.ndarray:
+def _simulate_activity(loadings: np.ndarray, n_times: int, rng: np.random.Generator) -> np.ndarray:
     """Give one subject's series, of shape (n_times, n_parcels) and unit variance.
 
     Every parcel has the same variance and spectrum, so that z-scoring, before or after confound
@@ -190,30 +191,21 @@ def simulate_activity(loadings: np.ndarray, n_times: int, rng: np.random.Generat
     mixing = loadings @ np.linalg.cholesky(_FACTOR_CORRELATION)
     noise_sd = np.sqrt(_TOTAL_VARIANCE - (mixing**2).sum(axis=1))
     factors, noise = (
-        autoregressive(n_times, size, _LAG_ONE_CORRELATION, rng) for size in mixing.shape[::-1]
+        autoregressive(rng.standard_normal((n_times, size)), _LAG_ONE_CORRELATION)
+        for size in mixing.shape[::-1]
     )
     return (factors @ mixing.T + noise * noise_sd) / np.sqrt(_TOTAL_VARIANCE)
-
-
-def autoregressive(
-    n_times: int, n_series: int, lag_one: float, rng: np.random.Generator
-) -> np.ndarray:
-    """Draw stationary first-order series of unit variance."""
-    series = rng.standard_normal((n_times, n_series))
-    for time in range(1, n_times):
-        series[time] = lag_one * series[time - 1] + np.sqrt(1 - lag_one**2) * series[time]
-    return series
 
 
 # Simulated confound tables, and the artefacts that follow from any such table.
 
 
-def simulate_confounds(n_times: int, t_r: float, rng: np.random.Generator) -> pd.DataFrame:
+def _simulate_confounds(n_times: int, t_r: float, rng: np.random.Generator) -> pd.DataFrame:
     """Draw a table with fMRIPrep's columns: a head that drifts and jerks, and slow physiology."""
     jerks = (rng.random((n_times, 1)) < 0.02) * rng.normal(0, 0.15, (n_times, 6))
     millimetres = np.cumsum(rng.normal(0, 0.015, (n_times, 6)) + jerks, axis=0)
     displacement = np.r_[np.nan, np.abs(np.diff(millimetres, axis=0)).sum(axis=1)]
-    physiology = autoregressive(n_times, 2 * _N_COMPONENTS, 0.7, rng)
+    physiology = autoregressive(rng.standard_normal((n_times, 2 * _N_COMPONENTS)), 0.7)
 
     columns = dict(zip(_TISSUES, 1000 + 5 * physiology[:, :2].T, strict=True))
     columns["std_dvars"] = 0.9 + displacement
@@ -229,7 +221,7 @@ def simulate_confounds(n_times: int, t_r: float, rng: np.random.Generator) -> pd
     return pd.DataFrame(columns | dict(zip(_MOTION, motion.T, strict=True)))
 
 
-def simulate_artefacts(
+def _simulate_artefacts(
     confounds: pd.DataFrame, positions: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Give artefacts of shape (n_times, n_parcels), about twice as strong as the activity.

@@ -20,9 +20,6 @@ _PERSONAL_REACH = 4  # parcels
 _PERSONAL_SIZE = 0.2
 
 
-# Drawing from the model X = A Z + E.
-
-
 @dataclass(frozen=True, eq=False)
 class Simulation:
     """Simulated series and the answer planted in them.
@@ -48,42 +45,6 @@ class Simulation:
     def pure_sets(self) -> list[np.ndarray]:
         """Each cluster's pure parcels, counted from 0."""
         return [np.flatnonzero(np.abs(column) == 1) for column in self.loadings.T]
-
-
-def draw_loadings(
-    rng: np.random.Generator,
-    n_parcels: int,
-    pure_signs: np.ndarray,
-    cardinalities: Sequence[int],
-) -> np.ndarray:
-    """Scatter pure rows, signed as `pure_signs` (K, n_pure), among rows of ±1/cardinality."""
-    n_clusters, n_pure = pure_signs.shape
-    if n_parcels < pure_signs.size:
-        raise InputError(
-            f"{n_clusters} clusters with {n_pure} pure parcels each need n_parcels of "
-            f"{pure_signs.size} or more, got {n_parcels}."
-        )
-    loadings = np.zeros((n_parcels, n_clusters))
-    rows = rng.permutation(n_parcels)
-    loadings[rows[: pure_signs.size], np.repeat(np.arange(n_clusters), n_pure)] = pure_signs.ravel()
-    for row in rows[pure_signs.size :]:
-        cardinality = rng.choice(cardinalities)
-        clusters = rng.choice(n_clusters, min(cardinality, n_clusters), replace=False)
-        loadings[row, clusters] = rng.choice([-1, 1], len(clusters)) / cardinality
-    return loadings
-
-
-def observe(
-    rng: np.random.Generator, factors: np.ndarray, loadings: np.ndarray, noise_variance: np.ndarray
-) -> np.ndarray:
-    """Mix `factors` (n, m, K) into parcels and add white noise."""
-    timeseries = rng.standard_normal((*factors.shape[:2], len(loadings)))
-    timeseries *= np.sqrt(noise_variance)
-    timeseries += factors @ loadings.T
-    return timeseries
-
-
-# The simulations of Mishra, Tan and Hsing.
 
 
 def make_scenario(
@@ -133,7 +94,7 @@ def _scenario_one(rng: np.random.Generator, n_subjects: int, n_parcels: int) -> 
 
 
 def _overlapping(rng: np.random.Generator, n_subjects: int, n_parcels: int) -> Simulation:
-    loadings = draw_loadings(rng, n_parcels, np.tile([1, -1], (3, 5)), [2, 3])
+    loadings = _draw_loadings(rng, n_parcels, np.tile([1, -1], (3, 5)), [2, 3])
     return Simulation(_observe_matern(rng, n_subjects, loadings), loadings)
 
 
@@ -145,7 +106,7 @@ def _observe_matern(rng: np.random.Generator, n_subjects: int, loadings: np.ndar
         distance = np.sqrt(3) * np.abs(_TIMES[:, None] - _TIMES) / scale
         root = np.linalg.cholesky((1 + distance) * np.exp(-distance) + 1e-10 * np.eye(len(_TIMES)))
         factors.append(rng.standard_normal((n_subjects, len(_TIMES))) @ root.T)
-    return observe(rng, np.stack(factors, axis=-1), loadings, noise_variance)
+    return _observe(rng, np.stack(factors, axis=-1), loadings, noise_variance)
 
 
 def _scenario_two(rng: np.random.Generator, n_subjects: int, n_parcels: int) -> Simulation:
@@ -156,7 +117,7 @@ def _scenario_two(rng: np.random.Generator, n_subjects: int, n_parcels: int) -> 
 
     loadings = np.eye(2)[(np.arange(n_parcels) >= n_parcels // 2).astype(int)]
     shared_scores = np.sqrt(0.8) * rng.standard_normal((n_subjects, len(order), 2))
-    scores = observe(rng, shared_scores, loadings, np.full(n_parcels, 0.2))
+    scores = _observe(rng, shared_scores, loadings, np.full(n_parcels, 0.2))
     first_mean = _TIMES * (1 - _TIMES)
     means = np.column_stack([first_mean, first_mean + modes[:, :3].sum(axis=1)])
     return Simulation(modes @ scores + means @ loadings.T, loadings, threshold=0.9)
@@ -182,16 +143,13 @@ def _scalars(
     noise_variance: np.ndarray,
 ) -> Simulation:
     signs = rng.choice([-1, 1], (5, n_pure))
-    loadings = draw_loadings(rng, len(noise_variance), signs, [2, 3, 4, 5])
+    loadings = _draw_loadings(rng, len(noise_variance), signs, [2, 3, 4, 5])
     factors = rng.standard_normal((n_subjects, 1, 5)) @ np.linalg.cholesky(factor_covariance).T
     return Simulation(
-        observe(rng, factors, loadings, noise_variance),
+        _observe(rng, factors, loadings, noise_variance),
         loadings,
         covariance=loadings @ factor_covariance @ loadings.T + np.diag(noise_variance),
     )
-
-
-# Simulated parcel series with fMRI's broad spectrum and correlated networks.
 
 
 def make_fmri_like(
@@ -233,18 +191,13 @@ def make_fmri_like(
     """
     rng = np.random.default_rng(random_state)
     if loadings is None:
-        loadings = draw_loadings(rng, n_parcels, np.ones((n_clusters, n_pure)), [2, 3])
+        loadings = _draw_loadings(rng, n_parcels, np.ones((n_clusters, n_pure)), [2, 3])
     loadings = np.asarray(loadings, dtype=float)
     n_parcels, n_clusters = loadings.shape
     mixing = np.linalg.cholesky(correlation + (1 - correlation) * np.eye(n_clusters))
-    factors = rng.standard_normal((n_subjects, n_times, n_clusters)) @ mixing.T
-    for time in range(1, n_times):
-        factors[:, time] *= np.sqrt(1 - _AUTOCORRELATION**2)
-        factors[:, time] += _AUTOCORRELATION * factors[:, time - 1]
-    return Simulation(observe(rng, factors, loadings, np.full(n_parcels, noise**2)), loadings)
-
-
-# Simulated series without sharp pure parcels, which is how real cohorts differ from the model.
+    white = rng.standard_normal((n_subjects, n_times, n_clusters)) @ mixing.T
+    factors = autoregressive(white, _AUTOCORRELATION)
+    return Simulation(_observe(rng, factors, loadings, np.full(n_parcels, noise**2)), loadings)
 
 
 def make_graded(
@@ -252,7 +205,8 @@ def make_graded(
 ) -> Simulation:
     """Draw parcels on a ring, along which each cluster fades into the next.
 
-    Neighbours share their noise, and each subject's loadings stray smoothly from the group's.
+    As in real cohorts, no parcel is sharply pure, neighbours share their noise, and each subject's
+    loadings stray smoothly from the group's.
     """
     rng = np.random.default_rng(random_state)
     places = np.arange(n_parcels)[:, None] * n_clusters / n_parcels - np.arange(n_clusters)
@@ -269,3 +223,45 @@ def make_graded(
         n_subjects, n_times, loadings=np.eye(n_clusters), noise=0, random_state=rng
     ).timeseries
     return Simulation(factors @ own + smooth_noise(n_times, _NOISE_REACH), loadings)
+
+
+def _draw_loadings(
+    rng: np.random.Generator,
+    n_parcels: int,
+    pure_signs: np.ndarray,
+    cardinalities: Sequence[int],
+) -> np.ndarray:
+    """Scatter pure rows, signed as `pure_signs` (K, n_pure), among rows of ±1/cardinality."""
+    n_clusters, n_pure = pure_signs.shape
+    if n_parcels < pure_signs.size:
+        raise InputError(
+            f"{n_clusters} clusters with {n_pure} pure parcels each need n_parcels of "
+            f"{pure_signs.size} or more, got {n_parcels}."
+        )
+    loadings = np.zeros((n_parcels, n_clusters))
+    rows = rng.permutation(n_parcels)
+    loadings[rows[: pure_signs.size], np.repeat(np.arange(n_clusters), n_pure)] = pure_signs.ravel()
+    for row in rows[pure_signs.size :]:
+        cardinality = rng.choice(cardinalities)
+        clusters = rng.choice(n_clusters, min(cardinality, n_clusters), replace=False)
+        loadings[row, clusters] = rng.choice([-1, 1], len(clusters)) / cardinality
+    return loadings
+
+
+def _observe(
+    rng: np.random.Generator, factors: np.ndarray, loadings: np.ndarray, noise_variance: np.ndarray
+) -> np.ndarray:
+    """Mix `factors` (n, m, K) into parcels and add white noise."""
+    timeseries = rng.standard_normal((*factors.shape[:2], len(loadings)))
+    timeseries *= np.sqrt(noise_variance)
+    timeseries += factors @ loadings.T
+    return timeseries
+
+
+def autoregressive(series: np.ndarray, lag_one: float) -> np.ndarray:
+    """Turn white noise (..., n_times, n_series) into first-order series of the same variance."""
+    series = series.copy()
+    for time in range(1, series.shape[-2]):
+        series[..., time, :] *= np.sqrt(1 - lag_one**2)
+        series[..., time, :] += lag_one * series[..., time - 1, :]
+    return series

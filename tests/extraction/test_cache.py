@@ -5,6 +5,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from zipfile import ZipFile
 
 import numpy as np
 import pandas as pd
@@ -157,6 +158,13 @@ def test_the_binary_copy_is_read_and_has_the_tables_values(extract, load, out, m
     for folder in out.glob("*/func/.cache"):
         shutil.rmtree(folder)
     assert_array_equal(load_timeseries(out).timeseries, from_binary)
+
+
+def test_a_job_loads_each_cached_array_once(extract, load, out, monkeypatch):
+    extract()
+    members, read = [], ZipFile.read
+    monkeypatch.setattr(ZipFile, "read", lambda own, name: members.append(name) or read(own, name))
+    assert len(load(cache_dir=out).timeseries) == members.count("values.npy") == 2
 
 
 @pytest.mark.parametrize("standardize", ["zscore", "psc", "none"])
@@ -317,7 +325,7 @@ def test_every_format_so_far_is_read(version):
     nan = np.nan
     assert_array_equal(series.load(), [[nan] * 3, [1.5, nan, 20], [2.5, nan, 40], [3.5, nan, 80]])
     if version > 1:
-        assert_array_equal(cached.binary()["values"], series.load())
+        assert_array_equal(cached.binary("values")["values"], series.load())
         assert_array_equal(series.scale, [1, 1, 1])
 
 
