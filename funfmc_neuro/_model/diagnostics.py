@@ -9,7 +9,7 @@ from .._engine.clusters import Fit
 from .._engine.halves import MIN_FAMILIES_TO_SPLIT
 from .._engine.method import Method
 from .._support.wording import some
-from .inputs import Data
+from .inputs import LabelledCurves
 
 _FEW_FAMILIES = 10
 _SCALE_RATIO = 5
@@ -18,7 +18,7 @@ _MAX_LISTED = 5
 LEAVES_OUT_SEARCH = SEARCH_LEFT_OUT.warning
 
 
-def about_data(data: Data, scales: np.ndarray, n_families: int) -> Iterator[str]:
+def about_data(data: LabelledCurves, scales: np.ndarray, n_families: int) -> Iterator[str]:
     """Warn of what shows before the fit."""
     units = "subjects" if n_families == len(scales) else "groups of subjects"
     if n_families < MIN_FAMILIES_TO_SPLIT:
@@ -34,7 +34,7 @@ def about_data(data: Data, scales: np.ndarray, n_families: int) -> Iterator[str]
     typical = np.median(scales)
     unusual = np.flatnonzero((scales > _SCALE_RATIO * typical) | (scales < typical / _SCALE_RATIO))
     # Over a few time points, a subject's standard deviation varies this much by chance.
-    if len(unusual) and data.series.shape[1] >= 10:
+    if len(unusual) and data.shape[1] >= 10:
         yield (
             f"Subjects are on very different scales: standard deviations run from "
             f"{scales.min():.3g} to {scales.max():.3g}, and {len(unusual)} of {len(scales)} are "
