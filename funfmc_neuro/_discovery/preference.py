@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import _defaults
-from .._atlas.atlas import Atlas
+from .._atlas.atlas import Atlas, template_of, why_unsupported
 from .._atlas.schaefer import ATLAS_NAMES, Schaefer
 from .._cohort.provenance import Finding
 from .._support.errors import InputError, warn
@@ -202,7 +202,11 @@ def _unusable(row: Row, atlas: Atlas, selection: Selection) -> str:
     on_surface = row.entities["extension"] not in VOLUME_EXTENSIONS
     if on_surface != is_surface_space(space):
         return f"{atlas.name} has no labels for {space}"
-    return _other_age(row, atlas) if atlas.supports(space) else atlas.lacking(space).rstrip(".")
+    return (
+        _other_age(row, atlas)
+        if atlas.supports(space)
+        else why_unsupported(atlas, space).rstrip(".")
+    )
 
 
 def _form_rank(form: tuple[str, str]) -> tuple[Any, ...]:
@@ -256,9 +260,9 @@ def _how_to_choose(key: str, label: str) -> str:
 
 def _other_age(row: Row, atlas: Atlas) -> str:
     """Say that an image is in another cohort's template than the atlas, if it is."""
-    own = _cohort(row)
-    if atlas.cohort and own and own != atlas.cohort:
-        return f"{atlas.name} is for cohort-{atlas.cohort}, not cohort-{own}"
+    own, fitted = _cohort(row), template_of(atlas).cohort
+    if fitted and own and own != fitted:
+        return f"{atlas.name} is for cohort-{fitted}, not cohort-{own}"
     return ""
 
 
@@ -268,8 +272,8 @@ def check_ages(found: Sequence[Row], chosen: Sequence[Row], atlas: Atlas) -> Non
     lost = [row for row in found if _other_age(row, atlas) and row.entities["sub"] not in kept]
     if lost:
         warn(
-            f"{atlas.name} is for cohort-{atlas.cohort}, so those with images only in "
-            f"{_cohorts(lost)} are left out: {distinct('sub-' + f.entities['sub'] for f in lost)}. "
+            f"{atlas.name} is for cohort-{template_of(atlas).cohort}, so those with images only "
+            f"in {_cohorts(lost)} are left out: {distinct(row.subject for row in lost)}. "
             "Preprocess everyone into one cohort's template, or use a surface space."
         )
     if len({_cohort(row) for row in chosen} - {""}) > 1:

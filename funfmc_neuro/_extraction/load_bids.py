@@ -16,7 +16,7 @@ import pandas as pd
 
 from .. import _defaults
 from .._atlas.atlas import Atlas, warn_of_cortex_alone
-from .._atlas.load import AtlasLike, load_atlas
+from .._atlas.load import AtlasLike, load_atlas, pinned
 from .._cohort.cohort import Cohort, Exclusion
 from .._cohort.provenance import Provenance, as_records
 from .._discovery.bids_folders import describe_pipeline
@@ -266,7 +266,7 @@ class ImageDataset:
                 f"{output_dir} is the input, which is never written to. Choose another."
             )
         entities = atlas.entities | ({"desc": label} if label else {})
-        parcellation = Parcellation.from_atlas(atlas.pinned(output_dir), plan.space)
+        parcellation = Parcellation.from_atlas(pinned(atlas, output_dir), plan.space)
 
         def look_up(run: Run) -> Outcome | Recipe:
             table = table_path(run, output_dir, entities)
