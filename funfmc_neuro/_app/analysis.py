@@ -1,26 +1,185 @@
-"""What the user asks of a job, whatever its input."""
+"""The jobs: the participant and group levels, a saved model on new people, and the demo.
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+The participant level starts without scikit-learn and matplotlib, so what brings those is imported
+where it is used.
+"""
+
+import logging
+import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-from .. import _defaults
+import pandas as pd
+
+from .._atlas.atlas import Atlas
+from .._atlas.load import load_atlas
+from .._cohort.cohort import Cohort
+from .._defaults import RANDOM_STATE
+from .._extraction.load_bids import raise_failures
+from .._extraction.steps import Settings
+from .._support.errors import FunFMCWarning, InputError, noted_warnings
+from .._support.files import write_tsv
+from .._support.parallel import one_blas_thread
+from .derivative import check_output_dir
+from .inputs import ImageInput, SeriesInput
+from .options import Analysis
+from .output_names import Names
+
+if TYPE_CHECKING:
+    from .._model.estimator import FunFMC
+    from .questions import Questions
+    from .writers import Results
+
+logger = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Analysis:
-    """The model, the results wanted from it, and where they go. See the commands' help."""
+def run_participant(source: ImageInput | SeriesInput, analysis: Analysis) -> None:
+    """Extract the parcel series that are missing or stale."""
+    if isinstance(source, SeriesInput):
+        logger.info("The input holds parcel series already, so only the group level has work.")
+        return
+    if analysis.model:
+        _make_model(analysis, source)
+    check_output_dir(analysis.output_dir, source.paths)
+    if analysis.formulas:
+        from .questions import check_before_extraction
 
-    output_dir: Path
-    command: str  # as typed, for the record
-    model: dict[str, Any] = field(default_factory=dict)  # options of `FunFMC`
-    threshold: float = _defaults.THRESHOLD
-    cluster_names: Sequence[tuple[int, str]] = ()  # by number, in place of those from the loadings
-    family_column: str | None = None
-    compare_column: str | None = None
-    formulas: Sequence[str] = ()
-    participants_file: Path | None = None
-    n_resamples: int | None = None
-    label: str | None = None
-    n_jobs: int = -1
+        check_before_extraction(source, analysis, designs=None)
+    raise_failures(source.extract(analysis))
+    logger.info("The parcel series are in %s", analysis.output_dir)
+
+
+def run_group(source: ImageInput | SeriesInput, analysis: Analysis) -> "Results":
+    """Build the cohort, fit the model, and write all of its results or none."""
+    from .writers import Results, make_tables, study_people, write_fit
+
+    model = _make_model(analysis, source)
+    with noted_warnings() as noted, one_blas_thread():
+        cohort, atlas, questions = _load(source, analysis)
+        volume_space = _choose_volume_space(atlas, cohort) if atlas else None
+
+        logger.info("Fitting %d subjects × %d volumes × %d parcels.", *cohort.shape)
+        model.fit(cohort, groups=questions.families).rename_clusters(dict(analysis.cluster_names))
+        tables = make_tables(model, cohort, analysis)
+        people = study_people(model, cohort, questions)
+
+        names = Names.of(cohort, analysis.label)
+        tables |= people.tables() if people else {}
+        results = Results(analysis, names, cohort, atlas, model, tables, people, noted)
+        write_fit(results, volume_space)
+    logger.info("The report is %s", analysis.output_dir / names.report)
+    return results
+
+
+def run_apply(
+    model: "FunFMC", model_file: Path, source: ImageInput | SeriesInput, analysis: Analysis
+) -> float:
+    """Write all of the people's results or none, and give the model's score on them."""
+    from .writers import Results, study_people, write_applied
+
+    if isinstance(source, ImageInput):
+        _check_atlas(model, model_file, source)
+    model.set_params(n_jobs=analysis.n_jobs)
+    with noted_warnings() as noted, one_blas_thread():
+        cohort, atlas, questions = _load(source, analysis)
+        score = model.score(cohort)
+        people = study_people(model, cohort, questions, required=True)
+        assert people is not None
+        tables = {
+            "score": pd.DataFrame({"score": [score], "n_subjects": len(cohort)}),
+            **people.tables(),
+            "exclusions": cohort.exclusions,
+            "quality": cohort.quality,
+        }
+        # Its own label keeps it from replacing the fit, should they share a folder.
+        names = Names.of(cohort, f"{analysis.label}Applied" if analysis.label else "applied")
+        results = Results(analysis, names, cohort, atlas, model, tables, people, noted)
+        write_applied(results, model_file)
+    logger.info("The results are in %s", analysis.output_dir)
+    return score
+
+
+def run_demo(analysis: Analysis, settings: Settings) -> str:
+    """Simulate a dataset, run both levels on it, and say how that went."""
+    from ..metrics import match_clusters
+    from ..simulation import make_fmriprep_dataset
+
+    check_output_dir(analysis.output_dir)
+    folder = analysis.output_dir / "sourcedata" / "simulated"
+    logger.info("Simulating fMRIPrep's output in %s", folder)
+    planted = make_fmriprep_dataset(
+        folder, random_state=analysis.model.get("random_state", RANDOM_STATE)
+    )
+    clusters = [f"cluster_{number + 1}" for number in range(planted.shape[1])]
+    write_tsv(folder / "planted_loadings.tsv", pd.DataFrame(planted, columns=clusters))
+
+    images = ImageInput(folder, load_atlas(source="bundled"), settings=settings)
+    run_participant(images, analysis)
+    results = run_group(images, analysis)
+
+    agreement = match_clusters(planted, results.model).agreement
+    return (
+        f"Found {results.model.n_clusters_} clusters, where {len(clusters)} were planted.\n"
+        f"Agreement with the planted loadings: {agreement:.3f} (1 is perfect)\n"
+        f"Figures: {analysis.output_dir / 'figures'}\n"
+        f"Report:  {analysis.output_dir / results.names.report}"
+    )
+
+
+def _load(
+    source: ImageInput | SeriesInput, analysis: Analysis
+) -> tuple[Cohort, Atlas | None, "Questions"]:
+    """Find what faults can be found first, and then extract or read the series."""
+    from .._model.design import Designs
+    from .questions import check_before_extraction, read_questions
+
+    check_output_dir(analysis.output_dir, source.paths)
+    if analysis.participants_file and not source.rules.questions:
+        raise InputError(
+            "--participants-file has no effect without --formula, --family-column or "
+            "--compare-column. Name a column, or leave it out."
+        )
+    if source.rules.questions and (path := source.rules.participants.find(source.dataset)):
+        source.rules.participants.read(path)
+    designs = Designs()
+    # What is missing for some people is said once it is known who stays.
+    with warnings.catch_warnings(action="ignore", category=FunFMCWarning):
+        check_before_extraction(source, analysis, designs)
+    cohort, atlas = source.load(analysis)
+    return cohort, atlas, read_questions(source, analysis, cohort.participants, designs)
+
+
+def _make_model(analysis: Analysis, source: ImageInput | SeriesInput) -> "FunFMC":
+    """Refuse the model's options now, rather than after hours of extraction."""
+    from .._model.estimator import FunFMC, check_model
+    from .._model.options import check_free_timing, check_n_clusters
+
+    model = FunFMC(**analysis.model, n_jobs=analysis.n_jobs)
+    check_model(model)
+    if source.rules.timing == "free":
+        check_free_timing(model.get_params())
+    if source.atlas:
+        check_n_clusters(model.n_clusters, len(source.atlas.parcels))
+    return model
+
+
+def _choose_volume_space(atlas: Atlas, cohort: Cohort) -> str | None:
+    """Prefer the volume that the series came from. An atlas that names no space gets no name."""
+    spaces = ["unknown", "MNI152NLin2009cAsym", "MNI152NLin6Asym"]
+    if cohort.provenance.is_extracted and not cohort.provenance.space.startswith("fs"):
+        spaces.insert(0, cohort.provenance.space)
+    for space in filter(atlas.supports, spaces):
+        atlas.volume(space)  # if it cannot be had, say so before the fit
+        return space
+    return None
+
+
+def _check_atlas(model: "FunFMC", model_file: Path, source: ImageInput) -> None:
+    from .._model.estimator import result_of
+
+    result, names = result_of(model), list(source.atlas.parcels["name"])
+    if len(names) != len(result.parcels) or set(result.names or names) != set(names):
+        raise InputError(
+            f"{model_file} was not fitted on the parcels of {source.atlas.name}. Give the atlas "
+            "of its fit with --atlas or --atlas-file."
+        )

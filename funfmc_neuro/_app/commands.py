@@ -15,7 +15,7 @@ from .._support.files import format_tsv
 from .._support.parallel import dask_scheduler
 from .._support.progress import hidden_progress
 from . import options
-from .options import Parser, add_options, add_run_options, add_version, given, path
+from .options import Parser, add_options, add_run_options, add_version, given, path, read_analysis
 
 _APPLIED_TIMING = "locked if the new people all saw the same film or task (default: free)"
 _BIDS_APP = "To start from fMRIPrep's output, see `funfmc-neuro --help`."
@@ -63,12 +63,12 @@ def bids_app_parser() -> argparse.ArgumentParser:
 
 def run_bids_app(argv: Sequence[str] | None = None) -> int:
     """Run the BIDS App, and return its exit status."""
-    return run_command(_run, bids_app_parser(), argv)
+    return _run_command(_level, bids_app_parser(), argv)
 
 
-def _run(args: argparse.Namespace) -> None:
-    from .jobs import run_group, run_participant
-    from .settings import read_analysis, read_input_dir
+def _level(args: argparse.Namespace) -> None:
+    from .analysis import run_group, run_participant
+    from .inputs import read_input_dir
 
     source = read_input_dir(args)
     if args.dry_run:
@@ -157,19 +157,19 @@ def tools_parser() -> argparse.ArgumentParser:
 
 def run_tools(argv: Sequence[str] | None = None) -> int:
     """Run a subcommand, and return its exit status."""
-    return run_command(lambda args: args.run(args), tools_parser(), argv)
+    return _run_command(lambda args: args.run(args), tools_parser(), argv)
 
 
 def _demo(args: argparse.Namespace) -> None:
-    from .demo import run_demo
-    from .settings import read_analysis, read_settings
+    from .analysis import run_demo
+    from .inputs import read_settings
 
     print(run_demo(read_analysis(args), read_settings(args)))
 
 
 def _fit(args: argparse.Namespace) -> None:
-    from .jobs import run_group
-    from .settings import read_analysis, read_series
+    from .analysis import run_group
+    from .inputs import read_series
 
     source = read_series(args, args.files)
     if args.dry_run:
@@ -180,8 +180,8 @@ def _fit(args: argparse.Namespace) -> None:
 
 def _apply(args: argparse.Namespace) -> None:
     from .._model.estimator import FunFMC
-    from .apply import run_apply
-    from .settings import read_analysis, read_input_like
+    from .analysis import run_apply
+    from .inputs import read_input_like
 
     model = FunFMC.load(args.model_file)
     score = run_apply(model, args.model_file, read_input_like(args, model), read_analysis(args))
@@ -204,7 +204,7 @@ def _reproduce(args: argparse.Namespace) -> None:
 # What surrounds every command: the log, and errors as one message and an exit status.
 
 
-def run_command(
+def _run_command(
     command: Callable[[argparse.Namespace], None],
     parser: argparse.ArgumentParser,
     argv: Sequence[str] | None,

@@ -13,7 +13,7 @@ from .._support.errors import InputError
 from .._support.files import atomic_path, read_json, write_json, write_text, write_tsv
 from .._support.progress import with_progress
 from .._version import __version__
-from .analysis import Analysis
+from .options import Analysis
 from .output_names import BIDS_IGNORE, atlas_description, parcel_table, sidecar
 
 logger = logging.getLogger(__name__)

@@ -1,17 +1,20 @@
-"""The options that the commands share, and a parser with the habits of BIDS Apps."""
+"""The options that the commands share, and a parser with the habits of BIDS Apps.
+
+An option that is not given stays None and is not passed on. So the library's default applies, and
+an option that has no effect on the given input can be refused.
+"""
 
 import argparse
 import math
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NoReturn, get_args
 
 from .. import _defaults
 from .._version import __version__
-
-SEVERAL = {"nargs": "+", "action": "extend"}
 
 SELECT = ["--participant-label", "--session-id", "--task-id", "--run-id", "--bids-filter-file"]
 LAYOUT = ["--time-axis", "--columns", "--column-names", "--extra-parcels"]
@@ -39,26 +42,6 @@ DENOISE = [
 ]
 
 
-# An argument parser with the habits of BIDS Apps, and the kinds of value that it takes.
-
-
-class Parser(argparse.ArgumentParser):
-    """Takes underscores for hyphens, guesses no abbreviation, and reports errors in one line."""
-
-    def __init__(self, **options: Any) -> None:
-        super().__init__(allow_abbrev=False, **options)
-
-    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        words = [
-            re.sub(r"^--[\w-]+", lambda option: option[0].replace("_", "-"), word)
-            for word in (sys.argv[1:] if args is None else args)
-        ]
-        return super().parse_known_args(words, namespace)
-
-    def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message}. See `{self.prog} --help`.\n")
-
-
 def path(text: str) -> Path:
     """Make a path absolute, so that it means the same to a worker in another folder."""
     if not text:  # usually an unset shell variable, which must not mean the current folder
@@ -66,14 +49,14 @@ def path(text: str) -> Path:
     return Path(text).expanduser().absolute()
 
 
-def label(text: str) -> str:
+def _label(text: str) -> str:
     """Accept what BIDS accepts as the value of an entity."""
     if not re.fullmatch("[A-Za-z0-9]{1,60}", text):
         raise argparse.ArgumentTypeError(f"{text!r} must be 1 to 60 letters and digits")
     return text
 
 
-def cluster_name(text: str) -> tuple[int, str]:
+def _cluster_name(text: str) -> tuple[int, str]:
     """Read ``2=Language``."""
     found = re.fullmatch(r"\s*0*([1-9][0-9]*)\s*=\s*(\S.*)", text, re.DOTALL)
     if found is None:
@@ -105,35 +88,31 @@ class Number:
             return value
         noun = "a whole number" if self.kind is int else "a number"
         span = f"from {self.low} " + ("up" if self.high == math.inf else f"to {self.high}")
-        raise argparse.ArgumentTypeError(f"{text!r} must be {'auto or ' * self.auto}{noun} {span}")
+        allowed = f"auto or {noun}" if self.auto else noun
+        raise argparse.ArgumentTypeError(f"{text!r} must be {allowed} {span}")
 
 
-# The options that the commands share.
-#
-# An option that is not given stays None and is not passed on. So the library's default applies,
-# and an option that has no effect on the given input can be refused.
-
-
-SHARE = {"type": Number(float, 0, 1), "metavar": "SHARE"}
+_SEVERAL = {"nargs": "+", "action": "extend"}
+_SHARE = {"type": Number(float, 0, 1), "metavar": "SHARE"}
 
 # Each option's definition, by the name that users type.
 OPTIONS: dict[str, dict[str, Any]] = {
     "--participant-label": {
         "dest": "participants",
-        **SEVERAL,
+        **_SEVERAL,
         "metavar": "LABEL",
         "help": "subjects to use, with or without sub- (default: all)",
     },
     "--session-id": {
         "dest": "sessions",
-        **SEVERAL,
+        **_SEVERAL,
         "metavar": "ID",
         "help": "sessions to use, joined in time without --split-sessions",
     },
     "--task-id": {"dest": "task", "metavar": "ID", "help": "needed where there are several tasks"},
     "--run-id": {
         "dest": "runs",
-        **SEVERAL,
+        **_SEVERAL,
         "metavar": "ID",
         "help": "runs to join in time (default: all)",
     },
@@ -166,7 +145,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "help": "its table: index and name, and optionally hemisphere and network",
     },
     "--min-coverage": {
-        **SHARE,
+        **_SHARE,
         "help": "a parcel with less of its voxels or vertices usable is n/a "
         f"(default: {_defaults.MIN_COVERAGE})",
     },
@@ -175,7 +154,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "help": f"the confounds to regress out (default: {_defaults.DENOISE_STRATEGY})",
     },
     "--confounds": {
-        **SEVERAL,
+        **_SEVERAL,
         "metavar": "COLUMN",
         "help": "columns to regress out in place of the strategy's; wildcards work",
     },
@@ -190,7 +169,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "help": "censor volumes with a greater framewise displacement",
     },
     "--min-retained": {
-        **SHARE,
+        **_SHARE,
         "help": "exclude a subject with less of its volumes left uncensored "
         f"(default: {_defaults.MIN_RETAINED})",
     },
@@ -260,13 +239,13 @@ OPTIONS: dict[str, dict[str, Any]] = {
         f"(default: {_defaults.THRESHOLD})",
     },
     "--cluster-names": {
-        **SEVERAL,
-        "type": cluster_name,
+        **_SEVERAL,
+        "type": _cluster_name,
         "metavar": "K=NAME",
         "help": "your own names for clusters, such as 2=Language (default: from the loadings)",
     },
     "--max-missing": {
-        **SHARE,
+        **_SHARE,
         "help": f"drop a parcel that more of the subjects lack (default: {_defaults.MAX_MISSING})",
     },
     "--family-column": {
@@ -324,10 +303,27 @@ OPTIONS: dict[str, dict[str, Any]] = {
     },
     "--analysis-label": {
         "dest": "label",
-        "type": label,
+        "type": _label,
         "help": "the outputs' desc-, to keep several analyses side by side",
     },
 }
+
+
+class Parser(argparse.ArgumentParser):
+    """Takes underscores for hyphens, guesses no abbreviation, and reports errors in one line."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        words = [
+            re.sub(r"^--[\w-]+", lambda option: option[0].replace("_", "-"), word)
+            for word in (sys.argv[1:] if args is None else args)
+        ]
+        return super().parse_known_args(words, namespace)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}. See `{self.prog} --help`.\n")
 
 
 def add_options(parser: argparse.ArgumentParser, title: str, *flags: str) -> Any:
@@ -357,3 +353,27 @@ def given(args: argparse.Namespace, *flags: str) -> dict[str, Any]:
     return {
         name: value for name, value in values.items() if value is not None and value is not False
     }
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The model, the results wanted from it, and where they go. See the commands' help."""
+
+    output_dir: Path
+    command: str  # as typed, for the record
+    model: dict[str, Any] = field(default_factory=dict)  # options of `FunFMC`
+    threshold: float = _defaults.THRESHOLD
+    cluster_names: Sequence[tuple[int, str]] = ()  # by number, in place of those from the loadings
+    family_column: str | None = None
+    compare_column: str | None = None
+    formulas: Sequence[str] = ()
+    participants_file: Path | None = None
+    n_resamples: int | None = None
+    label: str | None = None
+    n_jobs: int = -1
+
+
+def read_analysis(args: argparse.Namespace) -> Analysis:
+    """Gather what the user chose for the group level and its outputs."""
+    options = given(args, *RESULTS, "--analysis-label", "--nprocs")
+    return Analysis(args.output_dir, args.command, given(args, *ESTIMATOR), **options)

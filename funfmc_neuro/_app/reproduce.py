@@ -28,32 +28,10 @@ from .replicates import (
     run_replicates,
 )
 
-# (table, p, n, method): (mean, standard error) of specificity, sensitivity and Rand index.
+# (table, p, n, method): the paper's (mean, standard error) of each of `SCORES`.
 REPORTED = {
-    (1, 100, 50, "k-means"): ((0.7018, 0.0339), (0.9761, 0.0039), (0.7914, 0.0235)),
-    (1, 100, 100, "k-means"): ((0.7145, 0.0312), (0.9799, 0.0032), (0.8012, 0.0216)),
-    (1, 100, 250, "k-means"): ((0.7003, 0.0302), (0.9821, 0.0016), (0.7923, 0.0208)),
-    (1, 100, 50, "funHDDC"): ((0.9044, 0.0210), (0.9704, 0.0068), (0.9259, 0.0160)),
-    (1, 100, 100, "funHDDC"): ((0.8777, 0.0219), (0.9605, 0.0076), (0.9047, 0.0169)),
-    (1, 100, 250, "funHDDC"): ((0.9626, 0.0141), (0.9859, 0.0057), (0.9702, 0.0110)),
-    (1, 100, 50, "published"): ((0.9465, 0.0259), (1.0000, 0.0000), (0.9640, 0.0174)),
-    (1, 100, 100, "published"): ((0.9336, 0.0284), (1.0000, 0.0000), (0.9553, 0.0191)),
-    (1, 100, 250, "published"): ((1.0000, 0.0000), (1.0000, 0.0000), (1.0000, 0.0000)),
-    (2, 50, 50, "k-means"): ((1.0000, 0.0000), (1.0000, 0.0000), (1.0000, 0.0000)),
-    (2, 50, 75, "k-means"): ((1.0000, 0.0000), (1.0000, 0.0000), (1.0000, 0.0000)),
-    (2, 50, 100, "k-means"): ((0.9892, 0.0108), (0.9904, 0.0096), (0.9898, 0.0102)),
-    (2, 50, 50, "funHDDC"): ((0.9960, 0.0040), (0.9967, 0.0033), (0.9963, 0.0037)),
-    (2, 50, 75, "funHDDC"): ((1.0000, 0.0000), (1.0000, 0.0000), (1.0000, 0.0000)),
-    (2, 50, 100, "funHDDC"): ((1.0000, 0.0000), (1.0000, 0.0000), (1.0000, 0.0000)),
-    (2, 50, 50, "published"): ((0.8977, 0.0403), (1.0000, 0.0000), (0.9478, 0.0206)),
-    (2, 50, 75, "published"): ((0.9944, 0.0026), (1.0000, 0.0000), (0.9971, 0.0013)),
-    (2, 50, 100, "published"): ((1.0000, 0.0000), (1.0000, 0.0000), (1.0000, 0.0000)),
-    (3, 60, 50, "published"): ((0.9028, 0.0251), (0.9155, 0.0147), (0.9126, 0.0125)),
-    (3, 60, 100, "published"): ((0.9834, 0.0117), (0.9892, 0.0066), (0.9875, 0.0061)),
-    (3, 60, 250, "published"): ((0.9935, 0.0057), (0.9842, 0.0082), (0.9865, 0.0067)),
-    (3, 120, 50, "published"): ((0.8508, 0.0292), (0.9015, 0.0157), (0.8963, 0.0152)),
-    (3, 120, 100, "published"): ((0.9808, 0.0135), (0.9990, 0.0007), (0.9971, 0.0021)),
-    (3, 120, 250, "published"): ((0.9928, 0.0072), (0.9987, 0.0013), (0.9981, 0.0019)),
+    row[:4]: np.reshape(row[4:], (len(SCORES), 2))
+    for row in pd.read_table(Path(__file__).with_name("reported_scores.tsv")).itertuples(False)
 }
 
 _ROUNDING = 5e-5  # The paper prints four decimals.
@@ -73,6 +51,61 @@ _GUIDE = {"color": "black", "linewidth": 0.8, "linestyle": "--"}
 _N_QQ_LOADINGS = 3
 
 _N_BATCHES = 10  # The paper's 50 and 2,000 replicates.
+
+
+def reproduce(
+    output_dir: str | os.PathLike[str],
+    *,
+    quick: bool = False,
+    n_jobs: int | None = -1,
+    random_state: int = 0,
+) -> Path:
+    """Run the paper's simulations, and return the path of the page that sums them up.
+
+    `quick` runs the first tenth of the replicates. Whatever an earlier run finished in
+    `output_dir` is used again, and the results do not depend on that or on `n_jobs`.
+    """
+    if random_state < 0:
+        raise InputError(f"The seed is {random_state}. Give a whole number, 0 or more.")
+    output_dir = Path(output_dir)
+    run = partial(
+        run_replicates,
+        n_batches=1 if quick else _N_BATCHES,
+        folder=output_dir / "replicates",
+        seed=random_state,
+        n_jobs=n_jobs,
+    )
+    clustering = clustering_table(CELLS, run(CELLS, progress="Tables 1-3"))
+
+    experiments = [
+        ScalarExperiment(scenario, n_subjects, random_state)
+        for scenario in SCALAR_SCENARIOS
+        for n_subjects in SAMPLE_SIZES
+    ]
+    replicates = run(experiments, progress="Scenarios III and IV")
+    distributions = [
+        SamplingDistribution(experiment, *measured.swapaxes(0, 1))
+        for experiment, measured in zip(experiments, replicates, strict=True)
+    ]
+    limit = _limit_table(distributions)
+
+    write_tsv(output_dir / "clustering.tsv", clustering)
+    write_tsv(output_dir / "coverage.tsv", limit)
+    figures = _write_figures(output_dir, distributions)
+    page = output_dir / "summary.md"
+    write_text(page, _summary_page(clustering, limit, figures, random_state))
+    return page
+
+
+def _write_figures(output_dir: Path, distributions: Sequence[SamplingDistribution]) -> list[str]:
+    plots = {"covariances": _plot_covariances, "qq": _plot_quantiles, "coverage": _plot_coverage}
+    names = []
+    for scenario in SCALAR_SCENARIOS:
+        chosen = [each for each in distributions if each.experiment.scenario == scenario]
+        for subject, plot in plots.items():
+            names.append(f"figures/scenario-{scenario}_{subject}.png")
+            save_figure(plot(chosen), output_dir / names[-1])
+    return names
 
 
 # The study's replicates, summed up as tables.
@@ -111,7 +144,7 @@ def clustering_table(cells: Sequence[Cell], replicates: Sequence[np.ndarray]) ->
     return pd.DataFrame(rows)
 
 
-def limit_table(distributions: Sequence[SamplingDistribution]) -> pd.DataFrame:
+def _limit_table(distributions: Sequence[SamplingDistribution]) -> pd.DataFrame:
     """Give one row for each scalar scenario and sample size."""
     rows = []
     for each in distributions:
@@ -135,10 +168,10 @@ def limit_table(distributions: Sequence[SamplingDistribution]) -> pd.DataFrame:
 # The study's tables as one Markdown page.
 
 
-def summary_page(
+def _summary_page(
     clustering: pd.DataFrame, limit: pd.DataFrame, figures: Sequence[str], seed: int
 ) -> str:
-    """Lay out the two tables of `_tables`, with links to the `figures`."""
+    """Lay out the two tables, with links to the `figures`."""
     blocks = [
         "# The funFMC paper's simulations",
         f"Made by funfmc-neuro {__version__} with seed {seed}. The paper is Mishra, Tan and "
@@ -202,7 +235,7 @@ def _markdown(header: list[str], rows: Iterable[Sequence[object]]) -> str:
 # The paper's three checks of Theorem 5. Each figure has a column for each sample size.
 
 
-def plot_covariances(distributions: Sequence[SamplingDistribution]) -> Figure:
+def _plot_covariances(distributions: Sequence[SamplingDistribution]) -> Figure:
     """Plot the empirical against the theoretical variances and covariances."""
     figure, (row,) = _grid(distributions, 1, "covariance of √n (Â − A)")
     for axes, each in zip(row, distributions, strict=True):
@@ -217,7 +250,7 @@ def plot_covariances(distributions: Sequence[SamplingDistribution]) -> Figure:
     return figure
 
 
-def plot_quantiles(distributions: Sequence[SamplingDistribution]) -> Figure:
+def _plot_quantiles(distributions: Sequence[SamplingDistribution]) -> Figure:
     """Draw Q-Q plots of the studentised errors, for loadings evenly spaced through A_J."""
     figure, grid = _grid(distributions, _N_QQ_LOADINGS, "√n (Â − A) / σ̂ against the normal")
     n_replicates, n_loadings = distributions[0].errors.shape
@@ -232,7 +265,7 @@ def plot_quantiles(distributions: Sequence[SamplingDistribution]) -> Figure:
     return figure
 
 
-def plot_coverage(distributions: Sequence[SamplingDistribution]) -> Figure:
+def _plot_coverage(distributions: Sequence[SamplingDistribution]) -> Figure:
     """Draw histograms of each loading's coverage, with the true and the plug-in variance."""
     variances: tuple[Literal["true", "plug-in"], ...] = ("true", "plug-in")
     figure, grid = _grid(distributions, len(variances), f"coverage of {LEVEL:.0%} intervals")
@@ -260,63 +293,3 @@ def _grid(
     for axes in grid.flat:
         axes.spines[["top", "right"]].set_visible(False)
     return figure, grid
-
-
-# Running the whole study and writing what it finds.
-
-
-_PLOTS = {"covariances": plot_covariances, "qq": plot_quantiles, "coverage": plot_coverage}
-
-
-def reproduce(
-    output_dir: str | os.PathLike[str],
-    *,
-    quick: bool = False,
-    n_jobs: int | None = -1,
-    random_state: int = 0,
-) -> Path:
-    """Run the paper's simulations, and return the path of the page that sums them up.
-
-    `quick` runs the first tenth of the replicates. Whatever an earlier run finished in
-    `output_dir` is used again, and the results do not depend on that or on `n_jobs`.
-    """
-    if random_state < 0:
-        raise InputError(f"The seed is {random_state}. Give a whole number, 0 or more.")
-    output_dir = Path(output_dir)
-    run = partial(
-        run_replicates,
-        n_batches=1 if quick else _N_BATCHES,
-        folder=output_dir / "replicates",
-        seed=random_state,
-        n_jobs=n_jobs,
-    )
-    clustering = clustering_table(CELLS, run(CELLS, progress="Tables 1-3"))
-
-    experiments = [
-        ScalarExperiment(scenario, n_subjects, random_state)
-        for scenario in SCALAR_SCENARIOS
-        for n_subjects in SAMPLE_SIZES
-    ]
-    replicates = run(experiments, progress="Scenarios III and IV")
-    distributions = [
-        SamplingDistribution(experiment, *measured.swapaxes(0, 1))
-        for experiment, measured in zip(experiments, replicates, strict=True)
-    ]
-    limit = limit_table(distributions)
-
-    write_tsv(output_dir / "clustering.tsv", clustering)
-    write_tsv(output_dir / "coverage.tsv", limit)
-    figures = _write_figures(output_dir, distributions)
-    page = output_dir / "summary.md"
-    write_text(page, summary_page(clustering, limit, figures, random_state))
-    return page
-
-
-def _write_figures(output_dir: Path, distributions: Sequence[SamplingDistribution]) -> list[str]:
-    names = []
-    for scenario in SCALAR_SCENARIOS:
-        chosen = [each for each in distributions if each.experiment.scenario == scenario]
-        for subject, plot in _PLOTS.items():
-            names.append(f"figures/scenario-{scenario}_{subject}.png")
-            save_figure(plot(chosen), output_dir / names[-1])
-    return names

@@ -18,19 +18,19 @@ from .._drawing.canvas import save_figure
 from .._engine.intervals import MIN_FAMILIES_TO_TEST
 from .._model.design import families_of
 from .._model.estimator import FunFMC, result_of
-from .._model.formula import Formula
 from .._model.inference import check_testable
 from .._model.maps import save_map
 from .._model.people import People, measure_people
-from .._model.regression import Regression, regress_people
+from .._model.regression import Regression, compare_people, regress_people
 from .._model.shared_response import SharedResponse, shared_response_of
+from .._model.tables import add_words
 from .._report.methods import methods_text
 from .._report.report import report_on
 from .._report.study import LaterAnalyses, Study, tabulate
 from .._support.errors import InputError, warn
 from .._support.files import format_tsv, write_json, write_text, write_tsv
-from .analysis import Analysis
-from .derivative import SOFTWARE, Writer
+from .derivative import SOFTWARE, Writer, describe_dataset, publish
+from .options import Analysis
 from .output_names import (
     METHODS_TEXT,
     SUBJECT_TABLES,
@@ -40,12 +40,12 @@ from .output_names import (
     bids_labels,
     sidecar,
 )
-
-_NUMBER = "%.7g"
-_SLOT = "\ufffe"  # Unicode keeps it out of any text
+from .questions import Questions
 
 logger = logging.getLogger(__name__)
 
+_NUMBER = "%.7g"
+_SLOT = "\ufffe"  # Unicode keeps it out of any text
 _TABLE_OF_FRAME = {
     "omnibus": "omnibus",
     "clusters": "clustereffects",
@@ -56,10 +56,257 @@ _TABLE_OF_FRAME = {
 _MOST_LEVELS_DRAWN = 3
 
 
-# Writing a figure in each of its formats, from one drawing.
+# Computing the results.
 
 
-def figure_writers(plot: Callable[[], Any], paths: Sequence[Path]) -> dict[Path, Writer]:
+def make_tables(model: FunFMC, cohort: Cohort, analysis: Analysis) -> dict[str, pd.DataFrame]:
+    """Compute those of `TABLES` that this model and analysis have."""
+    tables = {**tabulate(model, analysis.threshold), "quality": cohort.quality}
+    if "inference" not in tables:
+        try:
+            check_testable(result_of(model))
+        except InputError as error:
+            warn(f"The loadings have no tests or intervals. {error}")
+    if analysis.n_resamples:
+        tables["bootstrap"] = model.bootstrap(cohort, n_resamples=analysis.n_resamples)
+    # Scripts can count on these three, even with no rows.
+    tables["exclusions"] = cohort.exclusions
+    always = ("networks", "inference", "exclusions")
+    return {kind: table for kind, table in tables.items() if kind in always or not table.empty}
+
+
+@dataclass(frozen=True)
+class PeopleResults:
+    """Each person's values, the regressions on them, and the response that they share."""
+
+    cohort: Cohort
+    people: People
+    regressions: list[Regression]
+    comparison: pd.DataFrame | None
+    shared: SharedResponse | None
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Give those of `TABLES` that are about people."""
+        tables = {"subjects": self.people.table().reset_index()}
+        if self.cohort.split_sessions:
+            tables["subjects"][ID_COLUMN] = people_of(self.cohort)
+            tables["subjects"].insert(1, "session", list(self.cohort.participants["session"]))
+        if self.comparison is not None:
+            tables["comparison"] = self.comparison
+        if self.shared:
+            tables |= {"isc": self.shared.isc, "sharedresponse": self.shared.time_courses}
+        for frame, kind in _TABLE_OF_FRAME.items() if self.regressions else ():
+            parts = {own.formula: getattr(own, frame) for own in self.regressions}
+            table = pd.concat(parts, names=["formula"]).reset_index(level=0).reset_index(drop=True)
+            if len(table):
+                tables[kind] = table.replace({"level": {"": None}, "reference": {"": None}})
+        return tables
+
+
+def study_people(
+    model: FunFMC, cohort: Cohort, questions: Questions, *, required: bool = False
+) -> PeopleResults | None:
+    """Measure and test the people, unless the data allow none of that and nothing asks for it."""
+    result = result_of(model)
+    try:
+        people = measure_people(result, cohort, with_fit=True, with_courses=True)
+    except InputError as error:
+        if questions.formulas or questions.groups or required:
+            raise
+        warn(f"There are no results for each person. {error}")
+        return None
+    codes = families_of(result, cohort, people.data, questions.families)
+    regressions = [
+        regress_people(people, formula, cohort.participants, codes, designs=questions.designs)
+        for formula in questions.formulas
+    ]
+    for regression in regressions:
+        logger.info("%r", regression)
+    comparison = None
+    if questions.groups:
+        comparison = add_words(result, compare_people(people, questions.groups, codes))
+    has_shared = (
+        cohort.timing == "locked" and len(set(codes[people.usable])) >= MIN_FAMILIES_TO_TEST
+    )
+    shared = shared_response_of(people, codes) if has_shared else None
+    return PeopleResults(cohort, people, regressions, comparison, shared)
+
+
+@dataclass(frozen=True)
+class Results:
+    """All that a job found, whether it fitted the model or was given one."""
+
+    analysis: Analysis
+    names: Names
+    cohort: Cohort
+    atlas: Atlas | None
+    model: FunFMC
+    tables: dict[str, pd.DataFrame]
+    people: PeopleResults | None  # which scalar data have none of
+    warnings: Sequence[str]
+
+
+# Writing the results. Each file is paired with its writer, and all are published together.
+
+
+def write_fit(results: Results, volume_space: str | None) -> None:
+    """Publish a fit: its report, model, tables, maps and figures, and each person's files."""
+    analysis, names, cohort, model = results.analysis, results.names, results.cohort, results.model
+    tables, people, threshold = results.tables, results.people, analysis.threshold
+    later = LaterAnalyses(
+        comparison=tables.get("comparison"),
+        regressions=people.regressions if people else (),
+        bootstrap=tables.get("bootstrap"),
+        shared_response=people.shared if people else None,
+        subject_table=tables.get("subjects"),
+    )
+    study = Study(model, cohort, threshold, tables, later, results.warnings)
+    origin = {"Method": model.method, "Threshold": threshold, "GeneratedBy": [SOFTWARE]}
+    record = {
+        "Model": {key: value for key, value in model.get_params().items() if key != "n_jobs"},
+        "NumberOfClusters": int(model.n_clusters_),
+        "ClusterNames": list(model.cluster_names_),
+        "NumberOfBasisFunctions": int(model.n_basis_),
+        "Delta": model.delta_,
+        "CompareColumn": analysis.compare_column,
+        "BootstrapResamples": analysis.n_resamples,
+        "Series": cohort.provenance,
+    }
+    writers: dict[Path, Writer] = {
+        names.report: lambda path: report_on(study).save_as_html(path),
+        METHODS_TEXT: lambda path: write_text(path, methods_text(model, cohort, threshold, later)),
+        names.model: model.save,
+        **_table_writers(results, origin, "loadings", record),
+        **_map_writers(results, origin, volume_space),
+        **_chart_writers(results),
+        **_people_writers(results, {"Method": model.method, "GeneratedBy": [SOFTWARE]}),
+    }
+    _publish(results, writers)
+
+
+def write_applied(results: Results, model_file: Path) -> None:
+    """Publish a saved model's tables for new people, and each person's files."""
+    origin = {
+        "Method": results.model.method,
+        "ModelFile": str(model_file),
+        "GeneratedBy": [SOFTWARE],
+    }
+    writers = _table_writers(results, origin, "score", {"SeriesInput": results.cohort.provenance})
+    _publish(results, writers | _people_writers(results, origin))
+
+
+def _publish(results: Results, writers: dict[Path, Writer]) -> None:
+    folder = results.analysis.output_dir
+    describe_dataset(results.analysis, results.atlas)
+    publish(folder, writers, results.names.possible(folder))
+
+
+def _with_sidecar(
+    path: Path, write: Writer, description: str, facts: dict[str, Any]
+) -> dict[Path, Writer]:
+    content = {"Description": description, **facts}
+    return {path: write, sidecar(path): partial(write_json, content=content)}
+
+
+def _table_writers(
+    results: Results, origin: dict[str, Any], main_table: str, record: dict[str, Any]
+) -> dict[Path, Writer]:
+    """Give the main table's sidecar the `record` too, and all else that repeats the analysis."""
+    record = record | {
+        "FamilyColumn": results.analysis.family_column,
+        "Formulas": list(results.analysis.formulas),
+        "Warnings": list(results.warnings),
+        "Subjects": results.cohort.subjects,
+    }
+    writers: dict[Path, Writer] = {}
+    for kind, table in results.tables.items():
+        facts = origin | record if kind == main_table else origin
+        write = partial(write_tsv, table=table)
+        writers |= _with_sidecar(results.names.table(kind), write, TABLES[kind], facts)
+    return writers
+
+
+def _map_writers(
+    results: Results, origin: dict[str, Any], volume_space: str | None
+) -> dict[Path, Writer]:
+    if (atlas := results.atlas) is None:
+        return {}
+    maps: list[tuple[str, Any, dict[str, str]]] = []
+    if volume_space:
+        volume = atlas.volume(volume_space)
+        source = {"AtlasSource": volume.source, "AtlasChecksum": volume.checksum}
+        maps.append((volume_space, None, source))
+    if atlas.has_surface:
+        maps += [("fsaverage5", hemisphere, {}) for hemisphere in "LR"]
+    if atlas.supports("fsLR"):
+        maps.append(("fsLR", None, {}))
+    writers: dict[Path, Writer] = {}
+    for space, hemisphere, source in maps:
+        writers |= _with_sidecar(
+            results.names.map(space, hemisphere),
+            partial(save_map, results.model, atlas=atlas, space=space, hemisphere=hemisphere),
+            "Unthresholded loadings, with one volume or array for each cluster.",
+            origin | source,
+        )
+    return writers
+
+
+def _chart_writers(results: Results) -> dict[Path, Writer]:
+    threshold = results.analysis.threshold
+    plots: dict[str, Callable[[FunFMC], Any]] = {"diagnostics": plotting.plot_diagnostics}
+    if "selection" in results.tables:
+        plots["selection"] = plotting.plot_selection
+    if not results.tables["networks"].empty:
+        plots["networks"] = plotting.plot_networks
+    plots["surface"] = partial(plotting.plot_surface, threshold=threshold)
+    plots["overlap"] = partial(plotting.plot_overlap, threshold=threshold)
+    plots["effective"] = partial(plotting.plot_overlap, effective=True)
+    if "inference" in results.tables:
+        plots["significant"] = partial(plotting.plot_surface, alpha=_defaults.ALPHA)
+    writers: dict[Path, Writer] = {}
+    for kind, plot in plots.items():
+        writers |= _figure_writers(partial(plot, results.model), results.names.figures(kind))
+    return writers
+
+
+def _people_writers(results: Results, origin: dict[str, Any]) -> dict[Path, Writer]:
+    if (found := results.people) is None:
+        return {}
+    names = results.names
+    writers: dict[Path, Writer] = {}
+    if found.shared:
+        shared = partial(plotting.plot_shared_response, found.shared)
+        writers |= _figure_writers(shared, names.figures("sharedresponse"))
+    for number, regression in enumerate(found.regressions, 1):
+        for path, plot in _term_plots(
+            regression, partial(names.term_figure, formula=number)
+        ).items():
+            writers |= _figure_writers(plot, [path])
+    return writers | _subject_writers(found.people, found.cohort, names, origin)
+
+
+def _term_plots(regression: Regression, name: Callable[..., Path]) -> dict[Path, Callable[[], Any]]:
+    """Draw each term's effects, and the people behind its strongest loading."""
+    levels = regression.loadings.groupby("term", sort=False)["level"].unique()
+    effects = {
+        f"{term} {level}": (str(term), level)
+        for term, own in levels.items()
+        for level in own
+        if len(own) <= _MOST_LEVELS_DRAWN
+    }
+    return {
+        **{
+            name("effect", words=words): partial(plotting.plot_effect, regression, *effects[key])
+            for key, words in alphanumeric(list(effects)).items()
+        },
+        **{
+            name("people", words=words): partial(plotting.plot_people, regression, term)
+            for term, words in alphanumeric(list(levels.index)).items()
+        },
+    }
+
+
+def _figure_writers(plot: Callable[[], Any], paths: Sequence[Path]) -> dict[Path, Writer]:
     """Pair `paths` with a writer that calls `plot` when the first of them is written."""
     drawn = cache(plot) if len(paths) > 1 else plot
 
@@ -73,8 +320,8 @@ def figure_writers(plot: Callable[[], Any], paths: Sequence[Path]) -> dict[Path,
 # Each person's own files. There may be thousands, so their text comes from templates.
 
 
-def subject_writers(
-    people: People, cohort: Cohort, names: Names, record: dict[str, Any]
+def _subject_writers(
+    people: People, cohort: Cohort, names: Names, origin: dict[str, Any]
 ) -> dict[Path, Writer]:
     """Pair the tables and sidecars of everyone who has results with their writers."""
     columns = [f"cluster_{number}" for number in people.result.cluster_numbers["cluster"]]
@@ -83,14 +330,17 @@ def subject_writers(
     writers: dict[Path, Writer] = {}
     for row in people.usable.tolist():
         subject = cohort.subjects[row]
-        paths = {kind: names.subject_table(kind, *labels[row]) for kind in SUBJECT_TABLES}
         timing = runs[subject]
         courses = people.courses[row, : sum(timing["RunLengths"])]
-        writers[paths["loadings"]] = partial(_write_loadings, template, people.loadings[row])
-        writers[paths["timecourses"]] = partial(_write_courses, columns, courses)
-        for kind, more in (("loadings", {}), ("timecourses", timing)):
-            content = {"Description": SUBJECT_TABLES[kind], "Subject": subject, **more, **record}
-            writers[sidecar(paths[kind])] = partial(write_json, content=content)
+        for kind, write, more in (
+            ("loadings", partial(_write_loadings, template, people.loadings[row]), {}),
+            ("timecourses", partial(_write_courses, columns, courses), timing),
+        ):
+            path, facts = (
+                names.subject_table(kind, *labels[row]),
+                {"Subject": subject, **more, **origin},
+            )
+            writers |= _with_sidecar(path, write, SUBJECT_TABLES[kind], facts)
     return writers
 
 
@@ -129,243 +379,3 @@ def _write_courses(columns: list[str], courses: np.ndarray, path: Path) -> None:
     template = ("\t".join([_NUMBER] * len(columns)) + "\n") * len(courses)
     rows = (template % tuple(courses.ravel().tolist())).replace("nan", "n/a")
     write_text(path, "\t".join(columns) + "\n" + rows)
-
-
-# What a job finds about its people, whether it fitted the model or was given one.
-
-
-@dataclass(frozen=True)
-class PeopleResults:
-    """Each person's values, the regressions on them, and the response that they share."""
-
-    cohort: Cohort
-    people: People
-    regressions: list[Regression]
-    shared: SharedResponse | None
-
-    def tables(self) -> dict[str, pd.DataFrame]:
-        """Give those of `TABLES` that are about people."""
-        tables = {"subjects": self.people.table().reset_index()}
-        if self.cohort.split_sessions:
-            tables["subjects"][ID_COLUMN] = people_of(self.cohort)
-            tables["subjects"].insert(1, "session", list(self.cohort.participants["session"]))
-        if self.shared:
-            tables |= {"isc": self.shared.isc, "sharedresponse": self.shared.time_courses}
-        for frame, kind in _TABLE_OF_FRAME.items() if self.regressions else ():
-            parts = {own.formula: getattr(own, frame) for own in self.regressions}
-            table = pd.concat(parts, names=["formula"]).reset_index(level=0).reset_index(drop=True)
-            if len(table):
-                tables[kind] = table.replace({"level": {"": None}, "reference": {"": None}})
-        return tables
-
-    def writers(self, names: Names, record: dict[str, Any]) -> dict[Path, Writer]:
-        """Pair the figures and each person's files with their writers. Sidecars get `record`."""
-        writers: dict[Path, Writer] = {}
-        if self.shared:
-            shared = partial(plotting.plot_shared_response, self.shared)
-            writers |= figure_writers(shared, names.figures("sharedresponse"))
-        for number, regression in enumerate(self.regressions, 1):
-            plots = _term_plots(regression, partial(names.term_figure, formula=number))
-            for path, plot in plots.items():
-                writers |= figure_writers(plot, [path])
-        return writers | subject_writers(self.people, self.cohort, names, record)
-
-
-def study_people(
-    model: FunFMC,
-    cohort: Cohort,
-    families: list[str] | None,
-    formulas: Sequence[Formula],
-    *,
-    required: bool = False,
-) -> PeopleResults | None:
-    """Measure and test the people, unless the data allow none of that and nothing asks for it."""
-    result = result_of(model)
-    try:
-        people = measure_people(result, cohort, with_fit=True, with_courses=True)
-    except InputError as error:
-        if formulas or required:
-            raise
-        warn(f"There are no results for each person. {error}")
-        return None
-    codes = families_of(result, cohort, people.data, families)
-    regressions = [regress_people(people, own, cohort.participants, codes) for own in formulas]
-    for regression in regressions:
-        logger.info("%r", regression)
-    has_shared = (
-        cohort.timing == "locked" and len(set(codes[people.usable])) >= MIN_FAMILIES_TO_TEST
-    )
-    shared = shared_response_of(people, codes) if has_shared else None
-    return PeopleResults(cohort, people, regressions, shared)
-
-
-def _term_plots(regression: Regression, name: Callable[..., Path]) -> dict[Path, Callable[[], Any]]:
-    """Draw each term's effects, and the people behind its strongest loading."""
-    levels = regression.loadings.groupby("term", sort=False)["level"].unique()
-    effects = {
-        f"{term} {level}": (str(term), level)
-        for term, own in levels.items()
-        for level in own
-        if len(own) <= _MOST_LEVELS_DRAWN
-    }
-    return {
-        **{
-            name("effect", words=words): partial(plotting.plot_effect, regression, *effects[key])
-            for key, words in alphanumeric(list(effects)).items()
-        },
-        **{
-            name("people", words=words): partial(plotting.plot_people, regression, term)
-            for term, words in alphanumeric(list(levels.index)).items()
-        },
-    }
-
-
-# From a fitted model to its tables, maps, figures and report.
-
-
-def make_tables(
-    model: FunFMC,
-    cohort: Cohort,
-    analysis: Analysis,
-    groups: list[str | None] | None,
-) -> dict[str, pd.DataFrame]:
-    """Compute those of `TABLES` that this model and analysis have."""
-    tables = {**tabulate(model, analysis.threshold), "quality": cohort.quality}
-    if "inference" not in tables:
-        try:
-            check_testable(result_of(model))
-        except InputError as error:
-            warn(f"The loadings have no tests or intervals. {error}")
-    if groups is not None:
-        tables["comparison"] = model.compare_groups(cohort, groups)
-    if analysis.n_resamples:
-        tables["bootstrap"] = model.bootstrap(cohort, n_resamples=analysis.n_resamples)
-    # Scripts can count on these three, even with no rows.
-    tables["exclusions"] = cohort.exclusions
-    always = ("networks", "inference", "exclusions")
-    return {kind: table for kind, table in tables.items() if kind in always or not table.empty}
-
-
-@dataclass(frozen=True)
-class Results:
-    """All that an analysis found, and how to write it."""
-
-    analysis: Analysis
-    names: Names
-    cohort: Cohort
-    model: FunFMC
-    tables: dict[str, pd.DataFrame]
-    atlas: Atlas | None
-    volume_space: str | None
-    warnings: Sequence[str]
-    people: PeopleResults | None  # which scalar data have none of
-
-    def writers(self) -> dict[Path, Writer]:
-        """Pair each file with the function that writes it, the report first."""
-        origin = {"Method": self.model.method, "GeneratedBy": [SOFTWARE]}
-        return {
-            self.names.report: self._write_report,
-            METHODS_TEXT: self._write_methods,
-            self.names.model: self.model.save,
-            **self._table_writers(),
-            **self._map_writers(),
-            **self._figure_writers(),
-            **(self.people.writers(self.names, origin) if self.people else {}),
-        }
-
-    @property
-    def _extras(self) -> LaterAnalyses:
-        return LaterAnalyses(
-            comparison=self.tables.get("comparison"),
-            regressions=self.people.regressions if self.people else (),
-            bootstrap=self.tables.get("bootstrap"),
-            shared_response=self.people.shared if self.people else None,
-            subject_table=self.tables.get("subjects"),
-        )
-
-    def _write_report(self, path: Path) -> None:
-        threshold = self.analysis.threshold
-        study = Study(self.model, self.cohort, threshold, self.tables, self._extras, self.warnings)
-        report_on(study).save_as_html(path)
-
-    def _write_methods(self, path: Path) -> None:
-        text = methods_text(self.model, self.cohort, self.analysis.threshold, self._extras)
-        write_text(path, text)
-
-    def _table_writers(self) -> dict[Path, Writer]:
-        writers: dict[Path, Writer] = {}
-        for kind, table in self.tables.items():
-            path = self.names.table(kind)
-            writers[path] = partial(write_tsv, table=table)
-            writers[sidecar(path)] = self._sidecar_writer(TABLES[kind])
-        writers[sidecar(self.names.table("loadings"))] = self._sidecar_writer(
-            TABLES["loadings"], **self._record()
-        )
-        return writers
-
-    def _map_writers(self) -> dict[Path, Writer]:
-        if self.atlas is None:
-            return {}
-        maps: list[tuple[str, Any, dict[str, str]]] = []
-        if self.volume_space:
-            volume = self.atlas.volume(self.volume_space)
-            origin = {"AtlasSource": volume.source, "AtlasChecksum": volume.checksum}
-            maps.append((self.volume_space, None, origin))
-        if self.atlas.has_surface:
-            maps += [("fsaverage5", hemisphere, {}) for hemisphere in "LR"]
-        if self.atlas.supports("fsLR"):
-            maps.append(("fsLR", None, {}))
-        writers: dict[Path, Writer] = {}
-        for space, hemisphere, origin in maps:
-            path = self.names.map(space, hemisphere)
-            writers[path] = partial(
-                save_map, self.model, atlas=self.atlas, space=space, hemisphere=hemisphere
-            )
-            writers[sidecar(path)] = self._sidecar_writer(
-                "Unthresholded loadings, with one volume or array for each cluster.", **origin
-            )
-        return writers
-
-    def _figure_writers(self) -> dict[Path, Writer]:
-        threshold = self.analysis.threshold
-        plots: dict[str, Callable[[FunFMC], Any]] = {"diagnostics": plotting.plot_diagnostics}
-        if "selection" in self.tables:
-            plots["selection"] = plotting.plot_selection
-        if not self.tables["networks"].empty:
-            plots["networks"] = plotting.plot_networks
-        plots["surface"] = partial(plotting.plot_surface, threshold=threshold)
-        plots["overlap"] = partial(plotting.plot_overlap, threshold=threshold)
-        plots["effective"] = partial(plotting.plot_overlap, effective=True)
-        if "inference" in self.tables:
-            plots["significant"] = partial(plotting.plot_surface, alpha=_defaults.ALPHA)
-        writers: dict[Path, Writer] = {}
-        for kind, plot in plots.items():
-            writers |= figure_writers(partial(plot, self.model), self.names.figures(kind))
-        return writers
-
-    def _sidecar_writer(self, description: str, **more: Any) -> Writer:
-        content = {
-            "Description": description,
-            "Method": self.model.method,
-            "Threshold": self.analysis.threshold,
-            "GeneratedBy": [SOFTWARE],
-        }
-        return partial(write_json, content=content | more)
-
-    def _record(self) -> dict[str, Any]:
-        """Say everything that is needed to repeat the analysis."""
-        model, analysis = self.model, self.analysis
-        return {
-            "Model": {key: value for key, value in model.get_params().items() if key != "n_jobs"},
-            "NumberOfClusters": int(model.n_clusters_),
-            "ClusterNames": list(model.cluster_names_),
-            "NumberOfBasisFunctions": int(model.n_basis_),
-            "Delta": model.delta_,
-            "FamilyColumn": analysis.family_column,
-            "CompareColumn": analysis.compare_column,
-            "Formulas": list(analysis.formulas),
-            "BootstrapResamples": analysis.n_resamples,
-            "Series": self.cohort.provenance,
-            "Warnings": list(self.warnings),
-            "Subjects": self.cohort.subjects,
-        }

@@ -1,7 +1,7 @@
 """From a formula and what is known of people to a design that can be tested."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from .._support.errors import InputError, warn
 from .._support.text_tables import warn_of_lookalikes
 from .._support.wording import count, distinct, join_words
 from .formula import Factor, Formula
+from .inference import check_enough_families
 from .inputs import Data, family_codes, training_data
 from .people import NOISE_SHARE, row_index
 from .result import Result
@@ -26,17 +27,14 @@ _SPARE_FAMILIES = 4  # beyond the coefficients
 _COLLINEAR = 1e-7
 _CODED = re.compile(r"x(\d+)(?:\[(T\.)?(\d+)\])?")
 
-Values = dict[Factor, np.ndarray | pd.Categorical]
+_Values = dict[Factor, np.ndarray | pd.Categorical]
 
 MEASURED = ("mean_fd", "n_censored")
 _NUISANCES = {"mean_fd": "head motion", NOISE_SHARE: "the share of noise"}
-RELATED = 0.01  # the p-value below which a possible confound is warned of
+_RELATED = 0.01  # the p-value below which a possible confound is warned of
 
 
-# From a formula and a table to a design that can be tested, or to one clear error.
-
-
-class Coefficient(NamedTuple):
+class _Coefficient(NamedTuple):
     """A column of the design. A slope has neither a `level` nor a `reference`."""
 
     term: str
@@ -50,10 +48,10 @@ class Design:
 
     formula: Formula
     rows: np.ndarray  # their positions in the table
-    coefficients: list[Coefficient]  # the intercept first
+    coefficients: list[_Coefficient]  # the intercept first
     model: LeastSquares
     variables: pd.DataFrame  # the columns that it uses, as numbers or as categories
-    warnings: list[str]
+    warnings: list[str]  # for whoever uses it to give
 
     @property
     def terms(self) -> dict[str, np.ndarray]:
@@ -63,8 +61,22 @@ class Design:
 
     def columns_of(self, term: str) -> list[str]:
         """Name the table's columns that a term uses."""
-        factors = next(factors for factors in self.formula.terms if spell(factors) == term)
+        factors = next(factors for factors in self.formula.terms if _spell(factors) == term)
         return list(dict.fromkeys(name for factor in factors for name in factor.columns))
+
+
+class Designs:
+    """The designs of one job. One that was built to find its faults early is not built again."""
+
+    def __init__(self) -> None:
+        self._built: dict[Hashable, Design] = {}
+
+    def of(self, formula: Formula, table: pd.DataFrame, families: np.ndarray) -> Design:
+        """Give the design, as `make_design` does. A row's values must not have changed."""
+        key = formula.text, tuple(formula.terms), tuple(table.index), tuple(families)
+        if key not in self._built:
+            self._built[key] = make_design(formula, table, families)
+        return self._built[key]
 
 
 def make_design(formula: Formula, table: pd.DataFrame, families: np.ndarray) -> Design:
@@ -82,10 +94,7 @@ def make_design(formula: Formula, table: pd.DataFrame, families: np.ndarray) -> 
         _check_leverage(model, coefficients, table.index)
     except InputError as error:
         raise InputError(f"Formula {formula.text!r}: {error}") from None
-    cautions += [
-        warn(f"Formula {formula.text!r}: {caution}")
-        for caution in dict.fromkeys(_far_origins(formula, values))
-    ]
+    cautions += dict.fromkeys(_far_origins(formula, values))
     variables = {
         name: own if isinstance(own, pd.Categorical) else table[name].to_numpy(float)
         for factor, own in values.items()
@@ -108,7 +117,7 @@ def _complete_rows(formula: Formula, table: pd.DataFrame) -> tuple[np.ndarray, l
                 f"Formula {formula.text!r} leaves out {lacking.sum()} of {len(table)} rows, which "
                 f"have no {name!r}: {distinct(map(str, table.index[lacking]))}."
             )
-    return np.flatnonzero(~missing.any(axis=1)), [warn(caution) for caution in cautions]
+    return np.flatnonzero(~missing.any(axis=1)), cautions
 
 
 def _compute(factor: Factor, table: pd.DataFrame) -> np.ndarray | pd.Categorical:
@@ -135,7 +144,7 @@ def _compute(factor: Factor, table: pd.DataFrame) -> np.ndarray | pd.Categorical
     return values
 
 
-def _code(formula: Formula, values: Values) -> tuple[np.ndarray, list[Coefficient]]:
+def _code(formula: Formula, values: _Values) -> tuple[np.ndarray, list[_Coefficient]]:
     """Let formulaic choose the contrasts. It sees only numbers, under names of our own."""
     factors = formula.factors
     context = {
@@ -145,15 +154,15 @@ def _code(formula: Formula, values: Values) -> tuple[np.ndarray, list[Coefficien
         for position, own in enumerate(values.values())
     }
     spellings = {
-        ":".join(f"x{factors.index(factor)}" for factor in term): spell(term)
+        ":".join(f"x{factors.index(factor)}" for factor in term): _spell(term)
         for term in formula.terms
     }
     rows = pd.DataFrame(index=range(len(values[factors[0]])))
     matrix = formulaic.Formula(" + ".join(spellings)).get_model_matrix(rows, context=context)
-    coefficients = [Coefficient("the intercept", "", "")]
+    coefficients = [_Coefficient("the intercept", "", "")]
     for term, _, columns in matrix.model_spec.structure[1:]:
         coefficients += [
-            Coefficient(spellings[str(term)], *_name_levels(column, list(values.values())))
+            _Coefficient(spellings[str(term)], *_name_levels(column, list(values.values())))
             for column in columns
         ]
     if lost := set(spellings.values()) - {coefficient.term for coefficient in coefficients}:
@@ -161,7 +170,7 @@ def _code(formula: Formula, values: Values) -> tuple[np.ndarray, list[Coefficien
     return matrix.to_numpy(float), coefficients
 
 
-def spell(term: tuple[Factor, ...]) -> str:
+def _spell(term: tuple[Factor, ...]) -> str:
     """Name a term as the formula does."""
     return ":".join(factor.spelling for factor in term)
 
@@ -171,7 +180,8 @@ def _name_levels(column: str, values: list[np.ndarray | pd.Categorical]) -> tupl
     for position, is_contrast, code in _CODED.findall(column):
         if isinstance(own := values[int(position)], pd.Categorical):
             levels.append(own.categories[int(code)])
-            references += [own.categories[0]] * bool(is_contrast)
+            if is_contrast:
+                references.append(own.categories[0])
         elif code:
             levels.append(f"degree {int(code) + 1}")
     return ":".join(levels), ":".join(references)
@@ -192,7 +202,7 @@ def _check_size(families: np.ndarray, n_coefficients: int) -> None:
         )
 
 
-def _check_rank(matrix: np.ndarray, coefficients: list[Coefficient]) -> None:
+def _check_rank(matrix: np.ndarray, coefficients: list[_Coefficient]) -> None:
     norms = np.linalg.norm(matrix, axis=0)
     if not norms.all():
         term, level, _ = coefficients[norms.argmin()]
@@ -203,14 +213,14 @@ def _check_rank(matrix: np.ndarray, coefficients: list[Coefficient]) -> None:
     if sizes[-1] < _COLLINEAR * sizes[0]:
         involved = np.abs(axes[sizes < _COLLINEAR * sizes[0]]).max(axis=0) > 1e-4
         terms = list(dict.fromkeys(coefficients[c].term for c in np.flatnonzero(involved) if c))
+        apart = "apart from a constant" if len(terms) == 1 else "apart"
         raise InputError(
-            f"the design is collinear: {join_words(terms)} cannot be told apart"
-            f"{' from a constant' * (len(terms) == 1)}, since one follows from the rest. "
-            "Leave one out."
+            f"the design is collinear: {join_words(terms)} cannot be told {apart}, since one "
+            "follows from the rest. Leave one out."
         )
 
 
-def _check_leverage(model: LeastSquares, coefficients: list[Coefficient], names: pd.Index) -> None:
+def _check_leverage(model: LeastSquares, coefficients: list[_Coefficient], names: pd.Index) -> None:
     for (term, _, _), alone in zip(coefficients[1:], model.rests_on_one_family()[1:], strict=True):
         if alone.any():
             raise InputError(
@@ -220,7 +230,7 @@ def _check_leverage(model: LeastSquares, coefficients: list[Coefficient], names:
             )
 
 
-def _far_origins(formula: Formula, values: Values) -> Iterator[str]:
+def _far_origins(formula: Formula, values: _Values) -> Iterator[str]:
     """Say where an interaction makes another term the effect at a value that nobody has."""
     for term in formula.terms:
         for factor in term:
@@ -229,9 +239,9 @@ def _far_origins(formula: Formula, values: Values) -> Iterator[str]:
                 continue
             for other in (other for other in formula.terms if set(other) == rest):
                 yield (
-                    f"beside {spell(term)}, {spell(other)} is the effect where {factor.spelling} "
-                    f"is 0, and it runs from {own.min():g} to {own.max():g}. Write "
-                    f"center({factor.spelling}) for the effect at its mean."
+                    f"Formula {formula.text!r}: beside {_spell(term)}, {_spell(other)} is the "
+                    f"effect where {factor.spelling} is 0, and it runs from {own.min():g} to "
+                    f"{own.max():g}. Write center({factor.spelling}) for the effect at its mean."
                 )
 
 
@@ -269,9 +279,26 @@ def families_of(result: Result, X: Any, data: Data, groups: Any) -> np.ndarray:
     codes = _family_labels(result, X, data, groups)
     if not data.subjects:
         return np.unique(codes, return_inverse=True)[1]
-    # In the order of the IDs, so that the same signs are flipped however the rows are ordered.
-    first_ids = pd.Series(data.subjects).groupby(codes).transform("min")
+    return code_families(codes, data.subjects)
+
+
+def code_families(labels: Any, subjects: Sequence[str]) -> np.ndarray:
+    """Code families in the order of the IDs, so that any order of rows flips the same signs."""
+    first_ids = pd.Series(subjects).groupby(np.asarray(labels)).transform("min")
     return pd.factorize(first_ids, sort=True)[0]
+
+
+def two_groups(labels: np.ndarray, families: np.ndarray, what: str) -> list[Any]:
+    """Give the two values of `labels`, sorted, unless they cannot be compared. None is neither."""
+    found = sorted(set(labels) - {None}, key=lambda label: (isinstance(label, str), label))
+    if len(found) != 2:
+        raise InputError(
+            f"A comparison needs two groups, and {what} has {len(found)} distinct values: "
+            f"{distinct(map(str, found))}. Give anyone in neither group no value (None or n/a)."
+        )
+    for label in found:
+        check_enough_families(families[labels == label], f"Group {label!r} of {what}")
+    return found
 
 
 def _family_labels(result: Result, X: Any, data: Data, groups: Any) -> np.ndarray:
@@ -302,6 +329,9 @@ def _families_by_position(result: Result, X: Any, n_rows: int) -> np.ndarray:
     return result.families
 
 
+# What else may explain a term.
+
+
 def confounds_left_out(design: Design, table: pd.DataFrame, came_z_scored: bool) -> Iterator[str]:
     """Say which terms relate to motion or noise, given the others, if the formula lacks those."""
     for name, meaning in _NUISANCES.items():
@@ -315,16 +345,16 @@ def confounds_left_out(design: Design, table: pd.DataFrame, came_z_scored: bool)
             f"{term} (p = {p:.1g})"
             for term, columns in design.terms.items()
             if not set(design.columns_of(term)) <= {*MEASURED, *_NUISANCES}
-            and (p := len(columns) * min(_p_value(design, c, values) for c in columns)) < RELATED
+            and (p := len(columns) * min(_p_value(design, c, values) for c in columns)) < _RELATED
         ]
         if related:
             verb = "relates" if len(related) == 1 else "relate"
-            is_worse = came_z_scored and name == NOISE_SHARE
-            reason = "The series came z-scored, which turns noise into smaller loadings. "
+            reason = ""
+            if came_z_scored and name == NOISE_SHARE:
+                reason = "The series came z-scored, which turns noise into smaller loadings. "
             yield (
                 f"In {design.formula.text!r}, {join_words(related)} {verb} to {meaning}, which the "
-                f"formula leaves out. {reason * is_worse}Add {name} to see whether the results "
-                "hold."
+                f"formula leaves out. {reason}Add {name} to see whether the results hold."
             )
 
 

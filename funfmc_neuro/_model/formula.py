@@ -1,4 +1,8 @@
-"""Reading a formula. It is the user's text, so no part of it is ever run as code."""
+"""Reading a formula. It is the user's text, so no part of it is ever run as code.
+
+formulaic finds the terms. It would pass each factor to `eval`, so factors are computed here, from
+their syntax trees.
+"""
 
 import ast
 import difflib
@@ -17,10 +21,11 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Token
 from formulaic.transforms import poly
 
+from .._cohort.participants import as_label
 from .._support.errors import InputError
 from .._support.wording import distinct, natural_key
 
-Numbers = Callable[[pd.DataFrame], Any]
+_Numbers = Callable[[pd.DataFrame], Any]
 
 _FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "I": lambda values: values,
@@ -55,9 +60,6 @@ _QUOTED = r"""'[^']*'|"[^"]*"|`[^`]+`"""
 _ALIAS = re.compile(r"\b_column_\d+_\b")
 
 
-# The factors of a formula: a column, or one of a few transforms of columns.
-
-
 @dataclass(frozen=True)
 class Factor:
     """Part of a term. Two spellings of one `meaning` are equal."""
@@ -72,7 +74,110 @@ class Factor:
         return _Reader(self.spelling, list(self.columns)).factor(self.tree)(table)
 
 
-def read_factor(
+@dataclass(frozen=True)
+class Formula:
+    """The right-hand side of a formula. Each term is a product of factors."""
+
+    text: str
+    terms: list[tuple[Factor, ...]]
+
+    @property
+    def factors(self) -> list[Factor]:
+        """The distinct factors."""
+        return list(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that it uses."""
+        return list(dict.fromkeys(name for factor in self.factors for name in factor.columns))
+
+
+def read_formula(text: str, columns: Iterable[str]) -> Formula:
+    """Find the terms of `text`, which may name any of `columns`."""
+    if not isinstance(text, str) or not text.strip() or len(text) > _LONGEST:
+        raise InputError(f"A formula is text of 1 to {_LONGEST} characters. {_EXAMPLE}")
+    try:
+        return Formula(text, _read_terms(text.strip().removeprefix("~"), list(columns)))
+    except InputError as error:
+        raise InputError(f"Formula {text!r}: {error}") from None
+    except Exception:  # The parsers raise all kinds, such as AttributeError for "[)".
+        raise InputError(f"Formula {text!r} cannot be read. {_EXAMPLE}") from None
+
+
+def _read_terms(text: str, columns: list[str]) -> list[tuple[Factor, ...]]:
+    plain, spellings = _hide_odd_names(text, columns)
+    names = {alias: spelling.strip("`") for alias, spelling in spellings.items()}
+    tokens = list(tokenize(plain))
+    _check_operators(tokens)
+    factors: dict[str, Factor] = {}
+    words = []
+    for token in tokens:
+        if token.kind not in (Token.Kind.NAME, Token.Kind.PYTHON):
+            words.append(token.token)
+            continue
+        spelling = _ALIAS.sub(lambda alias: spellings.get(alias[0], alias[0]), token.token)
+        is_name = token.kind is Token.Kind.NAME
+        tree = (
+            ast.Name(token.token) if is_name else ast.parse(token.token.strip(), mode="eval").body
+        )
+        factor = _read_factor(spelling, tree, names, columns)
+        key = next((key for key in factors if factors[key] == factor), f"x{len(factors)}")
+        factors.setdefault(key, factor)
+        words.append(key)
+    parsed = formulaic.Formula(" ".join(words))
+    terms = [[factor.expr for factor in term.factors] for term in parsed]
+    if ["1"] not in terms:
+        raise InputError("it removes the intercept, which every test needs. Leave out 0 and -1.")
+    terms.remove(["1"])
+    if not terms or not all(key in factors for term in terms for key in term):
+        raise InputError(f"each term must name a column. {_EXAMPLE}")
+    return [tuple(factors[key] for key in term) for term in terms]
+
+
+def _hide_odd_names(text: str, columns: list[str]) -> tuple[str, dict[str, str]]:
+    """Replace by identifiers the names in backticks, and columns such as ``age-group``."""
+    odd = sorted((name for name in columns if _needs_hiding(name)), key=len, reverse=True)
+    whole_names = [rf"(?<![\w.]){re.escape(name)}(?![\w.(])" for name in odd]
+    spellings: dict[str, str] = {}
+
+    def hide(match: re.Match[str]) -> str:
+        if match[0][0] in "'\"":
+            return match[0]
+        alias = f"_column_{len(spellings)}_"
+        spellings[alias] = match[0]
+        return alias
+
+    return re.sub("|".join([_QUOTED, *whole_names]), hide, text), spellings
+
+
+def _needs_hiding(name: str) -> bool:
+    is_plain = name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
+    return not is_plain and any(map(str.isalpha, name))
+
+
+def _check_operators(tokens: list[Token]) -> None:
+    operators = [token.token for token in tokens if token.kind is Token.Kind.OPERATOR]
+    if any("~" in operator for operator in operators):
+        raise InputError("the loadings are the outcome. Give only what stands after the ~.")
+    if any("|" in operator for operator in operators):
+        raise InputError(
+            "it has no random effects. Leave them out: the errors allow for each person's "
+            "sessions, and for the families that you name."
+        )
+    n_products = operators.count("*")
+    for (before, operator), (_, after) in pairwise(pairwise(token.token for token in tokens)):
+        if operator in ("**", "^"):
+            if before != ")" or after not in ("2", "3"):
+                raise InputError("a power is written inside I(), as in I(age**2).")
+            n_products += 2 * int(after)
+    if n_products > _MOST_PRODUCTS:
+        raise InputError("it has too many interactions. Name those that you want, as in age:sex.")
+
+
+# One factor: a column, or one of a few transforms of columns.
+
+
+def _read_factor(
     spelling: str, tree: ast.expr, aliases: Mapping[str, str], columns: list[str]
 ) -> Factor:
     """Check a factor's syntax `tree`, in which `aliases` stand for some of the `columns`."""
@@ -94,7 +199,7 @@ class _Reader:
     columns: list[str]
     used: list[str] = field(default_factory=list)
 
-    def factor(self, node: ast.expr) -> Numbers:
+    def factor(self, node: ast.expr) -> _Numbers:
         match _as_call(node):
             case "C", [ast.Name() as column, *reference] if len(reference) < 2:
                 name, level = self.column(column), self.level(*reference) if reference else None
@@ -111,7 +216,7 @@ class _Reader:
             )
         return self.numbers(node)
 
-    def numbers(self, node: ast.expr) -> Numbers:
+    def numbers(self, node: ast.expr) -> _Numbers:
         match node:
             case ast.Name():
                 name = self.column(node)
@@ -126,7 +231,7 @@ class _Reader:
         known = _FUNCTIONS.get(function.removeprefix("np.")) if len(arguments) == 1 else None
         return self.applied(known, *arguments)
 
-    def applied(self, function: Callable[..., np.ndarray] | None, *nodes: ast.expr) -> Numbers:
+    def applied(self, function: Callable[..., np.ndarray] | None, *nodes: ast.expr) -> _Numbers:
         if function is None:
             raise self.refusal()
         arguments = [self.numbers(node) for node in nodes]
@@ -186,125 +291,15 @@ def _numbers(column: pd.Series, spelling: str) -> np.ndarray:
 
 def _categories(column: pd.Series, reference: Any = None) -> "pd.Categorical[Any]":
     """Put the `reference` first, and the rest in the column's own order, or else sorted."""
-    labels = [_label(value) for value in column]
+    labels = [as_label(value) for value in column]
     if isinstance(column.dtype, pd.CategoricalDtype):
-        levels = [level for level in map(_label, column.cat.categories) if level in set(labels)]
+        levels = [level for level in map(as_label, column.cat.categories) if level in set(labels)]
     else:
         levels = sorted(sorted(set(labels)), key=float if _is_numeric(column) else natural_key)
     if reference is not None:
-        if _label(reference) not in levels:
+        if as_label(reference) not in levels:
             raise InputError(
                 f"{column.name!r} has no level {reference!r}. Choose from {distinct(levels)}."
             )
-        levels.sort(key=lambda level: level != _label(reference))
+        levels.sort(key=lambda level: level != as_label(reference))
     return pd.Categorical(labels, levels)
-
-
-def _label(value: Any) -> str:
-    """Write a code as it was typed, though a gap in its column has made it a float."""
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
-
-
-# Reading a formula. It is the user's text, so no part of it is ever run as code.
-#
-# formulaic finds the terms. Each factor in them is then computed here, from its syntax tree.
-
-
-@dataclass(frozen=True)
-class Formula:
-    """The right-hand side of a formula. Each term is a product of factors."""
-
-    text: str
-    terms: list[tuple[Factor, ...]]
-
-    @property
-    def factors(self) -> list[Factor]:
-        """The distinct factors."""
-        return list(dict.fromkeys(factor for term in self.terms for factor in term))
-
-    @property
-    def columns(self) -> list[str]:
-        """The columns that it uses."""
-        return list(dict.fromkeys(name for factor in self.factors for name in factor.columns))
-
-
-def read_formula(text: str, columns: Iterable[str]) -> Formula:
-    """Find the terms of `text`, which may name any of `columns`."""
-    if not isinstance(text, str) or not text.strip() or len(text) > _LONGEST:
-        raise InputError(f"A formula is text of 1 to {_LONGEST} characters. {_EXAMPLE}")
-    try:
-        return Formula(text, _read_terms(text.strip().removeprefix("~"), list(columns)))
-    except InputError as error:
-        raise InputError(f"Formula {text!r}: {error}") from None
-    except Exception:  # The parsers raise all kinds, such as AttributeError for "[)".
-        raise InputError(f"Formula {text!r} cannot be read. {_EXAMPLE}") from None
-
-
-def _read_terms(text: str, columns: list[str]) -> list[tuple[Factor, ...]]:
-    plain, spellings = _hide_odd_names(text, columns)
-    names = {alias: spelling.strip("`") for alias, spelling in spellings.items()}
-    tokens = list(tokenize(plain))
-    _check_operators(tokens)
-    factors: dict[str, Factor] = {}
-    words = []
-    for token in tokens:
-        if token.kind not in (Token.Kind.NAME, Token.Kind.PYTHON):
-            words.append(token.token)
-            continue
-        spelling = _ALIAS.sub(lambda alias: spellings.get(alias[0], alias[0]), token.token)
-        is_name = token.kind is Token.Kind.NAME
-        tree = (
-            ast.Name(token.token) if is_name else ast.parse(token.token.strip(), mode="eval").body
-        )
-        factor = read_factor(spelling, tree, names, columns)
-        key = next((key for key in factors if factors[key] == factor), f"x{len(factors)}")
-        factors.setdefault(key, factor)
-        words.append(key)
-    parsed = formulaic.Formula(" ".join(words))
-    terms = [[factor.expr for factor in term.factors] for term in parsed]
-    if ["1"] not in terms:
-        raise InputError("it removes the intercept, which every test needs. Leave out 0 and -1.")
-    terms.remove(["1"])
-    if not terms or not all(key in factors for term in terms for key in term):
-        raise InputError(f"each term must name a column. {_EXAMPLE}")
-    return [tuple(factors[key] for key in term) for term in terms]
-
-
-def _hide_odd_names(text: str, columns: list[str]) -> tuple[str, dict[str, str]]:
-    """Replace by identifiers the names in backticks, and columns such as ``age-group``."""
-    odd = sorted((name for name in columns if _needs_hiding(name)), key=len, reverse=True)
-    whole_names = [rf"(?<![\w.]){re.escape(name)}(?![\w.(])" for name in odd]
-    spellings: dict[str, str] = {}
-
-    def hide(match: re.Match[str]) -> str:
-        if match[0][0] in "'\"":
-            return match[0]
-        alias = f"_column_{len(spellings)}_"
-        spellings[alias] = match[0]
-        return alias
-
-    return re.sub("|".join([_QUOTED, *whole_names]), hide, text), spellings
-
-
-def _needs_hiding(name: str) -> bool:
-    is_plain = name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
-    return not is_plain and any(map(str.isalpha, name))
-
-
-def _check_operators(tokens: list[Token]) -> None:
-    operators = [token.token for token in tokens if token.kind is Token.Kind.OPERATOR]
-    if any("~" in operator for operator in operators):
-        raise InputError("the loadings are the outcome. Give only what stands after the ~.")
-    if any("|" in operator for operator in operators):
-        raise InputError(
-            "it has no random effects. Leave them out: the errors allow for each person's "
-            "sessions, and for the families that you name."
-        )
-    n_products = operators.count("*")
-    for (before, operator), (_, after) in pairwise(pairwise(token.token for token in tokens)):
-        if operator in ("**", "^"):
-            if before != ")" or after not in ("2", "3"):
-                raise InputError("a power is written inside I(), as in I(age**2).")
-            n_products += 2 * int(after)
-    if n_products > _MOST_PRODUCTS:
-        raise InputError("it has too many interactions. Name those that you want, as in age:sex.")

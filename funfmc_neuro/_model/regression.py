@@ -1,69 +1,34 @@
 """How people's clusters relate to their age, diagnosis, session or anything else."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from html import escape
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from .. import _defaults
 from .._atlas.atlas import Atlas
-from .._engine.intervals import Correction, assess, family_errors, welch_degrees
+from .._engine.intervals import Correction, assess
 from .._engine.least_squares import FlipTest, adjust_flips, flip_p_values, flip_test, sum_squares
 from .._support.errors import InputError, warn
 from .._support.wording import distinct
-from .design import RELATED, Design, confounds_left_out, families_of, make_design, variables_of
+from .design import Design, Designs, confounds_left_out, families_of, two_groups, variables_of
 from .formula import Formula, read_formula
-from .inference import (
-    add_tests,
-    check_enough_families,
-    check_test_options,
-    check_testable,
-    warn_of_tests,
-)
-from .inputs import came_z_scored, encode_labels, read_data, training_data
-from .people import NOISE_SHARE, People, measure_people
+from .inference import check_test_options
+from .inputs import encode_labels, read_data, training_data
+from .people import NOISE_SHARE, People, measure_people, row_index
 from .result import Result
 from .tables import add_words, network_members
 
 FRAMES = ("omnibus", "clusters", "networks", "loadings", "connections")
 
 
-# The people's values that a regression explains, each with the labels of its columns.
-
-
-class Outcomes(NamedTuple):
+class _Outcomes(NamedTuple):
     """One row of `labels` for each column of `values` (n, tests)."""
 
     labels: pd.DataFrame
     values: np.ndarray
-
-
-def outcomes_of(people: People, rows: np.ndarray) -> dict[str, Outcomes]:
-    """Give some rows' values, under the names of the frames that test them."""
-    result = people.result
-    loadings = people.loadings if len(rows) == len(people.loadings) else people.loadings[rows]
-    cells, members = network_members(result)
-    members = members[people.present]
-    cells, members = cells[members.any(axis=0)], members[:, members.any(axis=0)]
-    first, second = np.triu_indices(loadings.shape[2])
-    pairs = pd.DataFrame(
-        {
-            "measure": np.where(first == second, "amplitude", "correlation"),
-            "cluster_a": first + 1,
-            "cluster_b": second + 1,
-        }
-    )
-    return {
-        "networks": Outcomes(
-            result.cluster_numbers.merge(cells, how="cross"),
-            (loadings.mT @ (members / members.sum(axis=0))).reshape(len(rows), -1),
-        ),
-        "loadings": Outcomes(result.loading_rows(people.present), loadings.reshape(len(rows), -1)),
-        "connections": Outcomes(pairs, people.connections[:, first, second][rows]),
-    }
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,7 +82,7 @@ class Regression:
     parcels: pd.DataFrame
     cluster_names: tuple[str, ...]
     _design: Design = field(kw_only=True)
-    _outcomes: dict[str, Outcomes] = field(kw_only=True)
+    _outcomes: dict[str, _Outcomes] = field(kw_only=True)
     _people: list[str] = field(kw_only=True)  # each used row's person
 
     def summary(self) -> pd.DataFrame:
@@ -188,6 +153,76 @@ def regress(
     return regress_people(measure_people(result, X), parsed, table, families, alpha, correction)
 
 
+def compare_groups(
+    result: Result,
+    X: Any,
+    labels: Any,
+    alpha: float = _defaults.ALPHA,
+    correction: Correction = _defaults.CORRECTION,
+) -> pd.DataFrame:
+    """Test whether the loadings differ between two groups of subjects.
+
+    This is `regress` on the group alone, and gives the tests of its ``loadings``. Families given
+    to `fit` stay together in the errors, even if they span both groups.
+
+    Parameters
+    ----------
+    X : Cohort or array-like of shape (n_subjects, n_times, n_parcels)
+        The data of the fit.
+    labels : array-like of shape (n_subjects,)
+        Two distinct values. A subject with None or NaN is left out, with a warning. A Series
+        or a mapping is joined to a cohort by subject ID.
+    alpha, correction
+        As in `inference`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``index``, ``name``, ``cluster``, the two labels in sorted order as ``first`` and
+        ``second``, the means of their people's loadings as ``loading_first`` and
+        ``loading_second``, and ``difference`` (first minus second), then the columns of
+        `inference` from ``se`` on, and the groups' sizes ``n_first`` and ``n_second``.
+    """
+    check_test_options(alpha, correction)
+    data = training_data(result, X).data
+    families = families_of(result, X, data, None)
+    return compare_people(measure_people(result, X), labels, families, alpha, correction)
+
+
+def compare_people(
+    people: People,
+    labels: Any,
+    families: np.ndarray,
+    alpha: float = _defaults.ALPHA,
+    correction: Correction = _defaults.CORRECTION,
+) -> pd.DataFrame:
+    """Do the work of `compare_groups`, for people who are already measured."""
+    codes, found = encode_labels(labels, people.data, "labels", allow_missing=True)
+    group = np.array([*found, None], dtype=object)[codes]
+    first, second = two_groups(group[people.usable], families[people.usable], "labels")
+    # The second is the reference, so that an estimate is the first minus the second.
+    sides = pd.Series(group).map({second: "a", first: "b"})
+    table = pd.DataFrame({"group": sides.to_numpy()}, row_index(people.data))
+    formula = read_formula("group", table.columns)
+    regression = regress_people(people, formula, table, families, alpha, correction)
+
+    design, tests = regression._design, regression.loadings
+    intercepts = design.model.weights[0] @ regression._outcomes["loadings"].values
+    sizes = design.variables["group"].value_counts()
+    comparison = tests[["index", "name", "cluster"]].assign(
+        first=first,
+        second=second,
+        loading_first=intercepts + tests["estimate"],
+        loading_second=intercepts,
+        difference=tests["estimate"],
+        **tests.loc[:, "se":"significant"].drop(columns="df"),
+        n_first=sizes["b"],
+        n_second=sizes["a"],
+    )
+    comparison.attrs = {"alpha": alpha, "correction": correction}  # for the report's methods text
+    return comparison
+
+
 def regress_people(
     people: People,
     formula: Formula,
@@ -195,16 +230,18 @@ def regress_people(
     families: np.ndarray,
     alpha: float = _defaults.ALPHA,
     correction: Correction = _defaults.CORRECTION,
+    designs: Designs | None = None,
 ) -> Regression:
     """Do the work of `regress`, for people who are already measured."""
     if NOISE_SHARE not in table:
         table = table.assign(**{NOISE_SHARE: people.noise_share})
     usable = people.usable
     table = table.iloc[usable]
-    design = make_design(formula, table, families[usable])
-    cautions = [warn(text) for text in confounds_left_out(design, table, people.came_z_scored)]
+    design = (designs or Designs()).of(formula, table, families[usable])
+    confounds = confounds_left_out(design, table, people.came_z_scored)
+    cautions = [warn(text) for text in (*design.warnings, *confounds)]
     rows = usable[design.rows]
-    outcomes = outcomes_of(people, rows)
+    outcomes = _outcomes_of(people, rows)
     result = people.result
     options = _Options(alpha, correction, result.options["random_state"])
     loadings = outcomes["loadings"].values.reshape(len(rows), *people.loadings.shape[1:])
@@ -228,7 +265,7 @@ def regress_people(
         alpha,
         correction,
         subjects,
-        design.warnings + cautions,
+        cautions,
         result.atlas,
         result.parcels,
         result.cluster_names,
@@ -243,6 +280,31 @@ class _Options:
     alpha: float
     correction: Correction
     seed: int
+
+
+def _outcomes_of(people: People, rows: np.ndarray) -> dict[str, _Outcomes]:
+    """Give some rows' values, under the names of the frames that test them."""
+    result = people.result
+    loadings = people.loadings if len(rows) == len(people.loadings) else people.loadings[rows]
+    cells, members = network_members(result)
+    members = members[people.present]
+    cells, members = cells[members.any(axis=0)], members[:, members.any(axis=0)]
+    first, second = np.triu_indices(loadings.shape[2])
+    pairs = pd.DataFrame(
+        {
+            "measure": np.where(first == second, "amplitude", "correlation"),
+            "cluster_a": first + 1,
+            "cluster_b": second + 1,
+        }
+    )
+    return {
+        "networks": _Outcomes(
+            result.cluster_numbers.merge(cells, how="cross"),
+            (loadings.mT @ (members / members.sum(axis=0))).reshape(len(rows), -1),
+        ),
+        "loadings": _Outcomes(result.loading_rows(people.present), loadings.reshape(len(rows), -1)),
+        "connections": _Outcomes(pairs, people.connections[:, first, second][rows]),
+    }
 
 
 def _omnibus(design: Design, flips: dict[str, FlipTest]) -> pd.DataFrame:
@@ -274,7 +336,7 @@ def _clusters(flips: dict[str, FlipTest], options: _Options) -> pd.DataFrame:
     return table.assign(significant=table["q"] <= options.alpha)
 
 
-def _coefficients(design: Design, outcomes: Outcomes, options: _Options) -> pd.DataFrame:
+def _coefficients(design: Design, outcomes: _Outcomes, options: _Options) -> pd.DataFrame:
     """Test each coefficient in each outcome. A term's levels are corrected together."""
     model, parts = design.model, []
     residuals = model.residuals(outcomes.values)
@@ -374,101 +436,3 @@ def _as_mapping(row: Any) -> dict[str, Any]:
             raise InputError(f"Got {len(row)} rows of results. Pass one, such as frame.iloc[0].")
         row = row.iloc[0]
     return {"term": row} if isinstance(row, str) else dict(row)
-
-
-# Differences in the loadings between two groups of subjects.
-
-
-def compare_groups(
-    result: Result,
-    X: Any,
-    labels: Any,
-    alpha: float = _defaults.ALPHA,
-    correction: Correction = _defaults.CORRECTION,
-) -> pd.DataFrame:
-    """Test whether the loadings differ between two groups of subjects.
-
-    Each group is centred and solved on its own, anchored on the model's pure parcels. Where the
-    loader z-scored the runs, that is undone first, so that a noisier group is not found to differ.
-    Families given to `fit` stay together in the errors, even if they span both groups.
-
-    Parameters
-    ----------
-    X : Cohort or array-like of shape (n_subjects, n_times, n_parcels)
-        The data of the fit.
-    labels : array-like of shape (n_subjects,)
-        Two distinct values. A subject with None or NaN is left out, with a warning. A Series
-        or a mapping is joined to a cohort by subject ID.
-    alpha, correction
-        As in `inference`.
-
-    Returns
-    -------
-    pandas.DataFrame
-        ``index``, ``name``, ``cluster``, the two labels in sorted order as ``first`` and
-        ``second``, ``loading_first``, ``loading_second`` and ``difference`` (first minus
-        second), then the columns of `inference` from ``se`` on, and the groups' sizes
-        ``n_first`` and ``n_second``.
-    """
-    check_testable(result, alpha, correction)
-    fit = result.fit
-    data, curves = training_data(result, X, undo_z_scoring=True)
-    curves = replace(curves, whitening=fit.whitening)
-    codes, distinct = encode_labels(labels, data, "labels", allow_missing=True)
-    sides = _two_sides(codes[curves.subjects], distinct, result.families)
-    if data.series.shape[1] > 2 and came_z_scored(data):
-        _warn_of_unequal_noise(measure_people(result, X).noise_share, codes)
-    estimated = ~fit.is_pure
-    loadings, errors, n_families = [], [], []
-    for rows in sides.values():
-        solved, influence = result.method.solve(curves.centred(rows), result.basis, fit)
-        present, families = np.unique(result.families[rows], return_inverse=True)
-        error = np.zeros((result.n_families, solved[estimated].size))
-        error[present] = family_errors(influence[:, estimated].reshape(len(rows), -1), families)
-        loadings.append(solved[estimated].ravel())
-        errors.append(error)
-        n_families.append(len(present))
-    first, second = sides
-    table = result.loading_rows(estimated).assign(
-        first=first,
-        second=second,
-        loading_first=loadings[0],
-        loading_second=loadings[1],
-        difference=loadings[0] - loadings[1],
-    )
-    differences = errors[0] - errors[1]
-    differences = differences[differences.any(axis=1)]
-    degrees = np.minimum(welch_degrees(errors, n_families), len(differences) - 1)
-    # The bias falls as 1 / n, so it cancels only between groups of one size.
-    imbalance = len(result.families) * (1 / len(sides[first]) - 1 / len(sides[second]))
-    warn_of_tests(result, "group differences", imbalance * fit.bias[estimated].ravel(), differences)
-    table = add_tests(result, table, "difference", differences, alpha, correction, degrees)
-    return table.assign(n_first=len(sides[first]), n_second=len(sides[second]))
-
-
-def _warn_of_unequal_noise(noise_share: np.ndarray, codes: np.ndarray) -> None:
-    first, second = (noise_share[(codes == code) & ~np.isnan(noise_share)] for code in range(2))
-    if stats.ttest_ind(first, second, equal_var=False).pvalue < RELATED:
-        warn(
-            f"The groups differ in their share of noise ({first.mean():.0%} and "
-            f"{second.mean():.0%}), and the series came z-scored, which turns noise into smaller "
-            "loadings. Load series that were not z-scored, or adjust for noise_share with regress."
-        )
-
-
-def _two_sides(
-    codes: np.ndarray, distinct: list[Any], families: np.ndarray
-) -> dict[Any, np.ndarray]:
-    """Give the subjects under each of two labels, in the labels' sorted order."""
-    if len(distinct) != 2:
-        raise InputError(
-            f"labels has {len(distinct)} distinct values, such as {distinct[:5]}, and a comparison "
-            "needs two. Set the label of any other subject to None."
-        )
-    if (codes < 0).any():
-        warn(f"{(codes < 0).sum()} subjects have no label, and are left out of the comparison.")
-    order = sorted(range(2), key=lambda code: (isinstance(distinct[code], str), distinct[code]))
-    sides = {distinct[code]: np.flatnonzero(codes == code) for code in order}
-    for label, rows in sides.items():
-        check_enough_families(families[rows], f"Group {label!r}")
-    return sides

@@ -27,7 +27,6 @@ from .blocks import (
     Section,
     Table,
     Text,
-    caveat,
     cut_note,
     estimates,
     histogram,
@@ -65,8 +64,6 @@ _TITLES = {
 
 def regressions(study: Study) -> Section | None:
     """Go from each term as a whole down to single loadings."""
-    if not (all_of_them := study.extras.regressions):
-        return None
     blocks: list[Block] = [
         Text(
             "Each person has their own version of the loadings. Each term of a formula is tested "
@@ -74,15 +71,35 @@ def regressions(study: Study) -> Section | None:
             "relation need not be a cause."
         )
     ]
-    files: dict[str, pd.DataFrame] = {}
-    layers: list[Layer] = []
-    for position, regression in enumerate(all_of_them, 1):
-        part = _Part(study, regression, f"regression{position}")
-        blocks += part.blocks()
-        files |= part.files()
-        layers += part.layers.values()
-    lead = " ".join(map(_lead, all_of_them))
-    return Section("regressions", "Regressions", lead, blocks, files, layers)
+    leads, parts = [], []
+    for position, regression in enumerate(study.extras.regressions, 1):
+        frames = {own: getattr(regression, own) for own in FRAMES}
+        part = _Tests(study, f"regression{position}", regression.formula, frames, regression.alpha)
+        blocks += part.blocks(regression)
+        leads.append(_lead(regression))
+        parts.append(part)
+    if (table := study.extras.comparison) is not None and len(table):
+        part = _comparison_tests(study, table)
+        groups = " and ".join(describe_groups(table))
+        blocks.append(Text(f"The groups {groups}", "heading"))
+        blocks.append(Text("Their difference is not adjusted for age, motion or anything else."))
+        blocks += [*part.maps("group"), *part.tables("group", part.name)]
+        found = out_of(table["significant"].sum(), table["p"].count(), "loading")
+        leads.append(f"The groups {groups} differ significantly in {found}.")
+        parts.append(part)
+    if not parts:
+        return None
+    files = {name: frame for part in parts for name, frame in part.files().items()}
+    layers = [layer for part in parts for layer in part.layers.values()]
+    return Section("regressions", "Regressions", " ".join(leads), blocks, files, layers)
+
+
+def _comparison_tests(study: Study, table: pd.DataFrame) -> "_Tests":
+    """Read a table of `compare_groups` as the regression's frame that it was made from."""
+    names = {"first": "level", "second": "reference", "difference": "estimate"}
+    loadings = table.astype({"first": str, "second": str}).rename(columns=names)
+    frames = {"loadings": loadings.assign(term="group")}
+    return _Tests(study, "comparison", "group", frames, table.attrs.get("alpha"))
 
 
 def _lead(regression: Regression) -> str:
@@ -105,16 +122,22 @@ def _lead(regression: Regression) -> str:
     return f"In “{regression.formula}”, {'; '.join(clauses) or 'no term could be tested'}."
 
 
-class _Part:
+class _Tests:
     """One formula's share of the section. `name` begins those of its files and its elements."""
 
-    def __init__(self, study: Study, regression: Regression, name: str) -> None:
-        self.study, self.regression, self.name = study, regression, name
-        self.level = interval_name(regression.alpha)
-        self.frames = {own: getattr(regression, own) for own in FRAMES}
+    def __init__(
+        self,
+        study: Study,
+        name: str,
+        formula: str,
+        frames: dict[str, pd.DataFrame],
+        alpha: float | None,  # which a table that was read from a file has lost
+    ) -> None:
+        self.study, self.name, self.formula, self.frames = study, name, formula, frames
+        self.alpha, self.level = alpha, interval_name(alpha)
         loadings = self.frames["loadings"]
         sizes = loadings["term"].value_counts(sort=False).sort_values(kind="stable")
-        room = _MOST_LOADING_ROWS / len(study.extras.regressions)
+        room = _MOST_LOADING_ROWS / max(len(study.extras.regressions), 1)
         self.too_long = list(sizes.index[sizes.cumsum() > room])
         self.mapped = loadings[~loadings["term"].isin(self.too_long)].reset_index(drop=True)
         effects = self.mapped.groupby(["term", "level"], sort=False)
@@ -128,20 +151,66 @@ class _Part:
             if len(frame)
         }
 
-    def blocks(self) -> Iterator[Block]:
-        yield Text(self.regression.formula, "heading")
-        yield Text(f"It was fitted to {describe_sample(self.regression)}.")
-        yield from (Text(warning, "caution") for warning in self.regression.warnings)
+    def blocks(self, regression: Regression) -> Iterator[Block]:
+        yield Text(regression.formula, "heading")
+        yield Text(f"It was fitted to {describe_sample(regression)}.")
+        yield from (Text(warning, "caution") for warning in regression.warnings)
         yield self._omnibus()
-        for position, term in enumerate(self.regression.omnibus["term"], 1):
-            yield from self._term(term, f"{self.name}-term{position}")
+        for position, term in enumerate(regression.omnibus["term"], 1):
+            name = f"{self.name}-term{position}"
+            yield Text(self._term_lead(term), "lead")
+            yield from self.maps(term)
+            if self._of(term, "loadings")["significant"].any():
+                yield Charts([_chart_of_people(people_behind(regression, term), name)])
+            yield from self.tables(term, name)
+
+    def maps(self, term: str) -> Iterator[Block]:
+        loadings = self._of(term, "loadings")
+        if term in self.too_long:
+            yield Text(
+                f"The tests of {term} in single loadings are too many for this page to map or to "
+                "offer. They are in the file that ends with loadingeffects.tsv, or in "
+                "`regression.loadings`.",
+                "absent",
+            )
+        elif len(found := loadings[loadings["significant"]]):
+            best = found.groupby(["level", "cluster"]).size().nlargest(3).index
+            alpha = self.alpha or float(np.ceil(1000 * found["q"].max())) / 1000
+            yield Pictures([Picture(self.layers[term, level].id, k, alpha) for level, k in best])
+        elif "clusters" in self.frames and len(
+            clusters := self._of(term, "clusters").query("significant")
+        ):
+            loadings = loadings[loadings["cluster"].isin(clusters["cluster"])]
+            sizes = loadings["z"].pow(2).groupby([loadings["level"], loadings["cluster"]]).mean()
+            yield Text("No parcel stands out alone, so these maps are not thresholded.", "note")
+            best = sizes.nlargest(3).index
+            yield Pictures([Picture(self.layers[term, level].id, k) for level, k in best])
+
+    def tables(self, term: str, name: str) -> Iterator[Block]:
+        for own, title in _TITLES.items():
+            if own in self.frames and len(shown := self._of(term, own)):
+                note = ""
+                if own != "clusters":
+                    shown, note = strongest(shown, _MOST_TESTS_OF_A_TERM)
+                is_offered = own != "loadings" or term not in self.too_long
+                yield Table(
+                    f"{name}-{own}",
+                    f"{spell_term(term)}, {title}",
+                    self._columns(own, shown),
+                    f"{self.name}_{own}" if is_offered else "",
+                    f"{note} {ABOUT_Q}",
+                    folded=True,
+                )
+
+    def _of(self, term: str, frame: str) -> pd.DataFrame:
+        return self.frames[frame][self.frames[frame]["term"] == term]
 
     def _layer(self, rows: pd.DataFrame) -> Layer:
         start, stop = rows.index[0], rows.index[-1] + 1
         term, contrast = rows["term"].iloc[0], _contrasts(rows.head(1))[0]
         title = contrast if term in contrast else f"{spell_term(term)}: {contrast}"
         if len(self.study.extras.regressions) > 1:
-            title += f", in “{self.regression.formula}”"
+            title += f", in “{self.formula}”"
         file = f"{self.name}_loadings"
         return Layer(
             f"{self.name}-{start}",
@@ -155,7 +224,7 @@ class _Part:
         )
 
     def _omnibus(self) -> Table:
-        table = self.regression.omnibus
+        table = self.frames["omnibus"]
         columns = [words("Term", table["term"]), p_values("p, whole map", table["p"])]
         for own in _TITLES:
             if len(frame := self.frames[own]):
@@ -166,46 +235,10 @@ class _Part:
         )
         return Table(f"{self.name}-terms", "Each term", columns, f"{self.name}_omnibus", note)
 
-    def _term(self, term: str, name: str) -> Iterator[Block]:
-        tests = {own: frame[frame["term"] == term] for own, frame in self.frames.items()}
-        yield Text(self._term_lead(term, tests), "lead")
-        found = tests["loadings"][tests["loadings"]["significant"]]
-        if term in self.too_long:
-            yield Text(
-                f"The tests of {term} in single loadings are too many for this page to map or to "
-                "offer. They are in the file that ends with loadingeffects.tsv, or in "
-                "`regression.loadings`.",
-                "absent",
-            )
-        elif len(found):
-            best = found.groupby(["level", "cluster"]).size().nlargest(3).index
-            alpha = self.regression.alpha
-            yield Pictures([Picture(self.layers[term, level].id, k, alpha) for level, k in best])
-        elif len(clusters := tests["clusters"][tests["clusters"]["significant"]]):
-            loadings = tests["loadings"][tests["loadings"]["cluster"].isin(clusters["cluster"])]
-            sizes = loadings["z"].pow(2).groupby([loadings["level"], loadings["cluster"]]).mean()
-            yield Text("No parcel stands out alone, so these maps are not thresholded.", "note")
-            best = sizes.nlargest(3).index
-            yield Pictures([Picture(self.layers[term, level].id, k) for level, k in best])
-        if len(found):
-            yield Charts([self._people(people_behind(self.regression, term), name)])
-        for own, title in _TITLES.items():
-            if len(tests[own]):
-                shown, note = (tests[own], "")
-                if own != "clusters":
-                    shown, note = strongest(shown, _MOST_TESTS_OF_A_TERM)
-                is_offered = own != "loadings" or term not in self.too_long
-                yield Table(
-                    f"{name}-{own}",
-                    f"{spell_term(term)}, {title}",
-                    self._columns(own, shown),
-                    f"{self.name}_{own}" * is_offered,
-                    f"{note} {ABOUT_Q}",
-                    folded=True,
-                )
-
-    def _term_lead(self, term: str, tests: dict[str, pd.DataFrame]) -> str:
-        clusters, loadings, links = (tests[own] for own in ("clusters", "loadings", "connections"))
+    def _term_lead(self, term: str) -> str:
+        clusters, loadings, links = (
+            self._of(term, own) for own in ("clusters", "loadings", "connections")
+        )
         found = clusters[clusters["significant"]].sort_values("statistic", ascending=False)
         named = [self.study.cluster(k) for k in found["cluster"]]
         where = f": {some(named)}" if named else ""
@@ -241,96 +274,42 @@ class _Part:
             return f"Amplitude of {self.study.cluster(first)}"
         return f"Correlation of {self.study.cluster(first)} with {self.study.cluster(second)}"
 
-    def _people(self, behind: AdjustedValues, name: str) -> Chart:
-        """Draw each person's value of the strongest loading, against the term's first variable."""
-        variables = behind.variables
-        along = variables[
-            variables.select_dtypes("number").columns.union(variables.columns, sort=False)[0]
+
+def _chart_of_people(behind: AdjustedValues, name: str) -> Chart:
+    """Draw each person's value of the strongest loading, against the term's first variable."""
+    variables = behind.variables
+    along = variables[
+        variables.select_dtypes("number").columns.union(variables.columns, sort=False)[0]
+    ]
+    adjusted = ", adjusted" if behind.others else ""
+    if isinstance(along.dtype, pd.CategoricalDtype):
+        codes = along.cat.codes.to_numpy()
+        means = pd.Series(behind.fitted).groupby(codes).mean()
+        spread = np.random.default_rng(0).uniform(-0.3, 0.3, len(codes))
+        x = Axis(f"Loading{adjusted}")
+        y = Axis(str(along.name), names=list(map(str, along.cat.categories)))
+        marks = [
+            Mark("points", behind.adjusted, codes + spread, label="A person"),
+            Mark("points", means, means.index.to_numpy(), colour=SERIES_COLOURS[1], label="Mean"),
         ]
-        adjusted = ", adjusted" * bool(behind.others)
-        if isinstance(along.dtype, pd.CategoricalDtype):
-            codes = along.cat.codes.to_numpy()
-            means = pd.Series(behind.fitted).groupby(codes).mean()
-            spread = np.random.default_rng(0).uniform(-0.3, 0.3, len(codes))
-            x = Axis(f"Loading{adjusted}")
-            y = Axis(str(along.name), names=list(map(str, along.cat.categories)))
-            marks = [
-                Mark("points", behind.adjusted, codes + spread, label="A person"),
-                Mark(
-                    "points", means, means.index.to_numpy(), colour=SERIES_COLOURS[1], label="Mean"
-                ),
-            ]
-        else:
-            x, y = Axis(str(along.name)), Axis(f"Loading{adjusted}")
-            marks = [Mark("points", along, behind.adjusted, label="A person")]
-            if variables.shape[1] == 1:
-                order = np.argsort(along.to_numpy())
-                line = along.to_numpy()[order], behind.fitted[order]
-                marks.append(Mark("line", *line, colour=SERIES_COLOURS[1], label="Fit"))
-        title = (
-            f"{behind.test['name']} on cluster {behind.test['cluster']}: the strongest of "
-            f"{behind.n_candidates:,} tests, so overstated"
-        )
-        return Chart(name, title, x, y, marks)
+    else:
+        x, y = Axis(str(along.name)), Axis(f"Loading{adjusted}")
+        marks = [Mark("points", along, behind.adjusted, label="A person")]
+        if variables.shape[1] == 1:
+            order = np.argsort(along.to_numpy())
+            line = along.to_numpy()[order], behind.fitted[order]
+            marks.append(Mark("line", *line, colour=SERIES_COLOURS[1], label="Fit"))
+    title = (
+        f"{behind.test['name']} on cluster {behind.test['cluster']}: the strongest of "
+        f"{behind.n_candidates:,} tests, so overstated"
+    )
+    return Chart(name, title, x, y, marks)
 
 
 def _contrasts(table: pd.DataFrame) -> list[str]:
     """Say what each estimate is the change for."""
     rows = table[["term", "level", "reference"]].to_numpy()
     return [contrast_of(*row) for row in rows]
-
-
-# Differences in the loadings between two groups.
-
-
-def groups(study: Study) -> Section | None:
-    """Count the loadings that differ, and list the strongest."""
-    table = study.extras.comparison
-    if table is None or table.empty:
-        return None
-    first, second = (str(table[side].iloc[0]) for side in ("first", "second"))
-    found, level = table[table["significant"]], interval_name(table.attrs.get("alpha"))
-    lead = (
-        f"The groups {' and '.join(describe_groups(table))} differ significantly in "
-        f"{out_of(len(found), table['p'].count(), 'loading')}."
-    )
-    blocks: list[Block] = [
-        Text(
-            f"Differences are the loadings in group “{first}” minus those in group “{second}”, "
-            "with the pure parcels held in common. They are not adjusted for age, motion or "
-            "anything else, as a regression's are."
-        ),
-        *caveat(study),
-    ]
-    if len(found):
-        alpha = table.attrs.get("alpha", float(np.ceil(1000 * found["q"].max())) / 1000)
-        counts = found["cluster"].value_counts()
-        lead += f" The most, {counts.iloc[0]:,}, are in {study.cluster(counts.index[0])}."
-        blocks.append(Pictures([Picture("groups", k, alpha) for k in counts.index[:3]]))
-    else:
-        lead += " That does not show that they are alike: the intervals say what is ruled out."
-    shown, note = strongest(table)
-    columns = [
-        parcels(shown),
-        words("Cluster", study.labels(shown["cluster"])),
-        numbers(first, shown["loading_first"]),
-        numbers(second, shown["loading_second"]),
-        *estimates("Difference", shown, "difference", level),
-    ]
-    blocks.append(Table("group-table", "Differences", columns, "comparison", f"{note} {ABOUT_Q}"))
-    title, rows = f"Groups: {first} minus {second}", (0, len(table))
-    layer = Layer(
-        "groups",
-        title,
-        "Difference",
-        "comparison",
-        "difference",
-        rows,
-        level,
-        study.result.test_caveat,
-    )
-    files = {"comparison": table}
-    return Section("groups", "Difference between groups", lead, blocks, files, [layer], "Groups")
 
 
 # What people share over time, and how well the clusters describe each of them.
@@ -384,8 +363,9 @@ def _courses(study: Study, table: pd.DataFrame) -> list[Chart]:
             Mark("y-rule", y=[0], colour=MUTED),
             Mark("band", own[clock], low=own["ci_low"], high=own["ci_high"]),
             Mark("line", own[clock], own["mean"]),
-            *[Mark("x-rule", x=starts, colour=MUTED, label="New run")] * (len(starts) > 0),
         ]
+        if len(starts):
+            marks.append(Mark("x-rule", x=starts, colour=MUTED, label="New run"))
         title = capitalised(study.cluster(cluster))
         charts.append(Chart(f"timecourse_cluster-{cluster}", title, Axis(label), y, marks))
     return charts

@@ -12,22 +12,21 @@ from .._model.estimator import FunFMC
 from .._model.regression import Regression
 from .._model.shared_response import SharedResponse
 from .._support.files import write_text
-from .blocks import Section
 from .cluster_sections import bootstrap, clusters, laterality, networks, overlap
 from .explorer import explore
 from .page import render_page
-from .people_sections import groups, people, regressions, time_courses
+from .people_sections import people, regressions, time_courses
 from .quality_sections import diagnostics, quality
 from .study import LaterAnalyses, Study, check_cohort, check_extras, tabulate
 
-_WRITERS = (
+# In the order of the page. One whose analysis was not run is left out.
+_SECTIONS = (
     clusters,
     explore,
     overlap,
     networks,
     laterality,
     regressions,
-    groups,
     time_courses,
     people,
     bootstrap,
@@ -84,7 +83,7 @@ def make_report(
     warnings : iterable of str, optional
         Further warnings to show beside the model's own.
     comparison : pandas.DataFrame, optional
-        A result of ``model.compare_groups``.
+        A result of ``model.compare_groups``, which is shown among the regressions.
     regressions : Regression or iterable of Regression, optional
         Results of ``model.regress``.
     bootstrap : pandas.DataFrame, optional
@@ -110,12 +109,5 @@ def make_report(
 
 def report_on(study: Study) -> Report:
     """Describe results that are computed already, and known to belong together."""
-    return Report(render_page(study, sections_of(study)))
-
-
-# The report's sections, each in plain words first. One whose analysis was not run is left out.
-
-
-def sections_of(study: Study) -> list[Section]:
-    """Write the sections, in the order of the page."""
-    return [section for write in _WRITERS if (section := write(study))]
+    sections = [section for write in _SECTIONS if (section := write(study))]
+    return Report(render_page(study, sections))

@@ -175,7 +175,8 @@ def _verdict(scores: np.ndarray) -> str:
         return f"Every cluster replicates {where}."
     if passed == 0:
         return f"No cluster replicates {where}."
-    return f"Only {passed} of the {len(scores)} replicate{'s' * (passed == 1)} {where}."
+    verb = "replicates" if passed == 1 else "replicate"
+    return f"Only {passed} of the {len(scores)} {verb} {where}."
 
 
 def _only_just(model: FunFMC) -> str:

@@ -94,7 +94,7 @@ def plot_people(
         panel, title=wrap_title(title[0].upper() + title[1:], 1.1 * size_in_inches(panel)[0])
     )
     panel.set_xlabel(shorten(names[0], 50), **LITERAL)
-    panel.set_ylabel(measure + ", adjusted" * bool(behind.others))
+    panel.set_ylabel(f"{measure}, adjusted" if behind.others else measure)
     if _is_factor(along):
         levels = [shorten(level, 18) for level in along.cat.categories]
         panel.set_xticks(range(len(levels)), levels, rotation=90 * (len(levels) > 5), **LITERAL)

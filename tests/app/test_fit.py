@@ -83,7 +83,7 @@ def test_families_and_groups_are_matched_by_id(series_file, participants, tmp_pa
     cohort, families = load_timeseries(series_file), [*np.arange(22) // 2, 11, 12]
     model = FunFMC().fit(cohort, groups=families)
     hands = [None if hand == "n/a" else hand for hand in participants["hand"]]
-    with pytest.warns(FunFMCWarning, match="no label"):
+    with pytest.warns(FunFMCWarning, match="leaves out 1 of 24"):
         comparison = model.compare_groups(cohort, hands)
     for kind, expected in [("inference", model.inference()), ("comparison", comparison)]:
         np.testing.assert_allclose(table(out, kind)[["se", "p"]], expected[["se", "p"]], rtol=1e-6)
@@ -92,11 +92,11 @@ def test_families_and_groups_are_matched_by_id(series_file, participants, tmp_pa
 @pytest.mark.parametrize(
     ("rows", "option", "cause"),
     [
-        (slice(None), ["--compare-column", "site"], "have 3: a, b, c"),
+        (slice(None), ["--compare-column", "site"], "3 distinct values: a, b, c"),
         (slice(None), ["--family-column", "site"], "makes 3 families"),
         (slice(None), [], "no effect"),
         (slice(1, None), ["--family-column", "family"], "no row for sub-00"),
-        ([*range(24), 0], ["--family-column", "row"], "disagree on 'row' for sub-00"),
+        ([*range(24), 0], ["--family-column", "row"], "disagree for sub-00, in 'row'"),
     ],
 )
 def test_unusable_columns_are_refused(

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from funfmc_neuro import FunFMC, load_bids, load_timeseries
 from funfmc_neuro._app import commands, options
-from funfmc_neuro._app.analysis import Analysis
+from funfmc_neuro._app.options import Analysis
 
 POSITIONALS = ["in_dir", "out_dir", "group"]
 PROMISED = """

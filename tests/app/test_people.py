@@ -146,7 +146,7 @@ def test_a_small_comparison_group_stops_before_any_extraction(fmriprep, tmp_path
     (tmp_path / "who.csv").write_text(f"participant_id,arm\n{rows}")
     options = ["--participants-file", tmp_path / "who.csv", "--compare-column", "arm"]
     assert app(fmriprep, tmp_path / "out", "group", *options) == 1
-    assert "'b' of 'arm' has 3 subjects" in the_error(capsys)
+    assert "'b' of the column 'arm' has 3 subjects" in the_error(capsys)
     assert not (tmp_path / "out").exists()
 
 

@@ -125,7 +125,7 @@ def test_groups_with_identical_twins_across_them_have_no_error_in_their_differen
 
 
 def test_unlabelled_subjects_are_left_out_aloud(model, cohort):
-    with pytest.warns(FunFMCWarning, match="4 subjects have no label"):
+    with pytest.warns(FunFMCWarning, match="leaves out 4 of 40 rows"):
         model.compare_groups(cohort, [None] * 4 + [0, 1] * 18)
 
 
@@ -152,7 +152,10 @@ def test_requests_that_cannot_be_met_say_why(model, cohort):
         (lambda: model.inference(correction="holm"), "one of fdr_bh"),
         (lambda: model.loading_covariance([(0, 2)]), "count from 0"),
         (lambda: model.compare_groups(cohort, np.arange(40) % 3), "3 distinct values"),
-        (lambda: model.compare_groups(cohort, np.arange(40) < 4), "Group True has 4 subjects"),
+        (
+            lambda: model.compare_groups(cohort, np.arange(40) < 4),
+            "Group True of labels has 4 subjects",
+        ),
         (lambda: model.bootstrap(small_study(0).timeseries), "Pass the same data"),
     ]:
         with pytest.raises(InputError, match=message):

@@ -86,7 +86,7 @@ def test_each_sections_first_sentence_is_true_to_its_table(analysed, report):
     assert (
         "“control” (n = 20) and “patient” (n = 16) differ significantly in "
         f"{comparison['significant'].sum()} of the {len(comparison)} loadings"
-    ) in read(report, "groups")
+    ) in read(report, "regressions")
 
     p_group, p_age = extras["regressions"].omnibus["p"]
     assert p_group < 0.05 < p_age
@@ -139,7 +139,7 @@ def test_the_caveat_of_the_published_method_stands_beside_each_test():
     model, cohort, extras = analyse(method="published")
     with pytest.warns(FunFMCWarning):
         report = make_report(model, cohort, comparison=extras["comparison"])
-    for section in ("overlap", "networks", "laterality", "groups", "methods"):
+    for section in ("overlap", "networks", "laterality", "regressions", "methods"):
         assert "leave out the search for pure parcels" in read(report, section)
     assert "Bias of the published method" in read(report, "selection")
 
