@@ -7,6 +7,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock
+
 from .._atlas.atlas import Atlas
 from .._atlas.description import describe, describe_parcels
 from .._support.errors import InputError
@@ -22,6 +24,7 @@ Writer = Callable[[Path], object]
 
 SOFTWARE = {"Name": "funfmc-neuro", "Version": __version__}
 _DESCRIPTION = "dataset_description.json"
+_LOCK = ".publishing.lock"
 _README = """\
 Overlapping clusters of brain parcels, found with funfmc-neuro.
 
@@ -94,15 +97,13 @@ def publish(folder: Path, writers: Mapping[Path, Writer], earlier: Iterable[Path
 
 @contextmanager
 def _one_job_at_a_time(folder: Path) -> Iterator[None]:
-    """Wait for other jobs that are publishing here, where the file system can tell of them."""
-    with ExitStack() as stack:
-        with suppress(ImportError, OSError):
-            import fcntl
-
-            descriptor = os.open(folder, os.O_RDONLY)
-            stack.callback(os.close, descriptor)
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
-        yield
+    """Wait for other jobs that are publishing here, and leave no lock among the results."""
+    with FileLock(lock := folder / _LOCK):
+        try:
+            yield
+        finally:
+            with suppress(PermissionError):  # Windows removes it only on release.
+                lock.unlink(missing_ok=True)
 
 
 def _our_description(folder: Path) -> dict[str, Any]:

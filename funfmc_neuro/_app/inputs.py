@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .. import _defaults
-from .._atlas.atlas import Atlas
-from .._atlas.load import for_maps, load_atlas
+from .._atlas.atlas import Atlas, template_of
+from .._atlas.load import for_maps, load_atlas, pinned
 from .._atlas.schaefer import Source
 from .._cohort.cohort import Cohort
 from .._discovery.selection import Selection
@@ -54,9 +54,9 @@ class ImageInput(ImageDataset):
     def load(self, analysis: Analysis) -> tuple[Cohort, Atlas | None]:
         """Give the cohort, and the atlas to draw its maps with."""
         cohort = self.cohort(self.extract(analysis, expect_cached=True), analysis.output_dir)
-        atlas = self.used_atlas.pinned(analysis.output_dir)
+        atlas = pinned(self.used_atlas, analysis.output_dir)
         # Surface runs need no volume, so the lack of one must not stop their analysis.
-        may_lack_volume = self.plan.space.startswith("fs") and atlas.offline_space is None
+        may_lack_volume = self.plan.space.startswith("fs") and template_of(atlas).space is None
         return cohort, for_maps(atlas) if may_lack_volume else atlas
 
 
@@ -87,6 +87,7 @@ def read_series(args: Namespace, paths: Sequence[Path]) -> SeriesInput:
         _read_rules(args),
         **given(args, "--standardize", "--atlas-source"),
         layout=SeriesOptions(**given(args, *LAYOUT)),
+        drafts=None if given(args, "--dry-run") else args.output_dir,
     )
 
 

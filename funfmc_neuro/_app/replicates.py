@@ -14,9 +14,8 @@ from typing import ClassVar, Literal, NamedTuple, Protocol
 import numpy as np
 from scipy.stats import norm
 
-from .._engine.clusters import Anchored
 from .._engine.curves import Basis, Curves
-from .._engine.methods import METHODS
+from .._engine.published import solve_given_pure
 from .._model.estimator import FunFMC
 from .._support.errors import FunFMCWarning, InputError, NoClustersError
 from .._support.files import atomic_path
@@ -262,8 +261,8 @@ class ScalarExperiment:
         truth, n = self.model.loadings, self.n_subjects
         pure, is_mixed = split_pure(truth)
         sample = rng.standard_normal((n, len(truth))) @ _root(self.model).T
-        curves, known = Curves.of(sample[:, None]).centred(), Anchored.by_pure_sets(pure, pure)
-        loadings, influence = METHODS["published"].solve(curves, Basis.for_runs((1,)), known)
+        curves = Curves.of(sample[:, None]).centred()
+        loadings, influence = solve_given_pure(curves, Basis.for_runs((1,)), pure)
         errors = np.sqrt(n) * (loadings - truth)
         deviations = np.sqrt(np.einsum("ljk,ljk->jk", influence, influence) / n)
         return np.array([errors[is_mixed].ravel(), deviations[is_mixed].ravel()], dtype=np.float32)

@@ -11,7 +11,13 @@ import numpy as np
 import pandas as pd
 
 from .._support.errors import InputError, warn
-from .._support.text_tables import is_missing, is_value, read_text_table, warn_of_lookalikes
+from .._support.text_tables import (
+    as_number,
+    is_missing,
+    is_value,
+    read_text_table,
+    warn_of_lookalikes,
+)
 from .._support.wording import distinct
 from .run_store import StoredRun
 from .subjects import (
@@ -26,7 +32,7 @@ from .subjects import (
 
 _log = logging.getLogger(__name__)
 
-_PLAIN_SIGNS = str.maketrans(",．−－", "..--")
+_PLAIN_SIGNS = str.maketrans("．－", ".-")
 _MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
 _CODE = re.compile(r"\d{16,}|.*[dD].*")  # Too long for a float, or an exponent only in Fortran.
 
@@ -107,7 +113,7 @@ def _left_out_if_faulty(name: str, notes: list[str]) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        _log.warning("%s is left out. %s", name, error)
+        _log.warning("A participants table is left out. %s", error)
         notes.append(f"{name} could not be read.")
 
 
@@ -225,7 +231,7 @@ def _is_number(cell: str) -> bool:
 
 
 def _number(cell: str) -> float:
-    return float(cell.translate(_PLAIN_SIGNS))
+    return as_number(cell.translate(_PLAIN_SIGNS))
 
 
 # Joining a table to the subjects.

@@ -184,7 +184,7 @@ def compare_groups(
         `inference` from ``se`` on, and the groups' sizes ``n_first`` and ``n_second``.
     """
     check_test_options(alpha, correction)
-    data = training_data(result, X).data
+    data, _ = training_data(result, X)
     families = families_of(result, X, data, None)
     return compare_people(measure_people(result, X), labels, families, alpha, correction)
 

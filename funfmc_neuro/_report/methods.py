@@ -371,14 +371,15 @@ def _later_analyses(result: Result, extras: LaterAnalyses) -> Iterator[list[str]
     """Give a paragraph's sentences for each analysis that was run."""
     if extras.bootstrap is not None and len(extras.bootstrap):
         yield _bootstrap(result, extras.bootstrap)
-    if extras.comparison is not None and len(extras.comparison):
-        yield _comparison(extras.comparison)
-    if extras.regressions or extras.subject_table is not None:
+    comparison = extras.comparison
+    if extras.regressions or comparison is not None or extras.subject_table is not None:
         yield [
             "Each subject's own loadings, cluster amplitudes and correlations between clusters "
             "were estimated from that subject's covariance between parcels, given the group's "
             "loadings and leaving out each parcel's own variance."
         ]
+    if comparison is not None and len(comparison):
+        yield _comparison(comparison)
     if extras.regressions:
         yield [
             *(_formula(regression) for regression in extras.regressions),
@@ -449,10 +450,8 @@ def _comparison(table: pd.DataFrame) -> list[str]:
     first, second = describe_groups(table)
     corrected = _correction(table.attrs.get("alpha"), table.attrs.get("correction"))
     return [
-        f"Loadings were compared between the groups {first} and {second}.",
-        "Each group was centred and solved on its own, with the pure parcels of the pooled fit.",
-        "Differences were tested with Student's t and Welch's degrees of freedom "
-        f"{cite('WELCH')}, {corrected}.",
+        f"These loadings were compared between the groups {first} and {second}, by regression on "
+        f"the group with robust standard errors {cite('BELL_MCCAFFREY')}, {corrected}.",
     ]
 
 

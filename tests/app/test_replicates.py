@@ -106,6 +106,17 @@ def test_in_format_1_only_the_stable_method_is_scored_again(tmp_path, monkeypatc
     assert scored == ["stable"]
 
 
+def test_batches_stored_in_format_2_are_read_back(tmp_path, computed):
+    """Release 0.2.0 wrote them, with the batch sizes cut to one and three."""
+    stored = Path(__file__).with_name("stored_replicates") / "v2"
+    folder = shutil.copytree(stored, tmp_path / "replicates")
+    experiments = [replicates_module.Cell(3, 60, 50), ScalarExperiment("III", 100, seed=0)]
+    scores, errors = run_replicates(experiments, 1, folder, seed=0, n_jobs=1, progress="")
+    assert computed == []
+    assert scores.shape == (1, 2, 5) and errors.shape == (3, 2, 250)
+    np.testing.assert_allclose(errors[:, 0, 0], [-0.9115421, -1.5513662, -1.7847725], rtol=1e-5)
+
+
 def test_a_newer_format_is_refused_by_name(tmp_path):
     np.savez(tmp_path / "a_seed-0_batch-0.npz", format_version=3)
     with pytest.raises(InputError, match=r"a_seed-0_batch-0\.npz has format version 3"):

@@ -116,6 +116,13 @@ def test_rows_that_disagree_are_refused(tmp_path):
         read(tmp_path, "participant_id age", "sub-01 20", "01 21")
 
 
+def test_repeated_rows_need_agree_only_in_what_is_asked_about(tmp_path):
+    (path := tmp_path / "who.csv").write_text("participant_id,age,Family ID\n01,20,a\n01,21,a\n")
+    assert read_participants(path, questions=["family_id"]).to_dict() == {"Family ID": {"01": "a"}}
+    with pytest.raises(InputError, match="disagree for 01, in 'age'"):
+        read_participants(path, questions=["family_id", "center(age)"])
+
+
 def test_a_table_needs_a_subject_and_no_other_column(tmp_path):
     assert list(read(tmp_path, "participant_id", "sub-01", "01").index) == ["sub-01"]
     with pytest.raises(InputError, match="names no subject"):

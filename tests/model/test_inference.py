@@ -124,6 +124,18 @@ def test_groups_with_identical_twins_across_them_have_no_error_in_their_differen
     assert (paired["se"] < unpaired["se"] / 100).all()
 
 
+def test_a_comparison_is_the_regression_on_the_group(model, cohort):
+    labels = np.where(np.arange(40) % 5 < 2, "ill", "well")
+    table = model.compare_groups(cohort, labels)
+    data = pd.DataFrame({"group": labels}, cohort.subjects)
+    tests = model.regress(cohort, "C(group, 'well')", data).loadings
+    np.testing.assert_allclose(table[["difference", "se", "q"]], tests[["estimate", "se", "q"]])
+    own = model.subject_loadings(cohort)
+    for side, label in [("first", "ill"), ("second", "well")]:
+        assert set(table[side]) == {label} and set(table[f"n_{side}"]) == {sum(labels == label)}
+        np.testing.assert_allclose(table[f"loading_{side}"], own[labels == label].mean(0).ravel())
+
+
 def test_unlabelled_subjects_are_left_out_aloud(model, cohort):
     with pytest.warns(FunFMCWarning, match="leaves out 4 of 40 rows"):
         model.compare_groups(cohort, [None] * 4 + [0, 1] * 18)
@@ -211,7 +223,6 @@ def test_every_test_of_published_says_that_it_leaves_out_the_search(cohort):
         model.inference,
         model.network_inference,
         model.laterality_inference,
-        lambda: model.compare_groups(cohort, np.arange(40) % 2),
     ):
         with pytest.warns(FunFMCWarning) as caught:
             table()

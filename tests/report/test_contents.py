@@ -10,9 +10,9 @@ from funfmc_neuro._model.estimator import result_of
 from funfmc_neuro._report import people_sections
 from funfmc_neuro._report.blocks import MOST_ROWS
 from funfmc_neuro._report.cluster_sections import cluster_table
-from funfmc_neuro._report.quality_sections import checks_of, quality
+from funfmc_neuro._report.quality_sections import quality, state_answer
 from funfmc_neuro._report.report import report_on
-from funfmc_neuro._report.study import Study, state_answer, tabulate
+from funfmc_neuro._report.study import Study, tabulate
 from tests.plotting.fits import fit, fitted, make_cohort
 from tests.report.studies import analyse, make_quality, read
 
@@ -38,7 +38,7 @@ def test_the_answer_comes_first_and_missing_parts_are_explained():
     expected = [
         "stable method",
         "2 clusters in 24 subjects",
-        "Every cluster replicates",
+        "Every cluster is reproducible",
         "Mind this.",
         "heat maps, since the parcels' places in the brain are not known",
         "no summary by network",
@@ -63,16 +63,17 @@ def test_too_few_subjects_still_give_a_report_that_claims_nothing():
 @pytest.mark.parametrize(
     ("scores", "verdict", "cells"),
     [
-        ([0.8, 0.9, 1], "Every cluster replicates", ("Yes", "0.80")),
-        ([0.799, 0.9, 1], "Only 2 of the 3 replicate ", ("No", "0.79")),
-        ([0.1, 0.2, 0.3], "No cluster replicates", ("No", "0.10")),
+        ([0.8, 0.9, 1], "Every cluster is reproducible", ("Yes", "0.80")),
+        ([0.799, 0.9, 1], "Only 2 of the 3 are reproducible ", ("No", "0.79")),
+        ([0.1, 0.2, 0.3], "No cluster is reproducible", ("No", "0.10")),
     ],
 )
 def test_the_verdict_and_its_number_agree(scores, verdict, cells):
     model = changed(fitted()[0], reproducibility=np.array(scores))
-    assert state_answer(model, None).verdict.startswith(verdict)
     with pytest.warns(FunFMCWarning, match="weakest cluster"):
-        table = cluster_table(study_of(model))
+        study = study_of(model)
+    assert state_answer(study).verdict.startswith(verdict)
+    table = cluster_table(study)
     assert tuple(cell.text for cell in table.rows[0][1:3]) == cells
 
 
@@ -163,9 +164,9 @@ def test_no_such_caveat_nor_any_code_name_is_in_a_default_report(analysed, repor
 def test_a_failed_diagnostic_gets_its_verdict_and_a_remedy(diagnostic, value, check):
     model = fitted()[0]
     model = changed(model, diagnostics=model.diagnostics_ | {diagnostic: value})
-    (failed,) = [own for own in checks_of(study_of(model)) if own.verdict == "Check"]
-    assert failed.name == check
-    assert failed.action != "Nothing."
+    (failed,) = [own for own in result_of(model).checks.values() if own.failed]
+    assert failed.title == check
+    assert failed.remedy
 
 
 @pytest.mark.parametrize(

@@ -124,7 +124,7 @@ def test_every_analysis_that_was_run_is_described_with_its_sizes(analysed):
         "with replacement 4 times (Efron, 1979)",
         "intersubject correlation (Hasson et al., 2004)",
         "(Hemerik, Goeman and Finos, 2020)",
-        "- Welch BL (1947)",
+        "by regression on the group",
     ]:
         assert phrase in text
         assert phrase not in plain
