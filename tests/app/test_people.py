@@ -1,4 +1,5 @@
 import json
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -6,6 +7,8 @@ import pytest
 
 from funfmc_neuro import FunFMC, load_timeseries
 from funfmc_neuro._app import commands
+from funfmc_neuro._cohort import participants
+from funfmc_neuro._model import design
 from tests.app.commands import app, contents, files, fit, table, the_error
 from tests.model.people.planted import ids, series_of, table_of
 
@@ -139,6 +142,24 @@ def test_a_faulty_formula_stops_before_any_extraction(
     assert app(fmriprep, tmp_path / "out", level, *options) == 1
     assert cause in the_error(capsys)
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.slow
+def test_a_job_reads_its_table_and_builds_its_design_once(tmp_path, monkeypatch):
+    inputs = [tmp_path / f"{name}_timeseries.npy" for name in ids(16)]
+    for path, series in zip(inputs, series_of(16), strict=True):
+        np.save(path, series)
+    who = pd.DataFrame(
+        {"participant_id": ids(16), "age": range(16), "family": list("abcdefgh") * 2}
+    )
+    who.to_csv(tmp_path / "who.csv", index=False)
+    spies = []
+    for module, name in [(participants, "read_participants"), (design, "make_design")]:
+        spies.append(Mock(wraps=getattr(module, name)))
+        monkeypatch.setattr(module, name, spies[-1])
+    options = ["--participants-file", tmp_path / "who.csv", "--family-column", "family"]
+    assert fit(*inputs, "-o", tmp_path / "out", *QUICK, *options, "--formula", "age") == 0
+    assert [spy.call_count for spy in spies] == [1, 1]
 
 
 def test_a_small_comparison_group_stops_before_any_extraction(fmriprep, tmp_path, capsys):

@@ -77,7 +77,8 @@ def test_a_group_that_is_only_noisier_does_not_differ(tmp_path):
     )
     cohort = load_timeseries(tmp_path / "series.npy")
     model = FunFMC(n_clusters=3).fit(cohort)
-    assert (model.compare_groups(cohort, arms)["p"] < 0.05).mean() < 0.09
+    with pytest.warns(FunFMCWarning, match="share of noise"):
+        assert (model.compare_groups(cohort, arms)["p"] < 0.05).mean() < 0.09
     z_scored = replace(cohort, timeseries=np.array(cohort.timeseries))
     with pytest.warns(FunFMCWarning, match="came z-scored"):
         assert (model.compare_groups(z_scored, arms)["p"] < 0.05).mean() > 0.2

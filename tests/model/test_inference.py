@@ -83,6 +83,7 @@ def test_network_and_laterality_errors_follow_from_the_joint_covariance(model):
 
 @pytest.mark.filterwarnings("ignore:Self-products", "ignore:These intervals")
 @pytest.mark.parametrize("options", [{"n_clusters": 2}, {"method": "published", "delta": 0.003}])
+@pytest.mark.filterwarnings("ignore:.*relates to the share of noise")
 def test_a_planted_group_difference_is_found_and_a_shared_response_is_not(options):
     loadings = small_study(0).loadings
     parcel = np.flatnonzero(np.abs(loadings).max(axis=1) < 1)[0]
@@ -133,7 +134,8 @@ def test_a_comparison_is_the_regression_on_the_group(model, cohort):
     own = model.subject_loadings(cohort)
     for side, label in [("first", "ill"), ("second", "well")]:
         assert set(table[side]) == {label} and set(table[f"n_{side}"]) == {sum(labels == label)}
-        np.testing.assert_allclose(table[f"loading_{side}"], own[labels == label].mean(0).ravel())
+        means = own[labels == label].mean(axis=0)
+        np.testing.assert_allclose(table[f"loading_{side}"], means[~np.isnan(means)])
 
 
 def test_unlabelled_subjects_are_left_out_aloud(model, cohort):

@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from funfmc_neuro import FunFMCWarning, InputError
+from funfmc_neuro import InputError
 from funfmc_neuro._model.design import make_design
 from funfmc_neuro._model.formula import read_formula
 
@@ -135,15 +135,14 @@ def test_a_mistake_gets_one_clear_error(formula, message):
 def test_missing_values_leave_rows_out_by_name():
     table = TABLE.copy()
     table.loc["sub-003", "age"], table.loc["sub-005", "sex"] = np.nan, "n/a"
-    with pytest.warns(FunFMCWarning) as caught:
-        design = design_of("age + sex", table)
-    assert [str(own.message)[-15:] for own in caught] == ["'age': sub-003.", "'sex': sub-005."]
+    design = design_of("age + sex", table)
+    assert [own[-15:] for own in design.warnings] == ["'age': sub-003.", "'sex': sub-005."]
     assert set(range(40)) - set(design.rows) == {3, 5}
 
 
 def test_an_effect_at_an_age_that_nobody_has_is_warned_of():
-    with pytest.warns(FunFMCWarning, match=r"sex is the effect where age is 0.*center\(age\)"):
-        design_of("age * sex")
+    (warning,) = design_of("age * sex").warnings
+    assert "sex is the effect where age is 0" in warning and "center(age)" in warning
 
 
 PIECES = [*TABLE, *"+-*:/()[]{}`'\",.~|^ 012", "**", "C(", "I(", "log(", "poly(", "%in%", "\n"]
