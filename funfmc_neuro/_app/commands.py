@@ -127,7 +127,9 @@ def tools_parser() -> argparse.ArgumentParser:
         "The atlas, the scaling and the denoising default to those of the model. Timing is free "
         "unless you ask for locked, which adds the shared response."
     )
-    apply.add_argument("model_file", type=path, metavar="MODEL", help="a fit's *_model.npz")
+    apply.add_argument(
+        "model_file", type=path, metavar="MODEL", help="the model.npz that a fit saved"
+    )
     apply.add_argument(
         "files", type=path, nargs="+", metavar="INPUT", help="fMRIPrep's output, or parcel series"
     )

@@ -20,7 +20,7 @@ from .._model.design import families_of
 from .._model.estimator import FunFMC, result_of
 from .._model.inference import check_testable
 from .._model.maps import save_map
-from .._model.people import People, measure_people
+from .._model.people import Measurements, measure_people
 from .._model.regression import Regression, compare_people, regress_people
 from .._model.shared_response import SharedResponse, shared_response_of
 from .._model.tables import add_words
@@ -80,7 +80,7 @@ class PeopleResults:
     """Each person's values, the regressions on them, and the response that they share."""
 
     cohort: Cohort
-    people: People
+    people: Measurements
     regressions: list[Regression]
     comparison: pd.DataFrame | None
     shared: SharedResponse | None
@@ -321,7 +321,7 @@ def _figure_writers(plot: Callable[[], Any], paths: Sequence[Path]) -> dict[Path
 
 
 def _subject_writers(
-    people: People, cohort: Cohort, names: Names, origin: dict[str, Any]
+    people: Measurements, cohort: Cohort, names: Names, origin: dict[str, Any]
 ) -> dict[Path, Writer]:
     """Pair the tables and sidecars of everyone who has results with their writers."""
     columns = [f"cluster_{number}" for number in people.result.cluster_numbers["cluster"]]
@@ -344,7 +344,7 @@ def _subject_writers(
     return writers
 
 
-def _loadings_template(people: People, columns: list[str]) -> str:
+def _loadings_template(people: Measurements, columns: list[str]) -> str:
     parcels = people.result.parcels
     is_present = np.isin(np.arange(len(parcels)), people.result.kept[people.present])
     slots = pd.Series(_SLOT, parcels.index).where(is_present)

@@ -19,7 +19,7 @@ from .._support.text_tables import warn_of_lookalikes
 from .._support.wording import count, distinct, join_words
 from .formula import Factor, Formula
 from .inference import check_enough_families
-from .inputs import Data, family_codes, training_data
+from .inputs import LabelledCurves, family_codes, training_data
 from .people import NOISE_SHARE, row_index
 from .result import Result
 
@@ -248,7 +248,7 @@ def _far_origins(formula: Formula, values: _Values) -> Iterator[str]:
 # What is known about the rows of some data: their variables, and who is related to whom.
 
 
-def variables_of(data: Data, given: pd.DataFrame | None) -> pd.DataFrame:
+def variables_of(data: LabelledCurves, given: pd.DataFrame | None) -> pd.DataFrame:
     """Join the `given` table to the rows, and add what the loader measured."""
     cohort = data.cohort
     if cohort is not None and given is None:
@@ -274,7 +274,7 @@ def variables_of(data: Data, given: pd.DataFrame | None) -> pd.DataFrame:
     return table.join(cohort.participants[measured]).set_axis(row_index(data))
 
 
-def families_of(result: Result, X: Any, data: Data, groups: Any) -> np.ndarray:
+def families_of(result: Result, X: Any, data: LabelledCurves, groups: Any) -> np.ndarray:
     """Code the families from 0: the `groups`, or else the fit's. A person's sessions are one."""
     codes = _family_labels(result, X, data, groups)
     if not data.subjects:
@@ -301,7 +301,7 @@ def two_groups(labels: np.ndarray, families: np.ndarray, what: str) -> list[Any]
     return found
 
 
-def _family_labels(result: Result, X: Any, data: Data, groups: Any) -> np.ndarray:
+def _family_labels(result: Result, X: Any, data: LabelledCurves, groups: Any) -> np.ndarray:
     people = family_codes(groups, data)
     fitted = [person_and_session(row)[0] for row in result.subjects or ()]
     had_relatives = result.n_families < (len(set(fitted)) or len(result.families))

@@ -17,7 +17,7 @@ from .design import Design, Designs, confounds_left_out, families_of, two_groups
 from .formula import Formula, read_formula
 from .inference import check_test_options
 from .inputs import encode_labels, read_data, training_data
-from .people import NOISE_SHARE, People, measure_people, row_index
+from .people import NOISE_SHARE, Measurements, measure_people, row_index
 from .result import Result
 from .tables import add_words, network_members
 
@@ -184,13 +184,14 @@ def compare_groups(
         `inference` from ``se`` on, and the groups' sizes ``n_first`` and ``n_second``.
     """
     check_test_options(alpha, correction)
-    data, _ = training_data(result, X)
-    families = families_of(result, X, data, None)
-    return compare_people(measure_people(result, X), labels, families, alpha, correction)
+    training_data(result, X)  # which refuses other data
+    people = measure_people(result, X)
+    families = families_of(result, X, people.data, None)
+    return compare_people(people, labels, families, alpha, correction)
 
 
 def compare_people(
-    people: People,
+    people: Measurements,
     labels: Any,
     families: np.ndarray,
     alpha: float = _defaults.ALPHA,
@@ -224,7 +225,7 @@ def compare_people(
 
 
 def regress_people(
-    people: People,
+    people: Measurements,
     formula: Formula,
     table: pd.DataFrame,
     families: np.ndarray,
@@ -282,7 +283,7 @@ class _Options:
     seed: int
 
 
-def _outcomes_of(people: People, rows: np.ndarray) -> dict[str, _Outcomes]:
+def _outcomes_of(people: Measurements, rows: np.ndarray) -> dict[str, _Outcomes]:
     """Give some rows' values, under the names of the frames that test them."""
     result = people.result
     loadings = people.loadings if len(rows) == len(people.loadings) else people.loadings[rows]
