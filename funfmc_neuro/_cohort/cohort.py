@@ -267,7 +267,8 @@ def check_timing(timing: object) -> None:
 
 def cohort_of(store: RunStore, **fields: Any) -> Cohort:
     """Make the cohort of a loader's store."""
-    return Cohort(None, run_lengths=store.run_lengths, **fields, _origin=_Origin(store))  # type: ignore[arg-type]
+    fields |= {"timeseries": None, "run_lengths": store.run_lengths}
+    return Cohort(**fields, _origin=_Origin(store))
 
 
 def store_of(cohort: Cohort) -> RunStore:

@@ -202,8 +202,8 @@ def _choose_runs(gathered: _Offered, log: list[Exclusion], notes: list[str]) -> 
     wanted = max(commonest, key=lambda keys: sum(own.keys() >= set(keys) for own in found.values()))
     names = {
         key: label or "a run with no number"
-        for o in labelled.values()
-        for key, (label, _) in o.items()
+        for own in labelled.values()
+        for key, (label, _) in own.items()
     }
 
     chosen = {}

@@ -76,14 +76,9 @@ class Finding(NamedTuple):
         return f"Assumed. {self.evidence}" if self.basis == "assumed" else f"From {self.evidence}."
 
 
-def in_order(findings: Iterable[Finding]) -> list[Finding]:
-    """Give each finding once, by question."""
-    return sorted(dict.fromkeys(findings), key=lambda own: list(_TOPICS).index(own.question))
-
-
 def tell(findings: Iterable[Finding]) -> None:
     """Log the findings, and warn of those that are only assumed."""
-    for finding in in_order(findings):
+    for finding in _in_order(findings):
         if finding.basis == "assumed":
             warn(f"{finding.decision}. {finding.evidence}")
         else:
@@ -92,4 +87,9 @@ def tell(findings: Iterable[Finding]) -> None:
 
 def as_records(findings: Iterable[Finding]) -> list[dict[str, str]]:
     """Give the findings as ``provenance["account"]`` holds them."""
-    return [finding._asdict() for finding in in_order(findings)]
+    return [finding._asdict() for finding in _in_order(findings)]
+
+
+def _in_order(findings: Iterable[Finding]) -> list[Finding]:
+    """Give each finding once, by question."""
+    return sorted(dict.fromkeys(findings), key=lambda own: list(_TOPICS).index(own.question))

@@ -403,8 +403,10 @@ class Spool:
 
     def __init__(self, folder: Folder) -> None:
         self._folder = folder
-        # Most of the budget is left for the store.
-        self._file = tempfile.SpooledTemporaryFile(_MEMORY_BUDGET // 8, dir=folder)  # noqa: SIM115
+        self._file = tempfile.SpooledTemporaryFile(  # noqa: SIM115
+            _MEMORY_BUDGET // 8,  # Most of the budget is left for the store.
+            dir=os.fspath(folder) if folder else None,
+        )
 
     def put(self, values: np.ndarray) -> Callable[[], np.ndarray]:
         """Keep a copy of a C-ordered array, and give the function that reads it back."""

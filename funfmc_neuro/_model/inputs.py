@@ -21,8 +21,7 @@ from .._support.limits import check_size
 from .._support.text_tables import warn_of_lookalikes
 from .result import Result
 
-PARCEL_COLUMNS = ["index", "name", "hemisphere", "network"]
-
+_PARCEL_COLUMNS = ["index", "name", "hemisphere", "network"]
 _SHAPE = "(n_subjects, n_times, n_parcels)"
 _DENOISING = ("denoise_strategy", "fd_thresh", "high_pass", "low_pass")
 _Z_SCORED_SPREAD = 0.01
@@ -74,10 +73,10 @@ class LabelledCurves:
     def parcel_table(self) -> pd.DataFrame:
         """List the columns' index, name, hemisphere and network."""
         if self.atlas is not None:
-            return self.atlas.parcels[PARCEL_COLUMNS].copy()
+            return self.atlas.parcels[_PARCEL_COLUMNS].copy()
         index = np.arange(1, self.shape[2] + 1)
         names = self.labels or [f"parcel_{position}" for position in index]
-        return pd.DataFrame({"index": index, "name": names}).reindex(columns=PARCEL_COLUMNS)
+        return pd.DataFrame({"index": index, "name": names}).reindex(columns=_PARCEL_COLUMNS)
 
     def name_subject(self, position: int) -> str:
         """Name a subject in a message."""
