@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 from funfmc_neuro import InputError, load_bids
 from funfmc_neuro._app.output_names import Names
-from funfmc_neuro._cohort.cohort import runs_of
+from funfmc_neuro._cohort.cohort import store_of
 from tests.extraction.study import write_run
 
 
@@ -31,7 +31,7 @@ def test_every_session_is_loaded_whole_with_its_own_row_of_sessions_tsv(tmp_path
     assert_allclose(cohort.participants[["age", "dose"]], [[6, np.nan], [7.5, np.nan], [9, 2]])
     assert cohort.runs["t_r"].tolist() == [2, 1, 3]
     for row, series in enumerate(written):
-        assert_allclose(runs_of(cohort, row)[0].values, series, atol=1e-3)
+        assert_allclose(store_of(cohort).runs[row][0].values, series, atol=1e-3)
     assert Names.of(cohort, None).report.name.endswith("_desc-freeSessions_report.html")
 
 

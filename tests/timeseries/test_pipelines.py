@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from funfmc_neuro import FunFMCWarning, InputError, load_atlas, load_bids, load_timeseries
-from funfmc_neuro._cohort.cohort import runs_of
+from funfmc_neuro._cohort.cohort import store_of
 from funfmc_neuro._discovery.selection import Selection
 from funfmc_neuro._discovery.series_files import holds_series
 from funfmc_neuro._timeseries.load_timeseries import SeriesFiles
@@ -198,7 +198,7 @@ def test_our_own_cache_gives_the_cohort_that_wrote_it(tmp_path):
     assert load_timeseries(tmp_path / "out").provenance["standardize"] == "zscore"
 
     seven = load_timeseries(tmp_path / "out", standardize="psc", atlas="Schaefer200-7")
-    ours, reordered = runs_of(cohort, 0)[0], runs_of(seven, 0)[0]
+    ours, reordered = store_of(cohort).runs[0][0], store_of(seven).runs[0][0]
     assert not np.array_equal(ours.scale, reordered.scale)
     np.testing.assert_array_equal(*(np.sort(run.values * run.scale) for run in (ours, reordered)))
 
