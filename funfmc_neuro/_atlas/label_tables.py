@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._support.errors import InputError, warn
 from .._support.limits import check_size
-from .._support.text_tables import is_missing, read_rows, read_text, warn_of_lookalikes
+from .._support.text_tables import as_number, is_missing, read_rows, read_text, warn_of_lookalikes
 from .atlas import PARCEL_COLUMNS, SIDES, side_of, structure_of
 from .schaefer import parse_names
 from .subcortex import match_atlas
@@ -61,7 +61,7 @@ def read_parcel_table(path: Path) -> pd.DataFrame:
         for cell in table["index"]:
             if not re.fullmatch(_WHOLE_NUMBER, cell):
                 raise InputError(f"{path} has the index {cell!r}. Use whole numbers from 0.")
-        table["index"] = [int(float(cell)) for cell in table["index"]]
+        table["index"] = [int(as_number(cell)) for cell in table["index"]]
     return table.map(lambda cell: None if isinstance(cell, str) and is_missing(cell) else cell)
 
 

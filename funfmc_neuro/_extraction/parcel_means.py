@@ -13,6 +13,7 @@ import numpy as np
 from .._atlas.atlas import Atlas, checksum_of, subcortex_volume
 from .._atlas.label_images import Grid, PackedLabels, relabel, resample, values_at
 from .._atlas.subcortex import cifti_structures
+from .._discovery.bids_names import is_surface_space
 from .._support.errors import InputError
 from .images import CiftiRun, GiftiRun, NiftiRun, holds_only_cortex, read_mask
 
@@ -20,11 +21,6 @@ from .images import CiftiRun, GiftiRun, NiftiRun, holds_only_cortex, read_mask
 AVERAGING_VERSION = 1
 
 _HEMISPHERES = {"CIFTI_STRUCTURE_CORTEX_LEFT": 0, "CIFTI_STRUCTURE_CORTEX_RIGHT": 1}
-
-
-def is_surface_space(space: str) -> bool:
-    """Tell FreeSurfer's and the HCP's meshes (fsaverage5, fsnative, fsLR) from volume spaces."""
-    return space.startswith("fs")
 
 
 @dataclass(frozen=True)

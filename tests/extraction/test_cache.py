@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from funfmc_neuro import FunFMCWarning, InputError, load_timeseries
-from funfmc_neuro._cohort.cohort import runs_of
+from funfmc_neuro._cohort.cohort import store_of
 from funfmc_neuro._extraction import cache
 from funfmc_neuro._extraction.cache import read_cached_run
 from funfmc_neuro._extraction.load_bids import ImageDataset
@@ -178,8 +178,10 @@ def test_both_loaders_crop_alike_and_can_undo_the_scaling(root, load, out, stand
     if standardize == "zscore":
         assert_allclose(cohort.timeseries.std(axis=1, ddof=1), 1)
     for own in (cohort, read_back):
-        ((values, scale),) = runs_of(own, 0)
-        assert_allclose(np.diff(values * scale, axis=0), np.diff(unscaled[0], axis=0), atol=1e-4)
+        (run,) = store_of(own).runs[0]
+        assert_allclose(
+            np.diff(run.values * run.scale, axis=0), np.diff(unscaled[0], axis=0), atol=1e-4
+        )
 
 
 def test_the_first_formats_series_open_and_are_extracted_once_more(extract, out):
