@@ -1,6 +1,5 @@
 """What every atlas offers, whatever files it comes from."""
 
-import os
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -148,18 +147,6 @@ class Atlas(ABC):
     def __getstate__(self) -> dict[str, object]:
         """Send workers the choice of each volume, so that none chooses anew, but not its image."""
         return {**self.__dict__, "_volumes": {}}
-
-    # Until their callers use the functions of the same purpose.
-    offline_space = property(lambda self: self._template.space)
-    cohort = property(lambda self: self._template.cohort)
-
-    def lacking(self, space: str) -> str:
-        return self._why_unsupported(space)
-
-    def pinned(self, folder: str | os.PathLike[str]) -> "Atlas":
-        from .load import pinned
-
-        return pinned(self, folder)
 
     def __repr__(self) -> str:
         return f"<Atlas {self.name}: {len(self.parcels)} parcels>"
