@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections import Counter, namedtuple
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from html import escape
@@ -274,12 +274,6 @@ def cohort_of(store: RunStore, **fields: Any) -> Cohort:
 def store_of(cohort: Cohort) -> RunStore:
     """Give the store behind a cohort."""
     return cast(RunStore, cohort._origin.store)
-
-
-def runs_of(cohort: Cohort, row: int) -> list[Any]:
-    """Give one row's runs with their scales."""
-    run = namedtuple("run", "values scale")
-    return [run(own.values, own.scale) for own in store_of(cohort).runs[row]]
 
 
 def people_of(cohort: Cohort) -> list[str]:

@@ -248,7 +248,7 @@ def bootstrap(
         raise InputError(f"n_resamples must be an integer of 2 or more, got {n_resamples!r}.")
     fit = result.fit
     check_memory(24 * n_resamples * fit.loadings.size, "The bootstrap", "Lower n_resamples.")
-    curves = training_data(result, X)[1].centred()
+    curves = training_data(result, X).centred()
     rng = np.random.default_rng(result.options["random_state"])
     samples = [draw_resample(result.families, rng) for _ in range(n_resamples)]
     draws, times_pure = align(fit.loadings, result.method.refit(curves, fit, samples))

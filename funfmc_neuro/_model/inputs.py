@@ -15,7 +15,6 @@ from .._cohort.cohort import Cohort, people_of, store_of
 from .._cohort.run_store import RunStore, real_array
 from .._cohort.subjects import by_subject, match_ids
 from .._engine.curves import Curves, release_pages
-from .._engine.intervals import family_errors
 from .._support.errors import InputError, warn
 from .._support.limits import check_size
 from .._support.text_tables import warn_of_lookalikes
@@ -26,7 +25,6 @@ _SHAPE = "(n_subjects, n_times, n_parcels)"
 _DENOISING = ("denoise_strategy", "fd_thresh", "high_pass", "low_pass")
 _Z_SCORED_SPREAD = 0.01
 _ROWS_TO_INSPECT = 5
-_TOLERANCE = 1e-5  # of a subject's size. It forgives single precision, and a text file.
 
 # A loader's series can't change, so one look at them does for every later use.
 _summaries_by_store: "WeakKeyDictionary[RunStore, Summary]" = WeakKeyDictionary()
@@ -50,11 +48,6 @@ class LabelledCurves:
     def shape(self) -> tuple[int, int, int]:
         """Subjects, times and parcels."""
         return self.curves.shape
-
-    @property
-    def series(self) -> Curves:
-        """The curves."""
-        return self.curves
 
     @property
     def people(self) -> list[str] | None:
@@ -287,9 +280,7 @@ def _observed_volumes(
 # Recognising the data of a fit, in whatever order its subjects come.
 
 
-def training_data(
-    result: Result, X: Any, undo_z_scoring: bool = False
-) -> tuple[LabelledCurves, Curves]:
+def training_data(result: Result, X: Any) -> Curves:
     """Give the uncentred curves of the fit, realigned by ID, and refuse any other data."""
     data = read_data(X)
     curves, summary = check_data(data, result.n_jobs)
@@ -310,22 +301,12 @@ def training_data(
     )
     if not result.is_locked:
         curves = curves.within_runs()
-    if not (same := _same_subjects(result, curves, summary.fingerprints[order])).all():
+    if not (same := result.recognises(curves, summary.fingerprints[order])).all():
         raise InputError(
             f"X is not the data that the model was fitted to: {data.name_subject(order[~same][0])} "
             "differs. Pass the same data, and in the same order unless a Cohort names its subjects."
         )
-    return data, in_model_units(result, data, curves) if undo_z_scoring else curves
-
-
-def _same_subjects(result: Result, curves: Curves, fingerprints: np.ndarray) -> np.ndarray:
-    if result.fingerprints is not None:
-        gaps = np.abs(fingerprints - result.fingerprints).max(axis=1)
-        return gaps <= _TOLERANCE * result.fingerprints[:, 0]
-    # Format 1 has no fingerprints, but only the same data in the same order give its errors.
-    _, influence = result.method.solve(curves.centred(), result.basis, result.fit)
-    gaps = np.abs(family_errors(influence, result.families) - result.fit.errors).max(axis=(1, 2))
-    return (gaps <= 1e-3 * np.abs(result.fit.errors).max())[result.families]
+    return curves
 
 
 # One label for each subject, such as its family.
@@ -420,6 +401,3 @@ def _scales(data: LabelledCurves) -> list[list[np.ndarray]]:
         return [[run.scale for run in row] for row in rows]
     ones = np.ones(data.shape[2])
     return [[ones] * len(runs) for runs in data.curves.runs]
-
-
-Data = LabelledCurves

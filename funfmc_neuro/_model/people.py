@@ -278,6 +278,3 @@ def _mean_factors(projection: Projection, curves: Curves) -> np.ndarray:
         return np.nansum(projection.relative_factors(projection.moments(chunk).factors), axis=0)
 
     return curves.sum(total)
-
-
-People = Measurements

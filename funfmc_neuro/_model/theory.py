@@ -81,14 +81,14 @@ def noise_variance(result: Result, X: Any) -> np.ndarray:
         The unsmoothed variance at a time point, averaged over time, in the squared units of
         `X`. A negative value says that the model overstates that parcel's loadings.
     """
-    curves = training_data(result, X)[1].centred()
+    curves = training_data(result, X).centred()
     return result.for_all_parcels(clusters.noise_variances(curves, result.fit))
 
 
 def _curves_to_hold(result: Result, X: Any, n_answer_values: int) -> Curves:
     if not result.is_locked:
         raise InputError("Kernels and recovery bounds need one time axis. Fit with locked timing.")
-    curves = training_data(result, X)[1]
+    curves = training_data(result, X)
     n_values = 2 * curves.shape[0] * curves.shape[2] * result.basis.size + 3 * n_answer_values
     check_memory(8 * n_values, "This estimate", "Use fewer clusters or a smaller n_basis.")
     return curves.centred()

@@ -147,7 +147,11 @@ def dependent_factors():
     ("X", "options", "message"),
     [
         (SERIES, {"n_basis": 4, "n_clusters": 2}, r"keep only \d+%.*Raise n_basis"),
-        (SERIES, {"n_clusters": 4}, r"do not replicate.*cluster \d \(0\.\d\d\).*Lower n_clusters"),
+        (
+            SERIES,
+            {"n_clusters": 4},
+            r"are not reproducible.*cluster \d \(0\.\d\d\).*Lower n_clusters",
+        ),
         (SERIES[:3], {"n_clusters": 2}, "3 subjects are too few to split"),
         (SERIES[:6], {"n_clusters": 2}, "6 subjects are too few to split well"),
         (changed(4, SERIES[4] / 900), {"n_clusters": 2}, r"different scales.*X\[4\].*Z-score"),
