@@ -12,8 +12,6 @@ from scipy.optimize import linear_sum_assignment
 from .covariance import off_diagonal, trace_covariance
 from .curves import Basis, Curves
 
-REPRODUCIBLE = 0.8
-
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
@@ -46,22 +44,11 @@ HalfFits = tuple[Clusters | None, Clusters | None]
 
 
 @dataclass(frozen=True, eq=False)
-class Anchored(Clusters):
-    """Clusters with the means of parcels that stand for them."""
+class Estimate(Clusters):
+    """One number of clusters, with how far to trust it."""
 
     anchors: np.ndarray  # W (p, K), which averages each pure set, or many halves' pure sets
     unpinned: np.ndarray  # the loadings before pure rows were set to ±1 and 0
-
-    @classmethod
-    def by_pure_sets(cls, pure: np.ndarray, loadings: np.ndarray) -> "Anchored":
-        """Take the pure sets as exact."""
-        return Anchored(pure, loadings, averaging_matrix(pure), loadings)
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate(Anchored):
-    """One number of clusters, with how far to trust it."""
-
     errors: np.ndarray  # (rows, p, K), whose Gram matrix is the covariance of `unpinned`
     degrees: float  # of freedom of that covariance
     factors: np.ndarray | None  # trace C (K, K), which the first release did not save

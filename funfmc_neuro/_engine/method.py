@@ -7,9 +7,9 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
-from .checks import REPLICATES, SEARCH_LEFT_OUT, Check, Tested
-from .clusters import Anchored, Clusters, Fit
-from .curves import Basis, Curves
+from .checks import REPLICATES, Check, Tested
+from .clusters import Clusters, Fit
+from .curves import Curves
 
 
 class Account(NamedTuple):
@@ -52,11 +52,6 @@ class Method(ABC):
     def fit(self, curves: Curves, families: np.ndarray) -> Fit:
         """Fit centred `curves`, whose subjects' `families` are codes from 0."""
 
-    @staticmethod
-    @abstractmethod
-    def solve(curves: Curves, basis: Basis, known: Anchored) -> tuple[np.ndarray, np.ndarray]:
-        """Give the loadings (p, K) for known pure sets, and the subjects' influence (n, p, K)."""
-
     @abstractmethod
     def refit(
         self, curves: Curves, fit: Fit, samples: Sequence[np.ndarray]
@@ -73,10 +68,3 @@ class Method(ABC):
 
         Each table has the rows of `check_factor_model`, and one named ``"reproducibility"``.
         """
-
-    def test_cautions(
-        self, fit: Fit, estimates: str, bias: np.ndarray, errors: np.ndarray
-    ) -> list[str]:
-        """Give reasons to distrust the tests of some `estimates` with that bias and error."""
-        rows = self.checks(fit, Tested(estimates, bias, errors)).values()
-        return [c.warning for c in rows if c.failed and c.caveat and c is not SEARCH_LEFT_OUT]

@@ -14,7 +14,6 @@ from .._support.parallel import map_tasks
 from .._support.wording import count
 from .checks import SEARCH_LEFT_OUT, Check, Tested, check_factor_model, check_reproducibility
 from .clusters import (
-    Anchored,
     Clusters,
     Fit,
     HalfFits,
@@ -119,10 +118,6 @@ class Published(Method):
             },
             delta=delta,
         )
-
-    @staticmethod
-    def solve(curves: Curves, basis: Basis, known: Anchored) -> tuple[np.ndarray, np.ndarray]:
-        return solve_given_pure(curves, basis, known.pure)
 
     def refit(
         self, curves: Curves, fit: Fit, samples: Sequence[np.ndarray]

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._engine.checks import SEARCH_LEFT_OUT, Tested
+from .._engine.checks import Tested
 from .._engine.clusters import Fit
 from .._engine.halves import MIN_FAMILIES_TO_SPLIT
 from .._engine.method import Method
@@ -14,8 +14,6 @@ from .inputs import LabelledCurves
 _FEW_FAMILIES = 10
 _SCALE_RATIO = 5
 _MAX_LISTED = 5
-
-LEAVES_OUT_SEARCH = SEARCH_LEFT_OUT.warning
 
 
 def about_data(data: LabelledCurves, scales: np.ndarray, n_families: int) -> Iterator[str]:

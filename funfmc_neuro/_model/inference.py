@@ -12,7 +12,6 @@ from .._engine.halves import draw_resample
 from .._engine.intervals import MIN_FAMILIES_TO_TEST, Correction, assess
 from .._support.errors import InputError, warn
 from .._support.limits import check_memory
-from .diagnostics import LEAVES_OUT_SEARCH
 from .inputs import training_data
 from .options import is_between, is_count, is_one_of
 from .result import Result
@@ -179,10 +178,8 @@ def add_tests(
 
 def warn_of_tests(result: Result, estimates: str, bias: np.ndarray, errors: np.ndarray) -> None:
     """Pass on the method's cautions about one table of tests."""
-    if not result.fit.errors_include_search:
-        warn(LEAVES_OUT_SEARCH)
-    for caution in result.method.test_cautions(result.fit, estimates, bias, errors):
-        warn(caution)
+    for warning in result.test_warnings(estimates, bias, errors):
+        warn(warning)
 
 
 def _contrast(

@@ -11,10 +11,11 @@ import pandas as pd
 
 from .._atlas.load import atlas_from_arrays, atlas_from_table, atlas_to_arrays
 from .._engine.checks import REPRODUCIBLE, SEARCH_LEFT_OUT, Check, Tested
-from .._engine.clusters import Fit, averaging_matrix
-from .._engine.curves import Curves
+from .._engine.clusters import Fit, averaging_matrix, with_pure_rows
+from .._engine.curves import Basis, Curves
 from .._engine.intervals import family_errors
 from .._engine.method import Account, Method
+from .._engine.published import solve_given_pure
 from .._engine.stable import Stable
 from .._support.errors import InputError, warn
 from .._support.files import atomic_path
@@ -180,8 +181,11 @@ class _FirstResult(Result):
 
     def recognises(self, curves: Curves, fingerprints: np.ndarray) -> np.ndarray:
         # Only the same data in the same order give the same errors.
-        _, influence = self.method.solve(curves.centred(), self.basis, self.fit)
-        errors = self.fit.errors
+        curves, pure, errors = curves.centred(), self.fit.pure, self.fit.errors
+        if isinstance(self.method, Stable):
+            _, influence = solve_as_first_stable(curves, self.basis, pure, self.fit.loadings)
+        else:
+            _, influence = solve_given_pure(curves, self.basis, pure)
         gaps = np.abs(family_errors(influence, self.families) - errors).max(axis=(1, 2))
         return (gaps <= 1e-3 * np.abs(errors).max())[self.families]
 
@@ -204,3 +208,28 @@ class _FirstStable(Stable):
         checks = super().checks(replace(fit, selection={}), tested)
         del checks["replicates"]
         return checks | {"search": SEARCH_LEFT_OUT}
+
+
+def solve_as_first_stable(
+    curves: Curves, basis: Basis, pure: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the loadings (p, K) and each subject's influence on them (n, p, K).
+
+    Row j of T W, without parcel j's product with itself, is A_j C (Aᵀ W − A_jᵀ W_j). That gives
+    A C, which is linear in the subjects, and Wᵀ A C is C.
+    The A in that bracket is `rows`.
+    """
+    anchors = averaging_matrix(pure)
+    without_self = np.linalg.pinv(rows.T @ anchors - rows[:, :, None] * anchors[:, None])
+
+    def products(chunk: np.ndarray, _: slice) -> np.ndarray:
+        x = basis.project(chunk)
+        cross = x.mT @ (x @ anchors) - np.einsum("lrj,lrj->lj", x, x)[:, :, None] * anchors
+        return np.einsum("ljk,jkt->ljt", cross, without_self)
+
+    influence = curves.stack(products)
+    inverse = np.linalg.pinv(anchors.T @ influence.mean(axis=0))
+    loadings = influence.mean(axis=0) @ inverse
+    for own in influence:
+        own[:] = (own - loadings @ (anchors.T @ own)) @ inverse * ~pure.any(axis=1, keepdims=True)
+    return with_pure_rows(loadings, pure), influence

@@ -139,11 +139,6 @@ def diagnostics(study: Study) -> Section:
     return Section("selection", "Diagnostics", lead, blocks, files)
 
 
-def checks_of(study: Study) -> Iterator[tuple]:
-    """Put each check into words."""
-    return pd.DataFrame(map(_in_words, study.result.checks.values())).itertuples()
-
-
 def _verdict(check: Check) -> str:
     if np.isnan(check.value):
         return "Not known"

@@ -5,13 +5,11 @@ import pytest
 
 from benchmarks._halves import overlap_within_limits, within_limits
 from funfmc_neuro import FunFMC, match_clusters
-from funfmc_neuro._engine.clusters import Anchored
-from funfmc_neuro._engine.curves import Basis, Curves
 from funfmc_neuro._engine.intervals import effective_number
-from funfmc_neuro._engine.methods import METHODS
 from funfmc_neuro._model.estimator import result_of
 from funfmc_neuro.simulation import make_fmri_like
 from funfmc_neuro.simulation._series import make_graded
+from tests.engine.given_pure import solve_given_pure
 
 pytestmark = pytest.mark.filterwarnings("ignore::funfmc_neuro.FunFMCWarning")
 
@@ -32,8 +30,7 @@ def test_errors_that_include_the_search_cover(pairs, share):
 def test_errors_that_take_the_pure_parcels_as_known_do_not(pairs):
     def given_pure_sets(series, model):
         pure = result_of(model).fit.pure
-        known, basis = Anchored.by_pure_sets(pure, pure), Basis.for_runs((40,))
-        loadings, influence = METHODS["stable"].solve(Curves.of(series).centred(), basis, known)
+        loadings, influence = solve_given_pure(series, pure, "stable", n_basis=40)
         return loadings, influence.var(axis=0, ddof=1) / 29
 
     covered = []
