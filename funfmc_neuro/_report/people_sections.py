@@ -1,6 +1,7 @@
 """The sections on people: regressions, time courses, and how well the clusters describe each."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -145,8 +146,9 @@ class _Tests:
 
     def files(self) -> dict[str, pd.DataFrame]:
         frames = self.frames | {"loadings": self.mapped}
+        blanks: dict[Any, Any] = {"level": {"": None}, "reference": {"": None}}
         return {
-            f"{self.name}_{own}": frame.replace({"level": {"": None}, "reference": {"": None}})
+            f"{self.name}_{own}": frame.replace(blanks)
             for own, frame in frames.items()
             if len(frame)
         }
