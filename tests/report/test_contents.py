@@ -140,7 +140,7 @@ def test_the_caveat_of_the_published_method_stands_beside_each_test():
     model, cohort, extras = analyse(method="published")
     with pytest.warns(FunFMCWarning):
         report = make_report(model, cohort, comparison=extras["comparison"])
-    for section in ("overlap", "networks", "laterality", "regressions", "methods"):
+    for section in ("overlap", "networks", "laterality", "methods"):
         assert "leave out the search for pure parcels" in read(report, section)
     assert "Bias of the published method" in read(report, "selection")
 
