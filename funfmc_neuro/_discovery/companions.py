@@ -100,10 +100,18 @@ def build_runs(rows: Iterable[Row], needs: Needs | None, root: Path | None) -> l
 
 
 def _build_run(rows: Sequence[Row], needs: Needs | None, beside: "_Beside | None") -> Run:
-    first = rows[0]
-    run = Run(first.subject, first.entities, (first.path,), is_listed=bool(first.where))
+    is_surface = rows[0].entities.get("extension") == ".func.gii"
+    rows = sorted(rows, key=lambda row: row.entities.get("hemi", "")) if is_surface else rows[:1]
+    first, files = rows[0], tuple(row.path for row in rows)
+    run = Run(first.subject, first.entities, files, is_listed=bool(first.where))
     timing = None
     try:
+        if is_surface and [row.entities.get("hemi") for row in rows] != ["L", "R"]:
+            raise InputError(
+                f"{first.where} needs a row for each hemisphere, with L and R in the files' names."
+                if first.where
+                else f"{first.path} needs one hemi-L and one hemi-R file. Restore the missing one."
+            )
         if needs:
             run = _with_image_companions(run, rows, needs, beside)
         elif "confounds" in first.companions:
@@ -139,26 +147,16 @@ def _build_run(rows: Sequence[Row], needs: Needs | None, beside: "_Beside | None
 def _with_image_companions(
     run: Run, rows: Sequence[Row], needs: Needs, beside: "_Beside | None"
 ) -> Run:
-    """Add the other hemisphere, and the files that the denoising reads."""
-    first, extension, denoised = rows[0], run.entities["extension"], is_denoised(run.entities)
-    defects = []
+    """Add the files that the denoising reads."""
 
     def find(kind: str, is_needed: bool) -> Path | None:
         stated = (row.companions[kind] for row in rows if kind in row.companions)
         path = beside.find(kind) if beside else next(stated, None)
         if is_needed and path is None:
-            defects.append(_lacking(first, kind))
+            raise InputError(_lacking(rows[0], kind))
         return path
 
-    if extension == ".func.gii":
-        rows = sorted(rows, key=lambda row: row.entities.get("hemi", ""))
-        run = replace(run, files=tuple(row.path for row in rows), entities=rows[0].entities)
-        if [row.entities.get("hemi") for row in rows] != ["L", "R"]:
-            defects.append(
-                f"{first.where} needs a row for each hemisphere, with L and R in the files' names."
-                if first.where
-                else f"{first.path} needs one hemi-L and one hemi-R file. Restore the missing one."
-            )
+    denoised = is_denoised(run.entities)
     confounds = sidecar = None
     if (needs.regressors and not denoised) or needs.displacement:
         confounds = find("confounds", True)
@@ -168,12 +166,11 @@ def _with_image_companions(
         confounds = find("confounds", False)
     return replace(
         run,
-        mask=find("mask", False) if extension in VOLUME_EXTENSIONS else None,
+        mask=find("mask", False) if run.entities["extension"] in VOLUME_EXTENSIONS else None,
         confounds=confounds,
         confounds_sidecar=sidecar,
         outliers=beside.table("outliers") if beside and denoised else None,
         events=find("events", True) if needs.events else None,
-        defect=" ".join(defects),
     )
 
 

@@ -309,8 +309,9 @@ def named_schaefer(entities: Entities) -> tuple[int, int] | None:
     return None
 
 
-def bundled_atlas(stated: tuple[int, int] | None) -> Schaefer | None:
-    """Give the atlas of a scale and order, if it is one of ours."""
+def named_atlas(entities: Entities) -> Schaefer | None:
+    """Give the atlas that a file's name states, if it is one of ours."""
+    stated = named_schaefer(entities)
     return Schaefer(*stated) if stated and stated in ATLAS_NAMES.values() else None
 
 

@@ -167,9 +167,6 @@ def _entities(path: Path) -> dict[str, str]:
     return {key: value for key, value in found.items() if key in _OF_ANY_NAME}
 
 
-# The files among parcel series that are something else: motion, matrices and stray copies.
-
-
 def _strays(rows: Sequence[Row], given: set[Path]) -> Reasons:
     """Find what is no series. A file that was `given` by name need not look like the others."""
     holds_images = cache(_holds_images)
@@ -217,10 +214,8 @@ def is_symmetric(values: np.ndarray) -> bool:
     """Tell a matrix between parcels from their series."""
     if not 3 <= len(values) == values.shape[1]:
         return False
-    above, below = (
-        values[np.triu_indices(len(values), 1)],
-        values.T[np.triu_indices(len(values), 1)],
-    )
+    upper = np.triu_indices(len(values), 1)
+    above, below = values[upper], values.T[upper]
     varies = len(np.unique(above[np.isfinite(above)])) > 1
     return varies and np.allclose(above, below, rtol=1e-5, atol=0, equal_nan=True)
 

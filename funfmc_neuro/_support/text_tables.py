@@ -20,11 +20,9 @@ from charset_normalizer import from_bytes
 
 from .errors import InputError, warn
 from .files import restore_text
-from .limits import MAX_PARCELS, MAX_SUBJECTS, MAX_TIMES, check_memory
+from .limits import MAX_SUBJECTS, check_memory
 from .wording import some
 
-# The largest table within the limits, at full precision.
-_MAX_BYTES = 26 * MAX_PARCELS * MAX_TIMES
 # Each cell becomes a Python string, many times the size of its characters.
 _MEMORY_PER_BYTE = 16
 
@@ -59,24 +57,19 @@ def read_text(path: Path) -> str:
 
 
 def _read_bytes(path: Path) -> bytes:
-    chunks, size = [], 0
+    content = bytearray()
     try:
         with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as stream:
             while chunk := stream.read(1 << 20):
-                chunks.append(chunk)
-                size += len(chunk)
-                if size > _MAX_BYTES:
-                    raise InputError(
-                        f"{path} holds over {_MAX_BYTES / 1e9:.0f} GB of text, more than any table "
-                        "within the limits. Give one file for each subject."
-                    )
-                if size > 1 << 22:
-                    check_memory(size * _MEMORY_PER_BYTE, f"Reading {path}", "Save it as npy.")
+                content += chunk
+                if len(content) > 1 << 22:
+                    n_bytes = len(content) * _MEMORY_PER_BYTE
+                    check_memory(n_bytes, f"Reading {path}", "Save it as npy.")
     except (OSError, EOFError, zlib.error) as error:
         hint = "Fetch it with `datalad get`." if path.is_symlink() else "Check the file."
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"Could not read {path}: {cause}. {hint}") from error
-    return b"".join(chunks)
+    return bytes(content)
 
 
 def _decode(content: bytes) -> str | None:

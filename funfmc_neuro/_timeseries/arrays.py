@@ -36,8 +36,7 @@ def array_series(run: Run, aligner: Aligner, is_alone: bool) -> list[RunSeries]:
     path, atlas, layout = run.files[0], aligner.atlas, aligner.layout
     file = _OPENERS[array_format(path) or ""](path)
     n_labels = file.details["labels"].size if "labels" in file.details else None
-    shape = file.arrays[0].shape if file.arrays else ()
-    n_parcels = n_labels or layout.n_parcels(path, atlas, shape)
+    n_parcels = n_labels or layout.n_parcels(path, atlas, file.arrays[0].shape)
     if holds_regions(path, file, is_alone, n_parcels):
         file = join_regions(path, file)
     arrays, details, fixed = file
@@ -139,17 +138,14 @@ def _text(value: object) -> str:
 
 
 def _repetition_times(path: Path, values: np.ndarray | None, n_people: int) -> list[float | None]:
-    if values is None or not values.size:
+    if values is None or not values.size or (values.dtype.kind == "f" and np.isnan(values).all()):
         return [None] * n_people
-    if values.dtype.kind in "fiu":
-        if np.isnan(values).all():
-            return [None] * n_people
-        if 0 < values.min() <= values.max() < np.inf:
-            # The 0.8 that was meant, where float32 holds it.
-            if np.ptp(values) <= 1e-3:
-                return [float(str(values.flat[0]))] * n_people
-            if values.size == n_people:
-                return [float(str(value)) for value in values.flat]
+    if values.dtype.kind in "fiu" and 0 < values.min() <= values.max() < np.inf:
+        # The 0.8 that was meant, where float32 holds it.
+        if np.ptp(values) <= 1e-3:
+            return [float(str(values.flat[0]))] * n_people
+        if values.size == n_people:
+            return [float(str(value)) for value in values.flat]
     raise InputError(
         f"{path} gives t_r as {np.unique(values)[:4].tolist()}. "
         "Give one repetition time, in seconds, for the whole cohort or for each subject."

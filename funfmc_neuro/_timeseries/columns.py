@@ -75,12 +75,7 @@ class Aligner:
         table = table._replace(is_one_atlas=table.is_one_atlas or source.endswith(PTSERIES))
         self.account += [finding for finding in table.findings if finding not in self.account]
         if self._last is None:
-            atlas = self.atlas
-            if atlas and _holds_only_cortex(table, atlas):
-                cause = f"{Path(source).name} holds no subcortical parcel of the atlas"
-                self.notes.append(warn_of_cortex_alone(atlas, cause))
-                atlas = atlas.cortex_alone
-            self.parcels = self._parcels_from(table, atlas)
+            self.parcels = self._parcels_from(source, table)
             self._last = table.names, _find_columns(source, table.names, self.parcels)
             self.account.append(self._finding(table))
             self.notes += self._remarks(*self._last)
@@ -93,13 +88,17 @@ class Aligner:
         values = table.values.take(columns, axis=1)
         return np.where(columns >= 0, values, np.nan) if (columns < 0).any() else values
 
-    def _parcels_from(self, first: Table, given: Atlas | None) -> _Parcels:
-        named = None if given or first.names is None else recognise(first.names)
-        if named and self.layout.extra_parcels == "drop" and not first.is_one_atlas:
-            named = Schaefer(named.scale, named.networks)
-        if named and self._is_other_pipeline:
-            named = named.in_order(DEFAULT_ATLAS.networks)
-        if (atlas := given or named) is None:
+    def _parcels_from(self, source: str, first: Table) -> _Parcels:
+        atlas = self.atlas
+        if atlas and _holds_only_cortex(first, atlas):
+            cause = f"{Path(source).name} holds no subcortical parcel of the atlas"
+            self.notes.append(warn_of_cortex_alone(atlas, cause))
+            atlas = atlas.cortex_alone
+        elif atlas is None and first.names and (named := recognise(first.names)):
+            if self.layout.extra_parcels == "drop" and not first.is_one_atlas:
+                named = Schaefer(named.scale, named.networks)
+            atlas = named.in_order(DEFAULT_ATLAS.networks) if self._is_other_pipeline else named
+        if atlas is None:
             numbered = [f"parcel_{i + 1}" for i in range(first.values.shape[1])]
             return _Parcels(first.names or numbered, None, is_named=first.names is not None)
         parcels = _Parcels(list(atlas.parcels["name"]), atlas)

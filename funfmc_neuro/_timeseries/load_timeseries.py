@@ -194,8 +194,7 @@ class SeriesFiles:
 
     def _account(self, aligner: Aligner) -> list[Finding]:
         """Join what names and contents showed. The names of files say nothing of those within."""
-        answered = {finding.question for finding in aligner.account}
-        return [own for own in self.plan.account if own.question not in answered] + aligner.account
+        return _unanswered(self.plan.account, aligner.account) + aligner.account
 
     def _open(self) -> tuple[list[RunSeries], Provenance, Aligner]:
         runs, aligner = self.plan.runs, Aligner(self.atlas, self.layout)
@@ -250,7 +249,9 @@ def _loose_series(
         else:
             read = partial(read_text_run, run.files[0], atlas, layout, clocks[run.label])
             held.append([aligner.series(run, read)])
-    series = _with_sessions(runs, held, rules.split_sessions, aligner)
+    series = _with_sessions(runs, held, rules.split_sessions, aligner.account)
+    if [own.subject for own in series] != [run.subject for run in runs]:
+        aligner.account += _unanswered(_who_is_held(series), aligner.account)
 
     formats = {array_format(run.files[0]) or "text" for run in runs}
     provenance = Provenance(source=" and ".join(sorted(formats)))
@@ -260,10 +261,9 @@ def _loose_series(
 
 
 def _with_sessions(
-    runs: Sequence[Run], held: list[list[RunSeries]], is_split: bool, aligner: Aligner
+    runs: Sequence[Run], held: list[list[RunSeries]], is_split: bool, account: list[Finding]
 ) -> list[RunSeries]:
-    """Name sessions after the files that each hold a cohort, and say who the files hold."""
-    series = [own for in_file in held for own in in_file]
+    """Name sessions after the files that each hold a cohort."""
     cohorts = [i for i, run in enumerate(runs) if held[i][1:] and not run.label]
     counts = Counter(own.subject for i in cohorts for own in held[i])
     if runs[1:] and cohorts and (is_split or max(counts.values()) > 1):
@@ -271,26 +271,26 @@ def _with_sessions(
             name = runs[i].subject
             label = "" if is_split else f"ses-{name}"
             held[i] = [replace(own, session=name, run=label) for own in held[i]]
-        series = [own for in_file in held for own in in_file]
-        finding = Finding("run", "each file is a session", "option", "--split-sessions")
-        if not is_split:
+        if is_split:
+            account.append(Finding("run", "each file is a session", "option", "--split-sessions"))
+        else:
             decision = "Files with the same subjects are taken for sessions, and joined in time"
             remedy = "To keep them apart, use --split-sessions. If they are versions, give one."
-            finding = Finding("run", decision, "assumed", remedy)
-        aligner.account.append(finding)
+            account.append(Finding("run", decision, "assumed", remedy))
+    return [own for in_file in held for own in in_file]
 
-    if [own.subject for own in series] != [run.subject for run in runs]:
-        people = count_people(own.subject for own in series)
-        named = Finding("person", people, "name", "the list of subjects in the files")
-        answered = {finding.question for finding in aligner.account}
-        if "run" not in answered:
-            decision = count_runs([(own.subject, own.run) for own in series])
-            aligner.account.append(Finding("run", decision, "name", "the files that hold each"))
-        if "person" not in answered:
-            if doubt := repeated_person(own.subject for own in series):
-                remedy = "If so, save each session in a file of its own, with the same `subjects`."
-                named = Finding(
-                    "person", f"{doubt}, and are taken to be two people", "assumed", remedy
-                )
-            aligner.account.append(named)
-    return series
+
+def _who_is_held(series: Sequence[RunSeries]) -> list[Finding]:
+    """Count the people whom the files list, and their runs."""
+    subjects = [own.subject for own in series]
+    people = Finding("person", count_people(subjects), "name", "the list of subjects in the files")
+    if doubt := repeated_person(subjects):
+        remedy = "If so, save each session in a file of its own, with the same `subjects`."
+        people = Finding("person", f"{doubt}, and are taken to be two people", "assumed", remedy)
+    runs = count_runs([(own.subject, own.run) for own in series])
+    return [Finding("run", runs, "name", "the files that hold each"), people]
+
+
+def _unanswered(findings: Iterable[Finding], account: Sequence[Finding]) -> list[Finding]:
+    answered = {finding.question for finding in account}
+    return [finding for finding in findings if finding.question not in answered]

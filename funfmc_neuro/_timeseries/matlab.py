@@ -1,6 +1,5 @@
 """Reading MATLAB files: version 7.3 is HDF5 and is streamed, and older ones are read whole."""
 
-import logging
 import math
 import re
 from collections.abc import Iterator
@@ -17,11 +16,11 @@ from .._support.limits import MAX_SUBJECTS, check_memory
 from .._support.wording import distinct
 from .table import (
     DETAIL_KEYS,
-    MAX_DETAIL_BYTES,
     ArrayFile,
     StoredArray,
     blocks,
     check_array,
+    check_detail,
     choose_key,
     fixed_by,
     reading,
@@ -31,8 +30,6 @@ from .table import (
 _NOT_REGIONS = re.compile(
     r"(?i)(gr[ae]y|white) ?matter|csf|effect of .*|realignment|scrubbing|q[ac]_.*"
 )
-
-logger = logging.getLogger(__name__)
 
 
 def open_mat(path: Path) -> ArrayFile:
@@ -46,15 +43,15 @@ def _open_classic(path: Path) -> ArrayFile:
     key = choose_key(path, {name: shape for name, (shape, _) in variables.items()})
     details = {}
     for name in variables.keys() & DETAIL_KEYS:
-        _check_count(path, name, variables[name][0])
-        details[name] = _flatten_cells(_load(path, name))
+        check_detail(path, name, variables[name][0])
+        details[name] = _classic_detail(path, name)
 
     shape, kind = variables[key]
     if kind == "cell":
         _check_cells(path, shape)
         cells = [np.asarray(cell) for cell in _load(path, key).ravel()]
         if variables.get("names") == (shape, "cell"):
-            details["names"] = _flatten_cells(_load(path, "names"))
+            details["names"] = _classic_detail(path, "names")
         for cell in cells:
             if cell.size or "names" not in details:  # CONN's covariates may be empty
                 check_array(path, cell.shape, cell.dtype)
@@ -72,7 +69,8 @@ def _load(path: Path, name: str) -> np.ndarray:
     return loadmat(path, variable_names=[name])[name]
 
 
-def _flatten_cells(values: np.ndarray) -> np.ndarray:
+def _classic_detail(path: Path, name: str) -> np.ndarray:
+    values = _load(path, name)
     if values.dtype != object:
         return values
     return np.array([cell.item() if cell.size else "" for cell in values.ravel()])
@@ -126,7 +124,7 @@ def _hdf5_slices(path: Path, reference: h5py.Reference, axis: int) -> Iterator[n
 
 def _hdf5_detail(path: Path, name: str, node: Any) -> np.ndarray:
     dataset = _local(path, name, node)
-    _check_count(path, name, dataset.shape)
+    check_detail(path, name, dataset.shape)
     if _matlab_class(dataset) == "string":
         raise InputError(
             f"{path} holds {name!r} as strings, which only MATLAB reads. Save cellstr({name})."
@@ -154,11 +152,6 @@ def _local(path: Path, name: str, node: Any) -> h5py.Dataset:
 def _matlab_class(dataset: h5py.Dataset) -> str:
     name = dataset.attrs.get("MATLAB_class", "")
     return name.decode() if isinstance(name, bytes) else str(name)
-
-
-def _check_count(path: Path, name: str, shape: tuple[int, ...]) -> None:
-    if 8 * math.prod(shape) > MAX_DETAIL_BYTES:
-        raise InputError(f"{path} has {math.prod(shape):,} values of {name!r}. Check the file.")
 
 
 def _check_cells(path: Path, shape: tuple[int, ...]) -> None:
@@ -199,8 +192,7 @@ def join_regions(path: Path, file: ArrayFile) -> ArrayFile:
     if len(names) != len(file.arrays):
         raise InputError(f"{path} has {len(names)} names for {len(file.arrays)} regions' cells.")
     kept = [i for i, name in enumerate(names) if not _NOT_REGIONS.fullmatch(name)]
-    if others := [name for name in names if _NOT_REGIONS.fullmatch(name)]:
-        logger.debug("%s: these cells hold no region: %s.", path.name, distinct(others))
+    others = list(filter(_NOT_REGIONS.fullmatch, names))
     cells = [file.arrays[i] for i in kept]
     lengths = {max(c.shape) if 1 in c.shape else c.shape[0] * all(c.shape) for c in cells}
     if len(lengths) != 1 or 0 in lengths or any(len(cell.shape) != 2 for cell in cells):

@@ -11,7 +11,6 @@ from typing import get_args
 from .. import _defaults
 from .._atlas.atlas import Atlas
 from .._atlas.label_tables import read_parcel_table
-from .._cohort.provenance import Finding
 from .._cohort.run_store import check_distinct
 from .._support.errors import InputError
 from .._support.limits import MAX_TIMES
@@ -70,10 +69,6 @@ class SeriesOptions:
             )
         usual = shape[-2:-1] if self.time_axis == "columns" else shape[-1:]
         return next((size for size in (*usual, *shape[::-1]) if size in sizes), sizes[-1])
-
-    def axis_finding(self) -> Finding | None:
-        """Give the axis that the user named."""
-        return self.time_axis and Finding("axis", self.time_axis, "option", "--time-axis")
 
     def apply(self, source: str, table: Table) -> Table:
         """Keep the chosen columns, and name them."""

@@ -8,13 +8,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._cohort.provenance import Finding, Provenance
 from .._cohort.run_store import RunSeries
 from .._discovery.bids_folders import dataset_of, describe_pipeline
 from .._discovery.bids_names import PTSERIES, as_label, shared_entities
 from .._discovery.companions import Run
-from .._discovery.preference import atlas_label, bundled_atlas, named_schaefer
+from .._discovery.preference import atlas_label, named_atlas, named_schaefer
 from .._extraction.cache import CachedRun, read_cached_run
 from .._extraction.confounds import mark_xcpd_gaps
 from .._support.errors import InputError, warn
@@ -130,10 +131,8 @@ def _mean_fd(run: Run, sidecar: dict[str, Any]) -> float:
     if run.motion:
         with suppress(ValueError):
             values, header, _ = read_number_table(run.motion)
-            displacement = values[
-                :, [*map(without_hash, header or [])].index("framewise_displacement")
-            ]
-            return float(np.nanmean(displacement)) if np.isfinite(displacement).any() else np.nan
+            column = [*map(without_hash, header or [])].index("framewise_displacement")
+            return pd.Series(values[:, column]).mean()
     return np.nan
 
 
@@ -153,7 +152,7 @@ def _provenance(runs: Sequence[Run]) -> Provenance:
 
 def _read_xcpd(run: Run, aligner: Aligner, is_locked: bool) -> Table:
     """Read a run of XCP-D's, HALFpipe's or the like, with a gap at each censored volume."""
-    path, stated = run.files[0], bundled_atlas(named_schaefer(run.entities))
+    path, stated = run.files[0], named_atlas(run.entities)
     if path.name.endswith(PTSERIES):
         table = read_ptseries(path)
     else:

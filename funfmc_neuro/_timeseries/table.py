@@ -12,7 +12,7 @@ import numpy as np
 from .._atlas.atlas import Atlas
 from .._cohort.provenance import Basis, Finding
 from .._discovery.companions import Run
-from .._discovery.preference import bundled_atlas, named_schaefer
+from .._discovery.preference import named_atlas
 from .._support.errors import InputError
 from .._support.limits import MAX_PARCELS, MAX_SUBJECTS, MAX_TIMES
 from .._support.text_tables import as_number
@@ -27,7 +27,7 @@ _SERIES_KEY = "timeseries"
 DETAIL_KEYS = ("labels", "subjects", "t_r")
 
 #: Room for the names of the largest cohort.
-MAX_DETAIL_BYTES = 64 * 2**20
+_MAX_DETAIL_BYTES = 64 * 2**20
 _BLOCK_BYTES = 128 * 2**20
 
 
@@ -48,7 +48,7 @@ def fixed_by(format_name: str, axis: str = "rows") -> Finding:
 
 def named_by_file(run: Run, table: Table) -> Table:
     """Name columns that only have numbers, where the file's name states a bundled atlas."""
-    atlas = bundled_atlas(named_schaefer(run.entities))
+    atlas = named_atlas(run.entities)
     if atlas is None:
         return table
     names = dict(zip(atlas.parcels["index"], atlas.parcels["name"], strict=True))
@@ -139,6 +139,12 @@ def check_array(path: Path, shape: tuple[int, ...], dtype: np.dtype | None = Non
             f"{path} has the shape {shape}, past the limits of {MAX_SUBJECTS:,} subjects, "
             f"{MAX_TIMES:,} time points and {MAX_PARCELS:,} parcels. Analyse a part of it."
         )
+
+
+def check_detail(path: Path, key: str, shape: tuple[int, ...], itemsize: int = 8) -> None:
+    """Refuse, from its header alone, a list of names or times that no cohort could have."""
+    if (n_bytes := math.prod(shape) * max(itemsize, 1)) > _MAX_DETAIL_BYTES:
+        raise InputError(f"{path} has {n_bytes:,} bytes of {key!r}. Check the file.")
 
 
 def blocks(shape: tuple[int, ...], axis: int, itemsize: int) -> Iterator[slice]:

@@ -38,8 +38,8 @@ def read_text_run(
     A pipeline's table `is_upright`, even if it has as many volumes as parcels.
     """
     table = read_number_table(path)
-    axis, is_turned = _time_axis(path, table, atlas, layout, is_upright)
-    if is_turned:
+    axis = _time_axis(path, table, atlas, layout, is_upright)
+    if axis.decision == "columns":
         values, labels = _split_labels(table)
         run = Table(values.T, real_names(labels, atlas), (axis,))
     else:
@@ -51,7 +51,7 @@ def read_text_run(
 
 def _time_axis(
     path: Path, table: NumberTable, atlas: Atlas | None, layout: SeriesOptions, is_upright: bool
-) -> tuple[Finding, bool]:
+) -> Finding:
     """Go by the parcels' names, the user, the format, other names and then the shape."""
     values, header, index = table
     names = real_names(header, atlas)
@@ -63,13 +63,13 @@ def _time_axis(
                     f"{path} names parcels, such as {labels[0]!r}, where --time-axis "
                     f"{layout.time_axis} would have its volumes. Leave that option out."
                 )
-            return Finding("axis", axis, "name", "where the parcels' names stand"), axis != "rows"
-    if stated := layout.axis_finding():
-        return stated, layout.time_axis == "columns"
+            return Finding("axis", axis, "name", "where the parcels' names stand")
+    if layout.time_axis:
+        return Finding("axis", layout.time_axis, "option", "--time-axis")
     if path.suffix == ".netts":
-        return fixed_by("AFNI's netts files", "columns"), True
+        return fixed_by("AFNI's netts files", "columns")
     if names and _are_volumes(names, has_names=row_names is not None):
-        return Finding("axis", "columns", "name", "a header that counts volumes"), True
+        return Finding("axis", "columns", "name", "a header that counts volumes")
     if row_names and not _are_volumes(row_names, has_names=True) and len(set(row_names)) > 1:
         if names is None:
             raise InputError(
@@ -78,9 +78,9 @@ def _time_axis(
             )
         if not re.fullmatch(r"(NZ)?Mean_\d+", names[0]):  # AFNI names the image of each volume
             decision = "The text in the first column is taken to name the volumes"
-            return Finding("axis", decision, "assumed", TURN_REMEDY), False
+            return Finding("axis", decision, "assumed", TURN_REMEDY)
     if names:
-        return Finding("axis", "rows", "name", "the header, which names the columns"), False
+        return Finding("axis", "rows", "name", "the header, which names the columns")
     n_parcels = layout.n_parcels(path, atlas, values.shape)
     shape, unlabelled = values.shape, _split_labels(table)[0].shape
     if len(values) == n_parcels:  # a column of labels is no volume
@@ -90,8 +90,7 @@ def _time_axis(
             f"{path} has whole numbers in its first column, which look like the labels of parcels "
             f"and not like a signal. {TURN_REMEDY}"
         )
-    axes = find_axes(str(path), shape, n_parcels, is_upright=is_upright or header is not None)
-    return axes.finding, axes.transpose
+    return find_axes(str(path), shape, n_parcels, is_upright=is_upright or bool(header)).finding
 
 
 def _split_labels(table: NumberTable) -> tuple[np.ndarray, list[str] | None]:
