@@ -1,4 +1,7 @@
-"""One person's loadings, factor covariance and synchrony, given the group's clusters."""
+"""One person's loadings, factor covariance and synchrony, given the group's clusters.
+
+Noise enters a covariance matrix only on its diagonal, so nothing here rests on the diagonal.
+"""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -7,12 +10,7 @@ import numpy as np
 
 from .clusters import factor_covariance
 from .covariance import gram, off_diagonal
-from .curves import Curves
 from .halves import sum_within
-
-# One person's loadings and factor covariance, given the group's clusters.
-#
-# Noise enters a covariance matrix only on its diagonal, so nothing here rests on the diagonal.
 
 
 class Moments(NamedTuple):
@@ -23,11 +21,6 @@ class Moments(NamedTuple):
     products: np.ndarray  # T W (n, p, K), with the model's values on T's diagonal
     shared: np.ndarray  # (n, p): those values
     variances: np.ndarray  # (n, p): T's own diagonal
-
-    @property
-    def noise_share(self) -> np.ndarray:
-        """The share of each person's variance that the clusters leave."""
-        return 1 - _share(self.shared.sum(axis=1), self.variances.sum(axis=1))
 
 
 class Projection:
@@ -71,6 +64,10 @@ class Projection:
         unexplained = (moments.products - self.loadings @ moments.factors) / gains
         return self.loadings + unexplained @ np.linalg.inv(steady)
 
+    def noise_share(self, moments: Moments) -> np.ndarray:
+        """Give the share of each person's variance that the clusters leave."""
+        return 1 - _share(moments.shared.sum(axis=1), moments.variances.sum(axis=1))
+
     def fit(self, series: np.ndarray, moments: Moments) -> np.ndarray:
         """Give the share of each T's sum of squares, off the diagonal, that A C Aᵀ explains."""
         shorter = series if series.shape[1] > series.shape[2] else series.mT
@@ -97,16 +94,6 @@ def connections(factors: np.ndarray) -> np.ndarray:
     matrices = (factors / np.where(scales == 0, np.inf, scales)).clip(-1, 1)
     matrices[:, *np.diag_indices(factors.shape[1])] = amplitudes
     return matrices
-
-
-def mean_covariance(curves: Curves) -> np.ndarray:
-    """Average the people's T, up to scale, after giving each the same total variance."""
-
-    def total(chunk: np.ndarray, _: slice) -> np.ndarray:
-        sizes = np.sqrt(np.einsum("nmp,nmp->n", chunk, chunk))
-        return gram(chunk / np.where(sizes > 0, sizes, 1)[:, None, None])
-
-    return curves.sum(total)
 
 
 def explained_share(traces: np.ndarray, loadings: np.ndarray) -> float:

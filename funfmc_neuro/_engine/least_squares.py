@@ -1,8 +1,10 @@
-"""Least squares for many values at once, with errors and sign flips that respect families."""
+"""Least squares for many values at once, with errors and sign flips that respect families.
+
+The errors are CR2, with Satterthwaite's degrees of freedom (Bell and McCaffrey 2002).
+"""
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, stats
@@ -13,11 +15,6 @@ _ROUNDING = 1e-9
 
 N_FLIPS = 999
 _STEPS = 4
-
-
-# Least squares for many values at once, with errors that are robust within families.
-#
-# The errors are CR2, with Satterthwaite's degrees of freedom (Bell and McCaffrey 2002).
 
 
 class LeastSquares:
@@ -98,18 +95,12 @@ def sum_squares(values: np.ndarray) -> np.ndarray:
 # Whether a term relates to many values together, by flipping the signs of families' scores.
 
 
-class FlipTest(NamedTuple):
-    """Mean squared z: first as observed, and then under each flip."""
-
-    overall: np.ndarray  # (1 + N_FLIPS,)
-    by_set: np.ndarray  # (1 + N_FLIPS, sets)
-
-
 def flip_test(
     model: LeastSquares, columns: np.ndarray, sets: Iterable[np.ndarray], seed: int
-) -> FlipTest:
+) -> np.ndarray:
     """Test some `columns` of the design together, in each of several `sets` (n, tests).
 
+    Gives mean squared z (1 + N_FLIPS, 1 + sets), first as observed and first over all the sets.
     Residuals are slightly correlated between families. One test could ignore that, but the mean
     of thousands cannot. So each flipped variable has the other terms removed again, and its
     squared scores are divided by their own robust variance under the reduced model.
@@ -129,8 +120,10 @@ def flip_test(
         for position, residuals in enumerate(scaled):
             squares[:, position] += np.square(residuals.T @ flipped).sum(axis=0, dtype=float)
         for size, rows in enumerate(reduced.blocks):
-            variances += _quadratic_forms([own[size] for own in covariances], flipped[rows])
-    return FlipTest(_ratio(squares.sum(axis=1), variances.sum(axis=1)), _ratio(squares, variances))
+            stacked, own = np.stack([each[size] for each in covariances], axis=-1), flipped[rows]
+            for row in range(rows.shape[1]):
+                variances += np.tensordot(own * own[:, [row]], stacked[:, row], ([0, 1], [0, 1]))
+    return _ratio(np.c_[squares.sum(axis=1), squares], np.c_[variances.sum(axis=1), variances])
 
 
 def flip_p_values(statistics: np.ndarray, against: np.ndarray | None = None) -> np.ndarray:
@@ -187,15 +180,6 @@ def _within_families(reduced: LeastSquares, residuals: np.ndarray) -> list[np.nd
             gap = observed[size] - covariances[size] + removed + removed.mT
             covariances[size] += inflation @ gap @ inflation
     return [own.astype(np.float32) for own in covariances]
-
-
-def _quadratic_forms(covariances: list[np.ndarray], flipped: np.ndarray) -> np.ndarray:
-    """Sum vᵀ Σ v over families of one size, for each flip and each set's Σ."""
-    stacked = np.stack(covariances, axis=-1)  # (families, size, size, sets)
-    forms = np.zeros((flipped.shape[2], len(covariances)))
-    for row in range(flipped.shape[1]):
-        forms += np.tensordot(flipped * flipped[:, [row]], stacked[:, row], axes=([0, 1], [0, 1]))
-    return forms
 
 
 def _ratio(above: np.ndarray | float, below: np.ndarray) -> np.ndarray:

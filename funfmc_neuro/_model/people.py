@@ -8,14 +8,14 @@ import pandas as pd
 
 from .._cohort.subjects import ID_COLUMN
 from .._engine.clusters import averaging_matrix
+from .._engine.covariance import gram
 from .._engine.curves import Curves
-from .._engine.individuals import Projection, connections, explained_share, mean_covariance
+from .._engine.individuals import Projection, connections, explained_share
 from .._support.errors import InputError, warn
 from .._support.limits import check_memory
 from .._support.wording import distinct, join_words
 from .inputs import (
     LabelledCurves,
-    came_z_scored,
     check_data,
     in_model_units,
     model_columns,
@@ -42,16 +42,9 @@ class Measurements:
     def all_loadings(self, rows: Any = slice(None)) -> np.ndarray:
         """Give some rows' loadings for all of the model's parcels, NaN for a dropped one."""
         own = self.loadings[rows]
-        if own.shape[-2] == len(self.result.parcels):
-            return own
         full = np.full((*own.shape[:-2], *self.result.loadings.shape), np.nan)
         full[..., self.result.kept[self.present], :] = own
         return full
-
-    @property
-    def came_z_scored(self) -> bool:
-        """Whether the series were z-scored before we got them, so that it could not be undone."""
-        return came_z_scored(self.data)
 
     @property
     def usable(self) -> np.ndarray:
@@ -177,7 +170,12 @@ def score(result: Result, X: Any, y: None = None) -> float:
         From 0 to 1, in sums of squares off the diagonal.
     """
     curves, present = _own_curves(result, read_data(X, any_lengths=True))
-    return explained_share(mean_covariance(curves), _loadings_in(result, present))
+
+    def total(chunk: np.ndarray, _: slice) -> np.ndarray:
+        sizes = np.linalg.norm(chunk, axis=(1, 2), keepdims=True)
+        return gram(chunk / np.where(sizes > 0, sizes, 1))
+
+    return explained_share(curves.sum(total), _loadings_in(result, present))
 
 
 def measure_people(
@@ -205,7 +203,7 @@ def measure_people(
         moments = projection.moments(chunk)
         loadings[rows] = projection.own_loadings(moments, typical)
         linked[rows] = connections(projection.relative_factors(moments.factors))
-        noise_share[rows] = moments.noise_share
+        noise_share[rows] = projection.noise_share(moments)
         if with_fit:
             fit[rows] = projection.fit(chunk, moments)
         if with_courses:

@@ -10,13 +10,13 @@ import pandas as pd
 from .. import _defaults
 from .._atlas.atlas import Atlas
 from .._engine.intervals import Correction, assess
-from .._engine.least_squares import FlipTest, adjust_flips, flip_p_values, flip_test, sum_squares
+from .._engine.least_squares import adjust_flips, flip_p_values, flip_test, sum_squares
 from .._support.errors import InputError, warn
 from .._support.wording import distinct
 from .design import Design, Designs, confounds_left_out, families_of, two_groups, variables_of
 from .formula import Formula, read_formula
 from .inference import check_test_options
-from .inputs import encode_labels, read_data, training_data
+from .inputs import came_z_scored, encode_labels, read_data, training_data
 from .people import NOISE_SHARE, Measurements, measure_people, row_index
 from .result import Result
 from .tables import add_words, network_members
@@ -239,26 +239,30 @@ def regress_people(
     usable = people.usable
     table = table.iloc[usable]
     design = (designs or Designs()).of(formula, table, families[usable])
-    confounds = confounds_left_out(design, table, people.came_z_scored)
+    confounds = confounds_left_out(design, table, came_z_scored(people.data))
     cautions = [warn(text) for text in (*design.warnings, *confounds)]
     rows = usable[design.rows]
     outcomes = _outcomes_of(people, rows)
     result = people.result
-    options = _Options(alpha, correction, result.options["random_state"])
+    seed = result.options["random_state"]
     loadings = outcomes["loadings"].values.reshape(len(rows), *people.loadings.shape[1:])
     by_cluster = np.ascontiguousarray(np.moveaxis(loadings, 2, 0))  # Every term reads it again.
-    flips = {
-        term: flip_test(design.model, columns, by_cluster, options.seed)
-        for term, columns in design.terms.items()
-    }
+    whole, parts = [], []
+    for term, columns in design.terms.items():
+        flips = flip_test(design.model, columns, by_cluster, seed)
+        tests = pd.DataFrame({"term": term, "statistic": flips[0], "p": flip_p_values(flips)})
+        tests.insert(1, "cluster", tests.index)
+        whole.append(tests[:1].drop(columns="cluster"))
+        parts.append(tests[1:].assign(q=adjust_flips(correction, flips[:, 1:])))
+    omnibus, clusters = (pd.concat(own, ignore_index=True) for own in (whole, parts))
     frames = {
-        name: add_words(result, _coefficients(design, own, options))
+        name: add_words(result, _coefficients(design, own, alpha, correction, seed))
         for name, own in outcomes.items()
     }
     subjects = list(design.variables.index)
     return Regression(
-        _omnibus(design, flips),
-        add_words(result, _clusters(flips, options)),
+        omnibus.assign(n_rows=len(rows), n_families=design.model.families.max() + 1),
+        add_words(result, clusters.assign(significant=clusters["q"] <= alpha)),
         frames["networks"],
         frames["loadings"],
         frames["connections"],
@@ -274,13 +278,6 @@ def regress_people(
         _outcomes=outcomes,
         _people=list(np.array(who)[rows]) if (who := people.data.people) else subjects,
     )
-
-
-@dataclass(frozen=True)
-class _Options:
-    alpha: float
-    correction: Correction
-    seed: int
 
 
 def _outcomes_of(people: Measurements, rows: np.ndarray) -> dict[str, _Outcomes]:
@@ -308,36 +305,9 @@ def _outcomes_of(people: Measurements, rows: np.ndarray) -> dict[str, _Outcomes]
     }
 
 
-def _omnibus(design: Design, flips: dict[str, FlipTest]) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            "term": list(flips),
-            "statistic": [test.overall[0] for test in flips.values()],
-            "p": [float(flip_p_values(test.overall)) for test in flips.values()],
-            "n_rows": len(design.rows),
-            "n_families": design.model.families.max() + 1,
-        }
-    )
-
-
-def _clusters(flips: dict[str, FlipTest], options: _Options) -> pd.DataFrame:
-    parts = [
-        pd.DataFrame(
-            {
-                "term": term,
-                "cluster": np.arange(test.by_set.shape[1]) + 1,
-                "statistic": test.by_set[0],
-                "p": flip_p_values(test.by_set),
-                "q": adjust_flips(options.correction, test.by_set),
-            }
-        )
-        for term, test in flips.items()
-    ]
-    table = pd.concat(parts, ignore_index=True)
-    return table.assign(significant=table["q"] <= options.alpha)
-
-
-def _coefficients(design: Design, outcomes: _Outcomes, options: _Options) -> pd.DataFrame:
+def _coefficients(
+    design: Design, outcomes: _Outcomes, alpha: float, correction: Correction, seed: int
+) -> pd.DataFrame:
     """Test each coefficient in each outcome. A term's levels are corrected together."""
     model, parts = design.model, []
     residuals = model.residuals(outcomes.values)
@@ -345,8 +315,7 @@ def _coefficients(design: Design, outcomes: _Outcomes, options: _Options) -> pd.
     def errors_of(column: int) -> np.ndarray:
         errors = model.errors(column, residuals)
         # Only these two ask how the tests are correlated, which takes much memory.
-        is_needed = options.correction in ("max_z", "fdp")
-        return errors if is_needed else np.sqrt(sum_squares(errors))[None]
+        return errors if correction in ("max_z", "fdp") else np.sqrt(sum_squares(errors))[None]
 
     for columns in design.terms.values():
         table = pd.DataFrame([design.coefficients[column] for column in columns])
@@ -354,9 +323,8 @@ def _coefficients(design: Design, outcomes: _Outcomes, options: _Options) -> pd.
         estimates = (model.weights[columns] @ outcomes.values).ravel()
         degrees = np.repeat([model.degrees(column) for column in columns], len(outcomes.labels))
         errors = np.hstack([errors_of(column) for column in columns])
-        table = table.assign(
-            estimate=estimates, **assess(estimates, errors, degrees, **vars(options))
-        )
+        tests = assess(estimates, errors, degrees, alpha=alpha, correction=correction, seed=seed)
+        table = table.assign(estimate=estimates, **tests)
         table.insert(list(table).index("p"), "df", degrees)
         parts.append(table)
     return pd.concat(parts, ignore_index=True)
@@ -380,7 +348,11 @@ class AdjustedValues(NamedTuple):
 
 def people_behind(regression: Regression, row: Any) -> AdjustedValues:
     """Find the strongest single test that agrees with `row`, and the values that it rests on."""
-    wanted = _as_mapping(row)
+    if isinstance(row, pd.DataFrame):
+        if len(row) != 1:
+            raise InputError(f"Got {len(row)} rows of results. Pass one, such as frame.iloc[0].")
+        row = row.iloc[0]
+    wanted = {"term": row} if isinstance(row, str) else dict(row)
     term = check_term(regression, wanted.get("term"))
     frame = "loadings"
     if wanted.keys() & {"measure", "cluster_a", "cluster_b"}:
@@ -429,11 +401,3 @@ def check_term(regression: Regression, term: Any) -> str:
             f"The regression has no term {term!r}. Choose from {distinct(design.terms)}."
         )
     return by_column[0]
-
-
-def _as_mapping(row: Any) -> dict[str, Any]:
-    if isinstance(row, pd.DataFrame):
-        if len(row) != 1:
-            raise InputError(f"Got {len(row)} rows of results. Pass one, such as frame.iloc[0].")
-        row = row.iloc[0]
-    return {"term": row} if isinstance(row, str) else dict(row)

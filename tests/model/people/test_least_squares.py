@@ -62,6 +62,6 @@ def test_sign_flips_hold_their_level_over_many_more_tests_than_people(draw):
         shared = rng.normal(size=(families.max() + 1, 400))[families]
         values = (rng.normal(size=shared.shape) + shared) * sd[:, None]
         test = flip_test(LeastSquares(design, families), np.array([1]), [values], seed)
-        p.append(flip_p_values(test.overall))
+        p.append(flip_p_values(test[:, 0]))
     assert 0.02 <= np.mean(np.array(p) <= 0.05) <= 0.08
     assert np.mean(p) == pytest.approx(0.5, abs=0.06)
