@@ -120,7 +120,6 @@ class Column(NamedTuple):
 
     title: str
     cells: list[Cell]
-    numeric: bool = False
 
 
 @dataclass(frozen=True)
@@ -157,26 +156,28 @@ def parcels(table: pd.DataFrame) -> Column:
 
 def numbers(title: str, values: Iterable[Any], spec: str = ".2f") -> Column:
     """Make a column of numbers in the format `spec`."""
-    return Column(title, [_sortable(number(value, spec), value) for value in values], numeric=True)
+    return Column(title, [_sortable(number(value, spec), value) for value in values])
 
 
 def intervals(title: str, low: Iterable[Any], high: Iterable[Any], spec: str = ".2f") -> Column:
     """Make a column of intervals, which sort by their lower ends."""
     cells = [_sortable(span(a, b, spec), a) for a, b in zip(low, high, strict=True)]
-    return Column(title, cells, numeric=True)
+    return Column(title, cells)
 
 
 def p_values(title: str, values: Iterable[Any]) -> Column:
     """Make a column of p or q."""
-    return Column(title, [_sortable(p_value(value), value) for value in values], numeric=True)
+    return Column(title, [_sortable(p_value(value), value) for value in values])
+
+
+def yes_or_no(value: float, passed: bool, unknown: str) -> Cell:
+    """Give the verdict on a value, unless that is missing."""
+    return Cell(unknown) if np.isnan(value) else Cell("Yes", "good") if passed else Cell("No")
 
 
 def verdicts(table: pd.DataFrame) -> list[Column]:
     """Make the columns p, q and whether that is significant."""
-    cells = [
-        Cell("Not tested") if np.isnan(p) else Cell("Yes", "good") if passed else Cell("No")
-        for p, passed in zip(table["p"], table["significant"], strict=True)
-    ]
+    cells = [yes_or_no(*row, "Not tested") for row in table[["p", "significant"]].to_numpy()]
     return [p_values("p", table["p"]), p_values("q", table["q"]), Column("Significant", cells)]
 
 
@@ -247,8 +248,6 @@ class Layer(NamedTuple):
     column: str
     rows: tuple[int, int]  # the first, and one past the last
     level: str  # of the intervals, as in "95% interval"
-    caveat: str = ""
-    pure: bool = True  # whether the fit's pure parcels are special in it
 
 
 Block = Text | Table | Charts | Pictures

@@ -14,7 +14,6 @@ from .blocks import (
     NO_TESTS,
     Axis,
     Block,
-    Cell,
     Chart,
     Charts,
     Column,
@@ -38,6 +37,7 @@ from .blocks import (
     span_of,
     strongest,
     words,
+    yes_or_no,
 )
 from .study import Study
 
@@ -82,14 +82,7 @@ def cluster_table(study: Study) -> Table:
     """Say whether each cluster is reproducible, and what it is made of."""
     table = study.table("clusters")
     mark = study.result.checks["reproducibility"].mark
-    verdicts = [
-        Cell("Not known")
-        if np.isnan(score)
-        else Cell("Yes", "good")
-        if score >= mark
-        else Cell("No", "poor")
-        for score in table["reproducibility"]
-    ]
+    verdicts = [yes_or_no(score, score >= mark, "Not known") for score in table["reproducibility"]]
     regions = study.table("memberships")["region"].to_numpy()
     pure = [some(list(dict.fromkeys(regions[rows]))) for rows in study.model.pure_sets_]
     columns = [
@@ -158,7 +151,14 @@ def networks(study: Study) -> Section:
     if plain.empty:
         lead = "There is no summary by network, since these parcels come with no networks."
         return Section("networks", "Networks", lead)
-    table = plain.assign(ci_low=np.nan, ci_high=np.nan) if tested.empty else tested
+    files = {"networks": plain}
+    if tested.empty:
+        table, file, note, lines = plain.assign(ci_low=np.nan, ci_high=np.nan), "networks", "", ""
+        means = [numbers("Mean loading", table["mean"])]
+    else:
+        table, file, note, lines = tested, "networkmeans", ABOUT_Q, f" Lines are {LEVEL}s."
+        means = estimates("Mean loading", table, "mean", LEVEL)
+        files[file] = table
     top = table.loc[[table["mean"].abs().idxmax()]]
     lead = (
         f"The strongest mean loading in any network is {number(top['mean'].item())}, for "
@@ -167,26 +167,15 @@ def networks(study: Study) -> Section:
     columns = [
         words("Cluster", study.labels(table["cluster"])),
         words("Network", map(capitalised, place_of(table))),
+        *means,
     ]
-    if tested.empty:
-        columns.append(numbers("Mean loading", table["mean"]))
-    else:
-        columns += estimates("Mean loading", table, "mean", LEVEL)
-    file, note = ("networks", "") if tested.empty else ("networkmeans", ABOUT_Q)
-    lines = "" if tested.empty else f" Lines are {LEVEL}s."
     blocks: list[Block] = [
         Text(f"Each point is the mean of the signed, unthresholded loadings in a network.{lines}"),
         *caveat(study),
         Charts(_profiles(study, table)),
         Table("network-table", "Each network's mean loading", columns, file, note, folded=True),
     ]
-    return Section(
-        "networks",
-        "Networks",
-        lead,
-        blocks,
-        {"networks": plain, file: plain if tested.empty else tested},
-    )
+    return Section("networks", "Networks", lead, blocks, files)
 
 
 def place_of(table: pd.DataFrame) -> list[str]:
@@ -237,6 +226,7 @@ def laterality(study: Study) -> Section:
             f"{'left' if top['difference'] > 0 else 'right'} ({LEVEL} {span(low, high)})."
         )
     shown, note = strongest(table)
+    title = "Tests of left against right"
     columns = [
         words("Cluster", study.labels(shown["cluster"])),
         words("Network", shown["network_name"].map(capitalised)),
@@ -250,13 +240,7 @@ def laterality(study: Study) -> Section:
             "be each other's mirror image: each is then lateral, though the brain is not."
         ),
         *caveat(study),
-        Table(
-            "laterality-table",
-            "Tests of left against right",
-            columns,
-            "laterality",
-            f"{note} {ABOUT_Q}",
-        ),
+        Table("laterality-table", title, columns, "laterality", f"{note} {ABOUT_Q}"),
         *balance,
     ]
     return Section("laterality", "Laterality", lead, blocks, {"laterality": table})

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import Colormap, to_hex
+from matplotlib.colors import to_hex
 
 from .._atlas.geometry import network_shares
 from .._atlas.naming import name_clusters, spell_network, spell_regions
@@ -22,7 +22,7 @@ def explore(study: Study) -> Section:
     for k, loadings in model.resolutions_.items():
         if k != model.n_clusters_:
             columns = {f"cluster_{j}": column for j, column in enumerate(loadings.T, 1)}
-            files[_loadings_file(k)] = model.parcels_.assign(**columns)
+            files[f"loadings_k{k}"] = model.parcels_.assign(**columns)
     return Section(
         "parcels",
         "Explore the parcels",
@@ -38,6 +38,7 @@ def describe_brain(study: Study) -> dict[str, Any]:
     brain = brain_of(placeless_maps(study.model, None).atlas)
     layout = brain.layout(stacked=True)
     plate = make_plate(layout, (layout.width, layout.height))
+    ramps = {"diverging": diverging(), "sequential": sequential()}
     return {
         "kind": brain.kind,
         "caption": brain.caption,
@@ -49,7 +50,7 @@ def describe_brain(study: Study) -> dict[str, Any]:
         "hasWall": brain.shows(WALL),
         "hasTissue": brain.shows(TISSUE),
         "colours": {"blank": BLANK, "noValue": NO_VALUE, "tissue": OTHER_TISSUE},
-        "ramps": {"diverging": _ramp(diverging()), "sequential": _ramp(sequential())},
+        "ramps": {name: [to_hex(ramp(at)) for at in range(ramp.N)] for name, ramp in ramps.items()},
     }
 
 
@@ -73,14 +74,6 @@ def describe_resolutions(study: Study) -> list[dict[str, Any]]:
     return [
         {"file": "loadings", "names": model.cluster_names_}
         if k == model.n_clusters_
-        else {"file": _loadings_file(k), "names": name_clusters(own, model.parcels_, networks)}
+        else {"file": f"loadings_k{k}", "names": name_clusters(own, model.parcels_, networks)}
         for k, own in sorted(model.resolutions_.items())
     ]
-
-
-def _ramp(colours: Colormap) -> list[str]:
-    return [to_hex(colour) for colour in colours(np.arange(colours.N))]
-
-
-def _loadings_file(n_clusters: int) -> str:
-    return f"loadings_k{n_clusters}"

@@ -1,8 +1,8 @@
 """The methods paragraphs, written from the settings of one analysis."""
 
 import re
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,6 @@ from .._atlas.naming import capitalised
 from .._cohort.cohort import Cohort, people_of
 from .._cohort.provenance import Provenance
 from .._engine.checks import round_score
-from .._engine.intervals import Correction
 from .._engine.least_squares import N_FLIPS
 from .._engine.method import Account
 from .._model.estimator import FunFMC, result_of
@@ -24,7 +23,7 @@ from .._model.shared_response import SharedResponse
 from .._support.wording import count, join_words, were
 from .._version import __version__
 from .blocks import interval_name
-from .references import Reference, cite, cited_in, with_citations
+from .references import cited_in, with_citations
 from .study import LaterAnalyses
 
 # Regressors are described from the columns that were used, so the text cannot drift from them.
@@ -58,20 +57,13 @@ _CORRECTIONS = {
 }
 
 
-class Methods(NamedTuple):
-    """Plain text, and the works that it cites."""
-
-    paragraphs: list[str]
-    references: list[Reference]
-
-
 def write_methods(
     model: FunFMC, cohort: Cohort | None, threshold: float, extras: LaterAnalyses
-) -> Methods:
+) -> list[str]:
     """Describe the series, the fit, its uncertainty, and each analysis that followed."""
     result = result_of(model)
     account = result.method.describe(result.fit)
-    steps = [f"We used {account.name}.", *_basis(result), *map(with_citations, account.steps)]
+    steps = [f"We used {account.name}.", *_basis(result), *account.steps]
     sentences = [
         _series(model, cohort),
         [*_factor_model(result.is_locked), *steps],
@@ -79,8 +71,7 @@ def write_methods(
         _inference(result, account),
         *_later_analyses(result, extras),
     ]
-    paragraphs = [" ".join(own).strip() for own in sentences]
-    return Methods(paragraphs, cited_in(" ".join(paragraphs)))
+    return [with_citations(" ".join(own).strip()) for own in sentences]
 
 
 def methods_text(
@@ -91,18 +82,15 @@ def methods_text(
 ) -> str:
     """Give the methods paragraphs and their references as Markdown."""
     methods = write_methods(model, cohort, threshold, extras or LaterAnalyses())
-    entries = [f"- {work.entry} <{work.url}>" for work in methods.references]
-    blocks = ["# Methods", *map(_escape, methods.paragraphs), "## References", "\n".join(entries)]
+    entries = [f"- {work.entry} <{work.url}>" for work in cited_in(methods)]
+    blocks = ["# Methods", *map(_escape, methods), "## References", "\n".join(entries)]
     return "\n\n".join(blocks) + "\n"
 
 
 def _escape(text: str) -> str:
     """Keep users' names from being read as Markdown, HTML or mathematics."""
-    return re.sub(r"[\\`*\[\]<>$&~]|\b_+|_+\b", _backslashes, " ".join(text.split()))
-
-
-def _backslashes(match: re.Match[str]) -> str:
-    return "".join(f"\\{character}" for character in match[0])
+    special = r"[\\`*\[\]<>$&~]|\b_+|_+\b"
+    return re.sub(special, lambda run: "\\" + "\\".join(run[0]), " ".join(text.split()))
 
 
 # How the series were made. It says only what the cohort records.
@@ -156,10 +144,9 @@ def _pipeline(record: Provenance) -> Iterator[str]:
     tool = f"{source} {record.source_version}".strip()
     task = f" from the task “{record.task}”" if record.task else ""
     if source.lower() == "fmriprep":
-        cited = cite("FMRIPREP")
-        yield f"Functional images{task} were preprocessed with {tool} {cited}."
+        yield f"Functional images{task} were preprocessed with {tool} {{FMRIPREP}}."
     elif source.lower() in ("xcp-d", "xcp_d"):
-        yield f"Parcel series{task} were made with {tool} {cite('XCP_D')}."
+        yield f"Parcel series{task} were made with {tool} {{XCP_D}}."
     elif source and record.denoise_strategy:
         yield f"Functional images{task} came from {tool}."
     else:
@@ -174,11 +161,10 @@ def _parcellation(model: FunFMC, record: Provenance) -> Iterator[str]:
     if not record.atlas_source:
         yield f"The series are those of {name}."
         return
-    space = record.space
-    yield f"Signals in {space} space were averaged within {name}."
+    yield f"Signals in {record.space} space were averaged within {name}."
     if record.atlas_source == "templateflow":
-        yield f"The atlas volume came from TemplateFlow {cite('TEMPLATEFLOW')}."
-    elif record.atlas_source == "bundled" and space.startswith("MNI"):
+        yield "The atlas volume came from TemplateFlow {TEMPLATEFLOW}."
+    elif record.atlas_source == "bundled" and record.space.startswith("MNI"):
         yield "The atlas volume was the one that comes with funfmc-neuro, and not TemplateFlow's."
     if record.min_coverage:
         yield f"A parcel covered by less than {100 * record.min_coverage:g}% counted as missing."
@@ -189,18 +175,15 @@ def _name_atlas(atlas: Atlas) -> str:
     cortex, subcortex = origins(atlas)
     parts = []
     if cortex:
-        parts.append(
-            f"the {cortex.scale} parcels of the Schaefer atlas {cite('SCHAEFER')}"
-            f", assigned to {cortex.networks} networks {cite('YEO')}"
-        )
+        networks = f"assigned to {cortex.networks} networks {{YEO}}"
+        parts.append(f"the {cortex.scale} parcels of the Schaefer atlas {{SCHAEFER}}, {networks}")
     if subcortex == "aseg":
         parts.append(
-            f"the 19 subcortical and cerebellar structures {cite('ASEG')} of the "
-            f"Human Connectome Project's grayordinates {cite('HCP_PIPELINES')}"
+            "the 19 subcortical and cerebellar structures {ASEG} of the "
+            "Human Connectome Project's grayordinates {HCP_PIPELINES}"
         )
     elif subcortex:
-        cited = cite("TIAN")
-        parts.append(f"scale {subcortex[-1]} of the Melbourne Subcortex Atlas {cited}")
+        parts.append(f"scale {subcortex[-1]} of the Melbourne Subcortex Atlas {{TIAN}}")
     known = ", and ".join(parts)
     if atlas.is_bundled:
         return known
@@ -230,7 +213,7 @@ def _regression(record: Provenance) -> str:
             term = f"up to {term}"
         if any(re.search("_derivative1|_power2", name) for name in found):
             term += " (counting expansions)"
-        terms.append(term + with_citations(detail))
+        terms.append(term + detail)
     return (
         f"Confounds were regressed from each run's parcel series (strategy "
         f"“{record.denoise_strategy}”): {join_words(terms + others)}."
@@ -278,7 +261,7 @@ def _exclusions(cohort: Cohort) -> Iterator[str]:
 def _factor_model(is_locked: bool) -> list[str]:
     return [
         f"Overlapping clusters were estimated with funfmc-neuro {__version__} under the "
-        f"functional factor model of funFMC {cite('FUNFMC')}, in which each "
+        "functional factor model of funFMC {FUNFMC}, in which each "
         "parcel's series is a weighted sum of cluster time courses plus noise, and each cluster "
         "has at least two pure parcels that belong to no other.",
         "Series were centred across subjects, which removes the response that all of them share."
@@ -332,12 +315,12 @@ def _membership(result: Result, threshold: float) -> list[str]:
 def _inference(result: Result, account: Account) -> list[str]:
     if not result.can_test:
         return ["There were too few independent subjects for standard errors."]
-    basis = with_citations(account.errors)
+    basis = account.errors
     if result.n_families < len(result.families):
         basis += f", with {result.n_families:,} groups of related subjects as the samples"
     scope = "include the search for" if result.fit.errors_include_search else "are conditional on"
     tested = join_words(_tested(result))
-    corrected = _correction(_defaults.ALPHA, _defaults.CORRECTION)
+    corrected = _correction({"alpha": _defaults.ALPHA, "correction": _defaults.CORRECTION})
     return [
         f"Standard errors came from {basis}, and {scope} the pure parcels.",
         f"{capitalised(tested)} were tested against zero with Student's t, {corrected} within "
@@ -357,11 +340,12 @@ def _tested(result: Result) -> list[str]:
     return tested
 
 
-def _correction(alpha: float | None, correction: Correction | None) -> str:
+def _correction(options: Mapping[Any, Any]) -> str:
     """Write "at a false discovery rate of 5% (…)"."""
+    alpha, correction = options.get("alpha"), options.get("correction")
     if alpha is None or correction is None:
         return "[state the level and the correction, which the table does not record]"
-    return with_citations(_CORRECTIONS[correction].replace("{rate}", f"{100 * alpha:g}%"))
+    return _CORRECTIONS[correction].replace("{rate}", f"{100 * alpha:g}%")
 
 
 # The analyses that followed the fit.
@@ -379,29 +363,31 @@ def _later_analyses(result: Result, extras: LaterAnalyses) -> Iterator[list[str]
             "loadings and leaving out each parcel's own variance."
         ]
     if comparison is not None and len(comparison):
-        yield _comparison(comparison)
+        yield [
+            f"These loadings were compared between the groups {describe_groups(comparison)}, by "
+            "regression on the group with robust standard errors {BELL_MCCAFFREY}, "
+            f"{_correction(comparison.attrs)}."
+        ]
     if extras.regressions:
         yield [
             *(_formula(regression) for regression in extras.regressions),
             "Each term was adjusted for the others, by least squares with standard errors that "
             "are robust to unequal variances and to dependence within a subject or family, and "
-            f"Satterthwaite's degrees of freedom {cite('BELL_MCCAFFREY')}.",
+            "Satterthwaite's degrees of freedom {BELL_MCCAFFREY}.",
             "Its relation to all loadings, and to each cluster's, was tested by the mean squared "
-            f"z, against {N_FLIPS} random flips of the signs of the scores "
-            f"{cite('SIGN_FLIPS')}.",
+            f"z, against {N_FLIPS} random flips of the signs of the scores {{SIGN_FLIPS}}.",
         ]
     if extras.shared_response is not None:
         yield _shared_response(extras.shared_response)
 
 
-def describe_groups(comparison: pd.DataFrame) -> tuple[str, str]:
-    """Write "“old” (n = 14)" for each of the two groups."""
+def describe_groups(comparison: pd.DataFrame) -> str:
+    """Write "“old” (n = 14) and “young” (n = 12)"."""
     row = comparison.iloc[0]
-    first, second = (
+    return " and ".join(
         f"“{row[side]}”" + (f" (n = {row[f'n_{side}']:,})" if f"n_{side}" in row else "")
         for side in ("first", "second")
     )
-    return first, second
 
 
 def describe_sample(regression: Regression) -> str:
@@ -424,7 +410,7 @@ def describe_sample(regression: Regression) -> str:
 
 
 def _formula(regression: Regression) -> str:
-    corrected = _correction(regression.alpha, regression.correction)
+    corrected = _correction(vars(regression))
     means = ", with each network's mean loading," if len(regression.networks) else ""
     return (
         f"These{means} were regressed on “{regression.formula}” in {describe_sample(regression)}, "
@@ -439,28 +425,17 @@ def _bootstrap(result: Result, table: pd.DataFrame) -> list[str]:
     n_resamples = table.attrs.get("n_resamples", table["n_resamples"].max())
     return [
         f"{units} were also resampled with replacement {count(n_resamples, 'time')} "
-        f"{cite('BOOTSTRAP')}, with one new search for pure parcels in each "
-        "resample.",
+        "{BOOTSTRAP}, with one new search for pure parcels in each resample.",
         "The refits were aligned with the clusters in order and sign, and their percentiles gave "
         f"each loading's bootstrap {interval_name(table.attrs.get('alpha'))}.",
     ]
 
 
-def _comparison(table: pd.DataFrame) -> list[str]:
-    first, second = describe_groups(table)
-    corrected = _correction(table.attrs.get("alpha"), table.attrs.get("correction"))
-    return [
-        f"These loadings were compared between the groups {first} and {second}, by regression on "
-        f"the group with robust standard errors {cite('BELL_MCCAFFREY')}, {corrected}.",
-    ]
-
-
 def _shared_response(shared: SharedResponse) -> list[str]:
-    corrected = _correction(shared.isc.attrs.get("alpha"), shared.isc.attrs.get("correction"))
     return [
         "Each subject's cluster time courses were standardised within each run, and averaged over "
         "subjects to give the shared response.",
-        f"A cluster's intersubject correlation {cite('ISC')} is the mean over all "
+        "A cluster's intersubject correlation {ISC} is the mean over all "
         "pairs of unrelated subjects.",
-        f"It was tested against zero with a jackknife standard error, {corrected}.",
+        f"It was tested with a jackknife standard error, {_correction(shared.isc.attrs)}.",
     ]

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import re
 import zlib
 from collections.abc import Sequence
 from importlib.resources import files
@@ -10,7 +11,7 @@ from typing import Any
 import jinja2
 import numpy as np
 import pandas as pd
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
 from .._model.maps import credit
 from .._support.files import protect_text
@@ -18,31 +19,17 @@ from .blocks import LEVEL, Charts, Section
 from .explorer import describe_brain, describe_parcels, describe_resolutions
 from .methods import write_methods
 from .quality_sections import state_answer
+from .references import cited_in
 from .study import Study
 
-# In the order in which they build on each other.
-_SCRIPTS = (
-    "page",
-    "data",
-    "tables",
-    "charts",
-    "layers",
-    "brain",
-    "pictures",
-    "search",
-    "parcels",
-    "explorer",
-    "main",
-)
-_INTEGERS = (np.uint8, np.int16, np.int32)
+_TEMPLATES = files(__package__).joinpath("templates")
 
 
 def render_page(study: Study, sections: Sequence[Section]) -> str:
     """Give the whole page."""
     model, result = study.model, study.result
     methods = write_methods(model, study.cohort, study.threshold, study.extras)
-    brain = describe_brain(study)
-    tables = {name: table for section in sections for name, table in section.files.items()}
+    references = cited_in(methods)
     blocks = [block for section in sections for block in section.blocks]
     charts = [chart for block in blocks if isinstance(block, Charts) for chart in block.charts]
     data = {
@@ -50,29 +37,17 @@ def render_page(study: Study, sections: Sequence[Section]) -> str:
         "threshold": study.threshold,
         "level": LEVEL,
         "caveat": result.test_caveat if result.can_test else "",
-        "brain": brain,
+        "brain": describe_brain(study),
         "parcels": describe_parcels(study),
         "resolutions": describe_resolutions(study),
         "layers": [layer for section in sections for layer in section.layers],
         "charts": {chart.name: chart for chart in charts},
-        "tables": tables,
-        "bibtex": "\n".join(work.bibtex for work in methods.references),
+        "tables": {name: table for section in sections for name, table in section.files.items()},
+        "bibtex": "\n".join(work.bibtex for work in references),
     }
-    return _template().render(
-        credit=data["credit"],
-        answer=state_answer(study),
-        warnings=list(dict.fromkeys([*model.warnings_, *study.warnings])),
-        sections=sections,
-        methods=methods,
-        brain=brain,
-        tables=tables,
-        data=_pack(data),
-        style=_asset("report.css"),
-        script=Markup("\n").join(_asset(f"scripts/{name}.js") for name in _SCRIPTS),
-    )
-
-
-def _template() -> jinja2.Template:
+    # Their order is free, since none uses another's names before main.js has unpacked the data.
+    folder = _TEMPLATES.joinpath("scripts")
+    scripts = sorted((file for file in folder.iterdir() if file.name.endswith(".js")), key=str)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__),
         autoescape=True,
@@ -80,20 +55,22 @@ def _template() -> jinja2.Template:
         trim_blocks=True,
     )
     environment.filters |= {"kind": lambda block: type(block).__name__, "with_code": _with_code}
-    return environment.get_template("report.html")
-
-
-def _asset(name: str) -> Markup:
-    return Markup(files(__package__).joinpath(f"templates/{name}").read_text("utf-8"))
+    return environment.get_template("report.html").render(
+        data,
+        answer=state_answer(study),
+        warnings=list(dict.fromkeys([*model.warnings_, *study.warnings])),
+        sections=sections,
+        methods=methods,
+        references=references,
+        packed=_pack(data),
+        style=Markup(_TEMPLATES.joinpath("report.css").read_text("utf-8")),
+        script=Markup("\n".join(script.read_text("utf-8") for script in scripts)),
+    )
 
 
 def _with_code(text: str) -> Markup:
     """Set what a message has between backticks as code. A backtick with no partner stays."""
-    parts = text.split("`")
-    if len(parts) % 2 == 0:
-        parts[-2:] = ["`".join(parts[-2:])]
-    forms = Markup("{}"), Markup("<code>{}</code>")
-    return Markup().join(forms[place % 2].format(part) for place, part in enumerate(parts))
+    return Markup(re.sub("`([^`]*)`", r"<code>\1</code>", str(escape(text))))
 
 
 # The data that the page's scripts read, as one compressed string. ``data.js`` unpacks it.
@@ -141,12 +118,11 @@ def _column(name: str, values: pd.Series) -> dict[str, Any]:
 
 def _narrowed(values: np.ndarray) -> np.ndarray:
     """Choose the smallest type that holds the values, floats to seven digits."""
-    if values.dtype.kind in "biu":
-        low, high = values.min(initial=0), values.max(initial=0)
-        fitting = (
-            own for own in _INTEGERS if np.iinfo(own).min <= low <= high <= np.iinfo(own).max
-        )
-        return values.astype(next(fitting, np.float64))
+    if values.dtype in (np.uint8, bool):
+        return values.astype(np.uint8)
+    if values.dtype.kind in "iu":
+        narrow = pd.to_numeric(values.ravel(), downcast="integer")
+        return narrow.astype(float) if narrow.itemsize > 4 else narrow
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     single = np.finfo(np.float32)
     fits = ((single.tiny < sizes) & (sizes < single.max)).all()  # a p-value may not

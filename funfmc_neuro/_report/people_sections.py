@@ -81,7 +81,7 @@ def regressions(study: Study) -> Section | None:
         parts.append(part)
     if (table := study.extras.comparison) is not None and len(table):
         part = _comparison_tests(study, table)
-        groups = " and ".join(describe_groups(table))
+        groups = describe_groups(table)
         blocks.append(Text(f"The groups {groups}", "heading"))
         blocks.append(Text("Their difference is not adjusted for age, motion or anything else."))
         blocks += [*part.maps("group"), *part.tables("group", part.name)]
@@ -105,11 +105,9 @@ def _comparison_tests(study: Study, table: pd.DataFrame) -> "_Tests":
 
 def _lead(regression: Regression) -> str:
     tests = regression.omnibus.dropna(subset="p")
-    terms = pd.Series(
-        [
-            f"{spell_term(t)} (p {'≤' if p <= _LEAST_P else '='} {p_value(p)})"
-            for t, p in tests[["term", "p"]].to_numpy()
-        ]
+    rows = zip(tests["term"], tests["p"], strict=True)
+    terms = np.array(
+        [f"{spell_term(t)} (p {'≤' if p <= _LEAST_P else '='} {p_value(p)})" for t, p in rows]
     )
     passed = (tests["p"] <= regression.alpha).to_numpy()
     clauses = []
@@ -213,17 +211,8 @@ class _Tests:
         title = contrast if term in contrast else f"{spell_term(term)}: {contrast}"
         if len(self.study.extras.regressions) > 1:
             title += f", in “{self.formula}”"
-        file = f"{self.name}_loadings"
-        return Layer(
-            f"{self.name}-{start}",
-            title,
-            "Change in loading",
-            file,
-            "estimate",
-            (start, stop),
-            self.level,
-            pure=False,
-        )
+        source = f"{self.name}_loadings", "estimate", (start, stop)
+        return Layer(f"{self.name}-{start}", title, "Change in loading", *source, self.level)
 
     def _omnibus(self) -> Table:
         table = self.frames["omnibus"]
@@ -259,11 +248,8 @@ class _Tests:
         else:
             columns = [words("Cluster", self.study.labels(table["cluster"]))]
         if frame == "clusters":
-            return [
-                *columns,
-                numbers("Mean z² (1 by chance)", table["statistic"]),
-                *verdicts(table),
-            ]
+            columns.append(numbers("Mean z² (1 by chance)", table["statistic"]))
+            return columns + verdicts(table)
         if frame == "loadings":
             columns = [parcels(table), *columns]
         if frame == "networks":
@@ -393,17 +379,10 @@ def people(study: Study) -> Section | None:
     ]
     note = cut_note(len(table), "that are explained least")
     note += " The TSV adds each person's amplitudes, and correlations between clusters."
+    fit, noise = 100 * table["fit"], 100 * table["noise_share"]
     charts = [
-        histogram(
-            "fit", "Fit to each person", 100 * table["fit"], "Covariance explained (%)", "People"
-        ),
-        histogram(
-            "noise",
-            "Noise in each person",
-            100 * table["noise_share"],
-            "Variance left (%)",
-            "People",
-        ),
+        histogram("fit", "Fit to each person", fit, "Covariance explained (%)", "People"),
+        histogram("noise", "Noise in each person", noise, "Variance left (%)", "People"),
     ]
     blocks: list[Block] = [
         Text("Check the registration and the motion of anyone who lies far from the rest."),

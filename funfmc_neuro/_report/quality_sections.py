@@ -1,7 +1,7 @@
 """How far the fit and the data can be trusted: the report's first answer, and its last sections."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -47,29 +47,16 @@ _MOST_NAMED = 12
 # What the report says first: how many clusters, and whether they are reproducible.
 
 
-class Answer(NamedTuple):
-    """The sentences and figures at the head of the report."""
-
-    headline: str
-    verdict: str
-    style: str
-    facts: dict[str, str]
-
-
-def state_answer(study: Study) -> Answer:
-    """Put the result into words."""
+def state_answer(study: Study) -> dict[str, Any]:
+    """Give the sentences and figures at the head of the report."""
     model, checks = study.model, study.result.checks
     check = checks["reproducibility"]
     verdict = _verdict_on_clusters(model.reproducibility_, check)
     is_good = _verdict(check) == "Fine"
     if is_good and "replicates" in checks and checks["replicates"].failed:
         verdict += f" {checks['replicates'].meaning} It does not."
-    return Answer(
-        headline=f"{count(model.n_clusters_, 'cluster')} in {count(model.n_subjects_, 'subject')}",
-        verdict=verdict,
-        style="good" if is_good else "poor",
-        facts=_facts(study),
-    )
+    headline = f"{count(model.n_clusters_, 'cluster')} in {count(model.n_subjects_, 'subject')}"
+    return {"headline": headline, "verdict": verdict, "is_good": is_good, "facts": _facts(study)}
 
 
 def _verdict_on_clusters(scores: np.ndarray, check: Check) -> str:
@@ -125,17 +112,15 @@ def diagnostics(study: Study) -> Section:
         words("What it means", checks["meaning"], "prose"),
         words("What to do", checks["action"], "prose advice"),
     ]
-    blocks: list[Block] = [
-        Table("diagnostic-table", "Each check", columns, "checks"),
-        Charts([*_selection(study), *_charts(study)]),
-    ]
+    blocks: list[Block] = [Table("diagnostic-table", "Each check", columns, "checks")]
     files = {"checks": checks.assign(action=checks["action"].str.replace("`", ""))}
     files["diagnostics"] = study.table("diagnostics")
-    if study.table("selection").empty:
+    if (curve := study.table("selection")).empty:
         absent = "There is no selection curve, since nothing was chosen by splitting the subjects."
-        blocks.append(Text(absent, "note"))
+        blocks += [Charts([*_charts(study)]), Text(absent, "note")]
     else:
-        files["selection"] = study.table("selection")
+        blocks.append(Charts([*_selection(study, curve), *_charts(study)]))
+        files["selection"] = curve
     return Section("selection", "Diagnostics", lead, blocks, files)
 
 
@@ -159,23 +144,22 @@ def _in_words(check: Check) -> dict[str, str]:
     }
 
 
-def _selection(study: Study) -> Iterator[Chart]:
-    curve, model = study.table("selection"), study.model
-    if curve.empty:
-        return
+def _selection(study: Study, curve: pd.DataFrame) -> Iterator[Chart]:
+    model = study.model
+    option = study.result.method.searched_option
+    fitted = Mark("x-rule", x=[getattr(model, f"{option}_")], colour=ACCENT, label="Fitted")
     if not study.result.chose_k:
-        fitted = Mark("x-rule", x=[model.delta_ or 0], colour=ACCENT, label="Fitted")
         for column, label in [("loss", "Median loss"), ("n_clusters", "Median number of clusters")]:
-            marks = [Mark(kind, curve["delta"], curve[column]) for kind in ("line", "points")]
-            axes = Axis("Tolerance δ"), Axis(label)
-            yield Chart(f"selection_{column}", "Choice of the tolerance", *axes, [*marks, fitted])
+            marks = [Mark(kind, curve[option], curve[column]) for kind in ("line", "points")]
+            axes = Axis(option), Axis(label)
+            yield Chart(f"selection_{column}", f"Choice of {option}", *axes, [*marks, fitted])
     else:
         k, scores = curve["n_clusters"], curve["reproducibility"]
         needed = study.result.method.mark_for_k
         passed = replicating(scores, curve["pure_covariance_z"], needed)
         marks = [
             Mark("y-rule", y=[needed], colour=MUTED, label=f"Needed: {needed}"),
-            Mark("x-rule", x=[model.n_clusters_], colour=ACCENT, label="Fitted"),
+            fitted,
             Mark("line", k, scores),
             Mark("points", k[passed], scores[passed], label="Replicates"),
             Mark("points", k[~passed], scores[~passed], label="Does not", hollow=True),
@@ -192,22 +176,12 @@ def _charts(study: Study) -> Iterator[Chart]:
     is_pure = study.table("loadings")["pure"].to_numpy() > 0
     if not np.isnan(model.reproducibility_).all():
         index, frequency = model.parcels_["index"].to_numpy(), model.pure_frequency_
-        yield Chart(
-            "pure_parcels",
-            "Are the same parcels pure each time?",
-            Axis("Parcel", whole=True),
-            Axis("Share of fits to a half", [0, 1]),
-            [
-                Mark("points", index[~is_pure], frequency[~is_pure], label="Not pure"),
-                Mark(
-                    "points",
-                    index[is_pure],
-                    frequency[is_pure],
-                    colour=ACCENT,
-                    label="Pure in the fit",
-                ),
-            ],
-        )
+        marks = [
+            Mark("points", index[~is_pure], frequency[~is_pure], label="Not pure"),
+            Mark("points", index[is_pure], frequency[is_pure], colour=ACCENT, label="Pure"),
+        ]
+        axes = Axis("Parcel", whole=True), Axis("Share of fits to a half", [0, 1])
+        yield Chart("pure_parcels", "Are the same parcels pure each time?", *axes, marks)
     sums = np.abs(model.loadings_[~is_pure]).sum(axis=1)
     if np.isfinite(sums).any():
         bound = Mark("x-rule", x=[1], colour=ACCENT, label="The model's bound")
@@ -243,7 +217,8 @@ def quality(study: Study) -> Section:
     if findings := [Finding(**record) for record in cohort.provenance.get("account", ())]:
         blocks.append(_account(findings, study.warnings))
         files["account"] = pd.DataFrame(findings)
-    blocks += _exclusions(cohort)
+    if len(cohort.exclusions):
+        blocks.append(_exclusions(cohort.exclusions))
     if cohort.provenance.notes:
         blocks.append(Text("Notes on the input", "heading"))
         blocks += [Text(str(note), "note") for note in cohort.provenance.notes]
@@ -331,12 +306,11 @@ def _account(findings: list[Finding], warnings: Sequence[str]) -> Table:
     return Table("account-table", "What was read", columns, "account")
 
 
-def _exclusions(cohort: Cohort) -> Iterator[Block]:
-    if len(shown := cohort.exclusions.head(MOST_ROWS)):
-        columns = [
-            words("Name", shown["name"]),
-            words("Kind", shown["kind"]),
-            words("Reason", shown["reason"], "prose"),
-        ]
-        note = cut_note(len(cohort.exclusions), "that come first")
-        yield Table("exclusion-table", "Exclusions", columns, "exclusions", note)
+def _exclusions(table: pd.DataFrame) -> Table:
+    shown, note = table.head(MOST_ROWS), cut_note(len(table), "that come first")
+    columns = [
+        words("Name", shown["name"]),
+        words("Kind", shown["kind"]),
+        words("Reason", shown["reason"], "prose"),
+    ]
+    return Table("exclusion-table", "Exclusions", columns, "exclusions", note)

@@ -55,18 +55,14 @@ def works() -> dict[str, Reference]:
     return {key: Reference(**fields) for key, fields in tomllib.loads(text).items()}
 
 
-def cite(key: str) -> str:
-    """Give a work's citation, in its brackets."""
-    return works()[key].citation
-
-
 def with_citations(text: str) -> str:
     """Cite the works whose keys `text` has in braces."""
-    return re.sub(r"\{([A-Z_]+)\}", lambda key: cite(key[1]), text)
+    return re.sub(rf"\{{({'|'.join(works())})\}}", lambda key: works()[key[1]].citation, text)
 
 
-def cited_in(text: str) -> list[Reference]:
-    """List by first author the works that `text` cites, and no others."""
+def cited_in(paragraphs: list[str]) -> list[Reference]:
+    """List by first author the works that `paragraphs` cite, and no others."""
+    text = " ".join(paragraphs)
     return sorted(work for work in works().values() if work.citation in text)
 
 

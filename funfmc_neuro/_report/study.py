@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,15 @@ from .._model.regression import Regression
 from .._model.result import Result
 from .._model.shared_response import SharedResponse
 from .._support.errors import InputError
+
+# For each later analysis: the method that gives it, its type, its table, and columns of that.
+_SOURCES: dict[str, tuple[str, type, str, set[str]]] = {
+    "comparison": ("compare_groups", pd.DataFrame, "", {"first", "second", "difference"}),
+    "regressions": ("regress", Regression, "loadings", set()),
+    "bootstrap": ("bootstrap", pd.DataFrame, "", {"loading", "pure_frequency", "n_resamples"}),
+    "shared_response": ("shared_response", SharedResponse, "isc", set()),
+    "subject_table": ("subject_table", pd.DataFrame, "", {"amplitude_1", "noise_share", "fit"}),
+}
 
 
 @dataclass(frozen=True)
@@ -75,47 +85,29 @@ def tabulate(model: FunFMC, threshold: float) -> dict[str, pd.DataFrame]:
 
 def check_cohort(model: FunFMC, cohort: Cohort | None) -> None:
     """Refuse to describe one cohort's preprocessing beside another's clusters."""
-    if cohort is None:
-        return
-    if not isinstance(cohort, Cohort):
+    if isinstance(cohort, Cohort):
+        training_data(result_of(model), cohort)
+    elif cohort is not None:
         raise InputError(
             f"cohort is a {type(cohort).__name__}. Pass the Cohort that a loader gave, "
             "or leave it out."
         )
-    training_data(result_of(model), cohort)
 
 
 def check_extras(model: FunFMC, extras: LaterAnalyses) -> None:
     """Refuse what is not the result that its name says, or is another model's."""
-    for name, method, columns in [
-        ("comparison", "compare_groups", {"first", "second", "difference", "significant"}),
-        ("bootstrap", "bootstrap", {"loading", "ci_low", "pure_frequency", "n_resamples"}),
-        ("subject_table", "subject_table", {"amplitude_1", "noise_share", "fit"}),
-    ]:
-        table = getattr(extras, name)
-        if table is None:
+    given = [(name, own) for name, own in vars(extras).items() if name != "regressions"]
+    for name, own in [*given, *(("regressions", own) for own in extras.regressions)]:
+        if own is None:
             continue
-        if not isinstance(table, pd.DataFrame) or not columns <= set(table):
-            raise InputError(f"{name} is not a table of model.{method}. Pass it unchanged.")
-        _check_owner(model, name, table)
-    for regression in extras.regressions:
-        if not isinstance(regression, Regression):
-            raise InputError(
-                f"regressions holds a {type(regression).__name__}. Pass what model.regress gave."
-            )
-        _check_owner(model, "regressions", regression.loadings, has_all_clusters=True)
-    if (shared := extras.shared_response) is not None:
-        if not isinstance(shared, SharedResponse):
-            raise InputError(
-                f"shared_response is a {type(shared).__name__}. Pass what model.shared_response "
-                "gave."
-            )
-        _check_owner(model, "shared_response", shared.isc, has_all_clusters=True)
+        method, kind, frame, columns = _SOURCES[name]
+        table = getattr(own, frame, None) if frame else own
+        if not isinstance(own, kind) or not columns <= set(table):
+            raise InputError(f"{name} is not what model.{method} gave. Pass that unchanged.")
+        _check_owner(model, name, table, has_all_clusters=bool(frame))
 
 
-def _check_owner(
-    model: FunFMC, name: str, table: pd.DataFrame, *, has_all_clusters: bool = False
-) -> None:
+def _check_owner(model: FunFMC, name: str, table: Any, *, has_all_clusters: bool) -> None:
     n_clusters = model.n_clusters_
     if "cluster" not in table:
         fits = table.columns.str.startswith("amplitude_").sum() == n_clusters

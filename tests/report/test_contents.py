@@ -72,7 +72,7 @@ def test_the_verdict_and_its_number_agree(scores, verdict, cells):
     model = changed(fitted()[0], reproducibility=np.array(scores))
     with pytest.warns(FunFMCWarning, match="weakest cluster"):
         study = study_of(model)
-    assert state_answer(study).verdict.startswith(verdict)
+    assert state_answer(study)["verdict"].startswith(verdict)
     table = cluster_table(study)
     assert tuple(cell.text for cell in table.rows[0][1:3]) == cells
 

@@ -1,12 +1,4 @@
-// Unpacking what _payload.py packed, and handing its tables back as files.
-
-const ARRAYS = {
-  uint8: Uint8Array,
-  int16: Int16Array,
-  int32: Int32Array,
-  float32: Float32Array,
-  float64: Float64Array,
-};
+// Unpacking what page.py packed, and handing its tables back as files.
 
 async function unpack(text) {
   const characters = atob(text);
@@ -18,7 +10,7 @@ async function unpack(text) {
   return JSON.parse(new TextDecoder().decode(buffer.slice(4, start)), (_, value) => {
     if (!value?.$array) return value;
     const [type, from, to] = value.$array;
-    return new ARRAYS[type](buffer.slice(start + from, start + to));
+    return new globalThis[`${capitalised(type)}Array`](buffer.slice(start + from, start + to));
   });
 }
 

@@ -155,7 +155,7 @@ function layersOf(data) {
     }
     const about = data.layers.find((own) => own.id === id);
     const isLoading = about.column === "loading";
-    const layer = new Layer(data, { ...about, isLoading, pureFrom: about.pure && "loadings" }, fitted.names);
+    const layer = new Layer(data, { ...about, isLoading, pureFrom: isLoading && "loadings" }, fitted.names);
     return layer.readLong(data.tables[about.file], about.column, about.rows);
   };
   const made = {};
