@@ -31,13 +31,6 @@ def family_errors(influence: np.ndarray, families: np.ndarray) -> np.ndarray:
     return sum_within(families, influence) * (n_families / max(n_families - 1, 1) / len(influence))
 
 
-def welch_degrees(errors: list[np.ndarray], n_families: list[int]) -> np.ndarray:
-    """Approximate the degrees of freedom of a difference, as Welch and Satterthwaite do."""
-    variances = np.array([np.square(part).sum(axis=0) for part in errors])
-    weights = variances / variances.sum(axis=0).clip(min=np.finfo(float).tiny)
-    return 1 / (np.square(weights).T @ (1 / (np.array(n_families) - 1))).clip(min=1e-12)
-
-
 def assess(
     estimates: np.ndarray,
     errors: np.ndarray,
