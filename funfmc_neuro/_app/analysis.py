@@ -51,7 +51,7 @@ def run_participant(source: ImageInput | SeriesInput, analysis: Analysis) -> Non
 
 def run_group(source: ImageInput | SeriesInput, analysis: Analysis) -> "Results":
     """Build the cohort, fit the model, and write all of its results or none."""
-    from .writers import Results, make_tables, study_people, write_fit
+    from .writers import Results, make_tables, write_fit
 
     model = _make_model(analysis, source)
     with noted_warnings() as noted, one_blas_thread():
@@ -60,12 +60,9 @@ def run_group(source: ImageInput | SeriesInput, analysis: Analysis) -> "Results"
 
         logger.info("Fitting %d subjects × %d volumes × %d parcels.", *cohort.shape)
         model.fit(cohort, groups=questions.families).rename_clusters(dict(analysis.cluster_names))
-        tables = make_tables(model, cohort, analysis)
-        people = study_people(model, cohort, questions)
-
-        names = Names.of(cohort, analysis.label)
-        tables |= people.tables() if people else {}
-        results = Results(analysis, names, cohort, atlas, model, tables, people, noted)
+        names, tables = Names.of(cohort, analysis.label), make_tables(model, cohort, analysis)
+        results = Results(analysis, names, cohort, atlas, model, tables, noted)
+        results.study_people(questions)
         write_fit(results, volume_space)
     logger.info("The report is %s", analysis.output_dir / names.report)
     return results
@@ -75,7 +72,7 @@ def run_apply(
     model: "FunFMC", model_file: Path, source: ImageInput | SeriesInput, analysis: Analysis
 ) -> float:
     """Write all of the people's results or none, and give the model's score on them."""
-    from .writers import Results, study_people, write_applied
+    from .writers import Results, write_applied
 
     if isinstance(source, ImageInput):
         _check_atlas(model, model_file, source)
@@ -83,17 +80,11 @@ def run_apply(
     with noted_warnings() as noted, one_blas_thread():
         cohort, atlas, questions = _load(source, analysis)
         score = model.score(cohort)
-        people = study_people(model, cohort, questions, required=True)
-        assert people is not None
-        tables = {
-            "score": pd.DataFrame({"score": [score], "n_subjects": len(cohort)}),
-            **people.tables(),
-            "exclusions": cohort.exclusions,
-            "quality": cohort.quality,
-        }
+        tables = {"score": pd.DataFrame({"score": [score], "n_subjects": len(cohort)})}
         # Its own label keeps it from replacing the fit, should they share a folder.
         names = Names.of(cohort, f"{analysis.label}Applied" if analysis.label else "applied")
-        results = Results(analysis, names, cohort, atlas, model, tables, people, noted)
+        results = Results(analysis, names, cohort, atlas, model, tables, noted)
+        results.study_people(questions, required=True)
         write_applied(results, model_file)
     logger.info("The results are in %s", analysis.output_dir)
     return score

@@ -8,16 +8,20 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from typing import Any
 
 from .. import _defaults
 from .._support.errors import InputError, divert_warnings
 from .._support.files import format_tsv
 from .._support.parallel import dask_scheduler
 from .._support.progress import hidden_progress
+from .._version import __version__
 from . import options
-from .options import Parser, add_options, add_run_options, add_version, given, path, read_analysis
+from .options import Parser, add_options, add_run_options, given, path, read_analysis
 
 _APPLIED_TIMING = "locked if the new people all saw the same film or task (default: free)"
+_OUTPUT_DIR: dict[str, Any] = {"type": path, "metavar": "OUTPUT_DIR", "help": "where results go"}
+_VERSION = f"funfmc-neuro {__version__}"
 _BIDS_APP = "To start from fMRIPrep's output, see `funfmc-neuro --help`."
 
 logger = logging.getLogger("funfmc_neuro")
@@ -42,14 +46,14 @@ def bids_app_parser() -> argparse.ArgumentParser:
         help="fMRIPrep's output, a BIDS folder with that under derivatives/, "
         "a folder of parcel series such as XCP-D's, or a TSV with the subject and path of each run",
     )
-    parser.add_argument("output_dir", type=path, metavar="OUTPUT_DIR", help="where results go")
+    parser.add_argument("output_dir", **_OUTPUT_DIR)
     parser.add_argument(
         "analysis_level",
         choices=["participant", "group"],
         help="participant extracts parcel series; group extracts what is missing, then fits",
     )
-    add_version(parser)
-    add_options(parser, "Select", *options.SELECT, *options.SELECT_IMAGES)
+    parser.add_argument("--version", action="version", version=_VERSION)
+    add_options(parser, "Select", *options.SELECT, "--space")
     add_options(parser, "Timing", *options.TIMING)
     add_options(parser, "Atlas", *options.ATLAS, "--min-coverage")
     add_options(parser, "Parcel series", *options.LAYOUT)
@@ -58,19 +62,20 @@ def bids_app_parser() -> argparse.ArgumentParser:
     add_run_options(
         parser, "--nprocs", "--dask-scheduler", "--dry-run", "--skip-failed", "--analysis-label"
     )
+    parser.set_defaults(run=_level)
     return parser
 
 
 def run_bids_app(argv: Sequence[str] | None = None) -> int:
     """Run the BIDS App, and return its exit status."""
-    return _run_command(_level, bids_app_parser(), argv)
+    return _run_command(bids_app_parser(), argv)
 
 
 def _level(args: argparse.Namespace) -> None:
     from .analysis import run_group, run_participant
-    from .inputs import read_input_dir
+    from .inputs import read_input_dir, read_series
 
-    source = read_input_dir(args)
+    source = read_series(args, args.files) if "files" in args else read_input_dir(args)
     if args.dry_run:
         print(format_tsv(source.preview().table()), end="", flush=True)
     elif args.analysis_level == "participant":
@@ -87,7 +92,7 @@ def tools_parser() -> argparse.ArgumentParser:
     parser = Parser(
         prog="funfmc", description="Find overlapping clusters of brain parcels.", epilog=_BIDS_APP
     )
-    add_version(parser)
+    parser.add_argument("--version", action="version", version=_VERSION)
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
 
     def add_command(name: str, run: Callable[..., None], summary: str) -> argparse.ArgumentParser:
@@ -96,17 +101,13 @@ def tools_parser() -> argparse.ArgumentParser:
         command.set_defaults(run=run)
         return command
 
-    def add_output_dir(command: argparse.ArgumentParser) -> None:
-        command.add_argument(
-            "-o", "--output-dir", type=path, required=True, metavar="DIR", help="where results go"
-        )
-
     demo = add_command("demo", _demo, "simulate a small fMRIPrep dataset, and run both levels")
-    demo.add_argument("output_dir", type=path, metavar="OUTPUT_DIR", help="where results go")
+    demo.add_argument("output_dir", **_OUTPUT_DIR)
     add_options(demo, "Things to try", "--denoise-strategy", *options.ESTIMATOR)
     add_run_options(demo, "--nprocs")
 
-    fit = add_command("fit", _fit, "run the group level on parcel series")
+    fit = add_command("fit", _level, "run the group level on parcel series")
+    fit.set_defaults(analysis_level="group")
     fit.add_argument(
         "files",
         type=path,
@@ -114,7 +115,7 @@ def tools_parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="npz, npy, mat, ptseries or text, a folder, or a table of runs",
     )
-    add_output_dir(fit)
+    fit.add_argument("-o", "--output-dir", required=True, **_OUTPUT_DIR)
     add_options(fit, "Select", *options.SELECT)
     add_options(fit, "Timing", *options.TIMING)
     add_options(fit, "Atlas", *options.ATLAS)
@@ -133,8 +134,8 @@ def tools_parser() -> argparse.ArgumentParser:
     apply.add_argument(
         "files", type=path, nargs="+", metavar="INPUT", help="fMRIPrep's output, or parcel series"
     )
-    add_output_dir(apply)
-    add_options(apply, "Select", *options.SELECT, *options.SELECT_IMAGES)
+    apply.add_argument("-o", "--output-dir", required=True, **_OUTPUT_DIR)
+    add_options(apply, "Select", *options.SELECT, "--space")
     add_options(apply, "Timing", "--split-sessions").add_argument(
         "--timing", **options.OPTIONS["--timing"] | {"default": "free", "help": _APPLIED_TIMING}
     )
@@ -151,7 +152,7 @@ def tools_parser() -> argparse.ArgumentParser:
     add_run_options(fetch)
 
     reproduce = add_command("reproduce", _reproduce, "make the paper's tables and figures")
-    reproduce.add_argument("output_dir", type=path, metavar="OUTPUT_DIR", help="where results go")
+    reproduce.add_argument("output_dir", **_OUTPUT_DIR)
     reproduce.add_argument("--quick", action="store_true", help="use only a few replicates")
     add_run_options(reproduce, "--random-seed", "--nprocs", "--dask-scheduler")
     return parser
@@ -159,7 +160,7 @@ def tools_parser() -> argparse.ArgumentParser:
 
 def run_tools(argv: Sequence[str] | None = None) -> int:
     """Run a subcommand, and return its exit status."""
-    return _run_command(lambda args: args.run(args), tools_parser(), argv)
+    return _run_command(tools_parser(), argv)
 
 
 def _demo(args: argparse.Namespace) -> None:
@@ -167,17 +168,6 @@ def _demo(args: argparse.Namespace) -> None:
     from .inputs import read_settings
 
     print(run_demo(read_analysis(args), read_settings(args)))
-
-
-def _fit(args: argparse.Namespace) -> None:
-    from .analysis import run_group
-    from .inputs import read_series
-
-    source = read_series(args, args.files)
-    if args.dry_run:
-        print(format_tsv(source.preview().table()), end="", flush=True)
-    else:
-        run_group(source, read_analysis(args))
 
 
 def _apply(args: argparse.Namespace) -> None:
@@ -206,12 +196,8 @@ def _reproduce(args: argparse.Namespace) -> None:
 # What surrounds every command: the log, and errors as one message and an exit status.
 
 
-def _run_command(
-    command: Callable[[argparse.Namespace], None],
-    parser: argparse.ArgumentParser,
-    argv: Sequence[str] | None,
-) -> int:
-    """Parse the arguments, run `command` on them, and return the exit status."""
+def _run_command(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> int:
+    """Parse the arguments, run what they ask for, and return the exit status."""
     argv = sys.argv[1:] if argv is None else argv
     args = parser.parse_args(argv)
     args.command = shlex.join([parser.prog, *argv])
@@ -220,16 +206,24 @@ def _run_command(
         try:
             progress = hidden_progress() if args.quiet else nullcontext()
             with progress, dask_scheduler(getattr(args, "dask_scheduler", None)):
-                command(args)
+                args.run(args)
         except BrokenPipeError:  # the reader, such as `head`, has seen enough
             return 141
-        except (InputError, OSError, MemoryError) as error:
-            logger.error("%s", _explain(error))
-            return 1
+        except InputError as error:
+            logger.error("%s", error)
+        except OSError as error:
+            remedy = "Check the path, its permissions and the free space, then run again."
+            logger.error("%s. %s", error, remedy)
+        except MemoryError:
+            logger.error(
+                "Ran out of memory. Run again with more of it, or with a smaller --nprocs."
+            )
         except KeyboardInterrupt:
             logger.error("Interrupted. The same command goes on from what is complete.")
             return 130
-    return 0
+        else:
+            return 0
+    return 1
 
 
 @contextmanager
@@ -241,14 +235,6 @@ def _fewer_collections() -> Iterator[None]:
         yield
     finally:
         gc.set_threshold(*thresholds)
-
-
-def _explain(error: Exception) -> str:
-    if isinstance(error, MemoryError):
-        return "Ran out of memory. Run again with more of it, or with a smaller --nprocs."
-    if isinstance(error, OSError):
-        return f"{error}. Check the path, its permissions and the free space, then run again."
-    return str(error)
 
 
 class _TerminalHandler(logging.Handler):

@@ -16,7 +16,7 @@ from .._support.files import atomic_path, read_json, write_json, write_text, wri
 from .._support.progress import with_progress
 from .._version import __version__
 from .options import Analysis
-from .output_names import BIDS_IGNORE, atlas_description, parcel_table, sidecar
+from .output_names import BIDS_IGNORE, Names, atlas_description, parcel_table, sidecar
 
 logger = logging.getLogger(__name__)
 
@@ -76,17 +76,20 @@ def describe_dataset(analysis: Analysis, atlas: Atlas | None) -> None:
         write_json(folder / atlas_description(atlas), describe(atlas))
 
 
-def publish(folder: Path, writers: Mapping[Path, Writer], earlier: Iterable[Path]) -> None:
-    """Replace the `earlier` files by the new ones, once every one of those is written.
+def publish(
+    analysis: Analysis, atlas: Atlas | None, names: Names, writers: Mapping[Path, Writer]
+) -> None:
+    """Replace the files under these `names` by the new ones, once every one of those is written.
 
     They appear in reverse order, so the first writer's file vouches for the rest.
     """
-    emptied: set[Path] = set()
+    describe_dataset(analysis, atlas)
+    folder, emptied = analysis.output_dir, set[Path]()
     with _one_job_at_a_time(folder), ExitStack() as renames:
         for path, write in with_progress(writers.items(), len(writers), "Writing"):
             logger.debug("Writing %s", path)
             write(renames.enter_context(atomic_path(folder / path)))
-        for path in earlier:
+        for path in list(names.existing(folder)):
             (folder / path).unlink(missing_ok=True)
             if path not in writers and path.parts[0].startswith("sub-"):
                 emptied.update(path.parents[:-1])

@@ -21,7 +21,7 @@ from .._support.errors import InputError
 from .._timeseries.load_timeseries import SeriesFiles
 from .._timeseries.options import SeriesOptions
 from .derivative import describe_dataset
-from .options import DENOISE, LAYOUT, SELECT, SELECT_IMAGES, TIMING, Analysis, given
+from .options import DENOISE, LAYOUT, SELECT, TIMING, Analysis, given
 
 if TYPE_CHECKING:
     from .._model.estimator import FunFMC
@@ -106,7 +106,7 @@ def read_input_dir(args: Namespace) -> ImageInput | SeriesInput:
                 f"{args.input_dir} holds no parcel series, and only those can take "
                 f"{', '.join(series_options)}. Leave that out."
             )
-        selection = Selection(**given(args, *SELECT, *SELECT_IMAGES))
+        selection = Selection(**given(args, *SELECT, "--space"))
         rules, settings = _read_rules(args), read_settings(args)
         return ImageInput(
             args.input_dir, _read_atlas(args), selection, settings, rules, args.skip_failed
@@ -156,7 +156,7 @@ def _refuse_image_options(args: Namespace, series: Path) -> None:
 
 
 def _image_options(args: Namespace) -> list[str]:
-    return [flag for flag in (*SELECT_IMAGES, "--min-coverage", *DENOISE) if given(args, flag)]
+    return [flag for flag in ("--space", "--min-coverage", *DENOISE) if given(args, flag)]
 
 
 def _read_rules(args: Namespace) -> CohortRules:

@@ -14,32 +14,8 @@ from pathlib import Path
 from typing import Any, NoReturn, get_args
 
 from .. import _defaults
-from .._version import __version__
 
-SELECT = ["--participant-label", "--session-id", "--task-id", "--run-id", "--bids-filter-file"]
-LAYOUT = ["--time-axis", "--columns", "--column-names", "--extra-parcels"]
-TIMING = ["--timing", "--split-sessions"]
-ATLAS = ["--atlas", "--atlas-source", "--atlas-file", "--atlas-labels"]
-ESTIMATOR = ["--method", "--n-clusters", "--n-basis", "--delta", "--random-seed"]
-RESULTS = [
-    "--threshold",
-    "--cluster-names",
-    "--family-column",
-    "--compare-column",
-    "--formula",
-    "--participants-file",
-    "--bootstrap",
-]
-SELECT_IMAGES = ["--space"]
-DENOISE = [
-    "--denoise-strategy",
-    "--confounds",
-    "--dummy-scans",
-    "--fd-thresh",
-    "--high-pass",
-    "--low-pass",
-    "--regress-events",
-]
+Options = dict[str, dict[str, Any]]
 
 
 def path(text: str) -> Path:
@@ -64,18 +40,14 @@ def _cluster_name(text: str) -> tuple[int, str]:
     return int(found[1]), found[2]
 
 
+@dataclass(frozen=True)
 class Number:
     """A finite number in a range, or else ``auto`` where that is allowed."""
 
-    def __init__(
-        self,
-        kind: Callable[[str], float],
-        low: float,
-        high: float = math.inf,
-        *,
-        auto: bool = False,
-    ) -> None:
-        self.kind, self.low, self.high, self.auto = kind, low, high, auto
+    kind: Callable[[str], float]
+    low: float
+    high: float = math.inf
+    auto: bool = False
 
     def __call__(self, text: str) -> float | str:
         if self.auto and text == "auto":
@@ -95,8 +67,8 @@ class Number:
 _SEVERAL = {"nargs": "+", "action": "extend"}
 _SHARE = {"type": Number(float, 0, 1), "metavar": "SHARE"}
 
-# Each option's definition, by the name that users type.
-OPTIONS: dict[str, dict[str, Any]] = {
+# Each option's definition, by the name that users type, in the groups that are passed on together.
+SELECT: Options = {
     "--participant-label": {
         "dest": "participants",
         **_SEVERAL,
@@ -116,17 +88,26 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "ID",
         "help": "runs to join in time (default: all)",
     },
-    "--space": {
-        "metavar": "NAME",
-        "help": "the images' space, such as fsLR or MNI152NLin6Asym:res-2 "
-        "(default: the best that the atlas has)",
-    },
     "--bids-filter-file": {
         "dest": "filters",
         "type": path,
         "metavar": "FILE",
         "help": "JSON that selects by any other entity, as in fMRIPrep",
     },
+}
+TIMING: Options = {
+    "--timing": {
+        "choices": get_args(_defaults.Timing),
+        "help": "locked: a time point is the same moment for everyone, as in a film; free: keep "
+        f"runs of any length, number and TR, as at rest (default: {_defaults.TIMING})",
+    },
+    "--split-sessions": {
+        "action": "store_true",
+        "help": "keep each person's sessions apart, to compare them; files that each hold a "
+        "whole cohort are sessions",
+    },
+}
+ATLAS: Options = {
     "--atlas": {
         "metavar": "NAME",
         "help": "Schaefer100, 200, ... 1000, then -7 or -17 for the networks, then optionally "
@@ -144,45 +125,8 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "FILE",
         "help": "its table: index and name, and optionally hemisphere and network",
     },
-    "--min-coverage": {
-        **_SHARE,
-        "help": "a parcel with less of its voxels or vertices usable is n/a "
-        f"(default: {_defaults.MIN_COVERAGE})",
-    },
-    "--denoise-strategy": {
-        "choices": _defaults.STRATEGIES,
-        "help": f"the confounds to regress out (default: {_defaults.DENOISE_STRATEGY})",
-    },
-    "--confounds": {
-        **_SEVERAL,
-        "metavar": "COLUMN",
-        "help": "columns to regress out in place of the strategy's; wildcards work",
-    },
-    "--dummy-scans": {
-        "type": Number(int, 0),
-        "metavar": "N",
-        "help": "censor the first N volumes (default: those that fMRIPrep flagged)",
-    },
-    "--fd-thresh": {
-        "type": Number(float, 0),
-        "metavar": "MM",
-        "help": "censor volumes with a greater framewise displacement",
-    },
-    "--min-retained": {
-        **_SHARE,
-        "help": "exclude a subject with less of its volumes left uncensored "
-        f"(default: {_defaults.MIN_RETAINED})",
-    },
-    "--high-pass": {"type": Number(float, 0), "metavar": "HZ", "help": "filter out slower signal"},
-    "--low-pass": {"type": Number(float, 0), "metavar": "HZ", "help": "filter out faster signal"},
-    "--regress-events": {
-        "action": "store_true",
-        "help": "also regress out the response to each trial type in the run's events.tsv",
-    },
-    "--standardize": {
-        "choices": get_args(_defaults.Standardize),
-        "help": f"how to scale each parcel in each run (default: {_defaults.STANDARDIZE})",
-    },
+}
+LAYOUT: Options = {
     "--time-axis": {
         "choices": get_args(_defaults.TimeAxis),
         "help": "how time runs in each subject's table (default: as names, the format or the "
@@ -202,16 +146,35 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "help": "named columns beside a known atlas's, such as the rest of XCP-D's 4S "
         f"(default: {_defaults.EXTRA_PARCELS})",
     },
-    "--timing": {
-        "choices": get_args(_defaults.Timing),
-        "help": "locked: a time point is the same moment for everyone, as in a film; free: keep "
-        f"runs of any length, number and TR, as at rest (default: {_defaults.TIMING})",
+}
+DENOISE: Options = {
+    "--denoise-strategy": {
+        "choices": _defaults.STRATEGIES,
+        "help": f"the confounds to regress out (default: {_defaults.DENOISE_STRATEGY})",
     },
-    "--split-sessions": {
+    "--confounds": {
+        **_SEVERAL,
+        "metavar": "COLUMN",
+        "help": "columns to regress out in place of the strategy's; wildcards work",
+    },
+    "--dummy-scans": {
+        "type": Number(int, 0),
+        "metavar": "N",
+        "help": "censor the first N volumes (default: those that fMRIPrep flagged)",
+    },
+    "--fd-thresh": {
+        "type": Number(float, 0),
+        "metavar": "MM",
+        "help": "censor volumes with a greater framewise displacement",
+    },
+    "--high-pass": {"type": Number(float, 0), "metavar": "HZ", "help": "filter out slower signal"},
+    "--low-pass": {"type": Number(float, 0), "metavar": "HZ", "help": "filter out faster signal"},
+    "--regress-events": {
         "action": "store_true",
-        "help": "keep each person's sessions apart, to compare them; files that each hold a "
-        "whole cohort are sessions",
+        "help": "also regress out the response to each trial type in the run's events.tsv",
     },
+}
+ESTIMATOR: Options = {
     "--method": {
         "choices": get_args(_defaults.MethodName),
         "help": "our extension for real cohorts, or the paper's algorithm "
@@ -232,6 +195,15 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "type": Number(float, 0, auto=True),
         "help": "published only: the tolerance for pure parcels (default: auto, cross-validated)",
     },
+    "--random-seed": {
+        "dest": "random_state",
+        "type": Number(int, 0, 2**32 - 1),
+        "metavar": "SEED",
+        "help": "seeds simulations, resampling in tests and the splits of published; stable fits "
+        f"the same data alike with any seed (default: {_defaults.RANDOM_STATE})",
+    },
+}
+RESULTS: Options = {
     "--threshold": {
         "type": Number(float, 0),
         "metavar": "LOADING",
@@ -243,10 +215,6 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "type": _cluster_name,
         "metavar": "K=NAME",
         "help": "your own names for clusters, such as 2=Language (default: from the loadings)",
-    },
-    "--max-missing": {
-        **_SHARE,
-        "help": f"drop a parcel that more of the subjects lack (default: {_defaults.MAX_MISSING})",
     },
     "--family-column": {
         "metavar": "COLUMN",
@@ -274,12 +242,30 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "N",
         "help": "also resample the subjects N times, searching for pure parcels again",
     },
-    "--random-seed": {
-        "dest": "random_state",
-        "type": Number(int, 0, 2**32 - 1),
-        "metavar": "SEED",
-        "help": "seeds simulations, resampling in tests and the splits of published; stable fits "
-        f"the same data alike with any seed (default: {_defaults.RANDOM_STATE})",
+}
+_OTHERS: Options = {
+    "--space": {
+        "metavar": "NAME",
+        "help": "the images' space, such as fsLR or MNI152NLin6Asym:res-2 "
+        "(default: the best that the atlas has)",
+    },
+    "--min-coverage": {
+        **_SHARE,
+        "help": "a parcel with less of its voxels or vertices usable is n/a "
+        f"(default: {_defaults.MIN_COVERAGE})",
+    },
+    "--min-retained": {
+        **_SHARE,
+        "help": "exclude a subject with less of its volumes left uncensored "
+        f"(default: {_defaults.MIN_RETAINED})",
+    },
+    "--standardize": {
+        "choices": get_args(_defaults.Standardize),
+        "help": f"how to scale each parcel in each run (default: {_defaults.STANDARDIZE})",
+    },
+    "--max-missing": {
+        **_SHARE,
+        "help": f"drop a parcel that more of the subjects lack (default: {_defaults.MAX_MISSING})",
     },
     "--nprocs": {
         "dest": "n_jobs",
@@ -307,6 +293,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "help": "the outputs' desc-, to keep several analyses side by side",
     },
 }
+OPTIONS = SELECT | TIMING | ATLAS | LAYOUT | DENOISE | ESTIMATOR | RESULTS | _OTHERS
 
 
 class Parser(argparse.ArgumentParser):
@@ -339,11 +326,6 @@ def add_run_options(parser: argparse.ArgumentParser, *flags: str) -> None:
     volume = add_options(parser, "Run", *flags).add_mutually_exclusive_group()
     volume.add_argument("-v", "--verbose", action="store_true", help="log every step")
     volume.add_argument("-q", "--quiet", action="store_true", help="log warnings and errors only")
-
-
-def add_version(parser: argparse.ArgumentParser) -> None:
-    """Add ``--version``."""
-    parser.add_argument("--version", action="version", version=f"funfmc-neuro {__version__}")
 
 
 def given(args: argparse.Namespace, *flags: str) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from pathlib import Path
 from .._atlas.atlas import Atlas
 from .._cohort.cohort import Cohort
 from .._cohort.subjects import person_and_session
-from .._discovery.bids_names import format_name
+from .._discovery.bids_names import format_name, parse_name
 
 TABLES = {
     "loadings": "Each parcel's unthresholded loadings, and the cluster that it is pure for, or 0.",
@@ -43,17 +43,9 @@ SUBJECT_TABLES = {
     "timecourses": "This person's cluster time courses, with one row for each volume.",
 }
 
-# Surfaces are pictures in any format, so only the charts have a vector version.
-FIGURES = {
-    "surface": [".png"],
-    "significant": [".png"],
-    "overlap": [".png"],
-    "effective": [".png"],
-    "networks": [".png", ".svg"],
-    "selection": [".png", ".svg"],
-    "diagnostics": [".png", ".svg"],
-    "sharedresponse": [".png", ".svg"],
-}
+# Brains are pictures in any format, so only the charts have a vector version.
+BRAIN_FIGURES = ("surface", "significant", "overlap", "effective")
+CHARTS = ("networks", "selection", "diagnostics", "sharedresponse")
 
 # What BIDS has no suffix for yet.
 BIDS_IGNORE = [
@@ -72,6 +64,9 @@ _LONGEST_LABEL = 40
 
 # Parcel results belong to no space, and each map names its own.
 _LEFT_OUT = {"sub", "hemi", "space", "cohort", "res", "den", "desc", "stat"}
+_OF_ONE_FILE = {"sub", "tpl", "hemi", "suffix", "extension"}
+_KINDS = [*TABLES, *SUBJECT_TABLES, *BRAIN_FIGURES, *CHARTS, "report", "model"]
+_SUFFIX = re.compile("|".join([*_KINDS, "(effect|people)[0-9].*"]))
 _TIMING_LABELS = {
     ("free", False): "free",
     ("free", True): "freeSessions",
@@ -110,8 +105,9 @@ class Names:
         return Path("group", self._name(kind, ".tsv"))
 
     def figures(self, kind: str) -> list[Path]:
-        """Name one of `FIGURES` in each of its formats."""
-        return [Path("figures", self._name(kind, extension)) for extension in FIGURES[kind]]
+        """Name one of `BRAIN_FIGURES` or `CHARTS` in each of its formats."""
+        extensions = (".png", ".svg") if kind in CHARTS else (".png",)
+        return [Path("figures", self._name(kind, extension)) for extension in extensions]
 
     def term_figure(self, kind: str, formula: int, words: str) -> Path:
         """Name the ``"effect"`` or ``"people"`` figure of a term in the formula of that number."""
@@ -130,42 +126,27 @@ class Names:
         if hemisphere:
             name = self._name("loadings", ".func.gii", tpl=space, hemi=hemisphere)
         else:
-            name = self._name(
-                "loadings", ".dscalar.nii" if space == "fsLR" else ".nii.gz", tpl=space
-            )
+            extension = ".dscalar.nii" if space == "fsLR" else ".nii.gz"
+            name = self._name("loadings", extension, tpl=space)
         return Path(f"tpl-{space}", name)
 
-    def possible(self, output_dir: Path) -> Iterator[Path]:
-        """Yield whatever an earlier run of this analysis may have written, the report first."""
-        yield from (self.report, self.model)
-        for kind in FIGURES:
-            yield from self.figures(kind)
-        spaces = [folder.name.removeprefix("tpl-") for folder in output_dir.glob("tpl-*")]
-        maps = [
-            self.map(s, h) for s in spaces if s.isascii() and s.isalnum() for h in (None, *"LR")
-        ]
-        for path in (*map(self.table, TABLES), *maps, *self._earlier_subject_tables(output_dir)):
-            yield from (path, sidecar(path))
-        for kind in ("effect", "people"):
-            found = output_dir.glob(f"figures/{self._name(kind, '[0-9]*.png')}")
-            yield from (path.relative_to(output_dir) for path in found)
+    def existing(self, output_dir: Path) -> Iterator[Path]:
+        """Yield whatever an earlier run has written under these names, the report first."""
+        for pattern in ("*.html", "group/*", "figures/*", "tpl-*/*", "sub-*/**/func/*"):
+            for path in output_dir.glob(pattern):
+                if self._has(parse_name(path.name), output_dir):
+                    yield path.relative_to(output_dir)
 
-    def _earlier_subject_tables(self, output_dir: Path) -> Iterator[Path]:
-        for found in output_dir.glob("sub-*/**/*_loadings.tsv"):
-            path = found.relative_to(output_dir)
-            labels = re.fullmatch(r"sub-(\w+)(?:/ses-([\w+]+))?/func", path.parent.as_posix(), re.A)
-            if (
-                not labels
-                or "_" in labels[0]
-                or path != self.subject_table("loadings", labels[1], labels[2])
-            ):
-                continue
-            if labels[2] != self.entities.get("ses"):
-                # An analysis of that session alone gives its people the same names.
-                alone = Names(self.entities | {"ses": labels[2]})
-                if "ses" in self.entities or (output_dir / alone.table("subjects")).exists():
-                    continue
-            yield from (self.subject_table(kind, labels[1], labels[2]) for kind in SUBJECT_TABLES)
+    def _has(self, file: dict[str, str], output_dir: Path) -> bool:
+        if not _SUFFIX.fullmatch(file.get("suffix", "")):
+            return False
+        entities = {key: value for key, value in file.items() if key not in _OF_ONE_FILE}
+        if "sub" in file and "ses" in file and "ses" not in self.entities:
+            # Split sessions, unless an analysis of that session alone gave the same names.
+            if (output_dir / Names(entities).table("subjects")).exists():
+                return False
+            del entities["ses"]
+        return entities == self.entities
 
     def _name(self, suffix: str, extension: str, **entities: str) -> str:
         return format_name(self.entities | entities, suffix, extension)

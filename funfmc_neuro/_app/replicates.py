@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import ClassVar, Literal, NamedTuple, Protocol
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 from scipy.stats import norm
@@ -51,26 +51,10 @@ LEVEL = 0.95
 # Replicates in batches that are kept on disk, so that a stopped study goes on where it was.
 
 
-class Experiment(Protocol):
-    """A simulation at one sample size."""
-
-    batch_size: ClassVar[int]
-
-    @property
-    def name(self) -> str:
-        """Name the experiment's files, and set its random numbers apart from all others."""
-
-    def replicate(self, rng: np.random.Generator) -> np.ndarray:
-        """Draw one sample, and give what was measured on it."""
-
-    def upgrade(self, rng: np.random.Generator, stored: np.ndarray) -> np.ndarray:
-        """Measure again, on the same sample, whatever is out of date in a replicate of format 1."""
-
-
 class Batch(NamedTuple):
     """Some of an experiment's replicates."""
 
-    experiment: Experiment
+    experiment: "Cell | ScalarExperiment"
     seed: int
     number: int
 
@@ -91,7 +75,7 @@ class _Stored(NamedTuple):
 
 
 def run_replicates(
-    experiments: Sequence[Experiment],
+    experiments: "Sequence[Cell | ScalarExperiment]",
     n_batches: int,
     folder: Path,
     *,
@@ -112,7 +96,8 @@ def run_replicates(
     work = [(batch, kept) for batch, kept in stored.items() if batch not in results]
     computed = map_tasks(_complete, work, n_jobs=n_jobs, prefer="processes", progress=progress)
     for result, (batch, _) in zip(computed, work, strict=True):
-        _write(folder / batch.file_name, result)
+        with atomic_path(folder / batch.file_name) as path:
+            np.savez(path, format_version=FORMAT_VERSION, software=__version__, replicates=result)
         results[batch] = result
     return [np.concatenate([results[batch] for batch in row]) for row in batches]
 
@@ -127,13 +112,6 @@ def _complete(work: tuple[Batch, _Stored | None]) -> np.ndarray:
 
 def _compute(batch: Batch) -> np.ndarray:
     return np.array([batch.experiment.replicate(rng) for rng in batch.generators()])
-
-
-def _write(path: Path, replicates: np.ndarray) -> None:
-    with atomic_path(path) as temporary:
-        np.savez(
-            temporary, format_version=FORMAT_VERSION, software=__version__, replicates=replicates
-        )
 
 
 def _read(path: Path) -> _Stored | None:
@@ -166,7 +144,7 @@ class Cell:
 
     @property
     def name(self) -> str:
-        """Name the cell's files."""
+        """Name the cell's files, and set its random numbers apart from all others."""
         return f"table-{self.table}_p-{self.n_parcels}_n-{self.n_subjects}"
 
     @property

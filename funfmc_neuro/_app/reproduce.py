@@ -1,6 +1,5 @@
 """Running the paper's simulation study, and writing its tables and figures."""
 
-import os
 from collections.abc import Iterable, Sequence
 from functools import partial
 from pathlib import Path
@@ -12,7 +11,6 @@ from matplotlib.figure import Figure
 from scipy.stats import norm
 
 from .._drawing.canvas import save_figure
-from .._support.errors import InputError
 from .._support.files import write_text, write_tsv
 from .._version import __version__
 from .replicates import (
@@ -54,20 +52,13 @@ _N_BATCHES = 10  # The paper's 50 and 2,000 replicates.
 
 
 def reproduce(
-    output_dir: str | os.PathLike[str],
-    *,
-    quick: bool = False,
-    n_jobs: int | None = -1,
-    random_state: int = 0,
+    output_dir: Path, *, quick: bool = False, n_jobs: int | None = -1, random_state: int = 0
 ) -> Path:
     """Run the paper's simulations, and return the path of the page that sums them up.
 
     `quick` runs the first tenth of the replicates. Whatever an earlier run finished in
     `output_dir` is used again, and the results do not depend on that or on `n_jobs`.
     """
-    if random_state < 0:
-        raise InputError(f"The seed is {random_state}. Give a whole number, 0 or more.")
-    output_dir = Path(output_dir)
     run = partial(
         run_replicates,
         n_batches=1 if quick else _N_BATCHES,

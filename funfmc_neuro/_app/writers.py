@@ -1,7 +1,7 @@
 """From a fitted model to its tables, maps, figures and report, and each person's own files."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
@@ -29,7 +29,7 @@ from .._report.report import report_on
 from .._report.study import LaterAnalyses, Study, tabulate
 from .._support.errors import InputError, warn
 from .._support.files import format_tsv, write_json, write_text, write_tsv
-from .derivative import SOFTWARE, Writer, describe_dataset, publish
+from .derivative import SOFTWARE, Writer, publish
 from .options import Analysis
 from .output_names import (
     METHODS_TEXT,
@@ -61,7 +61,7 @@ _MOST_LEVELS_DRAWN = 3
 
 def make_tables(model: FunFMC, cohort: Cohort, analysis: Analysis) -> dict[str, pd.DataFrame]:
     """Compute those of `TABLES` that this model and analysis have."""
-    tables = {**tabulate(model, analysis.threshold), "quality": cohort.quality}
+    tables = tabulate(model, analysis.threshold)
     if "inference" not in tables:
         try:
             check_testable(result_of(model))
@@ -69,70 +69,11 @@ def make_tables(model: FunFMC, cohort: Cohort, analysis: Analysis) -> dict[str, 
             warn(f"The loadings have no tests or intervals. {error}")
     if analysis.n_resamples:
         tables["bootstrap"] = model.bootstrap(cohort, n_resamples=analysis.n_resamples)
-    # Scripts can count on these three, even with no rows.
-    tables["exclusions"] = cohort.exclusions
-    always = ("networks", "inference", "exclusions")
+    always = ("networks", "inference")  # Scripts can count on these, even with no rows.
     return {kind: table for kind, table in tables.items() if kind in always or not table.empty}
 
 
-@dataclass(frozen=True)
-class PeopleResults:
-    """Each person's values, the regressions on them, and the response that they share."""
-
-    cohort: Cohort
-    people: Measurements
-    regressions: list[Regression]
-    comparison: pd.DataFrame | None
-    shared: SharedResponse | None
-
-    def tables(self) -> dict[str, pd.DataFrame]:
-        """Give those of `TABLES` that are about people."""
-        tables = {"subjects": self.people.table().reset_index()}
-        if self.cohort.split_sessions:
-            tables["subjects"][ID_COLUMN] = people_of(self.cohort)
-            tables["subjects"].insert(1, "session", list(self.cohort.participants["session"]))
-        if self.comparison is not None:
-            tables["comparison"] = self.comparison
-        if self.shared:
-            tables |= {"isc": self.shared.isc, "sharedresponse": self.shared.time_courses}
-        for frame, kind in _TABLE_OF_FRAME.items() if self.regressions else ():
-            parts = {own.formula: getattr(own, frame) for own in self.regressions}
-            table = pd.concat(parts, names=["formula"]).reset_index(level=0).reset_index(drop=True)
-            if len(table):
-                tables[kind] = table.replace({"level": {"": None}, "reference": {"": None}})
-        return tables
-
-
-def study_people(
-    model: FunFMC, cohort: Cohort, questions: Questions, *, required: bool = False
-) -> PeopleResults | None:
-    """Measure and test the people, unless the data allow none of that and nothing asks for it."""
-    result = result_of(model)
-    try:
-        people = measure_people(result, cohort, with_fit=True, with_courses=True)
-    except InputError as error:
-        if questions.formulas or questions.groups or required:
-            raise
-        warn(f"There are no results for each person. {error}")
-        return None
-    codes = families_of(result, cohort, people.data, questions.families)
-    regressions = [
-        regress_people(people, formula, cohort.participants, codes, designs=questions.designs)
-        for formula in questions.formulas
-    ]
-    for regression in regressions:
-        logger.info("%r", regression)
-    comparison = None
-    if questions.groups:
-        comparison = add_words(result, compare_people(people, questions.groups, codes))
-    has_shared = (
-        cohort.timing == "locked" and len(set(codes[people.usable])) >= MIN_FAMILIES_TO_TEST
-    )
-    shared = shared_response_of(people, codes) if has_shared else None
-    return PeopleResults(cohort, people, regressions, comparison, shared)
-
-
-@dataclass(frozen=True)
+@dataclass
 class Results:
     """All that a job found, whether it fitted the model or was given one."""
 
@@ -142,8 +83,44 @@ class Results:
     atlas: Atlas | None
     model: FunFMC
     tables: dict[str, pd.DataFrame]
-    people: PeopleResults | None  # which scalar data have none of
     warnings: Sequence[str]
+    people: Measurements | None = None  # which scalar data have none of
+    regressions: Sequence[Regression] = ()
+    shared: SharedResponse | None = None
+
+    def study_people(self, questions: Questions, *, required: bool = False) -> None:
+        """Measure and test the people, unless the data allow none of that and nothing asks."""
+        result, cohort, tables = result_of(self.model), self.cohort, self.tables
+        tables |= {"quality": cohort.quality, "exclusions": cohort.exclusions}
+        try:
+            self.people = people = measure_people(result, cohort, with_fit=True, with_courses=True)
+        except InputError as error:
+            if questions.formulas or questions.groups or required:
+                raise
+            warn(f"There are no results for each person. {error}")
+            return
+        tables["subjects"] = people.table().reset_index()
+        if cohort.split_sessions:
+            tables["subjects"][ID_COLUMN] = people_of(cohort)
+            tables["subjects"].insert(1, "session", list(cohort.participants["session"]))
+
+        codes = families_of(result, cohort, people.data, questions.families)
+        self.regressions = [
+            regress_people(people, formula, cohort.participants, codes, designs=questions.designs)
+            for formula in questions.formulas
+        ]
+        for regression in self.regressions:
+            logger.info("%r", regression)
+        for frame, kind in _TABLE_OF_FRAME.items() if self.regressions else ():
+            parts = {own.formula: getattr(own, frame) for own in self.regressions}
+            table = pd.concat(parts, names=["formula"]).reset_index(level=0).reset_index(drop=True)
+            if len(table):
+                tables[kind] = table.replace({"level": {"": None}, "reference": {"": None}})
+        if groups := questions.groups:
+            tables["comparison"] = add_words(result, compare_people(people, groups, codes))
+        if cohort.timing == "locked" and len(set(codes[people.usable])) >= MIN_FAMILIES_TO_TEST:
+            self.shared = shared_response_of(people, codes)
+            tables |= {"isc": self.shared.isc, "sharedresponse": self.shared.time_courses}
 
 
 # Writing the results. Each file is paired with its writer, and all are published together.
@@ -152,16 +129,16 @@ class Results:
 def write_fit(results: Results, volume_space: str | None) -> None:
     """Publish a fit: its report, model, tables, maps and figures, and each person's files."""
     analysis, names, cohort, model = results.analysis, results.names, results.cohort, results.model
-    tables, people, threshold = results.tables, results.people, analysis.threshold
+    tables, threshold = results.tables, analysis.threshold
     later = LaterAnalyses(
         comparison=tables.get("comparison"),
-        regressions=people.regressions if people else (),
+        regressions=results.regressions,
         bootstrap=tables.get("bootstrap"),
-        shared_response=people.shared if people else None,
+        shared_response=results.shared,
         subject_table=tables.get("subjects"),
     )
     study = Study(model, cohort, threshold, tables, later, results.warnings)
-    origin = {"Method": model.method, "Threshold": threshold, "GeneratedBy": [SOFTWARE]}
+    origin = {"Method": model.method, "Threshold": threshold}
     record = {
         "Model": {key: value for key, value in model.get_params().items() if key != "n_jobs"},
         "NumberOfClusters": int(model.n_clusters_),
@@ -179,32 +156,23 @@ def write_fit(results: Results, volume_space: str | None) -> None:
         **_table_writers(results, origin, "loadings", record),
         **_map_writers(results, origin, volume_space),
         **_chart_writers(results),
-        **_people_writers(results, {"Method": model.method, "GeneratedBy": [SOFTWARE]}),
+        **_people_writers(results, {"Method": model.method}),
     }
-    _publish(results, writers)
+    publish(analysis, results.atlas, names, writers)
 
 
 def write_applied(results: Results, model_file: Path) -> None:
     """Publish a saved model's tables for new people, and each person's files."""
-    origin = {
-        "Method": results.model.method,
-        "ModelFile": str(model_file),
-        "GeneratedBy": [SOFTWARE],
-    }
+    origin = {"Method": results.model.method, "ModelFile": str(model_file)}
     writers = _table_writers(results, origin, "score", {"SeriesInput": results.cohort.provenance})
-    _publish(results, writers | _people_writers(results, origin))
-
-
-def _publish(results: Results, writers: dict[Path, Writer]) -> None:
-    folder = results.analysis.output_dir
-    describe_dataset(results.analysis, results.atlas)
-    publish(folder, writers, results.names.possible(folder))
+    writers |= _people_writers(results, origin)
+    publish(results.analysis, results.atlas, results.names, writers)
 
 
 def _with_sidecar(
     path: Path, write: Writer, description: str, facts: dict[str, Any]
 ) -> dict[Path, Writer]:
-    content = {"Description": description, **facts}
+    content = {"Description": description, **facts, "GeneratedBy": [SOFTWARE]}
     return {path: write, sidecar(path): partial(write_json, content=content)}
 
 
@@ -270,22 +238,20 @@ def _chart_writers(results: Results) -> dict[Path, Writer]:
 
 
 def _people_writers(results: Results, origin: dict[str, Any]) -> dict[Path, Writer]:
-    if (found := results.people) is None:
+    if results.people is None:
         return {}
     names = results.names
     writers: dict[Path, Writer] = {}
-    if found.shared:
-        shared = partial(plotting.plot_shared_response, found.shared)
+    if results.shared:
+        shared = partial(plotting.plot_shared_response, results.shared)
         writers |= _figure_writers(shared, names.figures("sharedresponse"))
-    for number, regression in enumerate(found.regressions, 1):
-        for path, plot in _term_plots(
-            regression, partial(names.term_figure, formula=number)
-        ).items():
-            writers |= _figure_writers(plot, [path])
-    return writers | _subject_writers(found.people, found.cohort, names, origin)
+    for number, regression in enumerate(results.regressions, 1):
+        for kind, words, plot in _term_plots(regression):
+            writers |= _figure_writers(plot, [names.term_figure(kind, number, words)])
+    return writers | _subject_writers(results.people, results.cohort, names, origin)
 
 
-def _term_plots(regression: Regression, name: Callable[..., Path]) -> dict[Path, Callable[[], Any]]:
+def _term_plots(regression: Regression) -> Iterator[tuple[str, str, Callable[[], Any]]]:
     """Draw each term's effects, and the people behind its strongest loading."""
     levels = regression.loadings.groupby("term", sort=False)["level"].unique()
     effects = {
@@ -294,16 +260,10 @@ def _term_plots(regression: Regression, name: Callable[..., Path]) -> dict[Path,
         for level in own
         if len(own) <= _MOST_LEVELS_DRAWN
     }
-    return {
-        **{
-            name("effect", words=words): partial(plotting.plot_effect, regression, *effects[key])
-            for key, words in alphanumeric(list(effects)).items()
-        },
-        **{
-            name("people", words=words): partial(plotting.plot_people, regression, term)
-            for term, words in alphanumeric(list(levels.index)).items()
-        },
-    }
+    for key, words in alphanumeric(list(effects)).items():
+        yield "effect", words, partial(plotting.plot_effect, regression, *effects[key])
+    for term, words in alphanumeric(list(levels.index)).items():
+        yield "people", words, partial(plotting.plot_people, regression, term)
 
 
 def _figure_writers(plot: Callable[[], Any], paths: Sequence[Path]) -> dict[Path, Writer]:
@@ -336,10 +296,8 @@ def _subject_writers(
             ("loadings", partial(_write_loadings, template, people.loadings[row]), {}),
             ("timecourses", partial(_write_courses, columns, courses), timing),
         ):
-            path, facts = (
-                names.subject_table(kind, *labels[row]),
-                {"Subject": subject, **more, **origin},
-            )
+            path = names.subject_table(kind, *labels[row])
+            facts = {"Subject": subject, **more, **origin}
             writers |= _with_sidecar(path, write, SUBJECT_TABLES[kind], facts)
     return writers
 

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from funfmc_neuro import InputError
 from funfmc_neuro._app import reproduce as reproduce_module
 from funfmc_neuro._app.replicates import CELLS, Cell, measure
 from funfmc_neuro._app.reproduce import REPORTED, clustering_table, reproduce
@@ -53,9 +52,3 @@ def test_a_small_study_writes_its_tables_and_figures(tmp_path, monkeypatch, capl
     assert list(table["table"]) == [2] * 5 + [3] * 2
     assert (table["rand_index"] > 0.85).all()
     assert "| 0.9478 (0.0206) |" in page.read_text()
-
-
-def test_a_negative_seed_is_refused_before_anything_is_written(tmp_path):
-    with pytest.raises(InputError, match="seed is -1"):
-        reproduce(tmp_path / "out", random_state=-1)
-    assert not (tmp_path / "out").exists()
