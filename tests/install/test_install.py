@@ -53,7 +53,8 @@ def scripts(tmp_path_factory):
 def node(tmp_path):
     """Options for `subprocess.run`: no network, and a read-only home with no cache elsewhere."""
     (tmp_path / "home").mkdir(mode=0o555)
-    variables = offline_environment(tmp_path / "attempts") | {"HOME": str(tmp_path / "home")}
+    variables = offline_environment(tmp_path / "attempts", uses_checkout=False)
+    variables["HOME"] = str(tmp_path / "home")
     kept = {name: text for name, text in variables.items() if not name.startswith(CACHE_VARIABLES)}
     return {"env": kept, "cwd": tmp_path}
 
