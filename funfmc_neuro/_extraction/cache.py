@@ -13,6 +13,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from os.path import relpath
 from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
@@ -37,7 +38,7 @@ from .._version import __version__
 from .confounds import MATRIX_COLUMN
 from .denoise import DENOISING_VERSION
 from .parcel_means import AVERAGING_VERSION, Parcellation, ParcelMeans, read_parcel_means
-from .steps import Extracted, Settings
+from .steps import Settings
 
 RECIPE = {"Averaging": AVERAGING_VERSION, "Denoising": DENOISING_VERSION}
 
@@ -54,25 +55,6 @@ _REQUIRED_KEYS = (
 # What a run's series depend on, and its raw parcel means, which depend on less.
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """Where a run's table and means are cached. Any change in a key makes that one stale."""
-
-    run: Run
-    table: Path
-    table_key: dict[str, Any]
-    means: Path
-    means_key: dict[str, Any]
-
-    def parcel_means(self, parcellation: Parcellation) -> ParcelMeans:
-        """Give the means from the cache, or else from the image, and cache them."""
-        if stored := _read_arrays(self.means, self.means_key, *ParcelMeans._fields):
-            return ParcelMeans(stored["values"], stored["coverage"], float(stored["t_r"]) or None)
-        means = read_parcel_means(self.run.files, parcellation, self.run.mask)
-        _write_arrays(self.means, self.means_key, **means._asdict() | {"t_r": means.t_r or 0})
-        return means
-
-
 def table_path(run: Run, output_dir: Path, added_entities: dict[str, str]) -> Path:
     """Name a run's table after its source, with the atlas's entities and the analysis label."""
     own = {"sub": run.entities["sub"]} | shared_entities([run.entities])
@@ -82,36 +64,49 @@ def table_path(run: Run, output_dir: Path, added_entities: dict[str, str]) -> Pa
     return output_dir.joinpath(*folders, "func", format_name(entities, "timeseries", ".tsv"))
 
 
-def make_recipe(
-    run: Run, table: Path, root: Path, parcellation: Parcellation, settings: Settings
-) -> Recipe:
-    """Describe a run's inputs and settings as they are now."""
-    # Named after the image's desc, so that analyses of any label share its means.
-    desc = run.entities.get("desc", "preproc")
-    stem = re.sub(r"(_desc-[^_]+)?_timeseries$", f"_desc-{desc}", table.stem)
-    means, stamps = _binary_path(table, f"{stem}_means"), _binary_path(table, f"{stem}_stamps")
+class Recipe:
+    """A run's inputs and settings as they are now, and where its table and means are cached.
 
-    images = _image_fingerprints(list(filter(None, [*run.files, run.mask])), stamps)
-    tables = filter(None, [run.confounds, run.confounds_sidecar, run.outliers, run.events])
-    fingerprints = images | {path: _fingerprint(path) for path in tables}
-    files = {
-        Path(os.path.relpath(path, root)).as_posix(): mark for path, mark in fingerprints.items()
-    }
-    atlas = {
-        "Space": parcellation.space,
-        "Source": parcellation.source,
-        "Checksum": parcellation.checksum,
-        "TableChecksum": parcellation.table_checksum,
-    }
-    table_key = {
-        "Recipe": RECIPE,
-        "Settings": settings.as_json(),
-        "Atlas": atlas,
-        "Inputs": {"Files": files, "SidecarRepetitionTime": run.t_r}
-        | ({"StartTime": run.start_time} if run.events else {}),
-    }
-    means_key = {"Averaging": RECIPE["Averaging"], "Atlas": atlas, "Images": list(images.values())}
-    return Recipe(run, table, table_key, means, means_key)
+    Any change in a key makes the table, or the means, stale.
+    """
+
+    def __init__(
+        self, run: Run, table: Path, root: Path, parcellation: Parcellation, settings: Settings
+    ) -> None:
+        self.run, self.table = run, table
+        # Named after the image's desc, so that analyses of any label share its means.
+        desc = run.entities.get("desc", "preproc")
+        stem = re.sub(r"(_desc-[^_]+)?_timeseries$", f"_desc-{desc}", table.stem)
+        self.means = _binary_path(table, f"{stem}_means")
+        stamps = _binary_path(table, f"{stem}_stamps")
+
+        images = _image_fingerprints(list(filter(None, [*run.files, run.mask])), stamps)
+        tables = filter(None, [run.confounds, run.confounds_sidecar, run.outliers, run.events])
+        fingerprints = images | {path: _fingerprint(path) for path in tables}
+        files = {Path(relpath(path, root)).as_posix(): mark for path, mark in fingerprints.items()}
+        atlas = {
+            "Space": parcellation.space,
+            "Source": parcellation.source,
+            "Checksum": parcellation.checksum,
+            "TableChecksum": parcellation.table_checksum,
+        }
+        self.table_key = {
+            "Recipe": RECIPE,
+            "Settings": settings.as_json(),
+            "Atlas": atlas,
+            "Inputs": {"Files": files, "SidecarRepetitionTime": run.t_r}
+            | ({"StartTime": run.start_time} if run.events else {}),
+        }
+        marks = list(images.values())
+        self.means_key = {"Averaging": RECIPE["Averaging"], "Atlas": atlas, "Images": marks}
+
+    def parcel_means(self, parcellation: Parcellation) -> ParcelMeans:
+        """Give the means from the cache, or else from the image, and cache them."""
+        if stored := _read_arrays(self.means, self.means_key, *ParcelMeans._fields):
+            return ParcelMeans(stored["values"], stored["coverage"], float(stored["t_r"]) or None)
+        means = read_parcel_means(self.run.files, parcellation, self.run.mask)
+        _write_arrays(self.means, self.means_key, **means._asdict() | {"t_r": means.t_r or 0})
+        return means
 
 
 def _image_fingerprints(images: list[Path], stamps: Path) -> dict[Path, str]:
@@ -143,10 +138,6 @@ def _fingerprint(path: Path) -> str:
 # Writing a run, and reading it back in any format so far.
 
 
-class _NewerFormatError(InputError):
-    """A later release wrote the file, so it is neither read nor overwritten."""
-
-
 @dataclass(frozen=True)
 class CachedRun:
     """A cached table and its sidecar. The values stay on disk until they are asked for."""
@@ -163,12 +154,10 @@ class CachedRun:
 
     def text(self) -> str:
         """Read the table, provided that it is the one which the sidecar describes."""
-        with suppress(OSError):
-            content = self.path.read_bytes()
-            if b"\r" in content:  # as git on Windows leaves it
-                content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-            if hashlib.sha256(content).hexdigest() == self.sidecar["SeriesChecksum"]:
-                return content.decode()
+        with suppress(OSError, UnicodeError):
+            text = self.path.read_text("utf-8")  # which undoes the line ends of git on Windows
+            if _checksum(text) == self.sidecar["SeriesChecksum"]:
+                return text
         raise InputError(
             f"{self.path} has changed since it was extracted. Run the participant level again. "
             "Jobs that share a folder with different settings each need an --analysis-label."
@@ -183,9 +172,7 @@ class CachedRun:
         """Read the series, of shape (n_times, n_parcels), with NaN for ``n/a``."""
         if not self.is_verified:
             self.text()
-        if binary := self.binary("values"):
-            return binary["values"]
-        return _parse(self.text())
+        return binary["values"] if (binary := self.binary("values")) else _parse(self.text())
 
     def series(self, run: Run) -> RunSeries:
         """Describe the run for `build_cohort`."""
@@ -203,28 +190,22 @@ class CachedRun:
         )
 
 
-def write_cached_run(recipe: Recipe, extracted: Extracted, names: Sequence[str]) -> CachedRun:
+def write_cached_run(
+    recipe: Recipe, names: Sequence[str], series: np.ndarray, description: dict[str, Any]
+) -> CachedRun:
     """Write a run's table and its binary copy, and then its sidecar."""
     header = io.StringIO()
     csv.writer(header, delimiter="\t", lineterminator="\n").writerow(map(protect_text, names))
     row = "\t".join(["%.9g"] * len(names)) + "\n"
-    body = "".join(row % tuple(values) for values in extracted.values.tolist())
+    body = "".join(row % tuple(values) for values in series.tolist())
     text = header.getvalue() + body.replace("nan", "n/a")
 
     sidecar = {
         SERIES_VERSION_KEY: FORMAT_VERSION,
-        **({"RepetitionTime": extracted.t_r} if extracted.t_r else {}),
         **({"Subject": recipe.run.subject} if recipe.run.is_listed else {}),
-        "NumberOfVolumes": len(extracted.values),
-        "CensoredVolumes": np.flatnonzero(extracted.censored).tolist(),
-        "MeanFramewiseDisplacement": extracted.mean_fd,
-        "Confounds": extracted.regressors,
-        "NumberOfConfounds": len(extracted.regressors),
-        "Warnings": extracted.warnings,
+        **description,
         **recipe.table_key,
         "SeriesChecksum": _checksum(text),
-        "Coverage": extracted.coverage.round(4).tolist(),
-        "Scale": [None if np.isnan(scale) else scale for scale in extracted.scale.tolist()],
     }
     sidecar["SidecarChecksum"] = _sidecar_checksum(sidecar)
     path, values = recipe.table, _parse(text)  # as the table rounds them
@@ -238,18 +219,14 @@ def write_cached_run(recipe: Recipe, extracted: Extracted, names: Sequence[str])
 
 def read_if_fresh(recipe: Recipe) -> CachedRun | None:
     """Give the cached run if it is complete and was made by this recipe."""
-    try:
-        cached = read_cached_run(recipe.table)
-        if cached and all(cached.sidecar[key] == value for key, value in recipe.table_key.items()):
+    cached = read_cached_run(recipe.table, unless_damaged=True)
+    if cached and all(cached.sidecar[key] == value for key, value in recipe.table_key.items()):
+        with suppress(InputError):
             return replace(cached, is_verified=True) if cached.text() and cached.binary() else None
-    except _NewerFormatError:
-        raise
-    except InputError:
-        pass
     return None
 
 
-def read_cached_run(path: Path) -> CachedRun | None:
+def read_cached_run(path: Path, unless_damaged: bool = False) -> CachedRun | None:
     """Open a table of ours by its sidecar, or give None for any other file."""
     try:
         sidecar = read_json(path.with_suffix(".json"))
@@ -259,13 +236,15 @@ def read_cached_run(path: Path) -> CachedRun | None:
     if version is None:
         return None
     if isinstance(version, int | float) and version > FORMAT_VERSION:
-        raise _NewerFormatError(
+        raise InputError(
             f"{path} is in format {version}, and funfmc-neuro {__version__} reads up to "
             f"{FORMAT_VERSION}. Upgrade funfmc-neuro, or extract into another folder."
         )
     try:
         return CachedRun(path, _with_arrays(_upgraded(sidecar)))
     except (TypeError, ValueError) as error:
+        if unless_damaged:
+            return None
         raise InputError(
             f"{path.with_suffix('.json')} is damaged: {error}. Run the participant level again."
         ) from error
@@ -352,8 +331,7 @@ def cached_provenance(runs: Sequence[CachedRun]) -> Provenance:
     notes = sorted({message for run in runs for message in run.sidecar["Warnings"]})
     if first.get("RepetitionTime") and first["Inputs"]["SidecarRepetitionTime"] is None:
         notes.append("The repetition time was read from the images' headers.")
-    counts = {len(run.sidecar["Confounds"]) for run in runs}
-    if len(counts) > 1:
+    if len(counts := {len(run.sidecar["Confounds"]) for run in runs}) > 1:
         notes.append(f"Each run had from {min(counts)} to {max(counts)} confound regressors.")
 
     is_custom = first["Settings"]["confounds"] or f"{MATRIX_COLUMN}1" in confounds

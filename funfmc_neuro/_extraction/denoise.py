@@ -13,7 +13,11 @@ _ROUND_OFF = 1e-10  # relative to a column's own size
 
 
 class TooFewVolumesError(InputError):
-    """A run keeps too few volumes to be denoised."""
+    """A run cannot be denoised for lack of volumes, which may be a reason to exclude it anyway."""
+
+    def __init__(self, message: str, censored: np.ndarray) -> None:
+        super().__init__(message)
+        self.n_volumes, self.n_kept = len(censored), int((~censored).sum())
 
 
 def clean_series(
@@ -52,7 +56,8 @@ def clean_series(
     if n_regressors + 1 > _LARGEST_SHARE_OF_REGRESSORS * len(kept):
         raise TooFewVolumesError(
             f"{len(kept)} of its {len(values)} volumes are kept, too few for {n_regressors} "
-            "regressors. Choose a --denoise-strategy with fewer, or censor less."
+            "regressors. Choose a --denoise-strategy with fewer, or censor less.",
+            censored,
         )
     covered = ~np.isnan(values[kept]).any(axis=0)
     series, design = values[np.ix_(kept, covered)], regressors[kept]
@@ -60,7 +65,7 @@ def clean_series(
     design = design[:, np.ptp(design, axis=0) > _ROUND_OFF * np.abs(design).max(axis=0)]
 
     if high_pass or low_pass:
-        both = _filter(np.hstack([series, design]), kept, t_r, high_pass, low_pass)
+        both = _filter(np.hstack([series, design]), censored, t_r, high_pass, low_pass)
         series, design = np.hsplit(both, [series.shape[1]])
     if design.size:
         design = (design - design.mean(axis=0)) / design.std(axis=0)
@@ -86,12 +91,12 @@ def check_band(cutoff: float | None, t_r: float | None) -> None:
 
 def _filter(
     series: np.ndarray,
-    times: np.ndarray,
+    censored: np.ndarray,
     t_r: float | None,
     high_pass: float | None,
     low_pass: float | None,
 ) -> np.ndarray:
-    """Filter rows sampled at the volumes `times`, bridging the gaps between them meanwhile."""
+    """Filter the rows of the volumes that are kept, bridging the gaps between them meanwhile."""
     from scipy.signal import butter, sosfiltfilt  # a second to import, so only when filtering
 
     if t_r is None:
@@ -104,6 +109,7 @@ def _filter(
     sections = butter(_FILTER_ORDER, np.squeeze(cutoffs), kind, output="sos", fs=1 / t_r)
 
     # Straight bridges, since a spline overshoots across a long gap.
+    times = np.flatnonzero(~censored)
     span = np.arange(times[0], times[-1] + 1)
     bridged = np.empty((len(span), series.shape[1]))
     for column, observed in zip(bridged.T, series.T, strict=True):
@@ -112,5 +118,6 @@ def _filter(
         return sosfiltfilt(sections, bridged, axis=0)[times - times[0]]
     except ValueError as error:
         raise TooFewVolumesError(
-            f"its {len(span)} volumes are too few to filter. Leave out --high-pass and --low-pass."
+            f"its {len(span)} volumes are too few to filter. Leave out --high-pass and --low-pass.",
+            censored,
         ) from error

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from .._support.errors import InputError
-from .._support.text_tables import as_number, describe_lookalikes, is_missing, read_text_table
+from .._support.text_tables import describe_lookalikes, is_missing, read_text_table
+from .confounds import parse_column
 
 _EARLIEST_ONSET = -24  # Seconds before the first volume. nilearn's convolution starts there.
 
@@ -59,13 +60,12 @@ def _read_events(path: Path) -> tuple[pd.DataFrame, list[str]]:
                 f"{path} has {count} columns named {name!r}. An events file needs one each for "
                 "onset and duration, in seconds, and may have a trial_type."
             )
-    events = pd.DataFrame({name: _numbers(cells[name], path) for name in ("onset", "duration")})
-    events["modulation"] = _numbers(cells["modulation"], path) if "modulation" in cells else 1.0
-    events["trial_type"] = (
-        ["n/a" if is_missing(kind) else kind for kind in cells["trial_type"]]
-        if "trial_type" in cells
-        else "all"
-    )
+    events = pd.DataFrame({"modulation": 1.0}, index=cells.index)
+    for name in cells.columns.intersection(["onset", "duration", "modulation"]):
+        has_points = any("." in cell for cell in cells[name])
+        events[name] = parse_column(list(cells[name]), has_points, path, f"the {name} of event")
+    kinds = cells.get("trial_type", ["all"] * len(cells))
+    events["trial_type"] = ["n/a" if is_missing(kind) else kind for kind in kinds]
     if (events["duration"] < 0).any():
         raise InputError(f"{path} has a negative duration. Give seconds, or 0 for a brief event.")
     assumptions = {
@@ -81,15 +81,3 @@ def _read_events(path: Path) -> tuple[pd.DataFrame, list[str]]:
     if alike := describe_lookalikes(events["trial_type"], "Its events' trial_type"):
         warnings.append(alike)
     return events.dropna(subset="onset").fillna({"duration": 0, "modulation": 1}), warnings
-
-
-def _numbers(cells: pd.Series, path: Path) -> np.ndarray:
-    has_points = any("." in cell for cell in cells)
-    values = np.array([as_number(cell, beside_points=has_points) for cell in cells])
-    for row, cell in enumerate(cells):
-        if not (is_missing(cell) or np.isfinite(values[row])):
-            raise InputError(
-                f"{path} has {cell[:40]!r} as the {cells.name} of event {row + 1}. "
-                "Give a plain number, or n/a."
-            )
-    return values

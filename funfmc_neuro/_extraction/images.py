@@ -1,8 +1,9 @@
 """NIfTI, CIFTI and GIFTI runs, read in blocks so that no run is held in memory.
 
-Each reader's ``blocks`` yields stored numbers of shape (n_volumes, n_locations). Nothing here knows
-of parcels. nibabel interprets the headers, and the reading is ours, so that no size which a header
-claims is allocated before it has been checked.
+Each reader's ``pieces`` are stretches of its locations, each with a function that yields their
+stored numbers in blocks of shape (n_volumes, n_locations). Nothing here knows of parcels. nibabel
+interprets the headers, and the reading is ours, so that no size which a header claims is allocated
+before it has been checked.
 """
 
 import base64
@@ -10,8 +11,9 @@ import gzip
 import math
 import struct
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
 from io import BufferedIOBase
 from pathlib import Path
 from typing import Any, NamedTuple, cast
@@ -54,17 +56,18 @@ _WORKING_BYTES_PER_VOXEL = 24
 _STRUCTURES = ("CortexLeft", "CortexRight")
 _LONGEST_STEP_IN_SECONDS = 50
 
+ReadBlocks = Callable[[], Iterable[np.ndarray]]
+Pieces = Iterator[tuple[slice, ReadBlocks]]
+
 
 def holds_only_cortex(image: Path) -> bool:
     """Tell a GIFTI run, or a CIFTI one with no voxels. Damage is reported when a run is read."""
     if not image.name.endswith(".dtseries.nii"):
         return image.suffix == ".gii"
-    try:
+    with suppress(InputError):  # The XML is only searched, as parsing it is slow.
         extensions = _read_extensions(image, _read_header(image))
-    except InputError:
-        return False
-    # The XML is only searched, as parsing it is slow.
-    return b"<VertexIndices" in extensions and b"<VoxelIndicesIJK" not in extensions
+        return b"<VertexIndices" in extensions and b"<VoxelIndicesIJK" not in extensions
+    return False
 
 
 class NiftiRun:
@@ -83,9 +86,10 @@ class NiftiRun:
         seconds = _SECONDS_BY_UNIT_CODE.get(int(self._header["xyzt_units"]) & 0x38, 0.0)
         self.t_r = float(self._header["pixdim"][4]) * seconds
 
-    def blocks(self) -> Iterator[np.ndarray]:
-        """Yield a few whole volumes at a time."""
-        return _read_blocks(self.path, self._header, math.prod(self.grid.shape))
+    def pieces(self) -> Pieces:
+        """Give all the voxels, a few volumes at a time."""
+        n_voxels = math.prod(self.grid.shape)
+        yield slice(0, n_voxels), partial(_read_blocks, self.path, self._header, n_voxels)
 
 
 def read_mask(path: Path, target: Grid) -> np.ndarray:
@@ -117,10 +121,6 @@ def _checked_grid(path: Path, header: Nifti1Header) -> Grid:
     check_memory(
         n_voxels * _WORKING_BYTES_PER_VOXEL, f"Reading {path}", "Resample it to a coarser grid."
     )
-    return Grid.of(shape, _affine(path, header))
-
-
-def _affine(path: Path, header: Nifti1Header) -> np.ndarray:
     if not (header["sform_code"] or header["qform_code"]):
         raise InputError(
             f"{path} does not say where it lies (its sform and qform codes are 0), so left cannot "
@@ -133,7 +133,7 @@ def _affine(path: Path, header: Nifti1Header) -> np.ndarray:
             raise ValueError("its affine is singular")
     except Exception as error:  # nibabel has several for a bad quaternion or voxel size
         raise _damaged(path, error) from error
-    return affine
+    return Grid.of(shape, affine)
 
 
 class CiftiRun:
@@ -157,9 +157,12 @@ class CiftiRun:
         if times.series_unit == "SECOND":
             self.t_r = float(f"{times.series_step or 0:f}e{times.series_exponent or 0}")
 
-    def blocks(self) -> Iterator[np.ndarray]:
-        """Yield the whole series of a few locations at a time, as the file holds them."""
-        return (rows.T for rows in _read_blocks(self.path, self._header, self.n_times))
+    def pieces(self) -> Pieces:
+        """Give the whole series of a few locations at a time, as the file holds them."""
+        start = 0
+        for rows in _read_blocks(self.path, self._header, self.n_times):
+            yield slice(start, start + len(rows)), [rows.T].copy
+            start += len(rows)
 
 
 class Structure(NamedTuple):
@@ -215,41 +218,33 @@ def _read_index_maps(path: Path, header: Nifti1Header) -> tuple[Any, Any]:
 
 
 def _not_a_series(path: Path, cause: str) -> InputError:
-    return InputError(
-        f"{path} is not a dense time series: {cause}. Replace it with fMRIPrep's dtseries file."
-    )
+    return InputError(f"{path} is not a dense time series: {cause}. Use fMRIPrep's dtseries file.")
 
 
 class GiftiRun:
-    """One hemisphere, 0 for the left, whose `t_r` is known once its blocks have been read.
+    """A left and a right hemisphere, whose `t_r` is known once their blocks have been read.
 
     nibabel's reader holds every array at once and inflates each without a bound, so the arrays are
     decoded here, one at a time and no further than their stated size.
     """
 
-    def __init__(self, path: Path, hemisphere: int, n_vertices: int) -> None:
-        self.path, self.hemisphere, self.n_vertices = path, hemisphere, n_vertices
-        self._metadata: dict[str, str] = {}
+    def __init__(self, paths: Sequence[Path], n_vertices: int) -> None:
+        self.paths, self.n_vertices = paths, n_vertices
+        self.scaling, self.t_r, self._n_times = (1.0, 0.0), 0.0, 0
 
-    @property
-    def t_r(self) -> float:
-        """The repetition time in seconds, or 0 if the file states none."""
-        try:
-            step = float(self._metadata.get("TimeStep", ""))
-        except ValueError:
-            return 0.0
-        # GIFTI gives the step no unit, and FreeSurfer writes milliseconds.
-        return step / 1000 if step > _LONGEST_STEP_IN_SECONDS else step
+    def pieces(self) -> Pieces:
+        """Give each hemisphere's vertices, a few volumes at a time."""
+        for side, start in enumerate((0, self.n_vertices)):
+            yield slice(start, start + self.n_vertices), partial(self._blocks, side)
 
-    def blocks(self) -> Iterator[np.ndarray]:
-        """Yield a few whole volumes at a time."""
-        path, n_times = self.path, 0
+    def _blocks(self, side: int) -> Iterator[np.ndarray]:
+        path, n_times, metadata = self.paths[side], 0, {}
         with _open_image(path) as stream:
             try:
                 for _, element in iterparse(stream):
                     if element.tag == "MD":
                         name = element.findtext("Name", "").strip()
-                        self._metadata[name] = element.findtext("Value", "").strip()
+                        metadata[name] = element.findtext("Value", "").strip()
                     elif element.tag == "DataArray":
                         volumes = _decode(path, element, self.n_vertices)
                         element.clear()
@@ -262,12 +257,22 @@ class GiftiRun:
             raise InputError(
                 f"{path} is not a time series. Replace it with the preprocessed BOLD run."
             )
-        other = _STRUCTURES[1 - self.hemisphere]
-        if self._metadata.get("AnatomicalStructurePrimary") == other:
+        other = _STRUCTURES[1 - side]
+        if metadata.get("AnatomicalStructurePrimary") == other:
             raise InputError(
                 f"{path} says inside that it is {other}, against its name. "
                 "Check whether the hemispheres were swapped."
             )
+        if side and n_times != self._n_times:
+            raise InputError(
+                f"{self.paths[0]} has {self._n_times} volumes and {path.name} has {n_times}. "
+                "Restore both from the same preprocessing."
+            )
+        self._n_times = n_times
+        with suppress(KeyError, ValueError):
+            # GIFTI gives the step no unit, and FreeSurfer writes milliseconds.
+            step = float(metadata["TimeStep"])
+            self.t_r = step / 1000 if step > _LONGEST_STEP_IN_SECONDS else step
 
 
 def _decode(path: Path, array: Element, n_vertices: int) -> np.ndarray:

@@ -5,7 +5,6 @@ import os
 import tempfile
 from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -20,7 +19,7 @@ from .._atlas.load import AtlasLike, load_atlas, pinned
 from .._cohort.cohort import Cohort, Exclusion
 from .._cohort.provenance import Provenance, as_records
 from .._discovery.bids_folders import describe_pipeline
-from .._discovery.companions import Needs, Run
+from .._discovery.companions import Run
 from .._discovery.runs import Plan, plan_images, require_readable
 from .._discovery.selection import Filters, Labels, Selection
 from .._support.errors import InputError, warn
@@ -31,16 +30,15 @@ from .cache import (
     CachedRun,
     Recipe,
     cached_provenance,
-    make_recipe,
     read_cached_run,
     read_if_fresh,
     table_path,
     write_cached_run,
 )
-from .denoise import check_band
+from .denoise import TooFewVolumesError, check_band
 from .images import holds_only_cortex
 from .parcel_means import Parcellation
-from .steps import Settings, ShortRunError, denoise_run
+from .steps import Settings, denoise_run
 
 _log = logging.getLogger(__name__)
 
@@ -92,9 +90,7 @@ def find_runs(
         ``run``, ``space``, ``path``, ``confounds``, ``mask``, ``used`` and ``reason``.
     """
     selection = Selection(task, participants, sessions, runs, space, filters)
-    return plan_images(
-        root, selection, load_atlas(atlas), _needs(Settings(denoise_strategy))
-    ).table()
+    return plan_images(root, selection, load_atlas(atlas), Settings(denoise_strategy).needs).table()
 
 
 def load_bids(
@@ -224,22 +220,19 @@ class ImageDataset:
     def plan(self) -> Plan:
         """The runs, found without opening an image."""
         selection = self.rules.widened(self.selection)
-        return plan_images(self.folder, selection, self.atlas, _needs(self.settings))
-
-    @property
-    def used_atlas(self) -> Atlas:
-        """The atlas, or only the cortex of a dlabel if any run has no more."""
-        return self._fitted_atlas[0]
+        return plan_images(self.folder, selection, self.atlas, self.settings.needs)
 
     @cached_property
-    def _fitted_atlas(self) -> tuple[Atlas, list[str]]:
-        """The atlas to use, and the notes that say why."""
-        if (cortex := self.atlas.cortex_alone) and (
-            names := [run.name for run in self.plan.runs if holds_only_cortex(run.files[0])]
-        ):
-            cause = f"The images of {distinct(names, most=3)} hold no subcortex"
-            return cortex, [warn_of_cortex_alone(self.atlas, cause)]
-        return self.atlas, []
+    def used_atlas(self) -> Atlas:
+        """The atlas, or only the cortex of a dlabel if any run has no more."""
+        return (self._cortex_notes and self.atlas.cortex_alone) or self.atlas
+
+    @cached_property
+    def _cortex_notes(self) -> list[str]:
+        runs = self.plan.runs if self.atlas.cortex_alone else []
+        names = [run.name for run in runs if holds_only_cortex(run.files[0])]
+        cause = f"The images of {distinct(names, most=3)} hold no subcortex"
+        return [warn_of_cortex_alone(self.atlas, cause)] if names else []
 
     def preview(self) -> Plan:
         """Give the plan, whose account is told as it is made."""
@@ -273,15 +266,13 @@ class ImageDataset:
             try:
                 require_readable([run])
                 check_band(settings.low_pass or settings.high_pass, run.t_r)
-                recipe = make_recipe(run, table, plan.root, parcellation, settings)
-                return (
-                    Outcome(run, "cached", cached) if (cached := read_if_fresh(recipe)) else recipe
-                )
+                recipe = Recipe(run, table, plan.root, parcellation, settings)
+                cached = read_if_fresh(recipe)
+                return Outcome(run, "cached", cached) if cached else recipe
             except InputError as error:
                 return Outcome(run, "failed", message=str(error))
 
         found = list(map(look_up, plan.runs))
-        by_name = {own.run.name: own for own in found if isinstance(own, Outcome)}
         tasks = [own for own in found if isinstance(own, Recipe)]
         if expect_cached:
             _warn_of_other_settings(tasks, settings, output_dir)
@@ -292,11 +283,9 @@ class ImageDataset:
         gzipped = all(run.entities["extension"] == ".nii.gz" for run in plan.runs)
         pool: Literal["threads", "processes"] = "threads" if gzipped else "processes"
         results = map_tasks(extract, tasks, n_jobs=n_jobs, prefer=pool, progress="Extracting")
-        by_name |= {outcome.run.name: outcome for outcome in results}
-
-        outcomes = _excuse_short_runs(
-            [by_name[run.name] for run in plan.runs], self.rules.min_retained
-        )
+        extracted = dict(zip(tasks, results, strict=True))
+        outcomes = [extracted[own] if isinstance(own, Recipe) else own for own in found]
+        outcomes = _excuse_short_runs(outcomes, self.rules.min_retained)
         _raise_warnings(outcomes, plan)
         return outcomes
 
@@ -315,7 +304,7 @@ class ImageDataset:
 
         provenance = Provenance(describe_pipeline(self.plan.root) | cached_provenance(cached))
         provenance["account"] = as_records(self.plan.account)
-        provenance["notes"] = [*provenance.notes, *self._fitted_atlas[1]]
+        provenance["notes"] = [*provenance.notes, *self._cortex_notes]
         if "global_signal" in provenance.confounds:
             warn(
                 "Global signal regression makes the clusters' factors nearly dependent, which can "
@@ -333,35 +322,21 @@ class ImageDataset:
         )
 
 
-def _needs(settings: Settings) -> Needs:
-    return Needs(
-        regressors=settings.regresses,
-        named_regressors=bool(settings.confounds),
-        displacement=bool(settings.fd_thresh),
-        components="compcor" in settings.denoise_strategy,
-        events=settings.regress_events,
-    )
-
-
 def _warn_of_other_settings(stale: list[Recipe], settings: Settings, output_dir: Path) -> None:
     """Name each setting by which the series that are about to be replaced were made otherwise."""
     now = settings.as_json()
-    changes: dict[str, None] = {}
-    n_runs = 0
-    for recipe in stale:
-        with suppress(InputError):  # Extraction mends or reports a damaged sidecar.
-            if cached := read_cached_run(recipe.table):
-                own = [
-                    f"--{key.replace('_', '-')} was {_spelt(value)}, and is now {_spelt(now[key])}"
-                    for key, value in cached.sidecar["Settings"].items()
-                    if now.get(key, value) != value
-                ]
-                changes |= dict.fromkeys(own)
-                n_runs += bool(own)
-    if changes:
+    stored = filter(None, (read_cached_run(recipe.table, unless_damaged=True) for recipe in stale))
+    other = [cached.sidecar["Settings"] for cached in stored]
+    other = [old for old in other if any(now.get(key, old[key]) != old[key] for key in old)]
+    if changes := dict.fromkeys(
+        f"--{key.replace('_', '-')} was {_spelt(value)}, and is now {_spelt(now[key])}"
+        for old in other
+        for key, value in old.items()
+        if now.get(key, value) != value
+    ):
         warn(
-            f"The series of {n_runs} runs in {output_dir.name} were made with other settings, and "
-            f"are replaced: {'; '.join(changes)}. If that was not meant, run again with the "
+            f"The series of {len(other)} runs in {output_dir.name} were made with other settings, "
+            f"and are replaced: {'; '.join(changes)}. If that was not meant, run again with the "
             "participant level's options. --analysis-label keeps both."
         )
 
@@ -390,9 +365,9 @@ def raise_failures(outcomes: Sequence[Outcome]) -> None:
 def _extract_run(recipe: Recipe, parcellation: Parcellation, settings: Settings) -> Outcome:
     run = recipe.run
     try:
-        extracted = denoise_run(run, recipe.parcel_means(parcellation), settings)
-        cached = write_cached_run(recipe, extracted, parcellation.names)
-    except ShortRunError as error:
+        series, description = denoise_run(run, recipe.parcel_means(parcellation), settings)
+        cached = write_cached_run(recipe, parcellation.names, series, description)
+    except TooFewVolumesError as error:
         return Outcome(run, "failed", None, str(error), (error.n_volumes, error.n_kept))
     except InputError as error:
         return Outcome(run, "failed", message=str(error))
@@ -444,9 +419,8 @@ def _lost_runs(outcomes: Sequence[Outcome], root: Path) -> list[Exclusion]:
     for outcome in outcomes:
         run, reason = outcome.run, outcome.message.replace(f"{root}{os.sep}", "")
         if run.subject not in present:
-            lost.append(
-                Exclusion("subject", run.subject, ": ".join(filter(None, [run.label, reason])))
-            )
+            reason = f"{run.label}: {reason}" if run.label else reason
+            lost.append(Exclusion("subject", run.subject, reason))
         elif not outcome.cached:
             lost.append(Exclusion("run", run.name, reason))
     return lost

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -15,7 +15,7 @@ from .._atlas.label_images import Grid, PackedLabels, relabel, resample, values_
 from .._atlas.subcortex import cifti_structures
 from .._discovery.bids_names import is_surface_space
 from .._support.errors import InputError
-from .images import CiftiRun, GiftiRun, NiftiRun, holds_only_cortex, read_mask
+from .images import CiftiRun, GiftiRun, NiftiRun, ReadBlocks, holds_only_cortex, read_mask
 
 #: Raise this with any change to the means that an image gives. Cached ones then go stale.
 AVERAGING_VERSION = 1
@@ -99,6 +99,24 @@ def read_parcel_means(
     images: Sequence[Path], parcellation: Parcellation, mask: Path | None = None
 ) -> ParcelMeans:
     """Average a NIfTI image, a CIFTI dtseries or a left and a right GIFTI file within parcels."""
+    run, columns, sizes = _open_run(images, parcellation, mask)
+    totals, counts = np.zeros((2, len(sizes)))
+    for span, read_blocks in run.pieces():
+        own_totals, own_counts = _sum_parcels(read_blocks, columns[span], len(sizes))
+        totals, counts = totals + own_totals, counts + own_counts
+    slope, intercept = run.scaling  # which commutes with the sum
+    return ParcelMeans(
+        values=(totals * slope + counts * intercept) / np.where(counts, counts, np.nan),
+        coverage=counts / np.where(counts, sizes, 1),
+        # Headers hold float32, in which 0.72 is 0.72000003.
+        t_r=float(f"{run.t_r:.6g}") if 0 < run.t_r < np.inf else None,
+    )
+
+
+def _open_run(
+    images: Sequence[Path], parcellation: Parcellation, mask: Path | None
+) -> tuple[NiftiRun | CiftiRun | GiftiRun, np.ndarray, np.ndarray]:
+    """Give a run's reader, the column of each of its locations, and each parcel's full size."""
     path = images[0]
     if parcellation.voxels and not parcellation.columns.array().any() and holds_only_cortex(path):
         raise InputError(
@@ -106,17 +124,21 @@ def read_parcel_means(
             "Use CIFTI images with a subcortex, such as fMRIPrep's den-91k output."
         )
     if path.name.endswith(".gii"):
-        return _gifti_means(images, parcellation)
+        if parcellation.source == "bundled" and (parcellation.structures or parcellation.voxels):
+            raise InputError(
+                f"{path} holds only cortex, and the atlas has a subcortex. "
+                "Use NIfTI or CIFTI images, or an atlas of the cortex alone."
+            )
+        cortex = parcellation.columns.array()
+        return GiftiRun(images, cortex.shape[1]), cortex.ravel(), parcellation.count(cortex)
     if path.name.endswith(".dtseries.nii"):
-        return _cifti_means(CiftiRun(path), parcellation)
-    return _nifti_means(NiftiRun(path), parcellation, mask)
-
-
-def _nifti_means(run: NiftiRun, parcellation: Parcellation, mask: Path | None) -> ParcelMeans:
-    columns, sizes = parcels_on_grid(parcellation, run.grid)
+        dense = CiftiRun(path)
+        return dense, *_parcels_in_cifti(parcellation, dense)
+    volumes = NiftiRun(path)
+    columns, sizes = parcels_on_grid(parcellation, volumes.grid)
     if mask is not None:
-        columns = columns * read_mask(mask, run.grid).ravel(order="F")
-    return _sum_parcels(run.blocks, columns, len(sizes)).means(sizes, run.t_r, *run.scaling)
+        columns = columns * read_mask(mask, volumes.grid).ravel(order="F")
+    return volumes, columns, sizes
 
 
 @lru_cache(maxsize=4)
@@ -138,7 +160,7 @@ def parcels_on_grid(parcellation: Parcellation, grid: Grid) -> tuple[np.ndarray,
     return columns, parcellation.count(columns) * (whole / np.maximum(in_view, 1))
 
 
-def _cifti_means(run: CiftiRun, parcellation: Parcellation) -> ParcelMeans:
+def _parcels_in_cifti(parcellation: Parcellation, run: CiftiRun) -> tuple[np.ndarray, np.ndarray]:
     cortex, whole_structures = parcellation.columns.array(), dict(parcellation.structures)
     image = parcellation.voxels.image() if parcellation.voxels else None
     columns, sizes = np.zeros(run.n_locations, cortex.dtype), parcellation.count(cortex)
@@ -154,62 +176,13 @@ def _cifti_means(run: CiftiRun, parcellation: Parcellation) -> ParcelMeans:
             columns[span] = values_at(image, points) if image else whole_structures.get(name, 0)
             # The file has only grey matter, so its voxels in a parcel are the whole of that parcel.
             sizes += parcellation.count(columns[span])
-
-    sums = _Sums(np.zeros((run.n_times, len(sizes))), np.zeros_like(sizes))
-    for block in run.blocks():
-        own, columns = np.split(columns, [block.shape[1]])
-        sums += _sum_parcels([block].copy, own, len(sizes))
-    return sums.means(sizes, run.t_r, *run.scaling)
-
-
-def _gifti_means(paths: Sequence[Path], parcellation: Parcellation) -> ParcelMeans:
-    if parcellation.source == "bundled" and (parcellation.structures or parcellation.voxels):
-        raise InputError(
-            f"{paths[0]} holds only cortex, and the atlas has a subcortex. "
-            "Use NIfTI or CIFTI images, or an atlas of the cortex alone."
-        )
-    columns = parcellation.columns.array()
-    sizes = parcellation.count(columns)
-    runs = [GiftiRun(path, side, columns.shape[1]) for side, path in enumerate(paths)]
-    left, right = (_sum_parcels(run.blocks, columns[run.hemisphere], len(sizes)) for run in runs)
-    if len(left.totals) != len(right.totals):
-        raise InputError(
-            f"{paths[0]} has {len(left.totals)} volumes and {paths[1].name} has "
-            f"{len(right.totals)}. Restore both from the same preprocessing."
-        )
-    return (left + right).means(sizes, runs[1].t_r)
-
-
-# Sums over a stream of volumes, leaving out voxels that are constant or not finite.
-
-
-@dataclass(frozen=True)
-class _Sums:
-    """Sums of shape (n_times, n_parcels), and the number of voxels or vertices in each."""
-
-    totals: np.ndarray
-    counts: np.ndarray
-
-    def __add__(self, other: "_Sums") -> "_Sums":
-        return _Sums(self.totals + other.totals, self.counts + other.counts)
-
-    def means(
-        self, sizes: np.ndarray, t_r: float, slope: float = 1, intercept: float = 0
-    ) -> ParcelMeans:
-        """Average parcels of these full `sizes`. A header's scaling commutes with the sum."""
-        covered, totals = self.counts > 0, self.totals * slope + self.counts * intercept
-        return ParcelMeans(
-            values=totals / np.where(covered, self.counts, np.nan),
-            coverage=self.counts / np.where(covered, sizes, 1),
-            # Headers hold float32, in which 0.72 is 0.72000003.
-            t_r=float(f"{t_r:.6g}") if 0 < t_r < np.inf else None,
-        )
+    return columns, sizes
 
 
 def _sum_parcels(
-    read_blocks: Callable[[], Iterable[np.ndarray]], columns: np.ndarray, n_parcels: int
-) -> _Sums:
-    """Sum blocks of shape (n_volumes, n_voxels) by each voxel's column (from 1; 0 is no parcel).
+    read_blocks: ReadBlocks, columns: np.ndarray, n_parcels: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give sums of shape (n_times, n_parcels), and counts, of the voxels that vary and are finite.
 
     That a voxel is constant is known only at the end. Summing each voxel's change since the first
     volume makes such voxels add nothing, so one pass is enough. Only a voxel that turns NaN after
@@ -246,4 +219,4 @@ def _sum_parcels(
     totals = np.zeros((sum(map(len, changes)), n_parcels))
     totals[:, parcels] = np.concatenate(changes)
     totals += np.bincount(parcel_of[summed], first[summed], minlength=n_parcels)
-    return _Sums(totals, np.bincount(parcel_of[summed], minlength=n_parcels))
+    return totals, np.bincount(parcel_of[summed], minlength=n_parcels)

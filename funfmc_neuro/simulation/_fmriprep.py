@@ -109,7 +109,7 @@ def make_fmriprep_dataset(
         )
     check_size("The simulation", n_subjects=n_subjects, n_times=n_times)
     rng = np.random.default_rng(random_state)
-    tables = [_simulate_confounds(n_times, _T_R, rng) for _ in range(n_subjects)]
+    tables = [_simulate_confounds(n_times, rng) for _ in range(n_subjects)]
     return write_dataset(Path(folder), tables, task, rng)
 
 
@@ -117,13 +117,10 @@ def write_dataset(
     folder: Path, tables: Sequence[pd.DataFrame], task: str, rng: np.random.Generator
 ) -> np.ndarray:
     """Write one subject for each confounds table, and give the planted loadings."""
-    subjects = [f"{number:04}" for number in range(1, len(tables) + 1)]
-    stems = [format_name({"sub": subject, "task": task}, "", "") for subject in subjects]
+    subjects = [f"sub-{number:04}" for number in range(1, len(tables) + 1)]
+    stems = [format_name({"sub": subject[4:], "task": task}, "", "") for subject in subjects]
     _claim(folder)
-    write_tsv(
-        folder / "participants.tsv",
-        pd.DataFrame({"participant_id": [f"sub-{subject}" for subject in subjects]}),
-    )
+    write_tsv(folder / "participants.tsv", pd.DataFrame({"participant_id": subjects}))
 
     atlas = load_atlas(source="bundled")
     loadings = _plant_loadings(atlas.parcels)
@@ -140,7 +137,7 @@ def write_dataset(
         voxels = _BASELINE + _ACTIVITY_SD * series.T[parcel_of]
         voxels += _VOXEL_NOISE_SD * rng.standard_normal(voxels.shape, np.float32)
         table = table.assign(global_signal=voxels.mean(axis=0))
-        _write_run(folder / f"sub-{subject}" / "func" / stem, brain, voxels, table)
+        _write_run(folder / subject / "func" / stem, brain, voxels, table)
     return loadings
 
 
@@ -200,7 +197,7 @@ def _simulate_activity(loadings: np.ndarray, n_times: int, rng: np.random.Genera
 # Simulated confound tables, and the artefacts that follow from any such table.
 
 
-def _simulate_confounds(n_times: int, t_r: float, rng: np.random.Generator) -> pd.DataFrame:
+def _simulate_confounds(n_times: int, rng: np.random.Generator) -> pd.DataFrame:
     """Draw a table with fMRIPrep's columns: a head that drifts and jerks, and slow physiology."""
     jerks = (rng.random((n_times, 1)) < 0.02) * rng.normal(0, 0.15, (n_times, 6))
     millimetres = np.cumsum(rng.normal(0, 0.015, (n_times, 6)) + jerks, axis=0)
@@ -214,7 +211,7 @@ def _simulate_confounds(n_times: int, t_r: float, rng: np.random.Generator) -> p
     for number in range(_N_COMPONENTS):
         columns[f"a_comp_cor_{number:02}"] = components[:, number]
         columns[f"t_comp_cor_{number:02}"] = components[:, _N_COMPONENTS + number]
-    for number in range(int(2 * n_times * t_r / _DRIFT_PERIOD_SECONDS)):
+    for number in range(int(2 * n_times * _T_R / _DRIFT_PERIOD_SECONDS)):
         phase = np.pi * (number + 1) * (np.arange(n_times) + 0.5) / n_times
         columns[f"cosine{number:02}"] = np.sqrt(2 / n_times) * np.cos(phase)
     motion = millimetres / np.repeat([1, _HEAD_RADIUS_MM], 3)

@@ -11,7 +11,8 @@ from nilearn.interfaces.fmriprep.load_confounds_scrub import optimize_scrub
 from numpy.testing import assert_allclose, assert_array_equal
 
 from funfmc_neuro import InputError
-from funfmc_neuro._extraction.confounds import ConfoundTable, Denoising, _with_short_segments
+from funfmc_neuro._extraction.confounds import ConfoundTable
+from funfmc_neuro._extraction.steps import Settings, _with_short_segments
 
 OLD = "v1.1.4*/*.tsv"
 AOMIC = [f"v1.4*/sub-000{number}*.tsv" for number in (1, 2, 3)]
@@ -30,7 +31,7 @@ def save(path, table, **options):
 
 def design(path, strategy):
     table = ConfoundTable(path)
-    names = Denoising(strategy).regressor_names(table)
+    names = Settings(strategy).regressor_names(table)
     return pd.DataFrame({name: table.regressor(name) for name in names})
 
 
@@ -49,7 +50,7 @@ def test_columns_and_censoring_equal_nilearns(tmp_path, real, pattern, strategy)
     pd.testing.assert_frame_equal(
         design(path, strategy), expected, check_like=True, atol=0, rtol=1e-9
     )
-    censored = Denoising(strategy).censored_volumes(ConfoundTable(path), len(expected))
+    censored = Settings(strategy).censored_volumes(ConfoundTable(path), len(expected))
     assert_array_equal(np.flatnonzero(~censored), expected.index if kept is None else kept)
 
 
@@ -79,7 +80,7 @@ def test_the_oldest_table_serves_every_strategy(real):
         assert design(real(OLD), strategy).dropna().shape == (453, count)
     raw = pd.read_csv(real(OLD), sep="\t")
     assert_allclose(design(real(OLD), "simple")["rot_y_derivative1"][1:], raw["RotY"].diff()[1:])
-    censored = Denoising(fd_thresh=0.2).censored_volumes(ConfoundTable(real(OLD)), 453)
+    censored = Settings(fd_thresh=0.2).censored_volumes(ConfoundTable(real(OLD)), 453)
     assert_array_equal(censored, (raw["FramewiseDisplacement"] > 0.2) | (raw.index == 0))
 
 
@@ -121,7 +122,7 @@ def test_a_gap_after_the_first_row_matters_only_in_a_column_that_is_used(tmp_pat
     assert table.regressor("framewise_displacement").tolist() == [0.1, 0.1, 0.75, 0.5]
     with pytest.raises(InputError, match=r"c\.tsv has no number in column 'csf' at volume 3"):
         table.regressor("csf_derivative1")
-    with pytest.raises(InputError, match="'remark' at volume 1, but 'start'"):
+    with pytest.raises(InputError, match="'start' as column 'remark' at volume 1"):
         table.regressor("remark")
     with pytest.raises(InputError, match=r"c\.tsv has no column 'rot_x'"):
         table.regressor("rot_x_power2")
@@ -137,14 +138,14 @@ def test_a_gap_after_the_first_row_matters_only_in_a_column_that_is_used(tmp_pat
     ],
 )
 def test_censored_volumes(tmp_path, small, settings, expected):
-    censored = Denoising(**settings).censored_volumes(
+    censored = Settings(**settings).censored_volumes(
         ConfoundTable(save(tmp_path / "c.tsv", small)), 4
     )
     assert np.flatnonzero(censored).tolist() == expected
 
 
 def test_named_confounds_take_patterns_and_old_names(tmp_path, small):
-    chosen = Denoising(confounds=["X", "trans_*", "trans_x_power2", "f*"])
+    chosen = Settings(confounds=["X", "trans_*", "trans_x_power2", "f*"])
     names = chosen.regressor_names(ConfoundTable(save(tmp_path / "c.tsv", small)))
     assert names == ["trans_x", "trans_x_power2", "framewise_displacement"]
 
@@ -180,4 +181,4 @@ def test_a_table_saved_again_reads_the_same(tmp_path, small, options):
 )
 def test_senseless_settings_are_refused(settings, message):
     with pytest.raises(InputError, match=message):
-        Denoising(**settings)
+        Settings(**settings)
