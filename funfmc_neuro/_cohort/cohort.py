@@ -5,7 +5,6 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from html import escape
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, cast, get_args
 
 import numpy as np
@@ -157,7 +156,7 @@ class Cohort:
             run_lengths=self.run_lengths if store_of(self).run_lengths else store.run_lengths,
             subjects=subjects,
             exclusions=_exclusions_of(self.exclusions, subjects, self.subjects),
-            quality=_quality_of(self.quality, subjects, self.subjects),
+            quality=_quality_of(self.quality, positions, self.subjects),
             participants=participants,
             _origin=_Origin(store, tuple(subjects), participants, self._origin.measured),
         )
@@ -203,7 +202,7 @@ class Cohort:
                 "The labels are those of the cortex of %s, which is used alone.", cortex.name
             )
             object.__setattr__(self, "atlas", cortex)
-        if self.atlas is not None and self.labels != list(self.atlas.parcels["name"]):
+        elif self.atlas is not None and self.labels != list(self.atlas.parcels["name"]):
             raise InputError(
                 f"The labels are not the parcels of {self.atlas.name} in its order. "
                 "Reorder the columns, or let load_timeseries match them by name."
@@ -223,11 +222,8 @@ class Cohort:
         return "–".join(format(n, spec) for n in sorted({min(totals), max(totals)}))
 
     def _repr_html_(self) -> str:
-        rows = "".join(
-            f'<tr><th>{name}</th><td style="text-align: left">{escape(value)}</td></tr>'
-            for name, value in self._summary().items()
-        )
-        html = f"<table><caption>Cohort</caption>{rows}</table>"
+        html = pd.Series(self._summary()).to_frame().to_html(header=False, border=0)
+        html = f"<p><b>Cohort</b></p>{html}"
         if len(self.exclusions):
             table = self.exclusions.to_html(index=False, max_rows=20, border=0)
             summary = f"<summary>Exclusions ({len(self.exclusions)})</summary>"
@@ -339,13 +335,12 @@ def _as_index(rows: Any, subjects: Sequence[str]) -> np.ndarray:
     return np.array([found[item] for item in range(len(items))])
 
 
-def _quality_of(quality: pd.DataFrame, chosen: list[str], among: list[str]) -> pd.DataFrame:
-    """Keep the chosen subjects' runs, in their order."""
+def _quality_of(quality: pd.DataFrame, chosen: list[int], among: list[str]) -> pd.DataFrame:
+    """Keep the runs of the subjects at some positions, in their order."""
     if "subject" not in quality:
         return quality
-    runs = dict(zip(among, match_ids(quality["subject"], among), strict=True))
-    rows = [row for subject in chosen for row in runs[subject]]
-    return quality.iloc[rows].reset_index(drop=True)
+    runs = match_ids(quality["subject"], among)
+    return quality.iloc[[row for own in chosen for row in runs[own]]].reset_index(drop=True)
 
 
 def _exclusions_of(exclusions: pd.DataFrame, chosen: list[str], among: list[str]) -> pd.DataFrame:
@@ -357,6 +352,7 @@ def _exclusions_of(exclusions: pd.DataFrame, chosen: list[str], among: list[str]
             name = name.rpartition("_")[0]
         return name
 
-    is_theirs = exclusions["name"].map(lambda name: owner(str(name)) in others).astype(bool)
-    is_cut = exclusions["kind"].isin(["run", "volumes"])
-    return exclusions[~(is_theirs & is_cut)].reset_index(drop=True)
+    is_theirs = exclusions["name"].astype(str).map(owner).isin(others)
+    return exclusions[~(is_theirs & exclusions["kind"].isin(["run", "volumes"]))].reset_index(
+        drop=True
+    )

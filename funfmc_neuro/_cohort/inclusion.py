@@ -2,16 +2,15 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Sized
 from contextlib import closing
-from itertools import compress
+from itertools import chain, compress
 from numbers import Real
 from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
-from .._atlas.atlas import Atlas
 from .._defaults import MAX_MISSING, MIN_RETAINED, TIMING, Standardize, Timing
 from .._support.errors import InputError, warn
 from .._support.limits import check_size
@@ -19,7 +18,7 @@ from .._support.parallel import map_tasks
 from .._support.text_tables import warn_of_lookalikes
 from .._support.wording import natural_key
 from .cohort import Cohort, Exclusion, check_timing, cohort_of
-from .run_store import Folder, RunSeries, RunStore, Spool, StoredRun, check_disk, run_name
+from .run_store import Folder, RunSeries, RunStore, Spool, StoredRun, check_disk
 from .subjects import by_session
 
 logger = logging.getLogger(__name__)
@@ -35,7 +34,6 @@ def build_cohort(
     runs: Iterable[RunSeries],
     *,
     labels: Sequence[str],
-    atlas: Atlas | None,
     standardize: Standardize,
     min_retained: float = MIN_RETAINED,
     max_missing: float = MAX_MISSING,
@@ -43,20 +41,19 @@ def build_cohort(
     split_sessions: bool = False,
     exclusions: Iterable[Exclusion] = (),
     provenance: dict[str, Any] | None = None,
-    participants: pd.DataFrame | None = None,
     scratch_dir: Folder = None,
+    **fields: Any,
 ) -> Cohort:
     """Store `runs`, and apply the rules of who stays. Locked timing puts them on one time axis.
 
     Subjects keep the order in which they first appear. `exclusions` and `provenance` are the
-    reader's, and the rules add theirs. `participants` is joined by ID.
+    reader's, and the rules add theirs. Other `fields`, such as the atlas, go to the cohort.
     """
     if standardize not in get_args(Standardize):
         raise InputError(f"standardize is {standardize!r}. Use 'zscore', 'psc' or 'none'.")
     check_rules(min_retained, max_missing, timing)
     runs, log = list(runs), list(exclusions)
-    if not runs:
-        raise _nobody_left(log)
+    _check_anyone_left(runs, log)
     notes = list((provenance or {}).get("notes", ()))
     is_locked = timing == "locked"
     chosen = _gather_runs(by_session(runs) if split_sessions else runs)
@@ -69,20 +66,21 @@ def build_cohort(
     t_r = _common_t_r((run for own in chosen.values() for run in own), is_locked)
 
     with closing(Spool(scratch_dir)) as spool:
-        subjects = _read(chosen, labels, spool, scratch_dir)
+        subjects = _read(chosen, labels, spool)
+        (_exclude_short_runs if is_locked else _drop_empty_runs)(subjects, log)
+        _exclude_censored(subjects, min_retained, log)
         if is_locked:
-            _exclude_short_runs(subjects, log)
-            _exclude_censored(subjects, min_retained, log)
             _crop_runs(subjects, labels, log)
-        else:
-            _drop_empty_runs(subjects, log)
-            _exclude_censored(subjects, min_retained, log)
         dropped = _drop_parcels(subjects, labels, max_missing, log)
-        if not subjects:
-            raise _nobody_left(log)
+        _check_anyone_left(subjects, log)
         rows = list(subjects.values())
         check_size("The joined series", n_times=max(sum(r.n_times for r in row) for row in rows))
-        standardize = _possible_scaling(standardize, rows)
+        if standardize != "none" and any(run.n_times == 1 for run in chain(*rows)):
+            warn(
+                "Each run has one time point, so it can't be standardized over time, and its "
+                "values are used as they are. Pass --standardize none for scalar data."
+            )
+            standardize = "none"
         store = RunStore.of_runs(rows, standardize, dropped, scratch_dir)
 
     _report(log, len(subjects))
@@ -97,14 +95,13 @@ def build_cohort(
         store,
         subjects=list(subjects),
         labels=list(labels),
-        atlas=atlas,
         t_r=t_r,
         exclusions=pd.DataFrame(log, columns=list(Exclusion._fields)),
         quality=_quality(subjects),
         provenance=settings | (provenance or {}) | ({"notes": notes} if notes else {}),
-        participants=participants,
         timing=timing,
         split_sessions=bool(split_sessions),
+        **fields,
     )
 
 
@@ -116,26 +113,16 @@ def check_rules(min_retained: float, max_missing: float, timing: str) -> None:
             raise InputError(f"{name} is {share!r}. Give a share from 0 to 1.")
 
 
-def _read(chosen: _Offered, labels: Sequence[str], spool: Spool, scratch_dir: Folder) -> _Subjects:
+def _read(chosen: _Offered, labels: Sequence[str], spool: Spool) -> _Subjects:
     def store(runs: list[RunSeries]) -> list[StoredRun]:
         return [StoredRun(run, labels, spool) for run in runs]
 
     first, *others = chosen.values()
     stored = [store(first)]
     n_values = len(chosen) * sum(run.n_times for run in stored[0]) * len(labels)
-    check_disk("The cohort", n_values, scratch_dir)
+    check_disk("The cohort", n_values, spool.folder)
     stored += map_tasks(store, others, n_jobs=1, progress="Reading series", local=True)
     return dict(zip(chosen, stored, strict=True))
-
-
-def _possible_scaling(standardize: Standardize, rows: list[list[StoredRun]]) -> Standardize:
-    if standardize != "none" and any(run.n_times == 1 for row in rows for run in row):
-        warn(
-            "Each run has one time point, so it can't be standardized over time, and its values "
-            "are used as they are. Pass --standardize none for scalar data."
-        )
-        return "none"
-    return standardize
 
 
 def _quality(subjects: _Subjects) -> pd.DataFrame:
@@ -168,13 +155,14 @@ def _report(log: list[Exclusion], n_kept: int) -> None:
         )
 
 
-def _nobody_left(log: list[Exclusion]) -> InputError:
-    lost = [entry for entry in log if entry.kind == "subject"] or log
-    examples = "; ".join(f"{entry.name}: {entry.reason}" for entry in lost[:3])
-    return InputError(
-        f"No subject is left in the cohort ({examples or 'there are no runs'}). Check the series "
-        "and the selection, or loosen --min-retained, --min-coverage or --max-missing."
-    )
+def _check_anyone_left(left: Sized, log: list[Exclusion]) -> None:
+    if not left:
+        lost = [entry for entry in log if entry.kind == "subject"] or log
+        examples = "; ".join(f"{entry.name}: {entry.reason}" for entry in lost[:3])
+        raise InputError(
+            f"No subject is left in the cohort ({examples or 'there are no runs'}). Check the "
+            "series and the selection, or loosen --min-retained, --min-coverage or --max-missing."
+        )
 
 
 # Who and what stays in a cohort. Each rule removes from `subjects` and adds to `log`.
@@ -194,17 +182,16 @@ def _gather_runs(runs: Iterable[RunSeries]) -> _Offered:
 
 def _choose_runs(gathered: _Offered, log: list[Exclusion], notes: list[str]) -> _Offered:
     """Give each subject the most common set of runs, in order, or exclude the subject."""
-    labelled = _common_labels(gathered, notes)
-    found = {name: {key: run for key, (_, run) in own.items()} for name, own in labelled.items()}
+    labels = _common_labels([[run.run for run in own] for own in gathered.values()], notes)
+    found = {
+        subject: dict(zip(map(natural_key, own), runs, strict=True))
+        for (subject, runs), own in zip(gathered.items(), labels, strict=True)
+    }
     counts = Counter(tuple(sorted(own)) for own in found.values())
     commonest = sorted(keys for keys, count in counts.items() if count == max(counts.values()))
     # Of equally common sets, the one that the most subjects can supply.
     wanted = max(commonest, key=lambda keys: sum(own.keys() >= set(keys) for own in found.values()))
-    names = {
-        key: label or "a run with no number"
-        for own in labelled.values()
-        for key, (label, _) in own.items()
-    }
+    names = {natural_key(label): label or "a run with no number" for label in chain(*labels)}
 
     chosen = {}
     for subject, own in found.items():
@@ -214,25 +201,24 @@ def _choose_runs(gathered: _Offered, log: list[Exclusion], notes: list[str]) -> 
             continue
         chosen[subject] = [own[key] for key in wanted]
         reason = "an extra run, outside the cohort's most common set of runs" + _UNLESS_FREE
-        log += [Exclusion("run", _name(own[k]), reason) for k in sorted(own) if k not in wanted]
+        log += [Exclusion("run", own[k].name, reason) for k in sorted(own) if k not in wanted]
     return chosen
 
 
 def _common_t_r(runs: Iterable[RunSeries], must_agree: bool) -> float | None:
     """Give the repetition time of the runs that state one, if they agree."""
-    known = sorted((run.t_r, run.source) for run in runs if run.t_r is not None)
-    if not known:
+    if not (known := sorted((run.t_r, run.source) for run in runs if run.t_r is not None)):
         return None
     (shortest, first), (longest, last) = known[0], known[-1]
-    if longest - shortest > _TR_TOLERANCE:
-        if not must_agree:
-            return None
+    if longest - shortest <= _TR_TOLERANCE:
+        return float(known[len(known) // 2][0])
+    if must_agree:
         raise InputError(
             f"The cohort mixes repetition times: {shortest:g} s in {first} and {longest:g} s in "
             f"{last}. Locked timing needs one time axis, so select the runs of one TR, or pass "
             "--timing free."
         )
-    return float(known[len(known) // 2][0])
+    return None
 
 
 def _exclude_short_runs(subjects: _Subjects, log: list[Exclusion]) -> None:
@@ -254,7 +240,7 @@ def _drop_empty_runs(subjects: _Subjects, log: list[Exclusion]) -> None:
     reason = "has under two volumes that are not censored"
     for subject, runs in list(subjects.items()):
         if usable := [run for run in runs if run.n_kept > 1]:
-            log += [Exclusion("run", _name(run), reason) for run in runs if run not in usable]
+            log += [Exclusion("run", run.name, reason) for run in runs if run not in usable]
             subjects[subject] = usable
         else:
             _exclude(subjects, subject, reason, log)
@@ -263,16 +249,11 @@ def _drop_empty_runs(subjects: _Subjects, log: list[Exclusion]) -> None:
 def _exclude_censored(subjects: _Subjects, min_retained: float, log: list[Exclusion]) -> None:
     """Exclude subjects who keep too small a share of their volumes, or next to none of a run."""
     for subject, runs in list(subjects.items()):
-        kept = [run.n_kept for run in runs]
-        total = sum(run.n_times for run in runs)
-        emptied = [run for run, n in zip(runs, kept, strict=True) if n < min(2, run.n_times)]
-        if sum(kept) / total < min_retained:
-            reason = (
-                f"keeps {sum(kept)} of {total} volumes after censoring, "
-                f"under --min-retained {min_retained:g}"
-            )
-            _exclude(subjects, subject, reason, log)
-        elif emptied:
+        kept, total = sum(run.n_kept for run in runs), sum(run.n_times for run in runs)
+        if kept / total < min_retained:
+            reason = f"keeps {kept} of {total} volumes after censoring, under --min-retained"
+            _exclude(subjects, subject, f"{reason} {min_retained:g}", log)
+        elif emptied := [run for run in runs if run.n_kept < min(2, run.n_times)]:
             reason = f"censoring leaves under two volumes of {emptied[0].run or 'the run'}"
             _exclude(subjects, subject, reason, log)
 
@@ -285,7 +266,7 @@ def _crop_runs(subjects: _Subjects, labels: Sequence[str], log: list[Exclusion])
             if run.n_times > shortest:
                 reason = f"cropped at the end from {run.n_times} to {shortest} volumes"
                 reason += " (--timing free keeps them)"
-                log.append(Exclusion("volumes", _name(run), reason))
+                log.append(Exclusion("volumes", run.name, reason))
                 run.crop(shortest, labels)
 
 
@@ -335,23 +316,17 @@ def _exclude(subjects: _Subjects, subject: str, reason: str, log: list[Exclusion
     log.append(Exclusion("subject", subject, reason))
 
 
-def _name(run: RunSeries | StoredRun) -> str:
-    return run_name(run.subject, run.run)
-
-
 # Which of two people's runs are the same run, where their labels differ.
 
 
-def _common_labels(
-    gathered: _Offered, notes: list[str]
-) -> dict[str, dict[tuple[Any, ...], tuple[str, RunSeries]]]:
-    """Give each subject's runs under a key to sort and match them by, with a label for messages.
+def _common_labels(given: list[list[str]], notes: list[str]) -> list[list[str]]:
+    """Give the labels by which each subject's runs are matched to the others'.
 
     An entity that never varies within a person does not tell their runs apart, and nor does a
     phase encoding whose order was counterbalanced. A run's number always counts. What is passed
     over is added to `notes`.
     """
-    people = [[_entities(run.run) for run in own] for own in gathered.values()]
+    people = [list(map(_entities, own)) for own in given]
     keys = dict.fromkeys(key for own in people for run in own for key in run)
     ignored = {
         key
@@ -360,22 +335,21 @@ def _common_labels(
         and all(len({run.get(key) for run in own}) == 1 for own in people)
         and len({own[0].get(key) for own in people}) > 1
     }
-    if all("run" in run or len(own) == 1 for own in people for run in own):
-        _number_lone_runs(people)
+    numbers = sorted((run["run"] for run in chain(*people) if "run" in run), key=natural_key)
+    if numbers and all("run" in run or len(own) == 1 for own in people for run in own):
+        for own in people:  # Someone's only run, if it has no number, is the first that anyone has.
+            own[0].setdefault("run", numbers[0])
     labels = _spelt(people, ignored)
     without_dir = _spelt(people, ignored | {"dir"})
-    if all(len(set(map(natural_key, own))) == len(own) for own in without_dir) and (
-        _n_sets(without_dir) < _n_sets(labels) and _is_counterbalanced(people)
-    ):
+    are_distinct = all(len(set(map(natural_key, own))) == len(own) for own in without_dir)
+    agree_better = len(set(map(frozenset, without_dir))) < len(set(map(frozenset, labels)))
+    if are_distinct and agree_better and _is_counterbalanced(people):
         labels, ignored = without_dir, ignored | {"dir"}
     if ignored:
         names = ", ".join(f"{key}-" for key in sorted(ignored))
         notes.append(f"Runs are matched between subjects whatever their {names} labels.")
         logger.info(notes[-1])
-    return {
-        subject: {natural_key(label): (label, run) for label, run in zip(own, runs, strict=True)}
-        for (subject, runs), own in zip(gathered.items(), labels, strict=True)
-    }
+    return labels
 
 
 def _entities(label: str) -> dict[str, str]:
@@ -385,14 +359,6 @@ def _entities(label: str) -> dict[str, str]:
         key = part.partition("-")[0] if "-" in part else "run"
         parts[key] = f"{parts[key]}_{part}" if key in parts else part
     return parts
-
-
-def _number_lone_runs(people: list[list[dict[str, str]]]) -> None:
-    """Take someone's only run, if it has no number, for the first that anyone has."""
-    if numbers := [run["run"] for own in people for run in own if "run" in run]:
-        first = min(numbers, key=natural_key)
-        for own in people:
-            own[0].setdefault("run", first)
 
 
 def _is_counterbalanced(people: list[list[dict[str, str]]]) -> bool:
@@ -406,7 +372,3 @@ def _spelt(people: list[list[dict[str, str]]], ignored: set[str]) -> list[list[s
         ["_".join(part for key, part in run.items() if key not in ignored) for run in own]
         for own in people
     ]
-
-
-def _n_sets(labels: list[list[str]]) -> int:
-    return len({frozenset(own) for own in labels})

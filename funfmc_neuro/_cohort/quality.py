@@ -4,12 +4,13 @@ Each run is read once more, and only a small sketch of it is kept.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from .._atlas.schaefer import Schaefer
 from .._atlas.subcortex import match_atlas
@@ -19,7 +20,7 @@ from .cohort import Cohort, store_of
 from .run_store import FEWEST_VOLUMES, SD_PER_MAD, StoredRun, describe_volumes, spaced
 
 _ROWS_FOR_ORDER = 100
-_SETTLED = ("name", "format", "option", "sidecar")
+_SETTLED = {"name", "format", "option", "sidecar"}
 
 _ROWS, _VOLUMES, _PARCELS = 24, 300, 400  # The corner of the cohort that is looked at.
 _FEWEST_POSITIONS = 10
@@ -70,41 +71,35 @@ def _anomalies(cohort: Cohort) -> Iterator[_Anomaly]:
     rows = store_of(cohort).runs
     yield from _bad_volumes([run for row in rows for run in row])
     rows = [own for row in rows if (own := [r for r in row if r.n_kept >= FEWEST_VOLUMES])]
-    if not rows:
-        return
     runs = [run for row in rows for run in row]
-    usable = np.flatnonzero(~np.isnan(runs[0].scale))
-    if len(usable) < 2:
+    if not runs or len(usable := np.flatnonzero(~np.isnan(runs[0].scale))) < 2:
         return
-    if not _is_axis_settled(cohort) and (swapped := _swapped_axes([r[0] for r in rows], usable)):
+    account = cohort.provenance.get("account", ())
+    bases = {own["basis"] for own in account if own["question"] == "axis"}
+    is_settled = cohort.provenance.is_extracted or (bases and bases <= _SETTLED)
+    if not is_settled and (swapped := _swapped_axes([row[0] for row in rows], usable)):
         yield swapped
         return  # The other checks would only echo it.
 
-    sketches, pairs, patterns = [], [], []
+    sketches, patterns, twins = [], [], defaultdict(list)
     for row in rows:
         correlations = []
         for run in row:
             values = run.observed()
             sketches.append(_sketch(values, usable))
-            pairs.append(_identical_columns(values, usable))
+            for group in _identical_columns(values, usable):
+                twins[" = ".join(cohort.labels[parcel] for parcel in group)].append(run.name)
             correlations.append(_pattern(values, usable))
         weights = [run.n_kept for run in row]
         patterns.append(np.average(correlations, 0, weights).astype(np.float32))
     yield from _duplicated_runs(runs, np.array(sketches), usable)
-    yield from _duplicated_parcels(runs, pairs, cohort.labels)
+    yield from _duplicated_parcels(twins, len(runs))
 
-    outlying = _find_outliers(np.array(patterns))
-    if outlying:
+    if outlying := _find_outliers(np.array(patterns)):
         yield _describe_outliers({rows[i][0].subject: why for i, why in outlying.items()})
     if not cohort.provenance.is_extracted:
         sample = {*spaced(np.arange(len(rows)), _ROWS_FOR_ORDER), *list(outlying)[:_ROWS_FOR_ORDER]}
         yield from _wrong_order([rows[i][0] for i in sorted(sample)], cohort.labels, usable)
-
-
-def _is_axis_settled(cohort: Cohort) -> bool:
-    account = cohort.provenance.get("account", ())
-    bases = [entry["basis"] for entry in account if entry["question"] == "axis"]
-    return cohort.provenance.is_extracted or (bool(bases) and set(bases) <= set(_SETTLED))
 
 
 def _bad_volumes(runs: list[StoredRun]) -> Iterator[_Anomaly]:
@@ -300,27 +295,29 @@ def _sketch(values: np.ndarray, parcels: np.ndarray) -> np.ndarray:
     return start @ _directions(len(start)) / np.sqrt(_SKETCH_SIZE * _SKETCHED_PARCELS)
 
 
+def _copies(
+    sketches: np.ndarray, radius: float, are_same: Callable[[int, int], bool]
+) -> list[list[int]]:
+    """Group the things whose sketches are near, and whose series then prove to be the same."""
+    tree = KDTree(sketches)
+    left = set(np.flatnonzero(tree.query_ball_point(sketches, radius, return_length=True) > 1))
+    groups = []
+    for first in sorted(left):
+        if first in left:
+            left.remove(first)
+            near = sorted(left.intersection(tree.query_ball_point(sketches[first], radius)))
+            near.sort(key=lambda other: np.linalg.norm(sketches[other] - sketches[first]))
+            if same := list(takewhile(partial(are_same, first), near)):
+                left.difference_update(same)
+                groups.append(sorted([first, *same]))
+    return groups
+
+
 def _duplicated_runs(
     runs: list[StoredRun], sketches: np.ndarray, parcels: np.ndarray
 ) -> Iterator[_Anomaly]:
-    """Sort the sketches, so that only near ones are compared, and confirm on the series."""
-    order = np.argsort(sketches[:, 0], kind="stable")
-    sketches = sketches[order]
-    ends = np.searchsorted(sketches[:, 0], sketches[:, 0] + _NEAR, side="right")
-    is_copy = np.zeros(len(runs), dtype=bool)
-    groups = []
-    for i, end in enumerate(ends):
-        if is_copy[order[i]]:
-            continue
-        distances = np.linalg.norm(sketches[i + 1 : end] - sketches[i], axis=1)
-        later = order[i + 1 : end]
-        near = np.flatnonzero((distances < _NEAR) & ~is_copy[later])
-        nearest_first = later[near[np.argsort(distances[near])]]
-        is_same = partial(_are_same, runs[order[i]], parcels=parcels)
-        if n_same := sum(takewhile(bool, (is_same(runs[j]) for j in nearest_first))):
-            same = nearest_first[:n_same]
-            is_copy[same] = True
-            groups.append(" = ".join(runs[k].name for k in sorted([order[i], *same])))
+    copies = _copies(sketches, _NEAR, lambda a, b: _are_same(runs[a], runs[b], parcels))
+    groups = [" = ".join(runs[number].name for number in group) for group in copies]
     if groups:
         message = (
             f"Some runs have identical series: {_shown(groups)}. Copies count as independent, "
@@ -329,35 +326,22 @@ def _duplicated_runs(
         yield _Anomaly("duplicated_runs", message, sorted(groups))
 
 
-def _identical_columns(values: np.ndarray, parcels: np.ndarray) -> list[tuple[int, ...]]:
+def _identical_columns(values: np.ndarray, parcels: np.ndarray) -> list[np.ndarray]:
     """Give each set of parcels whose series are the same throughout a run."""
     sample = _unit_columns(values[np.ix_(spaced(np.arange(len(values)), _MARKED_VOLUMES), parcels)])
-    marks = _directions(len(sample))[:, :3].T @ sample
-    order = np.argsort(marks[0])
-    is_next = np.abs(np.diff(marks[:, order])).max(axis=0) < 1e-4
-    groups: list[list[int]] = []
-    for place in np.flatnonzero(is_next):
-        pair = parcels[order[place : place + 2]].tolist()
-        if 1 - _unit_columns(values[:, pair]).prod(axis=1).sum() > _SAME_PARCEL:
-            continue
-        if groups and groups[-1][-1] == pair[0]:
-            groups[-1].append(pair[1])
-        else:
-            groups.append(pair)
-    return [tuple(sorted(group)) for group in groups]
+
+    def are_same(*pair: int) -> bool:
+        return 1 - _unit_columns(values[:, parcels[[*pair]]]).prod(axis=1).sum() <= _SAME_PARCEL
+
+    marks = sample.T @ _directions(len(sample))[:, :3]
+    return [parcels[group] for group in _copies(marks, 1e-4, are_same)]
 
 
-def _duplicated_parcels(
-    runs: list[StoredRun], found: list[list[tuple[int, ...]]], labels: Sequence[str]
-) -> Iterator[_Anomaly]:
-    """Report each run's `_identical_columns`."""
-    owners = defaultdict(list)
-    for run, own in zip(runs, found, strict=True):
-        for group in own:
-            owners[" = ".join(labels[parcel] for parcel in group)].append(run.name)
+def _duplicated_parcels(owners: dict[str, list[str]], n_runs: int) -> Iterator[_Anomaly]:
+    """Report each set of `_identical_columns`, with the runs that have it."""
     if owners:
         names = {name for own in owners.values() for name in own}
-        where = "every run" if len(names) == len(runs) else distinct(names, 3)
+        where = "every run" if len(names) == n_runs else distinct(names, 3)
         message = (
             f"Some parcels have identical series in {where}: {_shown(list(owners))}. Copies pass "
             "for the pure parcels of a cluster. Check the atlas and the extraction."
@@ -420,7 +404,6 @@ def _is_far_below(correlations: np.ndarray) -> np.ndarray:
 
 
 def _describe_outliers(evidence: dict[str, str]) -> _Anomaly:
-    """Report the subjects that `_find_outliers` gave."""
     people = distinct((f"{name} ({why})" for name, why in evidence.items()), 5)
     message = (
         f"The correlations between parcels are unlike the rest of the cohort's in {people}. They "

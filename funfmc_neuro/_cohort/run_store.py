@@ -15,6 +15,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,11 @@ class RunSeries:
     session: str | None = None
     scale: np.ndarray | None = None
 
+    @property
+    def name(self) -> str:
+        """The subject and the run, as in ``sub-01_run-2``."""
+        return run_name(self.subject, self.run)
+
 
 class StoredRun:
     """A run that was read, with what it lacks in the part that is used.
@@ -73,7 +79,7 @@ class StoredRun:
         values = _checked(series.load(), series.source, labels)
         # All but `load`, which can't be pickled and may hold a whole file.
         self.subject, self.session, self.run = series.subject, series.session, series.run
-        self.source, self.t_r = series.source, series.t_r
+        self.name, self.source, self.t_r = series.name, series.source, series.t_r
         self.mean_fd, self.min_coverage = series.mean_fd, series.min_coverage
         self.scale = np.ones(len(labels)) if series.scale is None else series.scale
         self.length, self.is_double = len(values), values.dtype == np.float64
@@ -93,11 +99,6 @@ class StoredRun:
         """The number of volumes in use that are not censored."""
         return int((~self.censored).sum())
 
-    @property
-    def name(self) -> str:
-        """The subject and the run, as in ``sub-01_run-2``."""
-        return run_name(self.subject, self.run)
-
     def observed(self) -> np.ndarray:
         """Copy the stored volumes that are not censored."""
         observed = self.values[~self.censored]
@@ -112,13 +113,13 @@ class StoredRun:
         """Give the values to store: cropped, standardized, and NaN in the `dropped` parcels."""
         raw = self._read_back()[: self.n_times]
         del self._read_back
+        observed = raw[~self.censored] if self.censored.any() else raw
         if how == "psc":
-            _check_baseline(raw[~self.censored][:, ~dropped], self.source)
-        centre, divisor = _scaling(raw[~self.censored] if self.censored.any() else raw, how)
+            _check_baseline(observed[:, ~dropped], self.source)
+        centre, divisor = _scaling(observed, how)
         divisor[dropped] = np.nan
         self.offset, self.scale = centre * self.scale, divisor * self.scale
-        values = raw - centre
-        values /= divisor
+        values = (raw - centre) / divisor
         if how == "none":  # Only unscaled values can be out of range.
             _check_range(values, dtype)
         return values.astype(dtype, copy=False)
@@ -133,7 +134,10 @@ class StoredRun:
                 f"{self.source} has NaN {_first_place(stray, labels)}. Only a whole volume "
                 "(censored) or a whole parcel (not covered) can be missing: set one of them to NaN."
             )
-        self.missing = uncovered | _is_constant(observed)
+        self.missing = uncovered
+        if len(observed) > 1:  # What varies only by rounding is constant too.
+            low, high = observed.min(axis=0), observed.max(axis=0)
+            self.missing |= high - low <= 4 * np.finfo(values.dtype).eps * np.fmax(-low, high)
 
 
 @dataclass(eq=False)
@@ -251,11 +255,9 @@ def real_array(values: Any, name: str) -> np.ndarray:
 
 
 def _runs_in(row: Any, name: str) -> list[np.ndarray]:
-    if isinstance(row, list | tuple) and row and np.ndim(row[0]) == 2:
-        return [
-            _with_axes(run, f"{name}[{n}]", "n_times", "n_parcels") for n, run in enumerate(row)
-        ]
-    return [_with_axes(row, name, "n_times", "n_parcels")]
+    are_runs = isinstance(row, list | tuple) and row and np.ndim(row[0]) == 2
+    runs = {f"{name}[{n}]": run for n, run in enumerate(row)} if are_runs else {name: row}
+    return [_with_axes(run, own, "n_times", "n_parcels") for own, run in runs.items()]
 
 
 def _with_axes(values: Any, name: str, *axes: str) -> np.ndarray:
@@ -281,14 +283,6 @@ def _checked(values: np.ndarray, source: str, labels: Sequence[str]) -> np.ndarr
             "Mend the series, or leave this subject out."
         )
     return values
-
-
-def _is_constant(observed: np.ndarray) -> np.ndarray:
-    """Tell parcels that vary by no more than rounding, which z-scoring would blow up."""
-    if len(observed) < 2:
-        return np.zeros(observed.shape[1], dtype=bool)
-    low, high = observed.min(axis=0), observed.max(axis=0)
-    return high - low <= 4 * np.finfo(observed.dtype).eps * np.maximum(abs(low), abs(high))
 
 
 def _first_place(flags: np.ndarray, labels: Sequence[str]) -> str:
@@ -402,25 +396,21 @@ class Spool:
     """Where runs wait, as they came, until it is settled which stay and how long they are."""
 
     def __init__(self, folder: Folder) -> None:
-        self._folder = folder
-        self._file = tempfile.SpooledTemporaryFile(  # noqa: SIM115
-            _MEMORY_BUDGET // 8,  # Most of the budget is left for the store.
-            dir=os.fspath(folder) if folder else None,
-        )
+        self.folder = os.fspath(folder) if folder else None
+        # Most of the budget is left for the store.
+        self._file = tempfile.SpooledTemporaryFile(_MEMORY_BUDGET // 8, dir=self.folder)  # noqa: SIM115
 
     def put(self, values: np.ndarray) -> Callable[[], np.ndarray]:
         """Keep a copy of a C-ordered array, and give the function that reads it back."""
-        shape, dtype, n_bytes = values.shape, values.dtype, values.nbytes
-        with _writing(self._folder):
+        with _writing(self.folder):
             start = self._file.seek(0, os.SEEK_END)
             self._file.write(values.data)
             self._file.flush()
+        return partial(self._read, start, values.shape, values.dtype)
 
-        def read_back() -> np.ndarray:
-            self._file.seek(start)
-            return np.ndarray(shape, dtype, self._file.read(n_bytes))
-
-        return read_back
+    def _read(self, start: int, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+        self._file.seek(start)
+        return np.ndarray(shape, dtype, self._file.read(math.prod(shape) * dtype.itemsize))
 
     def close(self) -> None:
         """Give the space back."""

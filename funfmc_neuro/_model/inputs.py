@@ -12,6 +12,7 @@ import pandas as pd
 from .._atlas.atlas import Atlas
 from .._atlas.subcortex import match_atlas
 from .._cohort.cohort import Cohort, people_of, store_of
+from .._cohort.provenance import Provenance
 from .._cohort.run_store import RunStore, real_array
 from .._cohort.subjects import by_subject, match_ids
 from .._engine.curves import Curves, release_pages
@@ -57,9 +58,7 @@ class LabelledCurves:
     @property
     def preparation(self) -> dict[str, Any]:
         """Those of the loader's settings that other people's series should share."""
-        if self.cohort is None:
-            return {}
-        record = self.cohort.provenance
+        record = Provenance() if self.cohort is None else self.cohort.provenance
         names = ["standardize", *(_DENOISING if record.is_extracted else ())]
         return {name: record[name] for name in names if name in record}
 
@@ -131,11 +130,10 @@ def _read_list(subjects: Sequence[Any], any_lengths: bool) -> LabelledCurves:
         arrays.append(array[:, _column_order(names, labels, f"X[{position}]")] if labels else array)
     _check_shape((len(arrays), *arrays[0].shape))
     match = match_atlas(labels) if labels else None
-    in_atlas_order = match is not None and np.array_equal(match[1], np.arange(len(labels or ())))
     return LabelledCurves(
         Curves.of([[array] for array in arrays]),
         labels,
-        atlas=match[0] if match and in_atlas_order else None,
+        atlas=match[0] if match and np.array_equal(match[1], range(arrays[0].shape[1])) else None,
         may_have_gaps=len({len(array) for array in arrays}) > 1,
     )
 
@@ -165,9 +163,8 @@ def _column_order(names: list[str] | None, expected: list[str] | None, where: st
 
 def _row_order(subject: Any, first: Any, position: int) -> Any:
     """Put a frame's rows in the order of the first subject's, where they have the same labels."""
-    if not isinstance(subject, pd.DataFrame) or not isinstance(first, pd.DataFrame):
-        return slice(None)
-    if subject.index.equals(first.index):
+    are_frames = isinstance(subject, pd.DataFrame) and isinstance(first, pd.DataFrame)
+    if not are_frames or subject.index.equals(first.index):
         return slice(None)
     if subject.index.is_unique and set(subject.index) == set(first.index):
         return subject.index.get_indexer(first.index)
@@ -236,15 +233,27 @@ def _dropped(curves: Curves) -> np.ndarray:
 def _summarise_chunk(
     data: LabelledCurves, parcels: np.ndarray, chunk: np.ndarray, rows: slice
 ) -> np.ndarray:
-    """Give each subject's scale and size, then one number that marks each of its curves."""
-    with np.errstate(invalid="ignore"):
-        summaries = _summaries(chunk)
-    for subject in np.flatnonzero(~np.isfinite(summaries).all(axis=1)).tolist():
-        observed = _observed_volumes(data, parcels, chunk[subject], rows.start + subject)
-        summaries[subject] = _summaries(observed[None])
+    """Give each subject's scale and size, then one number that marks each of its curves.
+
+    A cohort's censored volumes are passed over, and any other value that is not finite is refused.
+    """
+    summaries = _summaries(chunk)
+    for row in np.flatnonzero(~np.isfinite(summaries).all(axis=1)).tolist():
+        censored = np.isnan(chunk[row]).all(axis=1) & data.may_have_gaps
+        bad = np.argwhere(~np.isfinite(chunk[row]) & ~censored[:, None])
+        if len(bad) or censored.all():
+            time, parcel = bad[0] if len(bad) else (0, 0)
+            value = "NaN" if np.isnan(chunk[row, time, parcel]) else "an infinite value"
+            raise InputError(
+                f"{data.name_subject(rows.start + row)} has {value} at time point {time} of "
+                f"{data.name_parcel(parcels[parcel])}. Remove that subject or parcel, or read the "
+                "series with load_timeseries, which records what it leaves out."
+            )
+        summaries[row] = _summaries(chunk[None, row, ~censored])
     return summaries
 
 
+@np.errstate(invalid="ignore")
 def _summaries(chunk: np.ndarray) -> np.ndarray:
     n_times = chunk.shape[1]
     weights = np.vstack([np.full(n_times, 1 / n_times), _waves(n_times, 1).T])
@@ -258,23 +267,6 @@ def _summaries(chunk: np.ndarray) -> np.ndarray:
 def _waves(length: int, n_waves: int) -> np.ndarray:
     """Give weights that hold every frequency, so that no filter empties a sum with them."""
     return np.cos(np.outer(np.square(np.arange(length)), np.arange(1, n_waves + 1)))
-
-
-def _observed_volumes(
-    data: LabelledCurves, parcels: np.ndarray, curves: np.ndarray, subject: int
-) -> np.ndarray:
-    """Drop a cohort's censored volumes, and refuse any other value that is not finite."""
-    censored = np.isnan(curves).all(axis=1) & data.may_have_gaps
-    bad = np.argwhere(~np.isfinite(curves) & ~censored[:, None])
-    if len(bad) or censored.all():
-        time, parcel = bad[0] if len(bad) else (0, 0)
-        value = "NaN" if np.isnan(curves[time, parcel]) else "an infinite value"
-        raise InputError(
-            f"{data.name_subject(subject)} has {value} at time point {time} of "
-            f"{data.name_parcel(parcels[parcel])}. Remove that subject or parcel, or read the "
-            "series with load_timeseries, which records what it leaves out."
-        )
-    return curves[~censored]
 
 
 # Recognising the data of a fit, in whatever order its subjects come.
@@ -293,7 +285,7 @@ def training_data(result: Result, X: Any) -> Curves:
     if result.named and data.labels and data.labels != list(result.parcels["name"]):
         raise InputError("X has other parcel names than the model. Pass the data of the fit.")
 
-    order = np.arange(len(result.families))
+    order = curves.subjects
     if data.subjects and result.subjects and set(data.subjects) == set(result.subjects):
         order = pd.Index(data.subjects).get_indexer(pd.Index(result.subjects))
     curves = replace(

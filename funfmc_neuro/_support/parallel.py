@@ -1,6 +1,5 @@
 """Running independent tasks side by side, with results that do not depend on where they ran."""
 
-import contextvars
 import functools
 import logging
 import os
@@ -14,12 +13,12 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from typing import Any, Literal, NamedTuple, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from .errors import InputError, divert_warnings
+from .errors import InputError, divert_warnings, holding
 from .progress import with_progress
 
 Item = TypeVar("Item")
@@ -59,46 +58,34 @@ def map_tasks(
         yield from map(function, items)
         return
     task = functools.partial(_run_task, function)
-    pool: AbstractContextManager[_Pool] | None = None
+    results = (task(item) for item in items)
     if not local and (client := _dask_client.get()) is not None:
-        pool = _dask_pool(task, client)
+        results = _in_order(_dask_pool(task, client), items)
     elif (n_workers := min(_count_workers(n_jobs), len(items))) > 1:
-        pool = (_thread_pool if local or prefer == "threads" else _process_pool)(task, n_workers)
-    with one_blas_thread(), closing(_results(task, items, pool)) as results:
+        start = _thread_pool if local or prefer == "threads" else _process_pool
+        results = _in_order(start(task, n_workers), items)
+    with one_blas_thread(), closing(results):
         yield from with_progress(results, len(items), progress)
 
 
+@functools.cache
 def _count_workers(n_jobs: int | None) -> int:
     """Read `n_jobs` as scikit-learn does: None is 1, and -1 is every core that we may use."""
     if n_jobs is None or n_jobs > 0:
         return n_jobs or 1
-    return _count_cores() + 1 + n_jobs
-
-
-@functools.cache
-def _count_cores() -> int:
     from joblib import cpu_count
 
-    return cpu_count()
+    return cpu_count() + 1 + n_jobs
 
 
 def _run_task(function: Callable[[Item], Result], item: Item) -> Result:
-    token = _inside_task.set(True)
-    try:
-        with one_blas_thread():
-            return function(item)
-    finally:
-        _inside_task.reset(token)
+    with holding(_inside_task, True), one_blas_thread():
+        return function(item)
 
 
-def _results(
-    task: Callable[[Item], Result],
-    items: Sequence[Item],
-    pool: AbstractContextManager["_Pool"] | None,
-) -> Generator[Result, None, None]:
-    if pool is None:
-        yield from map(task, items)
-        return
+def _in_order(
+    pool: AbstractContextManager["_Pool"], items: Sequence[Any]
+) -> Generator[Any, None, None]:
     with pool as workers:
         futures: deque[Any] = deque()
         backlog = workers.backlog()
@@ -106,10 +93,10 @@ def _results(
             for item in items:
                 futures.append(workers.submit(item))
                 while len(futures) >= backlog:
-                    yield workers.collect(futures.popleft())
+                    yield _replay(*futures.popleft().result())
                     backlog = workers.backlog()
             while futures:
-                yield workers.collect(futures.popleft())
+                yield _replay(*futures.popleft().result())
         finally:
             for future in futures:
                 future.cancel()
@@ -148,8 +135,7 @@ def _find_libraries(n_modules: int) -> ThreadpoolController:
 class _Pool(NamedTuple):
     """Workers that run one function."""
 
-    submit: Callable[[Any], Any]  # an item to its future
-    collect: Callable[[Any], Any]  # a future to its result
+    submit: Callable[[Any], Any]  # an item to the future of its result and notices
     backlog: Callable[[], int]  # how many tasks may be under way or waiting to be collected
 
 
@@ -158,8 +144,7 @@ def _thread_pool(function: Callable[[Any], Any], n_workers: int) -> Iterator[_Po
     """Start threads, which share the function's arrays and the caller's `numpy.errstate`."""
     with ThreadPoolExecutor(n_workers) as executor:
         yield _Pool(
-            submit=lambda item: executor.submit(contextvars.copy_context().run, function, item),
-            collect=lambda future: future.result(),
+            submit=lambda item: executor.submit(copy_context().run, lambda: (function(item), [])),
             backlog=lambda: 2 * n_workers,
         )
 
@@ -173,7 +158,6 @@ def _process_pool(function: Callable[[Any], Any], n_workers: int) -> Iterator[_P
     try:
         yield _Pool(
             submit=functools.partial(executor.submit, _call_and_collect, function),
-            collect=lambda future: _replay(*future.result()),
             backlog=lambda: 4 * n_workers,
         )
     except BrokenExecutor as error:
@@ -223,13 +207,9 @@ def dask_scheduler(address: str | None) -> Iterator[None]:
             f"Could not reach a Dask scheduler at {address}: {error}. "
             "Give the address that `dask scheduler` printed, such as tcp://HOST:8786."
         ) from error
-    token = _dask_client.set(client)
-    try:
-        with client:
-            logger.info("Dask at %s has %d workers so far", address, len(client.nthreads()))
-            yield
-    finally:
-        _dask_client.reset(token)
+    with client, holding(_dask_client, client):
+        logger.info("Dask at %s has %d workers so far", address, len(client.nthreads()))
+        yield
 
 
 @contextmanager
@@ -249,7 +229,6 @@ def _dask_pool(function: Callable[[Any], Any], client: Any) -> Iterator[_Pool]:
         yield _Pool(
             # Pickled, since Dask would take containers apart in search of futures.
             submit=lambda item: client.submit(_run_on_worker, name, pickle.dumps(item), pure=False),
-            collect=lambda future: _replay(*future.result()),
             backlog=lambda: 4 * max(2, sum(client.nthreads().values())),
         )
     except KilledWorker as error:
@@ -287,11 +266,8 @@ def _call_and_collect(function: Callable[[Any], Any], item: Any) -> tuple[Any, l
     """Return ``function(item)`` with what it warned of and logged. For worker processes only."""
     _start_listening()
     notices: list[Notice] = []
-    token = _notices.set(notices)
-    try:
+    with holding(_notices, notices):
         return function(item), notices
-    finally:
-        _notices.reset(token)
 
 
 def _replay(result: Any, notices: list[Notice]) -> Any:

@@ -5,9 +5,11 @@ import sys
 import time
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import TypeVar
+
+from .errors import holding
 
 Result = TypeVar("Result")
 
@@ -18,14 +20,9 @@ _BAR_DELAY, _LOG_INTERVAL = 1, 5  # seconds
 _hidden = ContextVar("hidden", default=False)
 
 
-@contextmanager
-def hidden_progress() -> Iterator[None]:
+def hidden_progress() -> AbstractContextManager[None]:
     """Show no bars."""
-    token = _hidden.set(True)
-    try:
-        yield
-    finally:
-        _hidden.reset(token)
+    return holding(_hidden, True)
 
 
 def with_progress(results: Iterable[Result], total: int, label: str | None) -> Iterable[Result]:
@@ -36,14 +33,11 @@ def with_progress(results: Iterable[Result], total: int, label: str | None) -> I
     return (_under_bar if is_watched else _logged)(results, total, label)
 
 
-def _under_bar(results: Iterable[Result], total: int, label: str) -> Iterator[Result]:
+def _under_bar(results: Iterable[Result], total: int, label: str) -> Iterable[Result]:
     # A notebook without ipywidgets gets text bars, which is no cause for a warning.
     with warnings.catch_warnings(action="ignore"):
         from tqdm.auto import tqdm
-    with tqdm(total=total, desc=label, delay=_BAR_DELAY, leave=False) as bar:
-        for result in results:
-            bar.update()
-            yield result
+    return tqdm(results, label, total, delay=_BAR_DELAY, leave=False)
 
 
 def _logged(results: Iterable[Result], total: int, label: str) -> Iterator[Result]:
