@@ -11,13 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._support.errors import InputError, warn
-from .._support.text_tables import (
-    as_number,
-    is_missing,
-    is_value,
-    read_text_table,
-    warn_of_lookalikes,
-)
+from .._support.text_tables import as_number, is_missing, read_text_table, warn_of_lookalikes
 from .._support.wording import distinct
 from .run_store import StoredRun
 from .subjects import (
@@ -92,9 +86,9 @@ class Participants:
             where = f" in {folders}" if folders else ""
             raise InputError(f"Found no participants.tsv{where}. Give it with --participants-file.")
         values = find_column(table.reset_index(), column, path).set_axis(table.index)
-        ids, people = list(self.read(path).index), list(table.index)
-        if self._by_session:
-            ids, people = ([person_and_session(row)[0] for row in own] for own in (ids, people))
+        ids, people = (
+            [person_and_session(row)[0] for row in own.index] for own in (self.read(path), table)
+        )
         matches = zip(people, match_ids(ids, people), strict=True)
         if absent := [person for person, rows in matches if not rows]:
             raise InputError(
@@ -203,7 +197,7 @@ def _typed(cells: pd.Series, path: str | os.PathLike[str]) -> pd.Series:
     where = f"{path}: {cells.name!r}"
     column = cells.mask(cells.map(is_missing).astype(bool)).str.normalize("NFC")
     labels = set(column.dropna())
-    words = {label for label in labels if not _is_number(label)}
+    words = {label for label in labels if np.isnan(_number(label))}
     with_comma = [label for label in labels if "," in label]
     whole = [int(label) for label in labels if label.isdecimal() and label not in words]
     if not words and with_comma and all(map(_MAYBE_THOUSANDS.fullmatch, with_comma)):
@@ -225,13 +219,8 @@ def _typed(cells: pd.Series, path: str | os.PathLike[str]) -> pd.Series:
     return column
 
 
-def _is_number(cell: str) -> bool:
-    cell = cell.translate(_PLAIN_SIGNS)
-    return is_value(cell) and not _CODE.fullmatch(cell)
-
-
 def _number(cell: str) -> float:
-    return as_number(cell.translate(_PLAIN_SIGNS))
+    return np.nan if _CODE.fullmatch(cell) else as_number(cell.translate(_PLAIN_SIGNS))
 
 
 # Joining a table to the subjects.
@@ -253,6 +242,8 @@ def join_participants(
             f"participants is a {type(table).__name__}. Give a data frame indexed by subject ID."
         )
     index = pd.Index(subjects, name=ID_COLUMN)
+    if ID_COLUMN in table:
+        table = table.set_index(ID_COLUMN)
     if by_session:
         table, keys = session_keys(table, subjects)
         joined = join_participants(table, list(dict.fromkeys(keys)), must_match=must_match)
@@ -261,8 +252,6 @@ def join_participants(
         return joined
     if table.columns.empty:
         return pd.DataFrame(index=index)
-    if ID_COLUMN in table:
-        table = table.set_index(ID_COLUMN)
     rows = find_rows(table, subjects, "The participants table")
     if absent := [subject for subject, row in zip(subjects, rows, strict=True) if row < 0]:
         problem = f"The participants table has no row for {distinct(absent)}"
@@ -295,14 +284,9 @@ def _add_session_files(
     # Typed together, so that a column is numeric for everyone or for nobody.
     own = _typed_table(pd.concat(parts).fillna(""), "The sessions.tsv files", by_session=True)
     own = join_participants(own, rows, must_match=False, by_session=True)
-    table = table.copy()
-    for name in own.columns.drop(SESSION_COLUMN):
-        first, second = (own[name], table.get(name)) if overrule else (table.get(name), own[name])
-        if first is None or second is None:
-            table[name] = own[name]
-        else:
-            table[name] = first.astype(object).where(first.notna(), second).infer_objects()
-    return table
+    first, second = (own, table) if overrule else (table, own)
+    merged = first.astype(object).combine_first(second.astype(object)).infer_objects()
+    return merged[table.columns.union(own.columns, sort=False)]
 
 
 def add_measures(table: pd.DataFrame, rows: list[list[StoredRun]]) -> tuple[str, ...]:

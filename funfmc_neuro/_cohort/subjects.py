@@ -162,32 +162,29 @@ def session_column(table: pd.DataFrame) -> str | None:
 
 def session_keys(table: pd.DataFrame, rows: Sequence[str]) -> tuple[pd.DataFrame, list[str]]:
     """Index `table` by session or by person, and give the key that each of `rows` has in it."""
-    table = table.set_index(ID_COLUMN) if ID_COLUMN in table else table
     people, sessions = zip(*map(person_and_session, rows), strict=True)
     column = session_column(table)
     rest = table.drop(columns=[column, SESSION_COLUMN], errors="ignore")
-    is_by_row = any(person_and_session(str(name))[1] for name in table.index)
+    is_by_row = any(_MARK in str(name) for name in table.index)
     if is_by_row or (isinstance(table.index, pd.RangeIndex) and table.index.name is None):
         return rest, list(rows)
     if column is None:
         return rest, list(people)
-    labels = [None if pd.isna(cell) else _bare_session(cell) for cell in table[column]]
     owners = _spelt_as(list(table.index), people)
-    visits = _spelt_as(labels, [session for session in sessions if session])
-    keys = [row_id(str(owner), visit) for owner, visit in zip(owners, visits, strict=True)]
-    return rest.set_axis(pd.Index(keys, name=ID_COLUMN)), list(rows)
+    visits = _spelt_as(list(map(_bare_session, table[column])), list(filter(None, sessions)))
+    return rest.set_axis(pd.Index(map(row_id, map(str, owners), visits), name=ID_COLUMN)), [*rows]
 
 
 def _bare_session(cell: Any) -> str | int | None:
-    if not isinstance(cell, str):
-        return int(float(cell)) if isinstance(cell, Real) and cell % 1 == 0 else str(cell)
-    return None if is_missing(cell) else cell.removeprefix("ses-")
+    if pd.isna(cell) or is_missing(str(cell)):
+        return None
+    is_whole = isinstance(cell, Real) and cell % 1 == 0
+    return int(float(cell)) if is_whole else str(cell).removeprefix("ses-")
 
 
 def _spelt_as(names: list[Any], known: Sequence[str]) -> list[Any]:
     """Respell those of `names` that match one of `known`."""
-    unique = list(dict.fromkeys(known))
-    for name, positions in zip(unique, match_ids(names, unique), strict=True):
+    for name, positions in zip(known, match_ids(names, known), strict=True):
         for position in positions:
             names[position] = name
     return names

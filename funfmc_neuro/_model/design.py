@@ -1,7 +1,8 @@
 """From a formula and what is known of people to a design that can be tested."""
 
 import re
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -277,12 +278,10 @@ def variables_of(data: LabelledCurves, given: pd.DataFrame | None) -> pd.DataFra
 def families_of(result: Result, X: Any, data: LabelledCurves, groups: Any) -> np.ndarray:
     """Code the families from 0: the `groups`, or else the fit's. A person's sessions are one."""
     codes = _family_labels(result, X, data, groups)
-    if not data.subjects:
-        return np.unique(codes, return_inverse=True)[1]
-    return code_families(codes, data.subjects)
+    return code_families(codes, data.subjects or codes)
 
 
-def code_families(labels: Any, subjects: Sequence[str]) -> np.ndarray:
+def code_families(labels: Any, subjects: Any) -> np.ndarray:
     """Code families in the order of the IDs, so that any order of rows flips the same signs."""
     first_ids = pd.Series(subjects).groupby(np.asarray(labels)).transform("min")
     return pd.factorize(first_ids, sort=True)[0]
@@ -311,7 +310,10 @@ def _family_labels(result: Result, X: Any, data: LabelledCurves, groups: Any) ->
         known = dict(zip(fitted + result.subjects, np.tile(result.families, 2), strict=True))
         families = np.array([known.get(person, -1) for person in data.people])
     else:
-        families = _families_by_position(result, X, len(data))
+        families = np.full(len(data), -1)
+        with suppress(InputError):
+            training_data(result, X)  # which refuses other data
+            families = result.families
     if (families < 0).any() and (had_relatives or not data.subjects):
         warn(
             f"The model was fitted with families, and {(families < 0).sum()} rows of X were not "
@@ -319,14 +321,6 @@ def _family_labels(result: Result, X: Any, data: LabelledCurves, groups: Any) ->
             "--family-column."
         )
     return np.where(families < 0, result.n_families + people, families)
-
-
-def _families_by_position(result: Result, X: Any, n_rows: int) -> np.ndarray:
-    try:
-        training_data(result, X)
-    except InputError:
-        return np.full(n_rows, -1)
-    return result.families
 
 
 # What else may explain a term.

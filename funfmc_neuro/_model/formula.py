@@ -25,8 +25,6 @@ from .._cohort.participants import as_label
 from .._support.errors import InputError
 from .._support.wording import distinct, natural_key
 
-_Numbers = Callable[[pd.DataFrame], Any]
-
 _FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "I": lambda values: values,
     "abs": np.abs,
@@ -67,11 +65,18 @@ class Factor:
     spelling: str = field(compare=False)
     meaning: str
     columns: tuple[str, ...]
-    tree: ast.expr = field(compare=False)
+    tree: ast.expr = field(compare=False)  # what stands within any C() or poly()
+    wrapper: str = ""
+    option: Any = None  # C's reference level, or poly's degree
 
     def compute(self, table: pd.DataFrame) -> np.ndarray | pd.Categorical:
         """Give numbers (n,) or (n, degree), or categories."""
-        return _Reader(self.spelling, list(self.columns)).factor(self.tree)(table)
+        if self.wrapper == "poly":
+            return np.asarray(poly(_numbers(self.tree, table), self.option, _state={}))
+        column = table[self.columns[0]]
+        if self.wrapper == "C" or (isinstance(self.tree, ast.Name) and not _is_numeric(column)):
+            return _categories(column, self.option)
+        return _numbers(self.tree, table)
 
 
 @dataclass(frozen=True)
@@ -184,86 +189,69 @@ def _read_factor(
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = aliases.get(node.id, node.id)
-    reader = _Reader(spelling, columns)
-    reader.factor(tree)
-    if not reader.used:
+    inner, wrapper, option = _unwrap(tree)
+    used = tuple(dict.fromkeys(_names_in(inner)))
+    with np.errstate(all="ignore"):
+        _numbers(inner, pd.DataFrame(1.0, range(2), list(used)))  # which refuses any code
+    for name in used:
+        _check_known(name, columns)
+    if not used:
         raise InputError(f"{spelling} names no column.")
-    return Factor(spelling, ast.dump(tree), tuple(reader.used), tree)
+    return Factor(spelling, ast.dump(tree), used, inner, wrapper, option)
 
 
-@dataclass
-class _Reader:
-    """Turns the few kinds of node that are allowed into functions of the table."""
+def _unwrap(tree: ast.expr) -> tuple[ast.expr, str, Any]:
+    """Take off C() or poly(). A reference level may also be spelt as for patsy or formulaic."""
+    match _as_call(tree):
+        case "C", [ast.Name() as column]:
+            return column, "C", None
+        case "C", [ast.Name() as column, level]:
+            function, within = _as_call(level)
+            if function in ("Treatment", "contr.treatment") and len(within) == 1:
+                level = within[0]
+            if isinstance(level, ast.Constant):
+                return column, "C", level.value
+        case "poly", [inner, ast.Constant(int(degree))] if 0 < degree <= _HIGHEST_DEGREE:
+            return inner, "poly", degree
+    return tree, "", None
 
-    spelling: str
-    columns: list[str]
-    used: list[str] = field(default_factory=list)
 
-    def factor(self, node: ast.expr) -> _Numbers:
-        match _as_call(node):
-            case "C", [ast.Name() as column, *reference] if len(reference) < 2:
-                name, level = self.column(column), self.level(*reference) if reference else None
-                return lambda table: _categories(table[name], level)
-            case "poly", [argument, ast.Constant(int(degree))] if 0 < degree <= _HIGHEST_DEGREE:
-                inner = self.numbers(argument)
-                return lambda table: np.asarray(poly(inner(table), degree, _state={}))
-        if isinstance(node, ast.Name):
-            name = self.column(node)
-            return lambda table: (
-                table[name].to_numpy(float)
-                if _is_numeric(table[name])
-                else _categories(table[name])
-            )
-        return self.numbers(node)
-
-    def numbers(self, node: ast.expr) -> _Numbers:
-        match node:
-            case ast.Name():
-                name = self.column(node)
-                return lambda table: _numbers(table[name], self.spelling)
-            case ast.Constant(int(value) | float(value)):
-                return lambda table: np.full(len(table), float(str(value)))
-            case ast.BinOp(left, operator, right) | ast.Compare(left, [operator], [right]):
-                return self.applied(_OPERATORS.get(type(operator)), left, right)
-            case ast.UnaryOp(sign, operand):
-                return self.applied(_OPERATORS.get(type(sign)), operand)
-        function, arguments = _as_call(node)
-        known = _FUNCTIONS.get(function.removeprefix("np.")) if len(arguments) == 1 else None
-        return self.applied(known, *arguments)
-
-    def applied(self, function: Callable[..., np.ndarray] | None, *nodes: ast.expr) -> _Numbers:
-        if function is None:
-            raise self.refusal()
-        arguments = [self.numbers(node) for node in nodes]
-        return lambda table: function(*(argument(table) for argument in arguments)).astype(float)
-
-    def level(self, node: ast.expr) -> Any:
-        """Read a reference level, which may also be spelt as for patsy or formulaic."""
-        match _as_call(node):
-            case "Treatment" | "contr.treatment", [inner]:
-                node = inner
-        if not isinstance(node, ast.Constant):
-            raise self.refusal()
-        return node.value
-
-    def column(self, node: ast.Name) -> str:
-        name = node.id
-        if name not in self.columns:
-            folded = {column.casefold(): column for column in self.columns}
-            close = difflib.get_close_matches(name.casefold(), folded, n=1)
-            hint = f"Did you mean {folded[close[0]]!r}?" if close else "Check its spelling."
-            raise InputError(
-                f"there is no column {name!r}, only {distinct(self.columns, 30)}. {hint}"
-            )
-        self.used.append(name)
-        return name
-
-    def refusal(self) -> InputError:
-        return InputError(
-            f"{self.spelling} is not allowed, since a formula runs no code. It may use columns, "
-            f"C(column, 'reference'), poly(column, degree up to {_HIGHEST_DEGREE}), and "
+def _numbers(node: ast.expr, table: pd.DataFrame) -> np.ndarray:
+    """Compute the few kinds of node that are allowed, and refuse any other."""
+    match node:
+        case ast.Name(name):
+            return _as_numbers(table[name])
+        case ast.Constant(int(value) | float(value)):
+            return np.full(len(table), float(str(value)))
+        case ast.BinOp(left, operator, right) | ast.Compare(left, [operator], [right]):
+            function, arguments = _OPERATORS.get(type(operator)), [left, right]
+        case ast.UnaryOp(sign, operand):
+            function, arguments = _OPERATORS.get(type(sign)), [operand]
+        case _:
+            name, arguments = _as_call(node)
+            function = _FUNCTIONS.get(name.removeprefix("np.")) if len(arguments) == 1 else None
+    if function is None:
+        raise InputError(
+            f"{ast.unparse(node)} is not allowed, since a formula runs no code. It may use "
+            f"columns, C(column, 'reference'), poly(column, degree up to {_HIGHEST_DEGREE}), and "
             f"arithmetic within {', '.join(_FUNCTIONS)}."
         )
+    return function(*(_numbers(argument, table) for argument in arguments)).astype(float)
+
+
+def _names_in(node: ast.AST) -> list[str]:
+    if isinstance(node, ast.Name):
+        return [node.id]
+    parts = _as_call(node)[1] if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
+    return [name for part in parts for name in _names_in(part)]
+
+
+def _check_known(name: str, columns: list[str]) -> None:
+    if name not in columns:
+        folded = {column.casefold(): column for column in columns}
+        close = difflib.get_close_matches(name.casefold(), folded, n=1)
+        hint = f"Did you mean {folded[close[0]]!r}?" if close else "Check its spelling."
+        raise InputError(f"there is no column {name!r}, only {distinct(columns, 30)}. {hint}")
 
 
 def _as_call(node: ast.expr) -> tuple[str, list[ast.expr]]:
@@ -280,10 +268,10 @@ def _is_numeric(column: pd.Series) -> bool:
     return all(isinstance(value, Real) and not isinstance(value, bool) for value in column)
 
 
-def _numbers(column: pd.Series, spelling: str) -> np.ndarray:
+def _as_numbers(column: pd.Series) -> np.ndarray:
     if words := [repr(value) for value in column if not isinstance(value, Real | np.bool_)]:
         raise InputError(
-            f"{spelling} needs numbers, and {column.name!r} holds {distinct(words, 3)}. "
+            f"it needs numbers, and {column.name!r} holds {distinct(words, 3)}. "
             "Write n/a for a missing value."
         )
     return column.to_numpy(float)
