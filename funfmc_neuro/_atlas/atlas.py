@@ -162,13 +162,8 @@ class Extended(Atlas):
         self.name = f"{base.name}+extra"
         self.entities = base.entities | {"atlas": base.entities["atlas"] + "Extra"}
         self._template = base._template
-        added = {
-            "index": base.parcels["index"].max() + 1 + np.arange(len(extra)),
-            "name": self.extra,
-            "hemisphere": [side_of(name) or np.nan for name in extra],
-            "network": [structure_of(name) or np.nan for name in extra],
-        }
-        self.parcels = pd.concat([base.parcels, pd.DataFrame(added)], ignore_index=True)
+        indices = base.parcels["index"].max() + 1 + np.arange(len(extra))
+        self.parcels = appended(base.parcels, pd.DataFrame({"index": indices, "name": self.extra}))
 
     @property
     def has_surface(self) -> bool:
@@ -191,7 +186,7 @@ class Extended(Atlas):
 
 
 def with_extra_parcels(atlas: Atlas, names: Sequence[str]) -> Atlas:
-    """Append parcels, with the hemisphere and the structure that their names tell."""
+    """Append parcels that have only names."""
     return Extended(atlas, names) if len(names) else atlas
 
 
@@ -241,6 +236,14 @@ def warn_of_cortex_alone(atlas: Atlas, cause: str) -> str:
 
 
 # What a parcel's name tells: its side, and the structure outside the cortex that it is part of.
+
+
+def appended(parcels: pd.DataFrame, added: pd.DataFrame) -> pd.DataFrame:
+    """Add rows to a table of parcels, with the hemisphere and structure that their names tell."""
+    sides = [side_of(name) or np.nan for name in added["name"]]
+    structures = [structure_of(name) or np.nan for name in added["name"]]
+    added = added.assign(hemisphere=sides, network=structures)
+    return pd.concat([parcels, added], ignore_index=True)
 
 
 def side_of(name: str) -> str | None:

@@ -6,7 +6,7 @@ Schaefer surfaces and volumes are stored once, in the 17-network order, and renu
 import tomllib
 from functools import cache
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -20,6 +20,9 @@ VOLUME_SCALES = (100, 200, 400, 600)
 FSLR_SCALES = (100, 200, 300, 400, 600, 1000)
 NETWORKS = (17, 7)
 BUNDLED_SPACE = "MNI152NLin2009cAsym"
+SUBCORTEX_NAMES = ("aseg", "TianS1", "TianS2", "TianS3", "TianS4")
+#: The template of a CIFTI file's voxels, and the one that the makers drew the subcortex in.
+CIFTI_SPACE = "MNI152NLin6Asym"
 
 # A wheel carries the data here. A checkout has them in atlases/.
 _DATA = Path(__file__).with_name("data")
@@ -64,14 +67,14 @@ def subcortex_table(name: str) -> pd.DataFrame:
     return pd.read_csv(_DATA / f"{name}.tsv", sep="\t")
 
 
-def subcortex_image(name: str, space: str) -> nib.Nifti1Image:
-    """Give the volume in one of the two MNI templates, counted from 1."""
-    return read_label_image(_DATA / f"{name}_{space}.nii.gz")
+def subcortex_image(name: str, space: str, after: int = 0) -> nib.Nifti1Image:
+    """Give the volume in one of the two MNI templates, counted from `after` + 1."""
+    image = read_label_image(_DATA / f"{name}_{space}.nii.gz")
+    labels = np.asarray(image.dataobj)
+    return nib.Nifti1Image(np.where(labels > 0, labels + after, 0), image.affine)
 
 
-def fslr_surface(
-    kind: Literal["inflated", "pial", "sphere", "fsaverage_sphere"],
-) -> tuple[np.ndarray, np.ndarray]:
+def fslr_surface(kind: str) -> tuple[np.ndarray, np.ndarray]:
     """Give both fsLR 32k meshes: points (2, 32492, 3) in mm and faces (2, 64980, 3), left first.
 
     ``"pial"`` is the folded surface, midway through the grey matter. ``"fsaverage_sphere"`` puts

@@ -21,7 +21,7 @@ from .label_images import (
     read_label_image,
     relabel_image,
 )
-from .label_surfaces import is_surface_file, read_surfaces
+from .label_surfaces import read_surfaces
 from .label_tables import complete_table, is_background, read_parcel_table
 from .subcortex import match_atlas
 
@@ -170,7 +170,7 @@ def read_custom_atlas(paths: Sequence[Path], labels: Path | None) -> CustomAtlas
     path = paths[0].absolute()
     stem = re.sub(_EXTENSION, "", path.name)
     name = re.sub(r"^[lr]h\.|_hemi-[LR]|\.[LR](?=\.|$)", "", stem)
-    if len(paths) > 1 or is_surface_file(path):
+    if len(paths) > 1 or path.name.endswith((".dlabel.nii", ".gii", ".annot")):
         return _read_surface_atlas(name, paths, labels)
     return _read_volume_atlas(name, path, labels or _table_beside(path, stem))
 

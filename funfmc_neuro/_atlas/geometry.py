@@ -1,7 +1,7 @@
 """Where an atlas's parcels lie: on meshes, on spheres, and against another atlas's parcels."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Literal
@@ -97,26 +97,19 @@ def lies_in_mni(image: nib.Nifti1Image) -> bool:
 # Two atlases on one sphere, and turning one of them at random against the other.
 
 
-class Spinner:
-    """Turns maps of one atlas over the cortex, and averages them in the parcels of another."""
-
-    def __init__(self, ours: Atlas, theirs: Atlas) -> None:
-        rows, self._their_rows = _paired_vertices(ours, theirs)
-        mesh = "fsLR" if rows.shape[1] == MESH_SIZES["fsLR"] else "fsaverage5"
-        self._vertex_of_cell = _vertex_of_cell(mesh)
-        self._side = np.nonzero(rows >= 0)[0]
-        self._points = _sphere(mesh)[rows >= 0].astype(np.float32)
-        self._rows = rows[rows >= 0]
-        self._shape = len(ours.parcels), len(theirs.parcels) + 1
-
-    def overlaps(self, n_spins: int, rng: np.random.Generator) -> Iterator[sparse.csr_array]:
-        """Count the vertices that each pair of parcels shares, after each random rotation."""
-        parcel_of_cell = np.take_along_axis(self._their_rows, self._vertex_of_cell, axis=1)
-        ones = np.ones(len(self._rows))
-        for rotation in Rotation.from_quat(rng.normal(size=(n_spins, 4))).as_matrix():
-            cells = _cell(self._points @ rotation.astype(np.float32))
-            columns = parcel_of_cell[self._side, cells] % self._shape[1]  # the wall comes last
-            yield sparse.csr_array((ones, (self._rows, columns)), shape=self._shape)[:, :-1]
+def spun_overlaps(
+    ours: Atlas, theirs: Atlas, n_spins: int, rng: np.random.Generator
+) -> Iterator[sparse.csr_array]:
+    """Count the vertices that each pair of parcels shares, after each random rotation of ours."""
+    rows, their_rows = _paired_vertices(ours, theirs)
+    mesh = "fsLR" if rows.shape[1] == MESH_SIZES["fsLR"] else "fsaverage5"
+    parcel_of_cell = np.take_along_axis(their_rows, _vertex_of_cell(mesh), axis=1)
+    side, points = np.nonzero(rows >= 0)[0], _sphere(mesh)[rows >= 0].astype(np.float32)
+    rows, shape = rows[rows >= 0], (len(ours.parcels), len(theirs.parcels) + 1)
+    for rotation in Rotation.from_quat(rng.normal(size=(n_spins, 4))).as_matrix():
+        cells = _cell(points @ rotation.astype(np.float32))
+        columns = parcel_of_cell[side, cells] % shape[1]  # the wall comes last
+        yield sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)[:, :-1]
 
 
 def _paired_vertices(ours: Atlas, theirs: Atlas) -> tuple[np.ndarray, np.ndarray]:
@@ -142,15 +135,10 @@ def _sphere(mesh: str) -> np.ndarray:
     spheres = load_meshes(mesh, "fsaverage_sphere" if mesh == "fsLR" else "sphere")
     points = np.array([sphere.points for sphere in spheres]) * _MIRRORS[:, None]
     points /= np.linalg.norm(points, axis=-1, keepdims=True)
-    points[1] = _right_onto_left().apply(points[1])
-    return points
-
-
-@cache
-def _right_onto_left() -> Rotation:
     # On fsLR, vertices of the same number are the same place in the two hemispheres.
     left, right = load_meshes("fsLR", "fsaverage_sphere")
-    return Rotation.align_vectors(left.points, right.points * _MIRRORS[1])[0]
+    points[1] = Rotation.align_vectors(left.points, right.points * _MIRRORS[1])[0].apply(points[1])
+    return points
 
 
 def _cell(points: np.ndarray) -> np.ndarray:
@@ -177,17 +165,14 @@ def shared_places(ours: Atlas, theirs: Atlas) -> sparse.csr_array | None:
     """Count shared vertices, or else voxels, or give None if the atlases have neither in common."""
     if ours.mesh and theirs.mesh:
         return _tally(ours, theirs, *_paired_vertices(ours, theirs))
-    return shared_voxels(ours, offline_volume(ours), theirs, offline_volume(theirs))
+    return shared_voxels(ours, theirs, offline_volume)
 
 
 def shared_voxels(
-    ours: Atlas,
-    our_image: nib.Nifti1Image | None,
-    theirs: Atlas,
-    their_image: nib.Nifti1Image | None,
+    ours: Atlas, theirs: Atlas, image_of: Callable[[Atlas], nib.Nifti1Image | None]
 ) -> sparse.csr_array | None:
     """Count the voxels of our image by their parcel in each atlas, if both images exist."""
-    if our_image is None or their_image is None:
+    if (our_image := image_of(ours)) is None or (their_image := image_of(theirs)) is None:
         return None
     points, labels = labelled_points(our_image)
     found = values_at(their_image, points)
@@ -224,8 +209,7 @@ def network_shares(parcels: pd.DataFrame, atlas: Atlas | None) -> pd.DataFrame:
 
 
 def _indicators(networks: pd.Series) -> pd.DataFrame:
-    columns = {name: networks.isin([name]) for name in networks.dropna().unique()}
-    return pd.DataFrame(columns, index=networks.index, dtype=float)
+    return pd.get_dummies(networks, dtype=float)[networks.dropna().unique()]
 
 
 @lru_cache(maxsize=2)

@@ -3,6 +3,7 @@
 import gzip
 import hashlib
 import math
+import os
 import zlib
 from pathlib import Path
 from typing import Literal, NamedTuple, Self
@@ -37,7 +38,8 @@ def read_label_image(path: Path) -> nib.Nifti1Image:
             raise ValueError(f"its shape {shape} is past the limit of {MAX_VOXELS:,} voxels")
         values = np.asarray(image.dataobj).reshape(shape[:3])
         if path.suffix == ".gz":
-            _check_gzip_trailer(path)
+            with gzip.open(path) as stream:  # nibabel stops short of the CRC that shows damage.
+                stream.seek(0, os.SEEK_END)
         _check_orientation(image)
         return nib.Nifti1Image(as_labels(values), image.affine)
     except Exception as error:  # nibabel, gzip and zlib share no base class for a damaged file.
@@ -66,13 +68,6 @@ def _check_orientation(image: nib.Nifti1Pair | nib.MGHImage) -> None:
         raise ValueError("its sform and qform codes are 0, so left cannot be told from right")
     if not np.isfinite(image.affine).all() or np.linalg.matrix_rank(image.affine[:3, :3]) < 3:
         raise ValueError("its affine is singular, so it has no orientation")
-
-
-def _check_gzip_trailer(path: Path) -> None:
-    """Read to the end, since nibabel stops short of the CRC that shows damage."""
-    with gzip.open(path) as stream:
-        while stream.read(1 << 24):
-            pass
 
 
 # The forms in which labels are kept.
@@ -219,10 +214,5 @@ def parcel_sides(image: nib.Nifti1Image) -> dict[int, str]:
     x = points[:, 0]
     if len(x) == 0 or abs(x.min() + x.max()) > np.ptp(x) / 4:
         return {}
-    keys, parcel = np.unique(labels, return_inverse=True)
-    left, right = (np.bincount(parcel, side) for side in (x < 0, x > 0))
-    return {
-        int(key): "L" if on_left > on_right else "R"
-        for key, on_left, on_right in zip(keys, left, right, strict=True)
-        if max(on_left, on_right) > _ONE_SIDED * (on_left + on_right)
-    }
+    counts = pd.DataFrame({"L": x < 0, "R": x > 0}).groupby(labels).sum()
+    return counts.idxmax(axis=1)[counts.max(axis=1) > _ONE_SIDED * counts.sum(axis=1)].to_dict()

@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
 
 import nibabel as nib
 import numpy as np
@@ -24,21 +23,11 @@ _SIDE_MARKS = [("hemi-L", "hemi-R"), ("lh", "rh"), ("L", "R"), ("left", "right")
 _Legend = dict[int, tuple[str, str | None]]
 
 
-class Surfaces(NamedTuple):
-    """Labels of shape (2, n_vertices), left first, those in a dlabel's voxels, and their table."""
+def read_surfaces(paths: Sequence[Path]) -> tuple[np.ndarray, nib.Nifti1Image | None, pd.DataFrame]:
+    """Read a dlabel, a pair of hemispheres, or one hemisphere and the other beside it.
 
-    labels: np.ndarray
-    voxels: nib.Nifti1Image | None
-    table: pd.DataFrame
-
-
-def is_surface_file(path: Path) -> bool:
-    """Tell a surface atlas from a volume by its name."""
-    return path.name.endswith((".dlabel.nii", ".gii", ".annot"))
-
-
-def read_surfaces(paths: Sequence[Path]) -> Surfaces:
-    """Read a dlabel, a pair of hemispheres, or one hemisphere and the other beside it."""
+    Give labels of shape (2, n_vertices), left first, those in a dlabel's voxels, and their table.
+    """
     if len(paths) == 1 and paths[0].name.endswith(".dlabel.nii"):
         with _reading(paths[0]):
             labels, voxels, legend = _read_dlabel(paths[0])
@@ -67,7 +56,7 @@ def read_surfaces(paths: Sequence[Path]) -> Surfaces:
         table["name"] = sided
     elif table["name"].duplicated().any():
         table["name"] = np.where(is_cortical, table["name"], sided).tolist()
-    return Surfaces(labels, voxels, table)
+    return labels, voxels, table
 
 
 @contextmanager

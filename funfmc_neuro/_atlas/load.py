@@ -14,10 +14,10 @@ from .. import _defaults
 from .._support.errors import InputError
 from . import download
 from .atlas import MESH_SIZES, PARCEL_COLUMNS, Atlas, Extended, Template
+from .bundled import SUBCORTEX_NAMES
 from .custom import CustomAtlas, read_custom_atlas
 from .label_images import Grid, PackedLabels
 from .schaefer import ATLAS_NAMES, Schaefer, Source
-from .subcortex import SUBCORTEX_NAMES, Combined
 
 PathLike = str | os.PathLike[str]
 AtlasLike = PathLike | Sequence[PathLike] | Atlas
@@ -88,7 +88,7 @@ def _named_atlas(name: str, source: Source = "auto") -> Schaefer | None:
     added = {known.lower(): known for known in SUBCORTEX_NAMES}.get(subcortex)
     if order is None or (plus and added is None):
         return None
-    return Combined(*order, source, subcortex=added) if added else Schaefer(*order, source)
+    return Schaefer(*order, source, subcortex=added)
 
 
 def pinned(atlas: Atlas, folder: PathLike) -> Atlas:

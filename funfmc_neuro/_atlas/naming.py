@@ -17,12 +17,14 @@ SIDES = {"L": "left", "R": "right"}
 
 _NETWORKS = "|".join(_GLOSSARY["yeo_networks"])
 _YEO = re.compile(rf"(?P<family>{_NETWORKS})(?P<part>[ABC]|(?<=Vis)(?:Cent|Peri))?")
-_SCHAEFER = re.compile(rf"(?:[Xx]?1?7Networks_)?[LR]H_{_YEO.pattern}(?:_(?P<region>\w+?))?_\d+")
+SCHAEFER_NAME = re.compile(rf"(?:[Xx]?1?7Networks_)?[LR]H_{_YEO.pattern}(?:_(?P<region>\w+?))?_\d+")
 _TIAN = re.compile(
     rf"(?P<prefix>[aplm]?)(?P<structure>{'|'.join(_GLOSSARY['tian_structures'])})"
     r"(?:-(?P<part>[\w-]+))?-[lr]h"
 )
-_NOT_A_STRUCTURE = {"l", "r", "lh", "rh", "left", "right", "cifti", "structure"}
+#: What CIFTI and FreeSurfer add to the name of a whole structure.
+_FILLERS = {"cifti", "structure", "proper", "area", "cortex"}
+_SIDE_WORDS = {"lh": "left", "rh": "right"}
 
 _MOST = 0.5  # of a cluster's weight, which one or two networks must hold to name it
 _NOTABLE = 0.2  # of it, which the second of the two must hold, or a region
@@ -82,7 +84,7 @@ def _known_regions(names: Iterable[str]) -> list[str | None]:
 
 
 def _schaefer_region(name: str) -> str | None:
-    found = _SCHAEFER.fullmatch(name)
+    found = SCHAEFER_NAME.fullmatch(name)
     if found is None:
         return None
     if found["region"] is None:
@@ -101,8 +103,14 @@ def _tian_region(name: str) -> str | None:
 
 
 def _structure(name: str) -> str | None:
-    words = re.split(r"[\W_]+", name.lower())
-    return _GLOSSARY["structures"].get("".join(w for w in words if w not in _NOT_A_STRUCTURE))
+    return _GLOSSARY["structures"].get(" ".join(sorted(words_of(name) - {*SIDES.values(), *"lr"})))
+
+
+def words_of(name: str) -> frozenset[str]:
+    """Reduce a name to its words, so that CIFTI's, FreeSurfer's and R's spellings agree."""
+    name = re.sub(r"ventral[\W_]?(dc|diencephalon)", "ventral diencephalon", name.lower())
+    words = re.findall(r"[^\W_]+", name.replace("brainstem", "brain stem"))
+    return frozenset(_SIDE_WORDS.get(word, word) for word in words) - _FILLERS
 
 
 # A short name for each cluster, which says only where most of its weight lies.

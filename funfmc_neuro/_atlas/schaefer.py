@@ -12,9 +12,10 @@ import pandas as pd
 from .._support.errors import InputError, warn
 from .._support.wording import join_words
 from . import download
-from .atlas import MESH_SIZES, PARCEL_COLUMNS, Atlas, Hemispheres, Template
+from .atlas import MESH_SIZES, PARCEL_COLUMNS, Atlas, Hemispheres, Template, appended
 from .bundled import (
     BUNDLED_SPACE,
+    CIFTI_SPACE,
     FSLR_SCALES,
     NETWORKS,
     SCALES,
@@ -22,8 +23,10 @@ from .bundled import (
     bundled_image,
     bundled_surface,
     bundled_table,
+    subcortex_image,
+    subcortex_table,
 )
-from .label_images import AtlasVolume, as_volume
+from .label_images import AtlasVolume, Grid, as_volume, resample
 
 Source = Literal["auto", "templateflow", "bundled"]
 #: Also ``"offline"``, which is ``"auto"`` without a download, and so without a warning about one.
@@ -34,31 +37,32 @@ ATLAS_NAMES = {f"Schaefer{s}-{n}": (s, n) for s in SCALES for n in NETWORKS}
 
 @dataclass(eq=False, repr=False)
 class Schaefer(Atlas):
-    """One scale of the atlas, in the order of the 7 or the 17 networks."""
+    """One scale of the atlas, in the order of the 7 or the 17 networks, and any subcortex."""
 
     scale: int
     networks: int
     source: AnySource = "auto"
     output_dir: Path | None = None  # where its volumes are pinned
-    subcortex: str | None = None  # which only `Combined` has
+    subcortex: str | None = None  # whose indices continue from the cortex's
 
-    is_bundled = True
+    is_bundled = has_surface = True
 
     def __post_init__(self) -> None:
         scale, networks = self.scale, self.networks
         self.name = self._cortex_name = f"Schaefer{scale}-{networks}"
         self.entities = {"atlas": "Schaefer2018", "seg": f"{networks}Networks", "scale": str(scale)}
-        self.parcels = _parcel_table(scale, networks).copy()
+        if self.subcortex:
+            self.name += f"+{self.subcortex}"
+            self.entities["atlas"] += self.subcortex[0].upper() + self.subcortex[1:]
+        self.parcels = _parcel_table(scale, networks, self.subcortex).copy()
         self._template = Template(BUNDLED_SPACE if scale in VOLUME_SCALES else None)
         self._files: dict[str, Path | None] = {}
         self._volumes: dict[str, AtlasVolume] = {}
 
-    @property
-    def has_surface(self) -> bool:
-        return True
-
     def supports(self, space: str) -> bool:
-        return self._has_mesh(space) or space in self._volume_spaces
+        if self._lacks_subcortex(space):
+            return False
+        return self._has_mesh(space) or self._has_volume(space)
 
     def surface_labels(self, mesh: str) -> Hemispheres:
         if mesh not in MESH_SIZES:
@@ -74,9 +78,9 @@ class Schaefer(Atlas):
                     f"{self.name} has no volume in {space}. Use --space "
                     f"{' or '.join(download.SPACES)}, or give your own atlas with --atlas-file."
                 )
-            if space not in self._volume_spaces:
+            if not self._has_volume(space):
                 raise InputError(self._why_unsupported(space))
-            self._volumes[space] = self._make_volume(space)
+            self._volumes[space] = self._with_subcortex(self._cortex_volume(space))
         return self._volumes[space]
 
     def in_order(self, networks: int) -> "Schaefer":
@@ -95,7 +99,15 @@ class Schaefer(Atlas):
             return None
         return replace(self, source="bundled").volume(BUNDLED_SPACE).image
 
+    def _subcortex_volume(self) -> nib.Nifti1Image | None:
+        return subcortex_image(self.subcortex, CIFTI_SPACE, self.scale) if self.subcortex else None
+
     def _why_unsupported(self, space: str) -> str:
+        if self._lacks_subcortex(space):
+            return (
+                f"Images on {space} hold no subcortex for {self.name}. "
+                f"Use NIfTI or CIFTI images, or leave out +{self.subcortex}."
+            )
         if space == "fsLR":
             return (
                 f"{self.name} has no labels on fsLR. Use the scale "
@@ -118,19 +130,26 @@ class Schaefer(Atlas):
     def _has_mesh(self, mesh: str) -> bool:
         return mesh in MESH_SIZES and (mesh != "fsLR" or self.scale in FSLR_SCALES)
 
-    @property
-    def _volume_spaces(self) -> list[str]:
-        if self.scale not in download.SCALES:
-            return []
-        return [
-            space
-            for space in download.SPACES
-            if self.source in ("auto", "templateflow")
-            or space == self._template.space
-            or (self.source == "offline" and self._file(space))
-        ]
+    def _lacks_subcortex(self, space: str) -> bool:
+        return self.subcortex is not None and space in MESH_SIZES and space != "fsLR"
 
-    def _make_volume(self, space: str) -> AtlasVolume:
+    def _has_volume(self, space: str) -> bool:
+        if self.scale not in download.SCALES or space not in download.SPACES:
+            return False
+        if self.source in ("auto", "templateflow") or space == self._template.space:
+            return True
+        return self._file(space) is not None
+
+    def _with_subcortex(self, cortex: AtlasVolume) -> AtlasVolume:
+        if self.subcortex is None:
+            return cortex
+        image, deep = cortex.image, subcortex_image(self.subcortex, cortex.space, self.scale)
+        grid = Grid.of(image.shape, image.affine)
+        above = resample(np.asarray(deep.dataobj), Grid.of(deep.shape, deep.affine), grid)
+        labels = np.where(above > 0, above, np.asarray(image.dataobj))
+        return as_volume(nib.Nifti1Image(labels, image.affine), cortex.space, cortex.source)
+
+    def _cortex_volume(self, space: str) -> AtlasVolume:
         if self.output_dir is None:
             return self._chosen_volume(space)
         pin = download.pin_path(self.output_dir, self._cortex_name, space)
@@ -190,9 +209,13 @@ def parse_names(names: pd.Series) -> pd.DataFrame:
 
 
 @cache
-def _parcel_table(scale: int, networks: int) -> pd.DataFrame:
+def _parcel_table(scale: int, networks: int, subcortex: str | None) -> pd.DataFrame:
     table = bundled_table(scale, networks)
-    return table.join(parse_names(table["name"]))[PARCEL_COLUMNS]
+    cortex = table.join(parse_names(table["name"]))[PARCEL_COLUMNS]
+    if subcortex is None:
+        return cortex
+    table = subcortex_table(subcortex)
+    return appended(cortex, table.assign(index=table["index"] + scale))
 
 
 @lru_cache(maxsize=2)

@@ -33,27 +33,21 @@ class Brain:
     slices: tuple[View, ...]  # of the subcortex or a whole volume, or a table's one strip
     caption: str
 
-    @property
-    def views(self) -> tuple[View, ...]:
-        """All of them."""
-        return self.cortex + self.slices
-
     def shows(self, code: int) -> bool:
         """Tell whether a view has this row of the table, or `WALL` or `TISSUE`."""
-        return any((view.parcel == code).any() for view in self.views)
+        return any((view.parcel == code).any() for view in self.cortex + self.slices)
 
     def layout(self, *, stacked: bool) -> "Arrangement":
         """Put the views in one row, or `stacked` in several. The left is always on the left."""
         left, right = self.cortex[::2], self.cortex[1::2]
         rows = list(zip(left, right, strict=True)) if stacked else [left + right[::-1]]
-        blocks = [_tile(rows, hemispheres=True)] if self.cortex else []
-        if self.slices:
-            n_rows = 1 if len(rows) == 1 else 2  # With no cortex, a stack has no rows yet.
-            across = -(-len(self.slices) // n_rows)
-            starts = range(0, len(self.slices), across)
-            rows = [self.slices[start : start + across] for start in starts]
-            blocks.append(_tile(rows, hemispheres=False, named=self.kind != "table"))
-        return _side_by_side(blocks)
+        if not self.slices:
+            return _tile(rows, hemispheres=True)
+        n_rows = 1 if len(rows) == 1 else 2  # With no cortex, a stack has no rows yet.
+        across = -(-len(self.slices) // n_rows)
+        cuts = [self.slices[start : start + across] for start in range(0, len(self.slices), across)]
+        slices = _tile(cuts, hemispheres=False, named=self.kind != "table")
+        return _side_by_side(_tile(rows, hemispheres=True), slices) if self.cortex else slices
 
 
 def brain_of(
@@ -167,15 +161,13 @@ def _tile(rows: Sequence[Sequence[View]], *, hemispheres: bool, named: bool = Fa
     return Arrangement(tuple(panels), tuple(labels), width, top)
 
 
-def _side_by_side(blocks: Sequence[Arrangement]) -> Arrangement:
-    """Join layouts from left to right. Only the first keeps its letters for the sides."""
-    panels, labels, left = list(blocks[0].panels), list(blocks[0].labels), blocks[0].width
-    for block in blocks[1:]:
-        left += _BLOCK_GAP
-        panels += [panel._replace(left=panel.left + left) for panel in block.panels]
-        labels += [text._replace(x=text.x + left) for text in block.labels if not text.essential]
-        left += block.width
-    return Arrangement(tuple(panels), tuple(labels), left, max(block.height for block in blocks))
+def _side_by_side(cortex: Arrangement, slices: Arrangement) -> Arrangement:
+    """Put the slices on the right. Only the cortex keeps its letters for the sides."""
+    left = cortex.width + _BLOCK_GAP
+    panels = tuple(panel._replace(left=panel.left + left) for panel in slices.panels)
+    labels = tuple(text._replace(x=text.x + left) for text in slices.labels if not text.essential)
+    size = left + slices.width, max(cortex.height, slices.height)
+    return Arrangement(cortex.panels + panels, cortex.labels + labels, *size)
 
 
 # The views pasted together, and painted.

@@ -12,8 +12,6 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
-from matplotlib.image import AxesImage
-from PIL import Image
 
 from .._support.errors import InputError
 from .._support.files import atomic_path
@@ -27,8 +25,6 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 AnyFigure = Figure | SubFigure
 Clusters = int | Sequence[int] | None
-
-_MOST_PIXELS = 4e7
 
 # Text stays editable, and the ids in an SVG do not change between runs.
 _STYLE: Any = {"pdf.fonttype": 42, "svg.fonttype": "none", "svg.hashsalt": "funfmc-neuro"}
@@ -181,30 +177,3 @@ def add_footnote(figure: AnyFigure, *sentences: str) -> None:
     """Say under a figure how to read it and what made it."""
     text = footnote_text(size_in_inches(figure)[0], *sentences)
     figure.supxlabel(text, fontsize=SMALL - 0.5, color=MUTED, **LITERAL)
-
-
-# Showing a painted picture without Matplotlib's slow resampling.
-
-
-class _Painting(AxesImage):
-    """RGBA bytes that Pillow resizes."""
-
-    def make_image(self, renderer: Any, magnification: float = 1, unsampled: bool = False) -> Any:
-        left, right, bottom, top = self.get_extent()
-        low, high = self.get_transform().transform([(left, bottom), (right, top)])
-        width, height = np.round((high - low) * magnification).astype(int)
-        if unsampled or min(width, height) < 1 or width * height > _MOST_PIXELS:
-            return super().make_image(renderer, magnification, unsampled)  # flipped or zoomed
-        image = Image.fromarray(np.asarray(self.get_array()))
-        image = image.resize((width, height), Image.Resampling.BICUBIC)
-        x, y = np.round(low * magnification) / magnification
-        return np.asarray(image)[::-1].copy(), x, y, None
-
-
-def show_painting(axes: Axes, rgba: np.ndarray, extent: tuple[float, float, float, float]) -> None:
-    """Fill the axes with an image whose top row is first."""
-    image = _Painting(axes, origin="upper", interpolation="antialiased")
-    image.set_data(rgba)
-    image.set_extent(extent)
-    axes.add_image(image)
-    axes.set(xlim=extent[:2], ylim=extent[2:])

@@ -62,7 +62,7 @@ def sequential() -> Colormap:
 def value_scale(
     values: np.ndarray,
     *,
-    threshold: float | None,
+    threshold: float | None = None,
     vmin: float | None = None,
     vmax: float | None = None,
     cmap: str | Colormap | None = None,

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import nibabel as nib
 import numpy as np
@@ -99,24 +99,10 @@ def cortex_views(
 # By content, since naming an atlas again makes another object.
 @lru_cache(maxsize=16)
 def _view(mesh: str, surface: Surface, side: int, viewpoint: Viewpoint, rows: bytes) -> View:
-    parcel, light = rasterise(
-        load_meshes(mesh, surface)[side],
-        np.frombuffer(rows, dtype=np.int16),
-        camera(side, viewpoint),
-        _PIXELS_PER_MM,
-    )
+    hemisphere, parcels = load_meshes(mesh, surface)[side], np.frombuffer(rows, dtype=np.int16)
+    parcel, light = rasterise(hemisphere, parcels, camera(side, viewpoint), _PIXELS_PER_MM)
     ambient = _AMBIENT[surface]
     return View(viewpoint, "LR"[side], parcel, _as_shade(ambient + (1 - ambient) * light))
-
-
-# Rasterising one view of a hemisphere to the parcel and the light at each pixel.
-
-
-class _Raster(NamedTuple):
-    """Two images of shape (height, width), top row first."""
-
-    parcel: np.ndarray
-    light: np.ndarray  # from 0 to 1
 
 
 def camera(side: int, view: Viewpoint) -> np.ndarray:
@@ -133,8 +119,8 @@ def camera(side: int, view: Viewpoint) -> np.ndarray:
 
 def rasterise(
     mesh: Mesh, parcels: np.ndarray, rotation: np.ndarray, pixels_per_mm: float
-) -> _Raster:
-    """Project a hemisphere whose vertices belong to `parcels`, without perspective."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Project a hemisphere without perspective, to each pixel's parcel and light (0 to 1)."""
     points = mesh.points @ rotation.T * pixels_per_mm
     points -= points.min(axis=0)
     width, height = np.ceil(points[:, :2].max(axis=0)).astype(int) + 1
@@ -146,7 +132,7 @@ def rasterise(
     light[pixels] = np.einsum("ij,ij->i", np.clip(normals @ lamp, 0, 1)[corners], weights)
     parcel = np.full(height * width, BACKGROUND, dtype=np.int16)
     parcel[pixels] = _parcel_at(corners, weights, parcels, mesh.smoother())
-    return _Raster(parcel.reshape(height, width)[::-1], light.reshape(height, width)[::-1])
+    return parcel.reshape(height, width)[::-1], light.reshape(height, width)[::-1]
 
 
 def _visible_points(

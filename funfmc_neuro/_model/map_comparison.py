@@ -9,7 +9,7 @@ from scipy import sparse, stats
 
 from .. import _defaults
 from .._atlas.atlas import Atlas, offline_volume, subcortex_volume, template_of
-from .._atlas.geometry import Spinner, shared_places, shared_voxels, yeo_networks
+from .._atlas.geometry import shared_places, shared_voxels, spun_overlaps, yeo_networks
 from .._atlas.load import AtlasLike
 from .._atlas.naming import spell_network
 from .._support.errors import InputError, warn
@@ -122,7 +122,8 @@ def _other_maps(other: MapSource | str, atlas: AtlasLike | None, ours: Atlas) ->
 
 def _overlap(ours: Atlas, theirs: Atlas) -> sparse.csr_array:
     """Weigh their parcels, in columns, by how much of each of ours they cover."""
-    namesakes = _namesakes(ours, theirs)
+    names, other_names = (atlas.parcels["name"].to_numpy(str) for atlas in (ours, theirs))
+    namesakes = sparse.csr_array(names[:, None] == other_names, dtype=float)
     shared = None if ours is theirs else shared_places(ours, theirs)
     if shared is None:
         # Names such as parcel_1 recur in unrelated atlases, so they count only as a whole set.
@@ -136,13 +137,8 @@ def _overlap(ours: Atlas, theirs: Atlas) -> sparse.csr_array:
     if not (ours.mesh and theirs.mesh):
         _say_which_spaces(ours, theirs)
         return shared
-    deep = shared_voxels(ours, subcortex_volume(ours), theirs, subcortex_volume(theirs))
+    deep = shared_voxels(ours, theirs, subcortex_volume)
     return shared + (namesakes * ours.is_subcortical[:, None] if deep is None else deep)
-
-
-def _namesakes(ours: Atlas, theirs: Atlas) -> sparse.csr_array:
-    names, other_names = (atlas.parcels["name"].to_numpy(str) for atlas in (ours, theirs))
-    return sparse.csr_array(names[:, None] == other_names, dtype=float)
 
 
 def _geometry(atlas: Atlas) -> str:
@@ -214,7 +210,7 @@ def _spin_test(
     as_large, n_valid = np.zeros(r.shape), np.zeros(r.shape)
     # Averaging smooths a map. If the real one needed none, the spun ones must not get any either.
     is_aligned = _largest_only(overlap).sum() >= _ALIGNED * overlap.sum()
-    for turned in Spinner(ours.atlas, theirs.atlas).overlaps(n_spins, rng):
+    for turned in spun_overlaps(ours.atlas, theirs.atlas, n_spins, rng):
         weights = _largest_only(turned) if is_aligned else turned
         spun = _correlate(ours.values, _averaged(weights, theirs.values))[0]
         as_large += np.abs(spun) >= np.abs(r)

@@ -29,6 +29,7 @@ MapSource: TypeAlias = FunFMC | ArrayLike | pd.Series | pd.DataFrame
 logger = logging.getLogger(__name__)
 
 _STRUCTURES = {"L": "CortexLeft", "R": "CortexRight"}
+_CIFTI_KINDS = {".dscalar", ".dlabel", ".dtseries", ".dconn", ".pscalar", ".ptseries", ".pconn"}
 
 
 @dataclass(frozen=True)
@@ -68,24 +69,22 @@ def placeless_maps(source: MapSource, atlas: AtlasLike | None) -> ParcelMaps:
 
 def parcel_maps(source: MapSource, atlas: AtlasLike | None) -> ParcelMaps:
     """Check that `source` has one row for each parcel of the atlas."""
-    if isinstance(source, FunFMC):
-        return _from_model(source, atlas)
-    if atlas is None:
-        raise InputError(
-            "Values alone do not say which parcels they belong to. "
-            "Pass their atlas, such as atlas='Schaefer200-17'."
-        )
-    return _from_values(source, load_atlas(atlas))
-
-
-def _from_model(model: FunFMC, atlas: AtlasLike | None) -> ParcelMaps:
-    made_by = credit(model)
-    atlas = model.atlas_ if atlas is None else load_atlas(atlas)
-    if atlas is None:
+    if not isinstance(source, FunFMC):
+        if atlas is None:
+            raise InputError(
+                "Values alone do not say which parcels they belong to. "
+                "Pass their atlas, such as atlas='Schaefer200-17'."
+            )
+        return _from_values(source, load_atlas(atlas))
+    if (atlas := atlas or result_of(source).atlas) is None:
         raise InputError(
             "The model was fitted without an atlas, so its parcels have no place in the brain. "
             "If you know the atlas and its order, pass it, such as atlas='Schaefer200-17'."
         )
+    return _from_model(source, load_atlas(atlas))
+
+
+def _from_model(model: FunFMC, atlas: Atlas) -> ParcelMaps:
     atlas = _fitted_to(len(model.loadings_), atlas)
     names = model.parcels_["name"]
     unlabelled = [f"parcel_{position}" for position in range(1, len(names) + 1)]
@@ -100,7 +99,7 @@ def _from_model(model: FunFMC, atlas: AtlasLike | None) -> ParcelMaps:
     for cluster, parcels in enumerate(model.pure_sets_):
         pure[parcels, cluster] = True
     numbered = [f"Cluster {number}" for number in range(1, model.n_clusters_ + 1)]
-    return ParcelMaps(model.loadings_, pure, numbered, cluster_titles(model), atlas, made_by)
+    return ParcelMaps(model.loadings_, pure, numbered, cluster_titles(model), atlas, credit(model))
 
 
 def _from_values(source: ArrayLike | pd.Series | pd.DataFrame, atlas: Atlas) -> ParcelMaps:
@@ -209,7 +208,7 @@ def save_map(
         raise InputError(f"Only GIFTI holds one hemisphere. Leave hemisphere out for {path}.")
     elif path.name.endswith(".dscalar.nii"):
         _write_cifti(maps, path, space or "fsLR")
-    elif path.name.endswith((".nii", ".nii.gz")) and not _names_cifti(path):
+    elif path.name.endswith((".nii", ".nii.gz")) and _CIFTI_KINDS.isdisjoint(path.suffixes):
         _write_nifti(maps, path, space or template_of(maps.atlas).space or "MNI152NLin2009cAsym")
     else:
         raise InputError(
@@ -217,11 +216,6 @@ def save_map(
             "End its name with .nii.gz, .nii, .func.gii or .dscalar.nii."
         )
     return path
-
-
-def _names_cifti(path: Path) -> bool:
-    kinds = {".dscalar", ".dlabel", ".dtseries", ".dconn", ".pscalar", ".ptseries", ".pconn"}
-    return not kinds.isdisjoint(path.suffixes)
 
 
 def _write_nifti(maps: ParcelMaps, path: Path, space: str) -> None:

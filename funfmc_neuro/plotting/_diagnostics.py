@@ -30,9 +30,7 @@ _LEGEND: dict = {"frameon": False, "fontsize": SMALL}
 
 _MOST_BY_DEFAULT = 5
 _MOST_LAGS = 30
-
-
-# How the clusters were chosen.
+_MOST_TIMES = 500
 
 
 def plot_selection(source: FunFMC | pd.DataFrame, *, figure: AnyFigure | None = None) -> AnyFigure:
@@ -50,24 +48,22 @@ def plot_selection(source: FunFMC | pd.DataFrame, *, figure: AnyFigure | None = 
     matplotlib.figure.Figure
     """
     if isinstance(source, FunFMC):
-        footer, curve = credit(source), source.selection_curve_
-        n_clusters, delta = source.n_clusters_, source.delta_
-        needed = result_of(source).method.mark_for_k
+        footer, curve, method = credit(source), source.selection_curve_, result_of(source).method
+        needed, chosen = method.mark_for_k, getattr(source, f"{method.searched_option}_")
     elif isinstance(source, pd.DataFrame) and "n_clusters" in source:
-        curve, n_clusters, delta = source, None, None
-        footer, needed = "funfmc-neuro", REPLICATES
+        footer, curve, needed, chosen = "funfmc-neuro", source, REPLICATES, None
     else:
         raise InputError("Pass a fitted FunFMC, or the selection_curve of a NoClustersError.")
 
-    figure = new_figure(figure, 5.2, 3.9 if "delta" in curve else 2.7)
+    figure = new_figure(figure, 5.2, 3.9 if "loss" in curve else 2.7)
     if curve.empty:
         axes = figure.add_subplot()
         label_axes(axes, title="Selection")
         _say(axes, "There is no curve, since nothing was\nchosen by splitting the subjects.")
-    elif "delta" in curve:
-        _draw_loss(figure, curve, delta)
+    elif "loss" in curve:
+        _draw_loss(figure, curve, chosen)
     else:
-        _draw_search(figure.add_subplot(), curve, n_clusters, needed)
+        _draw_search(figure.add_subplot(), curve, chosen, needed)
     add_footnote(figure, f"{footer}.")
     return figure
 
@@ -115,9 +111,6 @@ def _draw_loss(figure: AnyFigure, curve: pd.DataFrame, chosen: float | None) -> 
     figure.align_ylabels([loss, counts])
 
 
-# How far they can be trusted.
-
-
 def plot_diagnostics(model: FunFMC, *, figure: AnyFigure | None = None) -> AnyFigure:
     """Draw each cluster's reproducibility, the pure parcels' stability and the model's fit.
 
@@ -154,18 +147,13 @@ def _draw_reproducibility(axes: Axes, model: FunFMC) -> None:
         _say(axes, "Too few subjects to split.")
         return
     colours = [LINE if score >= check.mark else ACCENT for score in scores]
+    numbers = np.arange(1, len(scores) + 1)
     # The edge keeps a score of zero in view.
-    axes.bar(
-        np.arange(1, len(scores) + 1),
-        scores,
-        0.6,
-        color=colours,
-        edgecolor=colours,
-        zorder=3,
-        clip_on=False,
-    )
+    axes.bar(numbers, scores, 0.6, color=colours, edgecolor=colours, zorder=3, clip_on=False)
     axes.axhline(check.mark, zorder=4, **_GUIDE)
-    _cluster_axis(axes, len(scores))
+    margin = max(0.6, (5 - len(scores)) / 2)
+    axes.set(xlim=(1 - margin, len(scores) + margin), ylim=(0, 1.04))
+    axes.set_xticks(numbers[:: 1 + len(scores) // 18])
 
 
 def _draw_pure_frequency(axes: Axes, model: FunFMC) -> None:
@@ -213,18 +201,9 @@ def _draw_row_sums(axes: Axes, model: FunFMC) -> None:
     axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
 
 
-def _cluster_axis(axes: Axes, n_clusters: int) -> None:
-    margin = max(0.6, (5 - n_clusters) / 2)
-    axes.set(xlim=(1 - margin, n_clusters + margin), ylim=(0, 1.04))
-    axes.set_xticks(range(1, n_clusters + 1, 1 + n_clusters // 18))
-
-
 def _say(axes: Axes, text: str) -> None:
     axes.set_axis_off()
     axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", size=SMALL + 1)
-
-
-# The factors' covariance kernels, and the noise that is left in each parcel.
 
 
 def plot_kernels(
@@ -279,9 +258,11 @@ def _draw_kernels(figure: AnyFigure, kernels: np.ndarray, numbers: np.ndarray) -
     limit = np.quantile(variances, 0.95) or 1.0
     grid = figure.subplots(len(numbers), len(numbers), squeeze=False)
     ends = sorted({1, n_times})
+    # The same evenly spaced times on both axes, so that a thin diagonal is not blurred.
+    step = -(-n_times // _MOST_TIMES)
     for (row, column), axes in np.ndenumerate(grid):
         image = axes.imshow(
-            _coarsen(kernels[row, column]),
+            kernels[row, column, ::step, ::step].astype(np.float32),
             cmap="RdBu_r",
             vmin=-limit,
             vmax=limit,
@@ -312,9 +293,3 @@ def _draw_by_lag(axes: Axes, kernels: np.ndarray, numbers: np.ndarray) -> None:
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     axes.legend(frameon=False, fontsize=SMALL, ncols=2, labelspacing=0.2, columnspacing=1)
     label_axes(axes, title="Each factor with itself", x="Lag in time points", y="Mean covariance")
-
-
-def _coarsen(kernel: np.ndarray, most: int = 500) -> np.ndarray:
-    """Keep the same evenly spaced times on both axes, so that a thin diagonal is not blurred."""
-    step = -(-len(kernel) // most)
-    return kernel[::step, ::step].astype(np.float32)

@@ -65,7 +65,8 @@ def plot_interactive(
     parcels = vertex_rows(maps.atlas, maps.atlas.mesh)
     regions = enumerate(spell_regions(maps.atlas.parcels))
     texts = np.array([*(_describe(maps, row, region) for row, region in regions), "Medial wall"])
-    colours = [_vertex_colours(values, scale, parcels) for values in maps.values.T]
+    by_parcel = [[*map(to_hex, scale.colours(np.append(own, np.nan)))] for own in maps.values.T]
+    colours = np.array(by_parcel)[:, parcels].tolist()
 
     figure = go.Figure()
     for side, mesh in enumerate(load_meshes(maps.atlas.mesh, surface)):
@@ -108,11 +109,6 @@ def plot_interactive(
         },
         margin={"l": 10, "r": 10, "t": 30, "b": 24},
     )
-
-
-def _vertex_colours(values: np.ndarray, scale: Scale, parcels: np.ndarray) -> list[list[str]]:
-    colours = np.array([to_hex(rgb) for rgb in scale.colours(np.append(values, np.nan))])
-    return colours[parcels].tolist()
 
 
 def _colour_bar(scale: Scale) -> dict[str, Any]:

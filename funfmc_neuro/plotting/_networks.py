@@ -127,15 +127,13 @@ def _means_with_intervals(model: FunFMC, alpha: float | None) -> tuple[pd.DataFr
             "load_timeseries(..., atlas='Schaefer200-17') gives, or add a network column to the "
             "labels of your own atlas."
         )
-    if alpha is None:
-        table, note = table.assign(ci_low=np.nan, ci_high=np.nan), ""
-    elif not result_of(model).can_test:
-        table = table.assign(ci_low=np.nan, ci_high=np.nan)
-        note = "No intervals: there are too few independent subjects."
-    else:
+    if alpha is not None and result_of(model).can_test:
         table = model.network_inference(alpha=alpha)
         note = f"Lines: {100 * (1 - alpha):g}% intervals, not corrected for their number."
         note += f" {result_of(model).test_caveat}"
+    else:
+        table = table.assign(ci_low=np.nan, ci_high=np.nan)
+        note = "" if alpha is None else "No intervals: there are too few independent subjects."
     known = table["hemisphere"].isin(HEMISPHERE_COLOURS)
     return table.assign(hemisphere=table["hemisphere"].astype(object).where(known, "")), note
 

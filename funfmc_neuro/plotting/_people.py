@@ -62,12 +62,7 @@ def plot_people(
     matplotlib.figure.Figure
     """
     behind = people_behind(regression, row)
-    if axes is None:
-        figure = new_figure(figure, 4.8, 3.6)
-        panel = figure.add_subplot()
-    else:
-        (panel,) = own_axes(axes, 1)
-        figure = panel.figure
+    (panel,) = own_axes(new_figure(figure, 4.8, 3.6).add_subplot() if axes is None else axes, 1)
 
     # A number goes along the axis, and whatever else the term has gives the colours.
     is_factor = {name: _is_factor(column) for name, column in behind.variables.items()}
@@ -103,8 +98,8 @@ def plot_people(
         for text in panel.legend(frameon=False, fontsize=SMALL, handletextpad=0).get_texts():
             text.set(**LITERAL)
     if axes is None:
-        add_footnote(figure, *_notes(behind))
-    return figure
+        add_footnote(panel.figure, *_notes(behind))
+    return panel.figure
 
 
 def _is_factor(column: pd.Series) -> bool:

@@ -1,7 +1,6 @@
 """Painting values into the views of a brain, on a page with the key that explains them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +26,6 @@ from .._drawing.canvas import (
     own_axes,
     set_title,
     shorten,
-    show_painting,
     size_in_inches,
     wrap_title,
 )
@@ -45,11 +43,11 @@ _NONE = 1e-3  # the height of an empty row, which must have some
 _LINE = 1.2 / 72  # inches for each point of type
 
 _BEYOND_PARCELS = [to_rgb(colour) for colour in (OTHER_TISSUE, NO_VALUE, BLANK)]
+_AS_PAINTED: dict = {"origin": "upper", "aspect": "auto", "interpolation": "hanning"}
 _LEAST_ZOOM_FOR_LEVELS = 1.15e-3  # inches for each pixel of a view
 
 
-@dataclass(frozen=True)
-class Picture:
+class Picture(NamedTuple):
     """What one axes shows."""
 
     title: str
@@ -77,14 +75,8 @@ def draw_pictures(
     if axes is None:
         notes = [note, brain.caption, "; ".join(filter(None, [maps.atlas.name, maps.credit])) + "."]
         titles = [picture.title for picture in pictures]
-        figure, panels, key = _make_sheet(
-            figure,
-            brain,
-            titles,
-            notes,
-            colorbar=colorbar,
-            axis_height=columns.height if columns else 0,
-        )
+        axis_height = 0.1 + 0.055 * max(map(len, columns[0])) if columns else 0  # inches
+        figure, panels, key = _make_sheet(figure, brain, titles, notes, colorbar, axis_height)
     else:
         panels, key = own_axes(axes, len(pictures)), None
         figure = panels[0].figure
@@ -99,9 +91,13 @@ def draw_pictures(
         else:
             _show_brain(panel, brain, colours, marked, outlines)
     if columns:
-        columns.draw(panels[-1])
+        _write_columns(panels[-1], *columns)
+    values = np.concatenate([picture.values for picture in pictures])
     if colorbar:
-        _draw_key(pictures, brain, scale, blank_label, marked_label, panels, key)
+        _draw_colour_bar(scale, values, panels, key)
+    if key is not None:
+        is_marked = any(np.any(picture.marked) for picture in pictures)
+        _draw_legend(key, brain, values, blank_label, marked_label if is_marked else "")
     return figure
 
 
@@ -112,7 +108,8 @@ def _show_brain(
     # A user's axes may yet grow, so even a small one gets enough pixels.
     factor = max(min(zoom * DPI, 1), 400 / layout.width)
     plate = make_plate(layout, (round(factor * layout.width), round(factor * layout.height)))
-    show_painting(axes, plate.paint(colours, marked, outlines), (0, layout.width, layout.height, 0))
+    extent = 0, layout.width, layout.height, 0
+    axes.imshow(plate.paint(colours, marked, outlines), extent=extent, **_AS_PAINTED)
     axes.set_aspect("equal", anchor="N")
     axes.set_axis_off()
     for label in layout.labels:
@@ -130,18 +127,11 @@ def _best_fit(axes: Axes, brain: Brain) -> tuple[Arrangement, float]:
     return layouts[best], zooms[best]
 
 
-def _draw_key(
-    pictures: list[Picture],
-    brain: Brain,
-    scale: Scale,
-    blank_label: str,
-    marked_label: str,
-    panels: list[Axes],
-    key: Axes | None,
+def _draw_colour_bar(
+    scale: Scale, values: np.ndarray, panels: list[Axes], key: Axes | None
 ) -> None:
-    """Draw the colour bar: with a legend in our `key`, or alone beside the user's axes."""
+    """Draw it in our `key`, or else beside the user's axes."""
     figure = panels[0].figure
-    values = np.concatenate([picture.values for picture in pictures])
     place: dict = {"ax": panels, "shrink": 0.7}
     if key is not None:
         key.set_axis_off()
@@ -156,11 +146,13 @@ def _draw_key(
         span = bar.ax.axhspan if key is None else bar.ax.axvspan
         ends = np.clip([-scale.threshold, scale.threshold], scale.norm.vmin, scale.norm.vmax)
         span(*ends, color=BLANK, lw=0)
-    if key is None:
-        return
 
+
+def _draw_legend(
+    key: Axes, brain: Brain, values: np.ndarray, blank_label: str, marked_label: str
+) -> None:
     entries = []
-    if any(np.any(picture.marked) for picture in pictures):
+    if marked_label:
         fill = "black" if brain.kind == "table" else "none"
         entries.append(Patch(fc=fill, ec="black", lw=1.3, label=marked_label))
     if blank_label:
@@ -188,46 +180,34 @@ def _draw_key(
 # The rows of a heat map, and the names under them.
 
 
-class _Columns(NamedTuple):
-    """Labels and ticks, at places from 0 to 1 along a row."""
-
-    labels: list[str]
-    places: np.ndarray
-    ticks: np.ndarray
-
-    @property
-    def height(self) -> float:
-        """The room that the labels need, in inches."""
-        return 0.1 + 0.055 * max(map(len, self.labels))
-
-    def draw(self, axes: Axes) -> None:
-        """Write them under a row."""
-        axes.set_xticks(self.places, self.labels, rotation=90, fontsize=SMALL - 0.5, **LITERAL)
-        axes.tick_params(length=0, pad=4)
-        axes.vlines(self.ticks, 1, 1.12, color="black", linewidth=0.6, clip_on=False)
+def _write_columns(axes: Axes, labels: list[str], places: np.ndarray, ticks: np.ndarray) -> None:
+    axes.set_xticks(places, labels, rotation=90, fontsize=SMALL - 0.5, **LITERAL)
+    axes.tick_params(length=0, pad=4)
+    axes.vlines(ticks, 1, 1.12, color="black", linewidth=0.6, clip_on=False)
 
 
-def _label_columns(parcels: pd.DataFrame) -> _Columns:
-    """Name every parcel if they are few, or else each run of one network, or else some parcels."""
+def _label_columns(parcels: pd.DataFrame) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """Name every parcel if they are few, or else each run of one network, or else some parcels.
+
+    Give the labels, and the places of those and of the ticks, from 0 to 1 along a row.
+    """
     size = len(parcels)
     networks = parcels["network"].astype(object).fillna("").to_numpy()
     edges = np.flatnonzero(np.r_[True, networks[1:] != networks[:-1], True])
     middles = (edges[1:] + edges[:-1]) / 2
     if size > _MOST_LABELS and len(middles) > 1 and np.diff(middles).min() * _MOST_LABELS >= size:
         labels = [shorten(spell_network(network), _LONGEST) for network in networks[edges[:-1]]]
-        return _Columns(labels, middles / size, edges / size)
+        return labels, middles / size, edges / size
     rows = np.arange(0, size, 1 if size <= _MOST_LABELS else 5 * -(-size // 125))
     places = (rows + 0.5) / size
-    return _Columns(
-        [shorten(name, _LONGEST) for name in parcels["name"].iloc[rows]], places, places
-    )
+    return [shorten(name, _LONGEST) for name in parcels["name"].iloc[rows]], places, places
 
 
 def _show_strip(axes: Axes, brain: Brain, colours: np.ndarray, marked: np.ndarray) -> None:
     """Fill the axes with a cell for each parcel."""
     layout = brain.layout(stacked=False)
     plate = make_plate(layout, (layout.width, layout.height))
-    show_painting(axes, plate.paint(colours, marked, outlines=False), (0, 1, 1, 0))
+    axes.imshow(plate.paint(colours, marked, outlines=False), extent=(0, 1, 1, 0), **_AS_PAINTED)
     axes.set(xticks=[], yticks=[])
     axes.spines[:].set_linewidth(0.4)
 
@@ -260,7 +240,6 @@ def _make_sheet(
     brain: Brain,
     titles: list[str],
     notes: list[str],
-    *,
     colorbar: bool,
     axis_height: float,
 ) -> tuple[AnyFigure, list[Axes], Axes | None]:

@@ -163,14 +163,8 @@ def plot_overlap(
     if effective:
         values = table["effective_clusters"].to_numpy(float, na_value=np.nan)
         top = max(2.0, np.ceil(np.nanmax(values, initial=1)))
-        scale = value_scale(
-            values,
-            threshold=None,
-            vmin=1,
-            vmax=top,
-            cmap=sequential(),
-            label="Effective number of clusters",
-        )
+        label = "Effective number of clusters"
+        scale = value_scale(values, vmin=1, vmax=top, cmap=sequential(), label=label)
     else:
         values = table["n_clusters"].to_numpy(float, na_value=np.nan)
         largest = int(np.nanmax(values, initial=1))
@@ -247,7 +241,7 @@ def plot_effect(
     return draw_pictures(
         pictures,
         maps,
-        value_scale(maps.values[:, chosen], threshold=None, vmax=vmax, label=label),
+        value_scale(maps.values[:, chosen], vmax=vmax, label=label),
         brain_of(maps.atlas, surface, views),
         outlines=outlines,
         blank_label="Not significant" if significant_only else "",

@@ -3,8 +3,6 @@
 import nibabel as nib
 import numpy as np
 import pytest
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
 
 from funfmc_neuro import load_atlas
 from funfmc_neuro._drawing.brain import brain_of
@@ -97,19 +95,4 @@ def test_parcels_with_no_place_make_a_heat_map():
 
 def test_each_view_is_rasterised_once_whatever_is_drawn():
     first, again = (brain_of(load_atlas("Schaefer200-17")) for _ in range(2))
-    assert all(a is b for a, b in zip(first.views, again.views, strict=True))
-
-
-def test_the_saved_picture_is_the_one_that_matplotlib_would_draw():
-    ours, theirs = (Figure(figsize=(3, 2), dpi=100) for _ in range(2))
-    values = np.linspace(-1, 1, 200)
-    plot_surface(values, atlas="Schaefer200-17", axes=ours.add_subplot(), colorbar=False)
-    plot_surface(values, atlas="Schaefer200-17", axes=theirs.add_subplot(), colorbar=False)
-    (image,) = theirs.axes[0].images
-    image.remove()
-    theirs.axes[0].imshow(image.get_array(), extent=image.get_extent())
-    drawn = []
-    for canvas in map(FigureCanvasAgg, (ours, theirs)):
-        canvas.draw()
-        drawn.append(np.asarray(canvas.buffer_rgba()).astype(int))
-    assert np.abs(drawn[0] - drawn[1]).mean() < 2
+    assert all(a is b for a, b in zip(first.cortex, again.cortex, strict=True))

@@ -120,13 +120,13 @@ def test_each_view_shows_the_side_that_it_names_and_is_no_mirror_image(side, vie
     }[view]
     coordinate = sign * mesh.points[:, axis]
     near = (coordinate > np.median(coordinate)).astype(int)
-    seen = rasterise(mesh, near, rotation, 0.5).parcel
+    seen, _ = rasterise(mesh, near, rotation, 0.5)
     assert seen[seen != BACKGROUND].mean() > 0.7
 
 
 def test_smoothed_borders_keep_vertices_in_their_parcels():
     mesh, rotation = load_meshes("fsaverage5", "inflated")[1], camera(1, "lateral")
-    parcel = rasterise(mesh, LABELS[1], rotation, 3).parcel
+    parcel, _ = rasterise(mesh, LABELS[1], rotation, 3)
     points = mesh.points @ rotation.T * 3
     x, y, _ = np.round(points - points.min(axis=0)).astype(int).T
     facing = (mesh.normals() @ rotation[2] > 0.7) & (mesh.points[:, 0] > 0)
