@@ -100,10 +100,7 @@ def has_bold(folder: Path) -> bool:
 
 def is_unfinished(folder: Path) -> bool:
     """Tell whether fMRIPrep left the references and transforms that precede its BOLD images."""
-    return any(
-        row.entities.get("suffix") == "boldref" or row.entities.get("from") == "boldref"
-        for row in walk(folder)
-    )
+    return any("boldref" in map(row.entities.get, ("suffix", "from")) for row in walk(folder))
 
 
 def unplaced_images(folder: Path) -> str:

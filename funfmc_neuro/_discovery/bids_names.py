@@ -175,8 +175,7 @@ def printable(name: str) -> str:
 
 
 def _pairs(entities: Entities) -> list[str]:
-    def place(key: str) -> float:
-        known = key in ENTITY_ORDER
-        return ENTITY_ORDER.index(key) if known else ENTITY_ORDER.index("part") + 0.5
-
-    return [f"{key}-{entities[key]}" for key in sorted(sorted(entities), key=place)]
+    """Order the entities as BIDS does, with a pipeline's own after those of the acquisition."""
+    n_raw = ENTITY_ORDER.index("hemi")
+    order = [*ENTITY_ORDER[:n_raw], *sorted(entities.keys() - ENTITY_ORDER), *ENTITY_ORDER[n_raw:]]
+    return [f"{key}-{entities[key]}" for key in order if key in entities]

@@ -90,11 +90,9 @@ def build_runs(rows: Iterable[Row], needs: Needs | None, root: Path | None) -> l
     list_kinds = cache(_list_kinds)
     runs = []
     for own in by_run.values():
-        path, beside = own[0].path, None
-        if root:
-            beside = _Beside(path, root, list_kinds)
-        elif is_pipeline_series(own[0].entities):
-            beside = _Beside(path, dataset_of(path), list_kinds)
+        path = own[0].path
+        home = root or (dataset_of(path) if is_pipeline_series(own[0].entities) else None)
+        beside = _Beside(path, home, list_kinds) if home else None
         runs.append(_build_run(own, needs, beside))
     return runs
 
@@ -127,10 +125,10 @@ def _build_run(rows: Sequence[Row], needs: Needs | None, beside: "_Beside | None
         namesake = first.path.with_name(f"{stem_of(first.path.name)}.json")
         if first.where and namesake.exists():
             sidecars.insert(0, namesake)
-        t_r, timing = (first.t_r, None) if first.t_r else _repetition_time(sidecars)
-        run = replace(
-            run, t_r=t_r, start_time=_start_time(sidecars) if run.events and beside else 0
-        )
+        t_r, timing = (first.t_r, None) if first.t_r else _seconds(sidecars, "RepetitionTime", 0)
+        # fMRIPrep's slice-timing correction moves the first volume to a later time.
+        start = _seconds(sidecars, "StartTime", -100)[0] if run.events and beside else 0
+        run = replace(run, t_r=t_r, start_time=start or 0)
     except InputError as error:
         run = replace(run, defect=str(error))
 
@@ -177,41 +175,26 @@ def _with_image_companions(
 def _lacking(row: Row, kind: str) -> str:
     place, way_out = _IF_LACKING[kind]
     if row.where:
-        return (
-            f"{row.where} gives no {kind} for {row.path.name}. Name their file in a column headed "
-            f"{kind}, or {way_out}."
-        )
+        remedy = f"Name their file in a column headed {kind}"
+        return f"{row.where} gives no {kind} for {row.path.name}. {remedy}, or {way_out}."
     return f"{row.path} has no {kind} file {place}. Put that file beside it, or {way_out}."
 
 
-def _repetition_time(sidecars: Sequence[Path]) -> tuple[float | None, Path | None]:
-    """Give the time in seconds and its sidecar, or no time and the link that is unfetched."""
+def _seconds(sidecars: Sequence[Path], key: str, least: float) -> tuple[float | None, Path | None]:
+    """Give the first time that is stated and its sidecar, or none and the unfetched link."""
     for path in sidecars:
         if not path.exists():
             return None, path
         content = read_json(path) if path.stat().st_size else {}
-        value, frequency = content.get("RepetitionTime"), content.get("SamplingFrequency")
-        if value is None and isinstance(frequency, int | float) and frequency > 0:
-            value = 1 / frequency
-        if value is None:
+        frequency = content.get("SamplingFrequency")
+        if isinstance(frequency, int | float) and frequency > 0:
+            content["RepetitionTime"] = content.get("RepetitionTime", 1 / frequency)
+        if (value := content.get(key)) is None:
             continue
-        if type(value) not in (int, float) or not 0 < value < 100:
-            raise InputError(
-                f"{path} gives the RepetitionTime {value!r}. Give it as a number of seconds."
-            )
+        if type(value) not in (int, float) or not least < value < 100:
+            raise InputError(f"{path} gives the {key} {value!r}. Give it as a number of seconds.")
         return float(value), path
     return None, None
-
-
-def _start_time(sidecars: Sequence[Path]) -> float:
-    """Read the time to which fMRIPrep's slice-timing correction moved the first volume."""
-    for path in filter(Path.exists, sidecars):
-        value = read_json(path).get("StartTime") if path.stat().st_size else None
-        if isinstance(value, int | float) and abs(value) < 100:
-            return float(value)
-        if value is not None:
-            raise InputError(f"{path} gives the StartTime {value!r}. Give it in seconds.")
-    return 0
 
 
 class _Beside:

@@ -6,7 +6,7 @@ Each step adds the files that it passes over to `reasons`.
 import json
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -43,14 +43,8 @@ _SCHAEFER_NAMES = [
     (r"Schaefer(?P<hundreds>\d|10)17", 17),
     (r"4S(?P<hundreds>\d+)5[26]Parcels", 7),
 ]
-_SPACES = (
-    "MNI152NLin2009cAsym",
-    "MNI152NLin6Asym",
-    "fsLR",
-    "fsaverage",
-    "fsaverage6",
-    "fsaverage5",
-)
+VOLUME_SPACES = ("MNI152NLin2009cAsym", "MNI152NLin6Asym")
+_SPACES = (*VOLUME_SPACES, "fsLR", "fsaverage", "fsaverage6", "fsaverage5")
 _DESCRIPTIONS = ("preproc", "denoised")
 _OF_FORMAT = ("suffix", "extension")
 _OF_PEOPLE = {"site", "group", "grp"}
@@ -107,16 +101,11 @@ def choose_series(rows: list[Row], atlas: Atlas | None, root: Path, reasons: Rea
         reasons |= dict.fromkeys(others, f"the cohort uses the atlas {label}")
         tables = [row for row in tables if row.path not in reasons]
         _require_one_version(tables)
-        versions = {row.entities.get("desc", "(none)"): row.path for row in tables}
-        if len(versions) > 1:
-            raise InputError(
-                f"The series come in several versions, with the desc {distinct(versions)}, such as "
-                f"{' and '.join(map(str, [*versions.values()][:2]))}. "
-                f"To choose one, {_how_to_choose('desc', max(versions))}."
-            )
+        for row in tables:
+            _require_alike(tables[0], row, ["desc"], tables)
         _keep_one_form(tables, _grid, reasons, tolerance=0)
     chosen = [row for row in rows if row.path not in reasons]
-    _require_one_version(chosen, lambda own: {k: own[k] for k in own if k not in _OF_FORMAT})
+    _require_one_version(chosen, lambda own: sorted(own.keys() - _OF_FORMAT))
     return chosen
 
 
@@ -199,14 +188,11 @@ def _unusable(row: Row, atlas: Atlas, selection: Selection) -> str:
     space, part = atlas_space(row.entities), row.entities.get("part", "mag")
     if part != "mag" and not selection.chooses("part"):
         return f"part-{part} is not a magnitude image"
-    on_surface = row.entities["extension"] not in VOLUME_EXTENSIONS
-    if on_surface != is_surface_space(space):
+    if (row.entities["extension"] in VOLUME_EXTENSIONS) == is_surface_space(space):
         return f"{atlas.name} has no labels for {space}"
-    return (
-        _other_age(row, atlas)
-        if atlas.supports(space)
-        else why_unsupported(atlas, space).rstrip(".")
-    )
+    if not atlas.supports(space):
+        return why_unsupported(atlas, space).rstrip(".")
+    return _other_age(row, atlas)
 
 
 def _form_rank(form: tuple[str, str]) -> tuple[Any, ...]:
@@ -232,22 +218,25 @@ def _place(value: str, order: tuple[str, ...]) -> tuple[Any, ...]:
 
 
 def _require_one_version(
-    rows: Sequence[Row], marks_of: Callable[[Entities], Entities] = unknown_entities
+    rows: Sequence[Row], marks_of: Callable[[Entities], Iterable[str]] = unknown_entities
 ) -> None:
     """Refuse files of one run that an entity tells apart, by default one such as ``reg-``."""
     firsts: dict[tuple[str, str], Row] = {}
     for row in rows:
         first = firsts.setdefault(row.run, row)
-        ours, theirs = marks_of(first.entities), marks_of(row.entities)
-        for key in {**ours, **theirs}:
-            if ours.get(key) != theirs.get(key):
-                labels = {own.entities.get(key, "(none)") for own in rows}
-                raise InputError(
-                    f"{first.path} and {row.path.name} differ in {key}-, which is not known to "
-                    f"mean another acquisition. Choose one of {distinct(labels)}: "
-                    f"{_how_to_choose(key, max(labels))}. If they are different runs, list them in "
-                    "a table of runs, with the columns subject, run and path."
-                )
+        _require_alike(first, row, [*marks_of(first.entities), *marks_of(row.entities)], rows)
+
+
+def _require_alike(one: Row, other: Row, keys: Iterable[str], rows: Sequence[Row]) -> None:
+    for key in keys:
+        if one.entities.get(key) != other.entities.get(key):
+            labels = {row.entities.get(key, "(none)") for row in rows}
+            raise InputError(
+                f"{one.path} and {other.path.name} differ in {key}-, which is not known to mean "
+                f"another acquisition. Choose one of {distinct(labels)}: "
+                f"{_how_to_choose(key, max(labels))}. If they are different runs, list them in a "
+                "table of runs, with the columns subject, run and path."
+            )
 
 
 def _how_to_choose(key: str, label: str) -> str:

@@ -23,8 +23,8 @@ from .._support.wording import count, distinct, natural_key
 from .bids_folders import dataset_of, find_derivatives, find_images, is_unfinished, list_folder
 from .bids_names import VOLUME_EXTENSIONS, atlas_space, is_bold, printable
 from .companions import Needs, Run, build_runs
-from .loose_files import common_path, identify
 from .preference import (
+    VOLUME_SPACES,
     check_ages,
     choose_images,
     choose_series,
@@ -33,11 +33,8 @@ from .preference import (
     usable_images,
 )
 from .selection import Selection
-from .series_files import find_series, odd_name
+from .series_files import common_path, find_series, identify, odd_name
 from .user_table import Reasons, Row, ask_who_is_who, is_run_table, lists_images, read_run_table
-
-# An atlas that names no template supports the first.
-_LIKELY_SPACES = ("unknown", "MNI152NLin2009cAsym", "MNI152NLin6Asym")
 
 _log = logging.getLogger(__name__)
 
@@ -58,11 +55,6 @@ class Plan:
     def space(self) -> str:
         """The space of all runs."""
         return atlas_space(self.runs[0].entities)
-
-    @property
-    def strays(self) -> list[Exclusion]:
-        """The files among series that are something else."""
-        return [exclusion for exclusion in self.exclusions if exclusion.kind == "file"]
 
     def table(self) -> pd.DataFrame:
         """Say which files would be used, and why the rest would not."""
@@ -156,13 +148,16 @@ def plan_series(
         chosen = choose_series(selected, atlas, source, reasons)
         given = set(paths)
         doubt = doubt or odd_name([row for row in chosen if row.path not in given])
-    _require_one_file(chosen, drafts)
+    seen: dict[tuple[str, str], Path] = {}
+    for row in chosen:
+        if (other := seen.setdefault(row.run, row.path)) != row.path:
+            doubt = f"{other} and {row.path} are the same run of {row.subject}, by their names"
+            raise ask_who_is_who(chosen, doubt, drafts)
     if are_named:
         is_dataset = len(paths) == 1 and paths[0].is_dir() and not paths[0].name.startswith("sub-")
         dataset = dataset_of(chosen[0].path) if is_dataset else None
-        lost += _lost_runs(
-            selected, chosen, reasons, "has no series in the cohort's atlas and space"
-        )
+        lack = "has no series in the cohort's atlas and space"
+        lost += _lost_runs(selected, chosen, reasons, lack)
         lost += _absent_subjects(rows, selected, selection, dataset)
     root = source.parent if is_listed else source
     return Plan(root, build_runs(chosen, None, None), found, reasons, lost, _account(chosen), doubt)
@@ -206,7 +201,8 @@ def _settle_spaces(rows: Sequence[Row], selection: Selection, atlas: Atlas) -> t
         elif entities["extension"] not in VOLUME_EXTENSIONS:
             entities["space"], evidence = "fsLR", "the images' vertices, which must be fsLR's"
         else:
-            entities["space"] = next(filter(atlas.supports, _LIKELY_SPACES), _LIKELY_SPACES[1])
+            likely = filter(atlas.supports, ("unknown", *VOLUME_SPACES))
+            entities["space"] = next(likely, VOLUME_SPACES[0])
             evidence = "--atlas-file, which is to be in the images' space"
             is_assumed = atlas.is_bundled
     if is_assumed:
@@ -221,15 +217,6 @@ def _select(rows: list[Row], selection: Selection, root: Path, reasons: Reasons)
     selection.check([row.entities for row in rows], root)
     reasons |= {row.path: why for row in rows if (why := selection.rejects(row.entities))}
     return [row for row in rows if row.path not in reasons]
-
-
-def _require_one_file(rows: Sequence[Row], drafts: Path | None) -> None:
-    """Refuse two files of series that would be the same run."""
-    seen: dict[tuple[str, str], Path] = {}
-    for row in rows:
-        if (other := seen.setdefault(row.run, row.path)) != row.path:
-            doubt = f"{other} and {row.path} are the same run of {row.subject}, by their names"
-            raise ask_who_is_who(rows, doubt, drafts)
 
 
 # The runs and the people that a dataset knows of, and that no file is read for.
@@ -293,39 +280,24 @@ def _only_listed(root: Path, known: Iterable[str]) -> list[str]:
 # What a plan establishes before any series is opened, for the account of what was read.
 
 
-def count_people(subjects: Iterable[str]) -> str:
-    """Say how many people there are, with an example."""
-    first, *others = dict.fromkeys(subjects)
-    return f"{len(others) + 1:,} people, such as {first}" if others else f"one person, {first}"
-
-
-def count_runs(runs: Sequence[tuple[str, str]]) -> str:
-    """Say how many of these pairs of subject and label each person has, and their labels."""
-    counts = Counter(subject for subject, _ in runs).values()
+def who_is_who(runs: Iterable[tuple[str, str]], basis: Basis, evidence: str) -> list[Finding]:
+    """Count the people and the runs among these pairs of subject and label."""
+    subjects, labels = zip(*dict.fromkeys(runs), strict=True)
+    counts = Counter(subjects).values()
+    people = f"{len(counts):,} people, such as" if len(counts) > 1 else "one person,"
     each = count(max(counts), "run") if len(set(counts)) == 1 else f"up to {max(counts)} runs"
-    labels = {label for _, label in runs if label}
-    return f"{each} for each person" + (f" ({distinct(labels, 6)})" if labels else "")
+    named = f" ({distinct(filter(None, labels), 6)})" if any(labels) else ""
+    return [
+        Finding("person", f"{people} {subjects[0]}", basis, evidence),
+        Finding("run", f"{each} for each person{named}", basis, evidence),
+    ]
 
 
 def _account(rows: Sequence[Row]) -> list[Finding]:
-    """Say who there is, how many runs each has, and what tells them apart."""
-    people = count_people(row.subject for row in rows)
-    runs = count_runs(list({row.run for row in rows}))
+    runs = [row.run for row in rows]
     if rows[0].where:
-        table = "the table of runs"
-        return [Finding("person", people, "option", table), Finding("run", runs, "option", table)]
-    names = "the files' names"
-    are_named = all("sub" in row.entities for row in rows)
-    return [
-        Finding("person", people, "name", f"sub- in {names}" if are_named else names),
-        Finding(
-            "run",
-            runs,
-            "name",
-            names if any(row.run[1] for row in rows) else "each having one file",
-        ),
-        *doubtful_runs(rows),
-    ]
+        return who_is_who(runs, "option", "the table of runs")
+    return who_is_who(runs, "name", "the files' names") + doubtful_runs(rows)
 
 
 def _image_findings(run: Run, atlas: Atlas, basis: Basis, evidence: str) -> list[Finding]:

@@ -103,17 +103,16 @@ def read_run_table(table: Path) -> list[Row]:
         )
     if not body:
         raise InputError(f"{table} lists no run. Add a row for each.")
-    rows, spaces = [], []
+    rows = []
     for line, row in zip(lines[1:], body, strict=True):
         cells = {name: row[i] for name, i in columns.items() if not is_missing(row[i])}
         rows.append(_row(cells, f"{table}, line {line},", table.absolute().parent))
-        spaces.append(cells.get("space"))
     if len({is_image(row.path.name) for row in rows}) > 1:
         raise InputError(f"{table} lists both images and parcel series. List only one kind.")
     if unused := [name for i, name in enumerate(header) if i not in columns.values()]:
         _log.info("These columns of %s are not used: %s.", table.name, distinct(unused))
-    _number_runs(rows, spaces)
-    _check_distinct(rows, spaces)
+    _number_runs(rows)
+    _check_distinct(rows)
     return rows
 
 
@@ -186,12 +185,8 @@ def _image_entities(path: Path, where: str) -> dict[str, str]:
     return entities
 
 
-def _number_runs(rows: Sequence[Row], spaces: Sequence[str | None]) -> None:
-    scans = [
-        (row, (*map(row.entities.get, ("sub", "ses", "task", "hemi")), space))
-        for row, space in zip(rows, spaces, strict=True)
-        if "run" not in row.entities
-    ]
+def _number_runs(rows: Sequence[Row]) -> None:
+    scans = [(row, _scan(row.entities)) for row in rows if "run" not in row.entities]
     if len({scan for _, scan in scans}) < len(scans):
         _log.info("A person's files are runs 1, 2 and so on, in the order of the table of runs.")
         seen: Counter[object] = Counter()
@@ -200,13 +195,15 @@ def _number_runs(rows: Sequence[Row], spaces: Sequence[str | None]) -> None:
             row.entities["run"] = str(seen[scan])
 
 
-def _check_distinct(rows: Sequence[Row], spaces: Sequence[str | None]) -> None:
+def _scan(entities: Mapping[str, str]) -> tuple[str | None, ...]:
+    return run_label(entities), *map(entities.get, ("sub", "task", "hemi", "space", "den"))
+
+
+def _check_distinct(rows: Sequence[Row]) -> None:
     """Refuse a file or a run that is listed twice, and labels that would share a cached file."""
     seen: dict[object, Row] = {}
-    for row, space in zip(rows, spaces, strict=True):
-        own = row.entities
-        labels = {key: as_label(own[key]) for key in _ENTITIES.values() if key in own}
-        run = labels["sub"], run_label(labels), labels.get("task"), space, own.get("hemi")
+    for row in rows:
+        run = _scan({key: as_label(label) for key, label in row.entities.items()})
         if (other := seen.setdefault(row.place, row)) is not row:
             raise InputError(
                 f"{row.where} lists {row.path} again, which is {other.subject}'s already. "

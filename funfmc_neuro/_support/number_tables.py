@@ -1,6 +1,5 @@
 """From cells to numbers: the header, the index column and the decimal mark."""
 
-import logging
 import re
 from itertools import takewhile
 from pathlib import Path
@@ -17,8 +16,6 @@ _CLOCK_HEADINGS = re.compile(
 _FEW_COLUMNS = 16
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
-logger = logging.getLogger(__name__)
-
 
 class NumberTable(NamedTuple):
     """A table's values, NaN where missing, with the header and index column that it had."""
@@ -31,7 +28,7 @@ class NumberTable(NamedTuple):
 def read_number_table(path: Path, max_rows: int | None = None) -> NumberTable:
     """Read a table of numbers, or its start, with or without a header and an index column."""
     rows = read_rows(path, max_rows)
-    header = rows.cells[0] if _starts_with_header(rows.cells, path) else None
+    header = rows.cells[0] if _starts_with_header(rows.cells) else None
     start = 0 if header is None else 1
     body, lines = rows.cells[start:], rows.lines[start:]
     if not body:
@@ -39,19 +36,24 @@ def read_number_table(path: Path, max_rows: int | None = None) -> NumberTable:
 
     index = None
     if len(body[0]) > 1 and _has_index(body, header):
-        logger.debug("%s: the first column is an index", path.name)
         index, body = [row[0] for row in body], [row[1:] for row in body]
         header = header and header[1:]
         # AFNI's 3dROIstats, for one, has more text before the numbers.
         while len(body[0]) > 1 and not any(is_value(row[0]) for row in body):
             body, header = [row[1:] for row in body], header and header[1:]
     values = _parse(body, lines, path)
-    _check_comma_is_separator(rows, body, header, path)
-    if index is None:
-        _check_empty_rows(rows, values, path)
-    if header is not None and (clock := _clock_column(values, header)) is not None:
-        index = index or [row[clock] for row in body]
-        header, values = header[:clock] + header[clock + 1 :], np.delete(values, clock, axis=1)
+    if rows.separator == "," and header is None:
+        _check_comma_is_separator(body, path)
+    # Empty cells are blank rows only if the file shows another way to write a missing row.
+    if index is None and rows.empty_lines and not np.isnan(values).all(axis=1).any():
+        raise InputError(
+            f"{path}, line {rows.empty_lines[0]}, has only empty cells, so it is either a blank "
+            "row or a censored volume. Delete it, or write n/a in each cell."
+        )
+    for i, name in enumerate(header or []):  # A rising column of times may stand anywhere.
+        if header and _CLOCK_HEADINGS.fullmatch(name) and (values[1:, i] > values[:-1, i]).all():
+            index = index or [row[i] for row in body]
+            return NumberTable(np.delete(values, i, axis=1), header[:i] + header[i + 1 :], index)
     if header is None and not max_rows:
         _check_no_lost_header(rows, values.shape[1], path)
     return NumberTable(values, header, index)
@@ -69,7 +71,7 @@ def _check_no_lost_header(rows: Rows, n_columns: int, path: Path) -> None:
                 return
 
 
-def _starts_with_header(cells: list[list[str]], path: Path) -> bool:
+def _starts_with_header(cells: list[list[str]]) -> bool:
     first = cells[0]
     has_row_names = len(cells) > 1 and not is_value(cells[1][0])
     names = first[1:] if has_row_names or not first[0] else first
@@ -120,18 +122,10 @@ def _counts_up(column: list[str]) -> bool:
     return is_numbered or bool(np.allclose(steps, steps[0], rtol=1e-3, atol=0))
 
 
-def _clock_column(values: np.ndarray, header: list[str]) -> int | None:
-    """Find a rising column with a heading like ``time``, wherever it stands."""
-    for i, name in enumerate(header):
-        if _CLOCK_HEADINGS.fullmatch(name) and (values[1:, i] > values[:-1, i]).all():
-            return i
-    return None
-
-
 def _parse(body: list[list[str]], lines: list[int], path: Path) -> np.ndarray:
     text = "\t".join(map("\t".join, body))
     if "," in text:
-        _check_decimal_comma(body, lines, path, has_points="." in text)
+        _check_decimal_comma(body, lines, path)
     values = np.empty((len(body), len(body[0])))
     is_plain = text.isascii() and "_" not in text and "," not in text
     for i, row in enumerate(body):
@@ -155,11 +149,10 @@ def _to_number(cell: str, path: Path, line: int) -> float:
     return as_number(cell)
 
 
-def _check_decimal_comma(
-    body: list[list[str]], lines: list[int], path: Path, has_points: bool
-) -> None:
+def _check_decimal_comma(body: list[list[str]], lines: list[int], path: Path) -> None:
     """Refuse commas that may separate thousands."""
     marked = [(n, c) for n, row in zip(lines, body, strict=True) for c in row if "," in c]
+    has_points = any("." in cell for row in body for cell in row)
     if has_points or all(_GROUPED.fullmatch(cell) for _, cell in marked):
         line, cell = marked[0]
         raise InputError(
@@ -168,24 +161,10 @@ def _check_decimal_comma(
         )
 
 
-def _check_comma_is_separator(
-    rows: Rows, body: list[list[str]], header: list[str] | None, path: Path
-) -> None:
+def _check_comma_is_separator(body: list[list[str]], path: Path) -> None:
     """Refuse ``1,25,-3,5``, where commas may be both decimal marks and separators."""
-    if rows.separator != "," or header is not None or len(body[0]) % 2:
-        return
-    pairs = (",".join(row) for row in body)
-    if all(re.fullmatch(r"(-?\d+,\d+,)+", line + ",") for line in pairs):
+    if all(re.fullmatch(r"(-?\d+,\d+,)+", ",".join(row) + ",") for row in body):
         raise InputError(
             f"{path} holds only whole numbers between commas, which may be decimal commas. "
             "Separate the columns with tabs or semicolons, or add a header."
-        )
-
-
-def _check_empty_rows(rows: Rows, values: np.ndarray, path: Path) -> None:
-    """Refuse rows of empty cells, unless the file shows another way to write a missing row."""
-    if rows.empty_lines and not np.isnan(values).all(axis=1).any():
-        raise InputError(
-            f"{path}, line {rows.empty_lines[0]}, has only empty cells, so it is either a blank "
-            "row or a censored volume. Delete it, or write n/a in each cell."
         )

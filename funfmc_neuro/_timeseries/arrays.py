@@ -1,8 +1,9 @@
 """The subjects of an npz, npy, mat or parcellated CIFTI file."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +17,10 @@ from .._support.errors import InputError
 from .columns import Aligner
 from .matlab import holds_regions, join_regions, open_mat
 from .numpy_files import open_npy, open_npz
-from .orientation import Axes, find_axes
+from .options import Axes, find_axes
 from .table import ArrayFile, StoredArray, Table, check_array, fixed_by, reading, real_names
+
+PTSERIES_AXIS = fixed_by("CIFTI ptseries", "the series of maps")
 
 
 def array_format(path: Path) -> str | None:
@@ -51,15 +54,11 @@ def array_series(run: Run, aligner: Aligner, is_alone: bool) -> list[RunSeries]:
     names = real_names(labels, atlas)
     n_parcels = n_parcels if labels is None else len(labels)
     n_subjects = len(subjects) if subjects and len(arrays) == 1 else None
+    known = n_parcels, n_subjects, labels is not None, layout.time_axis
     readers = []
     for array in arrays:
-        if fixed:
-            axes = Axes(0, False, fixed)
-        else:
-            known = n_parcels, n_subjects, labels is not None, layout.time_axis
-            axes = find_axes(str(path), array.shape, *known)
-        cursor = _Cursor(array, axes, names)
-        readers += [partial(cursor.read, i) for i in range(cursor.count)]
+        axes = Axes(0, False, fixed) if fixed else find_axes(str(path), array.shape, *known)
+        readers += _readers(array, axes, names)
     check_disk(path, sum(math.prod(array.shape) for array in arrays))
 
     if run.is_listed and readers[1:]:
@@ -90,33 +89,27 @@ def _unnamed_people(n_people: int, is_alone: bool) -> Finding:
     if is_alone:
         decision = f"{n_people:,} people, numbered from subject_1"
         return Finding("person", decision, "convention", "their order, as the file names none")
-    return Finding(
-        "person",
-        "Files with several subjects and no `subjects` are taken to hold different people",
-        "assumed",
-        "If they are runs of the same people, save `subjects` in each, named like run-1.npz.",
-    )
+    decision = "Files with several subjects and no `subjects` are taken to hold different people"
+    remedy = "If they are runs of the same people, save `subjects` in each, named like run-1.npz."
+    return Finding("person", decision, "assumed", remedy)
 
 
-class _Cursor:
-    """Subjects by number from a stream, which is quick when they are asked for in order."""
+def _readers(array: StoredArray, axes: Axes, names: list[str] | None) -> list[Callable[[], Table]]:
+    """Give a reader for each subject. They share a stream, which is quick in their order."""
+    count = array.shape[axes.subjects] if len(array.shape) == 3 else 1
+    slices: Iterator[np.ndarray] = iter(())
+    position = count
 
-    def __init__(self, array: StoredArray, axes: Axes, names: list[str] | None) -> None:
-        self.count = array.shape[axes.subjects] if len(array.shape) == 3 else 1
-        self._array, self._axes, self._names = array, axes, names
-        self._slices: Iterator[np.ndarray] = iter(())
-        self._next = self.count
+    def read(index: int) -> Table:
+        nonlocal slices, position
+        if index < position:
+            slices, position = array.slices(axes.subjects), 0
+        values, position = next(islice(slices, index - position, None)), index + 1
+        if position == count:
+            slices = iter(())  # Lets go of the file.
+        return Table(values.T if axes.transpose else values, names, (axes.finding,))
 
-    def read(self, index: int) -> Table:
-        if index < self._next:
-            self._slices, self._next = self._array.slices(self._axes.subjects), 0
-        while self._next <= index:
-            values = next(self._slices)
-            self._next += 1
-        if self._next == self.count:
-            self._slices = iter(())  # Lets go of the file.
-        values = values.T if self._axes.transpose else values
-        return Table(values, self._names, (self._axes.finding,))
+    return [partial(read, index) for index in range(count)]
 
 
 def _texts(path: Path, key: str, values: np.ndarray | None) -> list[str] | None:
@@ -174,15 +167,7 @@ def open_ptseries(path: Path) -> ArrayFile:
     details = {"labels": np.array(parcels.name, dtype=str)}
     if times.unit == "SECOND" and times.step > 0:
         details["t_r"] = np.array(float(f"{times.step:.6g}"))
-    array = StoredArray((len(times), len(parcels)), slices)
-    return ArrayFile([array], details, fixed_by("CIFTI ptseries", "the series of maps"))
-
-
-def read_ptseries(path: Path) -> Table:
-    """Read a pipeline's run, whose sidecars have been asked for its repetition time."""
-    (array,), details, axis = open_ptseries(path)
-    names = real_names(details["labels"].tolist())
-    return Table(next(array.slices(0)), names, (axis,) if axis else ())
+    return ArrayFile([StoredArray((len(times), len(parcels)), slices)], details, PTSERIES_AXIS)
 
 
 _OPENERS = {"npz": open_npz, "npy": open_npy, "mat": open_mat, "ptseries": open_ptseries}

@@ -20,8 +20,7 @@ from .._discovery.preference import DEFAULT_ATLAS
 from .._discovery.series_files import is_symmetric
 from .._support.errors import InputError, warn
 from .._support.wording import distinct
-from .options import SeriesOptions
-from .orientation import TURN_REMEDY
+from .options import TURN_REMEDY, SeriesOptions
 from .table import Table, label_numbers, named_by_file
 
 #: A file may lack this share of an atlas's names, as when a masker drops empty parcels.
@@ -101,13 +100,11 @@ class Aligner:
         if atlas is None:
             numbered = [f"parcel_{i + 1}" for i in range(first.values.shape[1])]
             return _Parcels(first.names or numbered, None, is_named=first.names is not None)
-        parcels = _Parcels(list(atlas.parcels["name"]), atlas)
         if first.names and self.layout.extra_parcels == "keep":
-            columns = _match(first.names, parcels)
+            columns = _match(first.names, _Parcels(list(atlas.parcels["name"]), atlas))
             if (columns >= 0).any() and (extra := _unmatched(first.names, columns)):
                 atlas = with_extra_parcels(atlas, extra)
-                parcels = _Parcels(list(atlas.parcels["name"]), atlas)
-        return parcels
+        return _Parcels(list(atlas.parcels["name"]), atlas)
 
     def _finding(self, first: Table) -> Finding:
         """Say how the columns came to be known. Numbers alone can't tell Schaefer's two orders."""

@@ -19,10 +19,10 @@ from .._cohort.run_store import RunSeries
 from .._discovery.bids_folders import dataset_of
 from .._discovery.bids_names import as_label, is_pipeline_series
 from .._discovery.companions import Run
-from .._discovery.loose_files import repeated_person
-from .._discovery.runs import Plan, count_people, count_runs, plan_series, require_readable
+from .._discovery.runs import Plan, plan_series, require_readable, who_is_who
 from .._discovery.selection import Filters, Labels, Selection
-from .._discovery.user_table import ask_who_is_who, is_run_table
+from .._discovery.series_files import repeated_person
+from .._discovery.user_table import ask_who_is_who
 from .._extraction.assembly import CohortRules
 from .._extraction.cache import cached_provenance
 from .._support.errors import InputError, warn
@@ -144,9 +144,8 @@ class SeriesFiles:
         """The folder that was given, or else that of the pipeline which wrote the files."""
         if len(self.paths) == 1 and self.paths[0].is_dir():
             return self.paths[0]
-        if len(self.paths) == 1 and is_run_table(self.paths[0]):
+        if (first := self.plan.runs[0]).is_listed:
             return self.plan.root
-        first = self.plan.runs[0]
         return dataset_of(first.files[0]) if is_pipeline_series(first.entities) else None
 
     def preview(self) -> Plan:
@@ -176,27 +175,28 @@ class SeriesFiles:
 
     def _start(self) -> tuple[list[RunSeries], Provenance, Aligner]:
         """Open the files and read the first run, which settles the cohort's columns."""
-        for reason in dict.fromkeys(stray.reason for stray in self.plan.strays):
-            names = (stray.name for stray in self.plan.strays if stray.reason == reason)
+        strays = [stray for stray in self.plan.exclusions if stray.kind == "file"]
+        for reason in dict.fromkeys(stray.reason for stray in strays):
+            names = (stray.name for stray in strays if stray.reason == reason)
             warn(
                 f"{distinct(names, most=3)}: Left out, as {reason}. A table of runs overrules this."
             )
-        series, provenance, aligner = self._open()
+        series, provenance, aligner = self._open(len(self.plan.found) - len(strays) == 1)
         subjects = {run.subject for run in self.plan.runs}
         if self.plan.doubt and any(run.subject in subjects for run in series):
             rows = [row for row in self.plan.found if row.path not in self.plan.reasons]
             raise ask_who_is_who(rows, self.plan.doubt, self.drafts)
         series = [_with_t_r(run, self.t_r) for run in self._of_selected_subjects(series)]
         series[0].load()
-        tell(account := self._account(aligner))
-        provenance.update(notes=[*provenance.notes, *aligner.notes], account=as_records(account))
+        tell(self._account(aligner))
+        provenance["notes"] = [*provenance.notes, *aligner.notes]
         return series, provenance, aligner
 
     def _account(self, aligner: Aligner) -> list[Finding]:
         """Join what names and contents showed. The names of files say nothing of those within."""
         return _unanswered(self.plan.account, aligner.account) + aligner.account
 
-    def _open(self) -> tuple[list[RunSeries], Provenance, Aligner]:
+    def _open(self, is_alone: bool) -> tuple[list[RunSeries], Provenance, Aligner]:
         runs, aligner = self.plan.runs, Aligner(self.atlas, self.layout)
         tables = [run for run in runs if is_pipeline_series(run.entities)]
         loose = [run for run in runs if not is_pipeline_series(run.entities)]
@@ -210,7 +210,6 @@ class SeriesFiles:
         if tables:
             aligner = Aligner(self.atlas, self.layout, is_other_pipeline=True)
             return *pipeline_series(runs, aligner, self.rules.timing == "locked"), aligner
-        is_alone = len(self.plan.found) - len(self.plan.strays) == 1
         return *_loose_series(runs, aligner, self.rules, is_alone), aligner
 
     def _of_selected_subjects(self, series: list[RunSeries]) -> list[RunSeries]:
@@ -240,14 +239,12 @@ def _loose_series(
     """Give the subjects of each file. A file that `is_alone` must hold a whole cohort."""
     texts = [run for run in runs if not array_format(run.files[0])]
     clocks = set_clocks(texts, rules.timing == "locked")
-    layout, atlas = aligner.layout, aligner.atlas
-
     held = []
     for run in runs:
         if array_format(run.files[0]):
             held.append(array_series(run, aligner, is_alone))
         else:
-            read = partial(read_text_run, run.files[0], atlas, layout, clocks[run.label])
+            read = partial(read_text_run, run, aligner, clocks[run.label])
             held.append([aligner.series(run, read)])
     series = _with_sessions(runs, held, rules.split_sessions, aligner.account)
     if [own.subject for own in series] != [run.subject for run in runs]:
@@ -282,13 +279,11 @@ def _with_sessions(
 
 def _who_is_held(series: Sequence[RunSeries]) -> list[Finding]:
     """Count the people whom the files list, and their runs."""
-    subjects = [own.subject for own in series]
-    people = Finding("person", count_people(subjects), "name", "the list of subjects in the files")
-    if doubt := repeated_person(subjects):
+    found = who_is_who(((own.subject, own.run) for own in series), "name", "the files' `subjects`")
+    if doubt := repeated_person(own.subject for own in series):
         remedy = "If so, save each session in a file of its own, with the same `subjects`."
-        people = Finding("person", f"{doubt}, and are taken to be two people", "assumed", remedy)
-    runs = count_runs([(own.subject, own.run) for own in series])
-    return [Finding("run", runs, "name", "the files that hold each"), people]
+        found[0] = Finding("person", f"{doubt}, and are taken to be two people", "assumed", remedy)
+    return found
 
 
 def _unanswered(findings: Iterable[Finding], account: Sequence[Finding]) -> list[Finding]:

@@ -15,13 +15,12 @@ from .._support.errors import InputError
 from .._support.limits import MAX_SUBJECTS, check_memory
 from .._support.wording import distinct
 from .table import (
-    DETAIL_KEYS,
     ArrayFile,
     StoredArray,
     blocks,
     check_array,
     check_detail,
-    choose_key,
+    choose_keys,
     fixed_by,
     reading,
 )
@@ -40,18 +39,12 @@ def open_mat(path: Path) -> ArrayFile:
 
 def _open_classic(path: Path) -> ArrayFile:
     variables = {name: (shape, kind) for name, shape, kind in whosmat(path)}
-    key = choose_key(path, {name: shape for name, (shape, _) in variables.items()})
-    details = {}
-    for name in variables.keys() & DETAIL_KEYS:
-        check_detail(path, name, variables[name][0])
-        details[name] = _classic_detail(path, name)
-
+    key, names = choose_keys(path, {name: shape for name, (shape, _) in variables.items()})
+    details = {name: _classic_detail(path, name, variables[name][0]) for name in names}
     shape, kind = variables[key]
     if kind == "cell":
         _check_cells(path, shape)
         cells = [np.asarray(cell) for cell in _load(path, key).ravel()]
-        if variables.get("names") == (shape, "cell"):
-            details["names"] = _classic_detail(path, "names")
         for cell in cells:
             if cell.size or "names" not in details:  # CONN's covariates may be empty
                 check_array(path, cell.shape, cell.dtype)
@@ -69,7 +62,8 @@ def _load(path: Path, name: str) -> np.ndarray:
     return loadmat(path, variable_names=[name])[name]
 
 
-def _classic_detail(path: Path, name: str) -> np.ndarray:
+def _classic_detail(path: Path, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    check_detail(path, name, shape)
     values = _load(path, name)
     if values.dtype != object:
         return values
@@ -92,23 +86,18 @@ def _open_hdf5(path: Path) -> ArrayFile:
         # Links and the groups that start with # are not variables.
         names = [n for n in file if isinstance(file.get(n, getlink=True), h5py.HardLink)]
         shapes = {n: getattr(file[n], "shape", ())[::-1] for n in names if not n.startswith("#")}
-        details = {n: _hdf5_detail(path, n, file[n]) for n in DETAIL_KEYS if n in shapes}
-        key = choose_key(path, shapes)
+        key, names = choose_keys(path, shapes)
+        details = {name: _hdf5_detail(path, name, file[name]) for name in names}
         datasets = [_local(path, key, file[key])]
         if h5py.check_ref_dtype(file[key].dtype):
             _check_cells(path, shapes[key])
             datasets = [_local(path, key, file[cell]) for cell in file[key][()].ravel()]
-            if shapes.get("names") == shapes[key]:
-                details["names"] = _hdf5_detail(path, "names", file["names"])
-        arrays = []
         for dataset in datasets:
             if _matlab_class(dataset) in ("char", "logical", "table", "string"):
                 raise _not_numeric(path, key, _matlab_class(dataset))
             if "names" not in details or not dataset.attrs.get("MATLAB_empty"):
                 check_array(path, dataset.shape[::-1], dataset.dtype)
-            arrays.append(
-                StoredArray(dataset.shape[::-1], partial(_hdf5_slices, path, dataset.ref))
-            )
+        arrays = [StoredArray(d.shape[::-1], partial(_hdf5_slices, path, d.ref)) for d in datasets]
         return ArrayFile(arrays, details)
 
 

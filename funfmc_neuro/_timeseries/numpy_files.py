@@ -3,7 +3,6 @@
 import io
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import IO, NamedTuple
@@ -13,16 +12,7 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from .._support.errors import InputError
-from .table import (
-    DETAIL_KEYS,
-    ArrayFile,
-    StoredArray,
-    blocks,
-    check_array,
-    check_detail,
-    choose_key,
-    reading,
-)
+from .table import ArrayFile, StoredArray, blocks, check_array, check_detail, choose_keys, reading
 
 _MAX_HEADER_BYTES = 10_000
 
@@ -47,20 +37,16 @@ def open_npz(path: Path) -> ArrayFile:
     with reading(path), ZipFile(path) as archive:
         names = [name for name in archive.namelist() if name.endswith(".npy")]
         arrays = {name[:-4]: _read_header(archive.open(name), path, name) for name in names}
-        key = choose_key(path, {key: array.shape for key, array in arrays.items()})
+        key, details = choose_keys(path, {key: array.shape for key, array in arrays.items()})
         series = _series(arrays[key], archive.getinfo(f"{key}.npy").file_size)
-        details = {key: _detail(arrays[key], key) for key in DETAIL_KEYS if key in arrays}
-        return ArrayFile([series], details)
+        return ArrayFile([series], {key: _detail(arrays[key], key) for key in details})
 
 
-@contextmanager
-def _open(path: Path, member: str | None) -> Iterator[IO[bytes]]:
+def _open(path: Path, member: str | None) -> IO[bytes]:
     if member is None:
-        with path.open("rb") as stream:
-            yield stream
-    else:
-        with ZipFile(path) as archive, archive.open(member) as stream:
-            yield stream
+        return path.open("rb")
+    with ZipFile(path) as archive:  # The file stays open until the member is closed too.
+        return archive.open(member)
 
 
 def _read_header(stream: IO[bytes], path: Path, member: str | None) -> _Header:
@@ -72,11 +58,7 @@ def _read_header(stream: IO[bytes], path: Path, member: str | None) -> _Header:
 
 def _series(header: _Header, size: int) -> StoredArray:
     path, shape = header.path, header.shape
-    if header.dtype.hasobject:
-        raise InputError(
-            f"{path} holds pickled Python objects, which are never loaded since they can run code. "
-            "Save one numeric array, or one file for each subject if their lengths differ."
-        )
+    _refuse_pickle(header, "one numeric array, or one file for each subject if lengths differ")
     check_array(path, shape, header.dtype)
     if size < header.offset + (n_bytes := math.prod(shape) * header.dtype.itemsize):
         raise InputError(
@@ -87,13 +69,15 @@ def _series(header: _Header, size: int) -> StoredArray:
 
 
 def _detail(header: _Header, key: str) -> np.ndarray:
-    if header.dtype.hasobject:
-        raise InputError(
-            f"{header.path} holds {key!r} as pickled Python objects, which are never loaded since "
-            "they can run code. Save names as numpy.array(names, dtype=str), and t_r as a number."
-        )
+    _refuse_pickle(header, f"{key!r} as numbers, or as numpy.array(names, dtype=str)")
     check_detail(header.path, key, header.shape, header.dtype.itemsize)
     return _whole(header)
+
+
+def _refuse_pickle(header: _Header, instead: str) -> None:
+    if header.dtype.hasobject:
+        cause = "pickled Python objects, which are never loaded since they can run code"
+        raise InputError(f"{header.path} holds {cause}. Save {instead}.")
 
 
 def _whole(header: _Header) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The series that pipelines write, and what the files beside them say."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -22,7 +22,7 @@ from .._support.errors import InputError, warn
 from .._support.files import read_json
 from .._support.limits import MAX_TIMES
 from .._support.number_tables import read_number_table
-from .arrays import open_ptseries, read_ptseries
+from .arrays import PTSERIES_AXIS, open_ptseries
 from .columns import Aligner
 from .table import Table, fixed_by, real_names, without_hash
 from .text import IN_STEP, Clock, delayed, read_text_run
@@ -64,12 +64,10 @@ def pipeline_series(
     sidecars = list(map(_sidecar, runs))
     n_fewest = min(map(_dummy_scans, sidecars))
     for run, sidecar in zip(runs, sidecars, strict=True):
-        if _is_giga(run, sidecar):
-            read = partial(_read_giga, run, sidecar, is_locked)
-        else:
-            read = partial(_read_xcpd, run, aligner, is_locked)
-        if is_locked and (n_late := _dummy_scans(sidecar) - n_fewest):
-            read = partial(_put_in_step, read, n_late)
+        n_late = _dummy_scans(sidecar) - n_fewest if is_locked else 0
+        read = partial(_read_giga, run, sidecar, is_locked)
+        if not _is_giga(run, sidecar):
+            read = partial(_read_xcpd, run, aligner, is_locked, n_late)
         if run.outliers is None and _SCRUBBED not in sidecar:
             unmarked.append(run.files[0].name)
         series.append(aligner.series(run, read, t_r=_t_r(run), mean_fd=_mean_fd(run, sidecar)))
@@ -87,17 +85,15 @@ def pipeline_series(
 
 def warn_of_cropping(source: str, runs: Sequence[Run]) -> None:
     """Warn where a pipeline may have cut runs at the start, and does not say by how much."""
+    cause = ""
     if "xcp" in source.lower():
-        warn(
-            "XCP-D's runs differ in length, and were cropped at the end. If it ran with "
-            "--dummy-scans auto they differ at the start instead, and the subjects are out of "
-            "step: run it with a fixed number, or use --timing free."
-        )
+        cause = "With --dummy-scans auto, XCP-D cuts them at the start: give it a fixed number"
     elif "giga" in source.lower() and not all(_NON_STEADY in _sidecar(run) for run in runs):
+        cause = "giga_connectome cuts non-steady-state volumes uncounted: use a later version"
+    if cause:
         warn(
-            "giga_connectome's runs differ in length, and were cropped at the end. It cuts "
-            "non-steady-state volumes from the start, and these sidecars don't say how many, so "
-            "the subjects may be out of step: use a later version, or --timing free."
+            "The runs differ in length and were cropped at the end, so the subjects may be out of "
+            f"step. {cause}, or use --timing free."
         )
 
 
@@ -109,12 +105,6 @@ def _dummy_scans(sidecar: dict[str, Any]) -> int:
     """Give the number of volumes that HALFpipe cut from a run's start."""
     n_cut = sidecar.get("DummyScans")
     return n_cut if isinstance(n_cut, int) and 0 <= n_cut <= MAX_TIMES else 0
-
-
-def _put_in_step(read: Callable[[], Table], n_late: int) -> Table:
-    table = read()
-    finding = Finding("axis", IN_STEP, "sidecar", "DummyScans in their sidecars")
-    return table._replace(values=delayed(table.values, n_late), findings=(*table.findings, finding))
 
 
 def _t_r(run: Run) -> float | None:
@@ -150,19 +140,20 @@ def _provenance(runs: Sequence[Run]) -> Provenance:
     return Provenance(provenance | describe_pipeline(dataset_of(first.files[0])))
 
 
-def _read_xcpd(run: Run, aligner: Aligner, is_locked: bool) -> Table:
+def _read_xcpd(run: Run, aligner: Aligner, is_locked: bool, n_late: int) -> Table:
     """Read a run of XCP-D's, HALFpipe's or the like, with a gap at each censored volume."""
     path, stated = run.files[0], named_atlas(run.entities)
     if path.name.endswith(PTSERIES):
-        table = read_ptseries(path)
+        (array,), details, _ = open_ptseries(path)
+        names = real_names(details["labels"].tolist())
+        table = Table(next(array.slices(0)), names, (PTSERIES_AXIS,))
     else:
-        atlas = stated or aligner.atlas
-        table = read_text_run(path, atlas, aligner.layout, Clock(is_locked), is_upright=True)
+        table = read_text_run(run, aligner, Clock(is_locked))
     if stated and table.names is None and atlas_label(run.entities).startswith("4S"):
         raise InputError(f"{path} has lost its header of parcel names. Use XCP-D's own file.")
-    if run.outliers:
-        table = table._replace(values=mark_xcpd_gaps(table.values, run.outliers, path))
-    return table
+    values = mark_xcpd_gaps(table.values, run.outliers, path) if run.outliers else table.values
+    late = [Finding("axis", IN_STEP, "sidecar", "DummyScans in their sidecars")] if n_late else []
+    return table._replace(values=delayed(values, n_late), findings=(*table.findings, *late))
 
 
 def _is_giga(run: Run, sidecar: dict[str, Any]) -> bool:
@@ -186,7 +177,6 @@ def _read_giga(run: Run, sidecar: dict[str, Any], is_locked: bool) -> Table:
         )
     values, header, _ = read_number_table(path)
     names, stated = real_names(header), named_schaefer(run.entities)
-    table = Table(values, names, (fixed_by("giga_connectome's tables"),))
     is_numbered = names is None or all(name.isdecimal() for name in names)
     if stated and is_numbered and (names or values.shape[1] != stated[0]):
         raise InputError(
@@ -196,4 +186,4 @@ def _read_giga(run: Run, sidecar: dict[str, Any], is_locked: bool) -> Table:
     n_dropped = sidecar.get(_NON_STEADY, 0)
     if not isinstance(n_dropped, int) or not 0 <= n_dropped <= MAX_TIMES:
         raise InputError(f"The sidecar of {path} gives {_NON_STEADY} as {n_dropped!r}. {remedy}")
-    return table._replace(values=delayed(values, n_dropped))
+    return Table(delayed(values, n_dropped), names, (fixed_by("giga_connectome's tables"),))

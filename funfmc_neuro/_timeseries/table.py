@@ -14,7 +14,7 @@ from .._cohort.provenance import Basis, Finding
 from .._discovery.companions import Run
 from .._discovery.preference import named_atlas
 from .._support.errors import InputError
-from .._support.limits import MAX_PARCELS, MAX_SUBJECTS, MAX_TIMES
+from .._support.limits import check_size
 from .._support.text_tables import as_number
 
 #: How AFNI, ABIDE, C-PAC, R and people head the column of an atlas's label.
@@ -24,7 +24,7 @@ _NUMBERED = re.compile(
 )
 
 _SERIES_KEY = "timeseries"
-DETAIL_KEYS = ("labels", "subjects", "t_r")
+_DETAIL_KEYS = ("labels", "subjects", "t_r")
 
 #: Room for the names of the largest cohort.
 _MAX_DETAIL_BYTES = 64 * 2**20
@@ -103,25 +103,24 @@ class StoredArray(NamedTuple):
 
 
 class ArrayFile(NamedTuple):
-    """A file's one array, or one for each subject, and the arrays under `DETAIL_KEYS`."""
+    """A file's one array, or one for each subject, and the names and times beside them."""
 
     arrays: list[StoredArray]
     details: dict[str, np.ndarray]
     axis: Finding | None = None  # of a format that holds one run, as (times, parcels)
 
 
-def choose_key(path: Path, shapes: Mapping[str, tuple[int, ...]]) -> str:
-    """Take ``timeseries``, or else the only other array that is more than a vector."""
-    if _SERIES_KEY in shapes:
-        return _SERIES_KEY
-    if "names" in shapes and shapes.get("data") == shapes["names"]:  # CONN's cells
-        return "data"
-    others = {key: shape for key, shape in shapes.items() if key not in (*DETAIL_KEYS, "names")}
-    candidates = [key for key, shape in others.items() if sum(size > 1 for size in shape) > 1]
-    if len(candidates or others) != 1:
+def choose_keys(path: Path, shapes: Mapping[str, tuple[int, ...]]) -> tuple[str, list[str]]:
+    """Name the series, as ``timeseries`` or the only array beyond a vector, and their details."""
+    details = [key for key in _DETAIL_KEYS if key in shapes]
+    others = [key for key in shapes if key not in (*details, "names")]
+    matrices = [key for key in others if sum(size > 1 for size in shapes[key]) > 1]
+    named = [key for key in others if shapes[key] == shapes.get("names")]  # cells, as CONN's are
+    keys = {_SERIES_KEY} & {*others} or {"data"} & {*named} or matrices or others
+    if len(keys) != 1:
         held = ", ".join(f"{key} {shape}" for key, shape in list(shapes.items())[:8]) or "nothing"
         raise InputError(f"{path} holds {held}. Save the series under the name {_SERIES_KEY!r}.")
-    return (candidates or list(others))[0]
+    return min(keys), [*details, "names"] if min(keys) in named else details
 
 
 def check_array(path: Path, shape: tuple[int, ...], dtype: np.dtype | None = None) -> None:
@@ -133,12 +132,8 @@ def check_array(path: Path, shape: tuple[int, ...], dtype: np.dtype | None = Non
             f"{path} has the shape {shape}. Give (subjects, times, parcels) in one file, "
             "or (times, parcels) in one file for each subject."
         )
-    limits = (MAX_PARCELS, MAX_TIMES, MAX_SUBJECTS)
-    if any(size > limit for size, limit in zip(sorted(shape), limits, strict=False)):
-        raise InputError(
-            f"{path} has the shape {shape}, past the limits of {MAX_SUBJECTS:,} subjects, "
-            f"{MAX_TIMES:,} time points and {MAX_PARCELS:,} parcels. Analyse a part of it."
-        )
+    least, middle, most, *_ = *sorted(shape), 0
+    check_size(path, n_parcels=least, n_times=middle, n_subjects=most)
 
 
 def check_detail(path: Path, key: str, shape: tuple[int, ...], itemsize: int = 8) -> None:

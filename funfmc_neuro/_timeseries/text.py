@@ -12,14 +12,15 @@ import numpy as np
 
 from .._atlas.atlas import Atlas
 from .._cohort.provenance import Finding
+from .._discovery.bids_names import is_pipeline_series
 from .._discovery.companions import Run
+from .._discovery.preference import named_atlas
 from .._support.errors import InputError
 from .._support.limits import check_size
 from .._support.number_tables import NumberTable, read_number_table
 from .._support.text_tables import as_number, is_value
-from .columns import recognise
-from .options import SeriesOptions
-from .orientation import TURN_REMEDY, find_axes
+from .columns import Aligner, recognise
+from .options import TURN_REMEDY, SeriesOptions, find_axes
 from .table import Table, fixed_by, real_names
 
 logger = logging.getLogger(__name__)
@@ -30,23 +31,22 @@ _FEW_ROWS = 4
 _VOLUME = re.compile(r"(?i)(time[-_ ]?(point)?|vol(ume)?|frame|scan|tp|tr|(?P<bare>t))[-_ .]?\d+")
 
 
-def read_text_run(
-    path: Path, atlas: Atlas | None, layout: SeriesOptions, clock: "Clock", is_upright: bool = False
-) -> Table:
-    """Read a table with one column or one row for each parcel.
-
-    A pipeline's table `is_upright`, even if it has as many volumes as parcels.
-    """
+def read_text_run(run: Run, aligner: Aligner, clock: "Clock") -> Table:
+    """Read a table with one column or one row for each parcel."""
+    path, atlas = run.files[0], aligner.atlas
+    # A pipeline's table is upright, even if it has as many volumes as parcels.
+    if is_upright := is_pipeline_series(run.entities):
+        atlas = named_atlas(run.entities) or atlas
     table = read_number_table(path)
-    axis = _time_axis(path, table, atlas, layout, is_upright)
+    axis = _time_axis(path, table, atlas, aligner.layout, is_upright)
     if axis.decision == "columns":
         values, labels = _split_labels(table)
-        run = Table(values.T, real_names(labels, atlas), (axis,))
+        values, findings = values.T, []
     else:
+        labels = table.header
         values, findings = clock.place(path, table.values, table.row_labels)
-        run = Table(values, real_names(table.header, atlas), (axis, *findings))
-    check_size(path, n_times=run.values.shape[0], n_parcels=run.values.shape[1])
-    return run
+    check_size(path, n_times=values.shape[0], n_parcels=values.shape[1])
+    return Table(values, real_names(labels, atlas), (axis, *findings))
 
 
 def _time_axis(
@@ -184,9 +184,8 @@ def set_clocks(runs: Sequence[Run], is_locked: bool) -> dict[str, Clock]:
     clocks = {run.label: Clock(is_locked) for run in runs}
     for label, paths in starts.items():
         if len(paths) > 1:
-            clocks[label] = Clock(
-                True, min(paths), len(read_number_table(paths[min(paths)]).values)
-            )
+            start = min(paths)
+            clocks[label] = Clock(True, start, len(read_number_table(paths[start]).values))
     return clocks
 
 

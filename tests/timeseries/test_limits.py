@@ -73,15 +73,15 @@ def hdf5_mat(shape, **options):
 def test_enormous_claims_are_refused_before_they_are_allocated(tmp_path, monkeypatch):
     small = npy_header((2, 3, 4)) + bytes(96)
     cases = {
-        "huge.npy": (npy_header((10**6, 10**6, 10**6)), "past the limits"),
+        "huge.npy": (npy_header((10**6, 10**6, 10**6)), "the limit is"),
         "hollow.npy": (npy_header((9000, 9000, 2000)), "truncated"),
-        "huge.npz": (archive(timeseries=npy_header((3, 10**8, 200))), "past the limits"),
+        "huge.npz": (archive(timeseries=npy_header((3, 10**8, 200))), "the limit is"),
         "wide.npz": (archive(timeseries=npy_header((1, 2, 2001)) + bytes(16008)), "2,001 parcels"),
         "names.npz": (archive(timeseries=small, labels=npy_header((4,), "<U99999999")), "bytes of"),
         "header.npz": (archive(timeseries=b"\x93NUMPY\2\0\xff\xff\xff\xff"), "Could not read"),
-        "huge.mat": (classic_mat((10**6, 10**6, 200)), "past the limits"),
+        "huge.mat": (classic_mat((10**6, 10**6, 200)), "the limit is"),
         "large.mat": (classic_mat((9000, 1000, 200)), "GB of memory"),
-        "huge73.mat": (hdf5_mat((10**6, 10**6, 200), chunks=True), "past the limits"),
+        "huge73.mat": (hdf5_mat((10**6, 10**6, 200), chunks=True), "the limit is"),
         "hollow73.mat": (hdf5_mat((10**5, 20_000, 2000), chunks=(500, 500, 1)), "scratch space"),
         "outside73.mat": (hdf5_mat((2, 3, 4), external=[(tmp_path / "x", 0, 96)]), "other files"),
         "bomb.tsv.gz": (gzip.compress(b"0\t" * 2**23) * 400, "GB of memory"),
