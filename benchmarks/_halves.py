@@ -11,14 +11,18 @@ TABLES = {
 }
 
 
-def within_limits(first, second, table="inference"):
-    """Give the share of differences under the root sum of squares of the two half-widths."""
+def within_limits(first, second, table="inference", least=0.0):
+    """Give the share of differences under the root sum of squares of the two half-widths.
+
+    Estimates that are under `least` in both fits are left out.
+    """
     estimate, keys = TABLES[table]
     match = match_clusters(second, first)
     ours, theirs = getattr(first, table)(), getattr(second, table)()
     theirs[estimate] *= match.signs[theirs["cluster"] - 1]
     theirs["cluster"] = match.order[theirs["cluster"] - 1] + 1
     both = ours.merge(theirs, on=["cluster", *keys]).query("se_x > 0 and se_y > 0")
+    both = both[both[[f"{estimate}_x", f"{estimate}_y"]].abs().max(axis=1) >= least]
     limit = np.hypot(*((both[f"ci_high_{side}"] - both[f"ci_low_{side}"]) / 2 for side in "xy"))
     return float(((both[f"{estimate}_x"] - both[f"{estimate}_y"]).abs() <= limit).mean())
 

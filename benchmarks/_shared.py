@@ -38,6 +38,8 @@ def real_file(name):
 
 
 def real_cohort(name):
+    if name == "abide":  # a folder of runs of unequal length
+        return load_timeseries(real_file("cohorts/abide"), timing="free")
     return load_timeseries(real_file(f"cohorts/{name}.npz"))
 
 

@@ -2,7 +2,7 @@
 
 from typing import Final, Literal
 
-MethodName = Literal["stable", "published"]
+MethodName = Literal["auto", "stable", "sparse", "published"]
 Standardize = Literal["zscore", "psc", "none"]
 Timing = Literal["locked", "free"]
 TimeAxis = Literal["rows", "columns"]
@@ -18,7 +18,7 @@ MIN_COVERAGE = 0.5
 MIN_RETAINED = 0.5
 MAX_MISSING = 0.05
 
-METHOD: Final = "stable"
+METHOD: Final = "auto"
 THRESHOLD = 0.1
 ALPHA = 0.05
 CORRECTION: Final = "fdr_bh"

@@ -8,6 +8,7 @@ import funfmc_neuro
 from funfmc_neuro._engine.methods import METHODS
 
 ROOT = Path(funfmc_neuro.__file__).parent
+SOLVERS = set(METHODS) - {"auto"}  # which many other options take too
 NODES = [
     (path.relative_to(ROOT), node)
     for path in sorted(ROOT.rglob("*.py"))
@@ -20,7 +21,7 @@ def test_no_code_asks_which_method_it_is():
         f"{path}:{node.lineno}"
         for path, node in NODES
         if isinstance(node, ast.Compare | ast.MatchValue)
-        and any(isinstance(part, ast.Constant) and part.value in METHODS for part in ast.walk(node))
+        and any(isinstance(part, ast.Constant) and part.value in SOLVERS for part in ast.walk(node))
     ]
     assert asking == []
 

@@ -12,10 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support.wording import some
-from .clusters import Fit
+from .clusters import REPRODUCIBLE, Fit
 from .covariance import TARGET_SHARE
 
-REPRODUCIBLE = 0.8
 REPLICATES = 0.85
 BEYOND_CHANCE = 3.5  # in standard deviations of the covariance of independent parcels
 
@@ -94,7 +93,7 @@ def round_score(score: float) -> float:
 def check_reproducibility(fit: Fit, remedy: str) -> Check:
     """Ask that every cluster be reproducible."""
     scores = fit.reproducibility
-    weak = np.flatnonzero(scores < REPRODUCIBLE)
+    weak = np.flatnonzero(fit.is_tentative)
     named = [f"cluster {k + 1} ({round_score(scores[k]):.2f})" for k in weak]
     listed = some(named, _MAX_LISTED) if named else "none"
     return Check(

@@ -4,13 +4,17 @@ A *pure matrix* has shape (p, K). It is the paper's A_I with rows of zeros for t
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from .._defaults import MethodName
 from .covariance import off_diagonal, trace_covariance
 from .curves import Basis, Curves
+
+REPRODUCIBLE = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,18 +59,46 @@ class Estimate(Clusters):
     reproducibility: np.ndarray  # (K,)
     pure_frequency: np.ndarray  # (p,)
 
+    @property
+    def is_tentative(self) -> np.ndarray:
+        """A mask of the clusters on which two halves of the subjects agree too little."""
+        return self.reproducibility < REPRODUCIBLE
+
+    @property
+    def correlations(self) -> np.ndarray:
+        """The correlations between the clusters' factors (K, K)."""
+        assert self.factors is not None
+        variances = np.diag(self.factors).clip(min=np.finfo(float).eps * self.factors.max())
+        return (self.factors / np.sqrt(np.outer(variances, variances))).clip(-1, 1)
+
+    def turned(self, turn: np.ndarray) -> Self:
+        """Reorder the clusters and change their signs, by a signed permutation (K, K)."""
+        assert self.factors is not None
+        return replace(
+            self,
+            pure=self.pure @ turn + 0.0,  # adding zero turns −0 into 0
+            loadings=self.loadings @ turn + 0.0,
+            unpinned=self.unpinned @ turn,
+            anchors=self.anchors @ turn,
+            errors=self.errors @ turn,
+            factors=turn.T @ self.factors @ turn,
+            reproducibility=self.reproducibility[np.abs(turn).argmax(axis=0)],
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Fit(Estimate):
     """Everything that a method learns from the whole sample."""
 
+    method: MethodName  # the name of the one that ran
     bias: np.ndarray  # (p, K), from self-products
     n_basis: int
-    selection: dict[str, np.ndarray]
     diagnostics: dict[str, float]
+    selection: dict[str, np.ndarray] = field(default_factory=dict)  # empty if nothing was chosen
     delta: float | None = None
     errors_include_search: bool = False
-    resolutions: dict[int, np.ndarray] = field(default_factory=dict)  # loadings at other K
+    # Fits at coarser K. Release 0.2 saved no more of them than their loadings.
+    resolutions: dict[int, "Fit | np.ndarray"] = field(default_factory=dict)
 
     @property
     def whitening(self) -> float:
@@ -131,7 +163,7 @@ def match_columns(reference: np.ndarray, other: np.ndarray) -> tuple[np.ndarray,
     Returns each reference column's partner in `other` and their signed cosine, or -1 and 0 for a
     column that is left without one.
     """
-    cosines = _unit_columns(reference).T @ _unit_columns(other)
+    cosines = column_cosines(reference, other)
     rows, columns = linear_sum_assignment(np.abs(cosines), maximize=True)
     partners = np.full(reference.shape[1], -1)
     matched = np.zeros(reference.shape[1])
@@ -156,6 +188,11 @@ def align(reference: np.ndarray, fits: Iterable[Clusters | None]) -> tuple[np.nd
             times_pure[:, found] += np.abs(fit.pure[:, partners[found]])
         draws.append(draw)
     return np.array(draws), times_pure
+
+
+def column_cosines(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Give the cosine of each column of `first` with each of `second`."""
+    return _unit_columns(first).T @ _unit_columns(second)
 
 
 def _unit_columns(matrix: np.ndarray) -> np.ndarray:

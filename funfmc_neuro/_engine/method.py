@@ -32,6 +32,7 @@ class Method(ABC):
     searched_option: ClassVar[str]  # which "auto" chooses on halves of the subjects
     memory_remedy: ClassVar[str]
     mark_for_k: ClassVar[float] = REPLICATES  # on a selection curve of reproducibility
+    keeps_tentative: ClassVar[bool] = False  # whether its own K may hold weak clusters
     needs_locked_timing: ClassVar[bool] = False
 
     @classmethod
@@ -43,6 +44,14 @@ class Method(ABC):
     def from_options(cls, options: Mapping[str, Any]) -> Self:
         """Take its own from all the options."""
         return cls(**{name: options[name] for name in cls.option_names()})
+
+    def that_made(self, fit: Fit) -> "Method":
+        """Give the method that ran, which is this one unless it chooses among others."""
+        return self
+
+    def explain_choice(self, fit: Fit) -> str:
+        """Say why that one ran, if the user did not choose it."""
+        return ""
 
     @abstractmethod
     def count_values(self, curves: Curves) -> int:

@@ -95,6 +95,7 @@ class Published(Method):
         errors = family_errors(influence.values, families)
         unsmoothed = rough_trace_covariance(curves, None, whole.traces.max())
         return Fit(
+            method="published",
             pure=clusters.pure,
             loadings=clusters.loadings,
             anchors=averaging_matrix(clusters.pure),

@@ -1,14 +1,11 @@
 """The stable method: a consensus of searches in many halves, with K by replication."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import compress
-from typing import Literal
 
 import numpy as np
-from scipy import stats
-from scipy.optimize import linear_sum_assignment
 
 from .._support.errors import NoClustersError
 from .._support.parallel import map_tasks
@@ -17,10 +14,8 @@ from .checks import (
     BEYOND_CHANCE,
     FEWER_CLUSTERS,
     REPLICATES,
-    REPRODUCIBLE,
     Check,
     Tested,
-    check_factor_model,
     check_reproducibility,
     replicating,
     round_score,
@@ -30,24 +25,23 @@ from .clusters import (
     Estimate,
     Fit,
     averaging_matrix,
-    condition_number,
-    factor_covariance,
-    factor_traces,
     match_columns,
-    separation,
     split_cosines,
-    with_pure_rows,
 )
-from .covariance import (
-    choose_basis,
-    choose_whitening,
-    resampled_traces,
-    shared_covariance_kept,
-    trace_covariance,
+from .consensus import (
+    MOST_SPLITS,
+    ConsensusMethod,
+    Filtered,
+    aligned,
+    check_consensus,
+    conclude,
+    describe_filter,
+    pick_pure_sets,
+    pure_covariance_z,
+    split_errors,
 )
-from .curves import Basis, Curves
-from .halves import MAX_BLOCKS, Halves, shuffle_families
-from .method import Account, Method
+from .halves import Halves
+from .method import Account
 from .subspace import Subspace, varimax_start, vertex_start
 
 # The search for pure parcels
@@ -55,92 +49,36 @@ _MAX_PASSES = 10
 
 # The choice of K
 _CONSENSUS_SPLITS = 40
-_MOST_SPLITS = MAX_BLOCKS - 1
 _FEWEST_SPLITS = 4
 _CLEAR, _CLOSE = 3, 2  # standard errors from the mark
 _LEAST_SPREAD = 0.03  # which a few splits may understate
 
 # The consensus
-_ALIGNMENTS = 4
-_USUALLY_PURE = 0.9
-_LARGEST_MOVE = 0.2
-_PINNING_LEVEL = 1e-4  # for each loading, so that hardly a pure parcel is missed by chance
 _LEAST_VARIANCE_KEPT = 0.5
-
-_BATCH_BYTES = 2**23
-_RESAMPLE_BYTES = 2**26
 
 
 @dataclass(frozen=True)
-class Stable(Method):
+class Stable(ConsensusMethod):
     """See `FunFMC` for the options."""
 
-    n_clusters: int | Literal["auto"]
-    max_clusters: int
     purity_tolerance: float
 
-    searched_option = "n_clusters"
-    memory_remedy = "Lower n_splits or max_clusters, or use fewer parcels."
-
-    def count_values(self, curves: Curves) -> int:
-        n_subjects, n_times, n_parcels = curves.shape
-        size = n_times if self.n_basis == "auto" else self.n_basis * len(curves.run_lengths)
-        blocks = (min(n_subjects, MAX_BLOCKS) + 32) * n_parcels * (n_parcels // 2 + size)
-        return blocks + 3 * max(self.n_splits, _MOST_SPLITS) * n_parcels * sum(
-            self._ranks(n_parcels)
-        )
-
-    def fit(self, curves: Curves, families: np.ndarray) -> Fit:
-        families = shuffle_families(curves, families)
-        if self.n_basis == "auto":
-            curves = replace(curves, whitening=choose_whitening(curves, families))
-        basis, unsmoothed = self._basis(curves)
-        halves = Halves.of(curves, basis, families, max(self.n_splits, _MOST_SPLITS))
-        traces, ranks = halves.whole(), self._ranks(curves.shape[2])
-        tried = _fit_candidates(halves, ranks, self.n_splits, self.purity_tolerance, curves.n_jobs)
-
+    def fit_halves(self, data: Filtered) -> Fit:
+        traces = data.halves.whole()
+        ranks = list(range(1, self.most_clusters(len(traces)) + 1))
+        if self.n_clusters != "auto":
+            ranks = [self.n_clusters]
+        tried = _fit_candidates(data, ranks, self.n_splits, self.purity_tolerance)
         selection = _select(tried, traces) if self.n_clusters == "auto" else {}
-        *coarser, chosen = compress(tried, selection.get("replicates", [True]))
-        estimate = _reach_consensus(chosen, halves)
-        assert estimate.factors is not None
-        kept = 1.0 if unsmoothed is None else shared_covariance_kept(traces, unsmoothed)
-        return Fit(
-            **vars(estimate),
-            bias=np.zeros_like(estimate.loadings),
-            n_basis=basis.n_basis,
-            selection=selection,
-            diagnostics={
-                "prewhitening": curves.whitening,
-                "basis_share": kept,
-                "separation": separation(np.abs(estimate.factors)),
-                "condition_number": condition_number(estimate.factors),
-                "pure_covariance_z": _pure_covariance_z(chosen, traces),
-                "heldout_explained": float(np.median(chosen.explained or np.nan)),
-                **estimate.row_sums(),
-            },
-            errors_include_search=True,
-            resolutions={c.whole.n_clusters: _reach_consensus(c, halves).loadings for c in coarser},
-        )
+        passed = compress(tried, selection.get("replicates", [True]))
+        *coarser, fit = [_reach_consensus(candidate, data) for candidate in passed]
+        return replace(fit, selection=selection, resolutions={c.n_clusters: c for c in coarser})
 
-    def refit(self, curves: Curves, fit: Fit, samples: Sequence[np.ndarray]) -> Iterator[Clusters]:
-        curves = replace(curves, whitening=fit.whitening)
-        basis = Basis.for_runs(curves.run_lengths, fit.n_basis)
-        n_parcels, rank = fit.loadings.shape
-        # One pass over the subjects serves a batch of samples.
-        step = max(1, _RESAMPLE_BYTES // (8 * n_parcels * (n_parcels + basis.size)))
-        fit_one = partial(_fit_resample, rank, self.purity_tolerance)
-        for start in range(0, len(samples), step):
-            traces = resampled_traces(curves, basis, samples[start : start + step])
-            yield from map_tasks(fit_one, list(traces), n_jobs=curves.n_jobs, progress="Bootstrap")
+    def search_like(self, fit: Fit) -> Callable[[np.ndarray], Clusters]:
+        return partial(_fit_resample, fit.n_clusters, self.purity_tolerance)
 
     def describe(self, fit: Fit) -> Account:
-        steps = []
-        if fit.whitening > 0:
-            steps.append(
-                "Series were prewhitened with a first-order filter (coefficient "
-                f"{fit.whitening:.2f}, half the autocorrelation of the noise)."
-            )
-        steps.append(self.describe_search())
+        steps = [*describe_filter(fit), self.describe_search()]
         n_splits = len(fit.errors)
         if np.isfinite(fit.reproducibility).all():
             steps.append(
@@ -160,19 +98,11 @@ class Stable(Method):
         checks = {
             "reproducibility": check_reproducibility(fit, FEWER_CLUSTERS),
             "replicates": _check_replication(fit),
-            "pure_covariance_z": _check_pure_covariance(fit),
-            **check_factor_model(fit),
+            **check_consensus(fit),
         }
         if fit.selection:
             checks["n_clusters"] = _check_room_for_more(fit, self.max_clusters)
             checks["close_calls"] = _check_close_calls(fit)
-        if fit.whitening:
-            checks["prewhitening"] = Check(
-                title="Whitening of the noise",
-                value=fit.whitening,
-                shown=f"{fit.whitening:.2f}",
-                meaning="The share of each volume taken from the next, since noise lingers.",
-            )
         return checks
 
     def describe_search(self) -> str:
@@ -194,20 +124,6 @@ class Stable(Method):
             f"{average} split-half reproducibility of at least {self.mark_for_k} and every set of "
             f"pure parcels covaried beyond chance (z ≥ {BEYOND_CHANCE}).{others}"
         )
-
-    def _basis(self, curves: Curves) -> tuple[Basis, np.ndarray | None]:
-        """Give the basis, and T without it unless the series are left as they are."""
-        if curves.whitening or not curves.is_locked:  # smoothing would undo the whitening
-            return Basis.for_runs(curves.run_lengths), None
-        unsmoothed = trace_covariance(curves)
-        if self.n_basis == "auto":
-            return choose_basis(curves, unsmoothed), unsmoothed
-        return Basis.for_runs(curves.run_lengths, self.n_basis), unsmoothed
-
-    def _ranks(self, n_parcels: int) -> list[int]:
-        if self.n_clusters != "auto":
-            return [self.n_clusters]
-        return list(range(1, min(self.max_clusters, n_parcels // 2) + 1))
 
 
 # The search for pure parcels in the factor subspace, for a stack of samples at once.
@@ -231,13 +147,13 @@ def _settle(
     axes: np.ndarray, start: np.ndarray, tolerance: float, inertia: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pick sets and re-express L in their means, in turn. Also give the largest row sum less 1."""
-    pure, loadings = _pick_sets(start, tolerance), np.empty(axes.shape)
+    pure, loadings = pick_pure_sets(start, tolerance), np.empty(axes.shape)
     moving = np.arange(len(axes))
     for _ in range(_MAX_PASSES):
         previous = pure[moving]
         loadings[moving] = expressed = _express_in_means(axes[moving], previous)
         leeway = np.where(previous != 0, tolerance * inertia, tolerance / inertia)
-        pure[moving] = picked = _pick_sets(expressed, leeway)
+        pure[moving] = picked = pick_pure_sets(expressed, leeway)
         if not len(moving := moving[(picked != previous).any(axis=(1, 2))]):
             break
     return pure, np.abs(loadings).sum(axis=2).max(axis=1) - 1
@@ -249,23 +165,6 @@ def _express_in_means(axes: np.ndarray, pure: np.ndarray) -> np.ndarray:
         return axes @ np.linalg.inv(means)
     except np.linalg.LinAlgError:
         return axes @ np.linalg.pinv(means)
-
-
-def _pick_sets(loadings: np.ndarray, tolerance: float | np.ndarray) -> np.ndarray:
-    """Keep each cluster's two purest parcels, and those within `tolerance` of their mean purity."""
-    clusters = np.arange(loadings.shape[2])
-    squares = np.square(loadings)
-    others = (np.vecdot(loadings, loadings)[:, :, None] - squares).clip(min=0)
-    purity = np.abs(loadings) - np.sqrt(others)
-    leads = squares.argmax(axis=2)[:, :, None] == clusters
-    for sample in np.flatnonzero(leads.sum(axis=1).min(axis=1) < 2):
-        # Some cluster leads too few parcels, so deal two to each before the rest follow their lead.
-        parcels, seats = linear_sum_assignment(np.repeat(purity[sample], 2, axis=1), maximize=True)
-        leads[sample, parcels] = (seats // 2)[:, None] == clusters
-    purity = np.where(leads, purity, -np.inf)
-    second, best = np.split(np.partition(purity, -2, axis=1)[:, -2:], 2, axis=1)
-    members = purity >= np.minimum(second, (best + second) / 2 - tolerance)
-    return np.copysign(members, loadings) + 0.0
 
 
 def _fit_resample(rank: int, tolerance: float, traces: np.ndarray) -> Clusters:
@@ -302,24 +201,27 @@ class _Candidate:
         """How far that is above the line, in those errors."""
         return float(self.reproducibility.min() - REPLICATES) / self.error
 
+    def evidence(self, traces: np.ndarray) -> float:
+        """Give the weakest pure set's covariance, in standard deviations of chance."""
+        null_variance = float(np.mean(self.null_variances or np.nan))
+        return float(pure_covariance_z(self.whole.pure, traces, null_variance).min())
+
 
 def _fit_candidates(
-    halves: Halves, ranks: Sequence[int], n_splits: int, tolerance: float, n_jobs: int | None
+    data: Filtered, ranks: Sequence[int], n_splits: int, tolerance: float
 ) -> list[_Candidate]:
     """Give every rank `n_splits` splits, and a consensus's worth unless it clearly fails."""
+    halves = data.halves
     whole = Subspace.of(halves.whole()[None], max(ranks))
     candidates = {k: _Candidate(search(whole.principal_axes(k), tolerance)[0]) for k in ranks}
     enough = max(n_splits, _CONSENSUS_SPLITS)
     first = enough if len(ranks) == 1 else max(n_splits, _FEWEST_SPLITS)
-    stages = {first, max(first, enough // 2), enough, max(enough, _MOST_SPLITS)}
-    step = max(1, _BATCH_BYTES // (2 * whole.shared.nbytes))
+    stages = {first, max(first, enough // 2), enough, max(enough, MOST_SPLITS)}
     undecided, done = list(ranks), 0
     for stage in sorted(stages) if len(halves.design) else []:
-        n_batches = max(2, -(-(stage - done) // step))
-        parts = np.array_split(np.arange(done, stage), min(n_batches, stage - done))
-        batches = [range(part[0], part[-1] + 1) for part in parts]
         fit = partial(_fit_batch, halves, {k: candidates[k].whole for k in undecided}, tolerance)
-        for batch in map_tasks(fit, batches, n_jobs=n_jobs, progress="Half-samples"):
+        batches = data.batches(done, stage)
+        for batch in map_tasks(fit, batches, n_jobs=data.n_jobs, progress="Half-samples"):
             for k, more in batch.items():
                 for name in ("halves", "cosines", "explained", "null_variances"):
                     getattr(candidates[k], name).extend(getattr(more, name))
@@ -349,28 +251,10 @@ def _fit_batch(
 # The choice of K: the most clusters that all replicate.
 
 
-def _pure_covariance_z(candidate: _Candidate, traces: np.ndarray) -> float:
-    """Give the weakest pure set's covariance, in standard deviations of independent parcels.
-
-    Cosines alone can pass in noise when there are few parcels or a few loud ones: both halves then
-    pick the same pair, and its two loadings of ±1 outweigh the rest.
-    """
-    if not candidate.halves:
-        return np.nan
-    null_variance = np.mean(candidate.null_variances)
-    pure, variances = candidate.whole.pure.astype(float), np.diag(traces)
-    members = np.abs(pure)
-    sizes = members.sum(axis=0)
-    pair_products = (variances @ members) ** 2 - np.square(variances) @ members
-    null_sd = np.sqrt(2 * null_variance * pair_products) / (sizes * (sizes - 1))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return float((np.diag(factor_traces(traces, pure)) / null_sd).min())
-
-
 def _select(candidates: Sequence[_Candidate], traces: np.ndarray) -> dict[str, np.ndarray]:
     """Give the selection curve of `candidates`, which count up from K = 1."""
     weakest = np.array([candidate.reproducibility.min() for candidate in candidates])
-    evidence = np.array([_pure_covariance_z(candidate, traces) for candidate in candidates])
+    evidence = np.array([candidate.evidence(traces) for candidate in candidates])
     replicates = replicating(weakest, evidence, REPLICATES)
     selection = {
         "n_clusters": np.arange(1, len(candidates) + 1),
@@ -410,82 +294,41 @@ def close_calls(selection: dict[str, np.ndarray]) -> np.ndarray:
 # The mean of the halves' fits, with errors from their spread, and its pure rows.
 
 
-def _reach_consensus(candidate: _Candidate, halves: Halves) -> Estimate:
+def _reach_consensus(candidate: _Candidate, data: Filtered) -> Fit:
     """Average the halves' fits. With too few subjects to split, the whole sample's fit stands."""
-    n_splits = len(candidate.cosines)
-    fits = _aligned(candidate.halves or [candidate.whole], candidate.whole.loadings)
-    mean = fits.loadings.mean(axis=0)
-    errors, degrees = np.zeros((1, *mean.shape)), 1.0
-    if n_splits:
-        errors, degrees = _errors(fits.loadings, halves.shares(n_splits)), halves.degrees(n_splits)
-    leeway = stats.t.isf(_PINNING_LEVEL / 2, degrees) * np.linalg.norm(errors, axis=0)
-    pure = _pin(mean, np.abs(fits.pure).mean(axis=0), leeway if n_splits else np.inf)
-    loadings = with_pure_rows(mean, pure)
-    factors = factor_covariance(halves.whole(), loadings)
-    turn = _standard_order(pure, loadings, factors)
-    # Against the reference that chose K, so that these are the figures of the selection curve.
-    partners, _ = match_columns(mean @ turn, candidate.whole.loadings)
-    return Estimate(
-        pure=pure @ turn + 0.0,
-        loadings=loadings @ turn + 0.0,
-        unpinned=mean @ turn,
-        anchors=averaging_matrix(fits.pure).mean(axis=0) @ turn,
-        errors=errors @ turn,
-        degrees=degrees,
-        factors=turn.T @ factors @ turn,
-        reproducibility=candidate.reproducibility[partners] if n_splits else partners * np.nan,
-        pure_frequency=fits.pure.any(axis=2).mean(axis=0) * (1 if n_splits else np.nan),
+    fits = aligned(candidate.halves or [candidate.whole], candidate.whole.loadings)
+    mean, errors = fits.loadings.mean(axis=0), split_errors(fits.loadings, data.halves)
+    reproducibility = np.full(mean.shape[1], np.nan)
+    if candidate.halves:
+        errors *= np.sqrt(_share_left_by_averaging(fits.loadings, errors))
+        # Against the reference that chose K, so that these are the figures of the selection curve.
+        partners, _ = match_columns(mean, candidate.whole.loadings)
+        reproducibility = candidate.reproducibility[partners]
+    estimate = conclude(mean, fits.pure, errors, reproducibility, data.halves)
+    return data.as_fit(
+        estimate.turned(_standard_order(estimate)),
+        "stable",
+        pure_covariance_z=candidate.evidence(data.halves.whole()),
+        heldout_explained=float(np.median(candidate.explained or np.nan)),
     )
 
 
-def _aligned(fits: list[Clusters], reference: np.ndarray) -> Clusters:
-    """Stack the fits in the order and signs of `reference`, and then of their own mean."""
-    pure, loadings = np.array([f.pure for f in fits]), np.array([f.loadings for f in fits])
-    for _ in range(_ALIGNMENTS):
-        has_changed = False
-        for sample in range(len(fits)):
-            order, cosines = match_columns(reference, loadings[sample])
-            if (cosines < 0).any() or (np.diff(order) < 0).any():
-                signs, has_changed = np.where(cosines < 0, -1, 1), True
-                pure[sample] = pure[sample][:, order] * signs
-                loadings[sample] = loadings[sample][:, order] * signs
-        reference = loadings.mean(axis=0)
-        if not has_changed:
-            break
-    return Clusters(pure, loadings)
+def _share_left_by_averaging(fits: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Give the share of one search's variance that each cluster of the fits' mean still has.
 
-
-def _errors(fits: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Give one row for each split, whose Gram matrix is the covariance of the fits' mean.
-
-    Half the difference within a split has the error of one search of the whole sample: this is
-    balanced repeated replication. Averaging many searches removes part of that error, as much as
-    the splits' own means vary (Wang and Lindsay, 2014). That part is noisy, so it is pooled over
-    each cluster, and may take at most half.
+    Averaging many searches removes as much as the splits' own means vary (Wang and Lindsay, 2014).
+    That part is noisy, so it is pooled over each cluster, and may take at most half.
     """
-    first, second = fits[::2], fits[1::2]
-    errors = (first - second) * np.sqrt(shares * (1 - shares) / len(shares))[:, None, None]
     variance = np.square(errors).sum(axis=(0, 1))
-    averaged_out = ((first + second) / 2).var(axis=0).sum(axis=0)
+    averaged_out = ((fits[::2] + fits[1::2]) / 2).var(axis=0).sum(axis=0)
     kept = 1 - averaged_out / np.where(variance > 0, variance, np.inf)
-    return errors * np.sqrt(kept.clip(min=_LEAST_VARIANCE_KEPT))
+    return kept.clip(min=_LEAST_VARIANCE_KEPT)
 
 
-def _pin(mean: np.ndarray, times_pure: np.ndarray, leeway: np.ndarray | float) -> np.ndarray:
-    """Give the pure matrix: each cluster's two nearest rows, and any that may well be as pure."""
-    signs = np.where(mean < 0, -1.0, 1.0)
-    leads = np.abs(mean).argmax(axis=1)[:, None] == np.arange(mean.shape[1])
-    moves = np.abs(mean - leads * signs)
-    is_near = (moves < np.minimum(leeway, _LARGEST_MOVE)).all(axis=1, keepdims=True)
-    pure = leads & is_near & (times_pure >= _USUALLY_PURE)
-    distances = np.vecdot(mean, mean)[:, None] - 2 * np.abs(mean)  # squared, less 1
-    parcels, seats = linear_sum_assignment(np.repeat(distances, 2, axis=1))
-    pure[parcels] = (seats // 2)[:, None] == np.arange(mean.shape[1])
-    return pure * signs
-
-
-def _standard_order(pure: np.ndarray, loadings: np.ndarray, factors: np.ndarray) -> np.ndarray:
+def _standard_order(estimate: Estimate) -> np.ndarray:
     """Sort by the covariance explained, and sign each cluster as most of its pure parcels."""
+    pure, loadings, factors = estimate.pure, estimate.loadings, estimate.factors
+    assert factors is not None
     order = np.argsort(-np.square(loadings).sum(axis=0) * np.diag(factors), kind="stable")
     signs = np.ones(len(order))
     # A tie goes to the sum of the loadings, and then to the first pure parcel.
@@ -515,23 +358,6 @@ def _check_replication(fit: Fit) -> Check:
     )
 
 
-def _check_pure_covariance(fit: Fit) -> Check:
-    evidence = fit.diagnostics["pure_covariance_z"]
-    return Check(
-        title="Pure parcels move together",
-        value=evidence,
-        shown=f"{evidence:z.1f}",
-        mark=BEYOND_CHANCE,
-        passed=evidence >= BEYOND_CHANCE,
-        meaning="How far the weakest cluster's pure parcels covary beyond chance, in standard "
-        f"deviations. It should reach {BEYOND_CHANCE}.",
-        finding="One cluster's pure parcels covary no more than chance allows "
-        f"(z = {evidence:.1f}, under {BEYOND_CHANCE}).",
-        remedy=f"A cluster may be only noise. {FEWER_CLUSTERS}",
-        warns=fit.reproducibility.min() >= REPRODUCIBLE,  # or else that row has said it
-    )
-
-
 def _check_room_for_more(fit: Fit, max_clusters: int) -> Check:
     return Check(
         title="Number of clusters",
@@ -557,8 +383,9 @@ def _check_close_calls(fit: Fit) -> Check:
         passed=not scores,
         meaning="How many numbers of clusters lay so near the mark that other splits of the "
         "subjects might have led to another choice.",
-        finding=f"The choice of K = {fit.n_clusters} was close. The weakest cluster needs a "
-        f"reproducibility of {REPLICATES}, and had {', '.join(scores)}.",
+        finding=f"The clusters are reproducible, but the choice of K = {fit.n_clusters} was close: "
+        f"another number might have been chosen. Its weakest cluster must reach {REPLICATES}, and "
+        f"that was {', '.join(scores)}.",
         remedy=f"The resolutions that replicate are K = {_resolutions(fit)}: set n_clusters to "
         "check that your conclusions hold at another.",
         warns=True,

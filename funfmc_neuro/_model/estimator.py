@@ -16,11 +16,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from .. import _defaults
 from .._defaults import MethodName
+from .._engine.clusters import Fit
 from .._engine.methods import METHODS
 from .._engine.published import Merge
 from .._support.errors import InputError, NoClustersError, warn
 from .._support.limits import check_memory
 from .._support.parallel import one_blas_thread
+from .._support.wording import distinct
 from . import people, regression, storage, tables, theory
 from .diagnostics import about_data, about_fit
 from .inference import (
@@ -31,7 +33,7 @@ from .inference import (
     network_inference,
 )
 from .inputs import LabelledCurves, check_data, family_codes, read_data, typical_units
-from .options import check_free_timing, check_options, check_sizes, resolve_seed
+from .options import check_free_timing, check_options, check_sizes, is_count, resolve_seed
 from .result import Result
 from .shared_response import shared_response
 from .tables import NewNames, in_words, named, renamed
@@ -74,17 +76,21 @@ class FunFMC(TransformerMixin, BaseEstimator):
 
     Parameters
     ----------
-    method : {"stable", "published"}, default="stable"
-        ``"published"`` is Algorithms 1 and 2 of Mishra, Tan and Hsing (arXiv:2607.13197).
-        ``"stable"`` is this package's own solver for their model, made to replicate on fMRI: the
-        mean of fits to many halves of the subjects.
+    method : {"auto", "stable", "sparse", "published"}, default="auto"
+        ``"published"`` is Algorithms 1 and 2 of Mishra, Tan and Hsing (arXiv:2607.13197). The next
+        two are this package's own solvers for their model, each the mean of fits to many halves of
+        the subjects. ``"stable"`` gives loadings with signs, and only clusters that all replicate.
+        ``"sparse"`` gives loadings that are never negative and mostly zero, which on real cohorts
+        are the familiar networks. ``"auto"`` runs ``stable`` where that explains all the covariance
+        that replicates, and otherwise ``sparse``.
     n_clusters : int or "auto", default="auto"
-        ``stable`` only. ``"auto"`` takes the most clusters that all replicate between halves.
+        Not for ``published``. Under ``"auto"``, ``stable`` takes the most clusters that all
+        replicate between halves, and ``sparse`` as many as independent halves vouch for.
     n_basis : int or "auto", default="auto"
-        Cubic B-splines for each run. ``"auto"`` is 10 for ``published``, and for ``stable`` the
-        fewest that keep 80% of the covariance between parcels. Where the noise is autocorrelated,
-        as in fMRI, ``stable``'s ``"auto"`` whitens the series instead, and a number turns that
-        off. Free timing takes only ``"auto"``.
+        Cubic B-splines for each run. ``"auto"`` is 10 for ``published``, and otherwise the fewest
+        that keep 80% of the covariance between parcels. Where the noise is autocorrelated, as in
+        fMRI, those methods whiten the series instead, and a number turns that off. Free timing
+        takes only ``"auto"``.
     delta : float or "auto", default="auto"
         ``published`` only. The tolerance δ, in the squared units of the data. ``"auto"`` chooses
         it by split-half cross-validation.
@@ -92,15 +98,16 @@ class FunFMC(TransformerMixin, BaseEstimator):
         ``published`` only. How overlapping pure sets merge. The paper prints the intersection,
         which depends on the order of the parcels, and made its tables with the union.
     max_clusters : int, default=20
-        ``stable`` only. The largest number of clusters tried.
+        Not for ``published``. The largest number of clusters tried. On real cohorts ``sparse``
+        finds about this many, so it sets the resolution.
     purity_tolerance : float, default=0.25
         ``stable`` only. How much less pure than a cluster's best two a pure parcel may be.
     n_splits : int, default=10
         Splits of the subjects into halves. ``stable`` gives every K this many, and 40 or more to
-        any that does not clearly fail.
+        any that does not clearly fail. ``sparse`` takes at least 24.
     random_state : int, numpy.random.Generator or None, default=0
-        Seeds the bootstraps, the sign flips of `regress`, and the splits of ``published``. The fit
-        of ``stable`` depends on neither the seed nor the order of the subjects.
+        Seeds the bootstraps, the sign flips of `regress`, and the splits of ``published``. The
+        other fits depend on neither the seed nor the order of the subjects.
     n_jobs : int or None, default=-1
         Threads. -1 uses every core. Results do not depend on it.
 
@@ -110,29 +117,35 @@ class FunFMC(TransformerMixin, BaseEstimator):
         The unthresholded matrix A. A parcel that the cohort dropped is NaN.
     n_clusters_ : int
         K.
+    method_ : str
+        The method that ran, which is never ``"auto"``.
     cluster_names_ : tuple of str
         Where most of each cluster's weight lies, until `rename_clusters` says better. Tables end
         with it as ``cluster_name``, and with ``region`` and ``network_name`` in plain words.
     pure_sets_ : list of ndarray
         Each cluster's pure parcels, counted from 0.
     resolutions_ : dict of int to ndarray
-        The loadings at each K that replicates, up to the chosen one. A fit that was given K, and
-        ``published``, have only their own.
+        The loadings at the chosen K and at coarser ones: each that replicates for ``stable``, and
+        5, 8, 12 and so on for ``sparse``. `at` gives the whole model there. A fit that was given K,
+        and ``published``, have only their own.
     delta_ : float or None
         The δ used by ``published``.
     n_basis_ : int
         The basis functions used for each run.
     reproducibility_ : ndarray of shape (n_clusters,)
-        Each cluster's cosine between fits to two halves of the subjects: the mean over splits for
-        ``stable``, and the median for ``published``. It is slightly optimistic where it chose K,
-        and NaN with too few subjects to split.
+        Each cluster's cosine between fits to two halves of the subjects: the mean over splits, or
+        the median for ``published``. It is slightly optimistic where it chose K, and NaN with too
+        few subjects to split.
+    tentative_ : ndarray of shape (n_clusters,)
+        Whether that is under 0.8. Figures mark such clusters, and so do the tables of ``sparse``.
     pure_frequency_ : ndarray of shape (n_parcels,)
         The share of those halves in which each parcel is pure.
     selection_curve_ : pandas.DataFrame
         For ``stable``: ``n_clusters``, ``reproducibility`` (the weakest cluster's),
         ``mean_reproducibility``, ``pure_covariance_z``, ``selected``, ``replicates``, and the
-        reproducibility's ``se`` over ``n_splits``. For ``published``: ``delta``, the median
-        ``loss`` and ``n_clusters`` over splits, and ``n_votes``. Empty if nothing was chosen.
+        reproducibility's ``se`` over ``n_splits``. ``sparse`` has ``n_tentative`` in place of
+        ``replicates`` and ``se``. For ``published``: ``delta``, the median ``loss`` and
+        ``n_clusters`` over splits, and ``n_votes``. Empty if nothing was chosen.
     diagnostics_ : dict
         The figures that `diagnostics_table` explains.
     warnings_ : list of str
@@ -204,7 +217,7 @@ class FunFMC(TransformerMixin, BaseEstimator):
         Raises
         ------
         NoClustersError
-            If no cluster replicates (``stable``), or there are no pure parcels (``published``).
+            If no cluster replicates, or there are no pure parcels (``published``).
         """
         for name in [name for name in vars(self) if name.endswith("_") or name == "_result"]:
             delattr(self, name)
@@ -212,7 +225,8 @@ class FunFMC(TransformerMixin, BaseEstimator):
         options = self.get_params() | {"random_state": resolve_seed(self.random_state)}
         n_jobs = options.pop("n_jobs")
         self._keep(_fit(read_data(X), groups, options, n_jobs))
-        logger.info("Method %s found K = %d.", self.method, self.n_clusters_)
+        reason = self._result.method.explain_choice(self._result.fit)
+        logger.info(f"Method {self.method_} found K = {self.n_clusters_}. {reason}".rstrip())
         return self
 
     transform = _on_result(people.transform)
@@ -221,6 +235,7 @@ class FunFMC(TransformerMixin, BaseEstimator):
     cluster_table = _on_result(in_words(tables.cluster_table))
     membership_table = _on_result(in_words(tables.membership_table))
     diagnostics_table = _on_result(tables.diagnostics_table)
+    resolution_table = _on_result(tables.resolution_table)
     inference = _on_result(in_words(inference))
     network_inference = _on_result(in_words(network_inference))
     laterality_inference = _on_result(in_words(laterality_inference))
@@ -237,6 +252,23 @@ class FunFMC(TransformerMixin, BaseEstimator):
     factor_kernels = _on_result(theory.factor_kernels)
     noise_variance = _on_result(theory.noise_variance)
     save = _on_result(storage.save)
+
+    def at(self, n_clusters: int) -> Self:
+        """Give the fitted model at another resolution, with its intervals. It needs no data.
+
+        Parameters
+        ----------
+        n_clusters : int
+            One of the keys of ``resolutions_``.
+
+        Returns
+        -------
+        FunFMC
+            A new model, whose clusters are numbered and named on their own. `resolution_table`
+            says which is which.
+        """
+        result = _at_resolution(result_of(self), n_clusters)
+        return type(self)(**result.options, n_jobs=self.n_jobs)._keep(result)
 
     def rename_clusters(self, names: NewNames) -> Self:
         """Replace clusters' names in tables and figures. `save` keeps them, and `fit` forgets them.
@@ -282,11 +314,12 @@ class FunFMC(TransformerMixin, BaseEstimator):
         self.loadings_ = result.loadings
         self.n_clusters_ = fit.n_clusters
         self.pure_sets_ = result.pure_sets
-        self.resolutions_ = {k: result.for_all_parcels(a) for k, a in fit.resolutions.items()}
-        self.resolutions_[fit.n_clusters] = self.loadings_
+        self.method_ = fit.method
+        self.resolutions_ = result.resolutions
         self.delta_ = fit.delta
         self.n_basis_ = fit.n_basis
         self.reproducibility_ = fit.reproducibility
+        self.tentative_ = fit.is_tentative
         self.pure_frequency_ = result.for_all_parcels(fit.pure_frequency)
         self.selection_curve_ = pd.DataFrame(fit.selection)
         self.diagnostics_ = fit.diagnostics
@@ -308,7 +341,7 @@ class FunFMC(TransformerMixin, BaseEstimator):
         table = self.cluster_table().drop(columns="pure_parcels").dropna(axis=1, how="all")
         cautions = "".join(f"<li>{escape(caution)}</li>" for caution in self.warnings_)
         return (
-            f"<p><b>FunFMC</b>, {self._result.options['method']} method: K = {self.n_clusters_} "
+            f"<p><b>FunFMC</b>, {self.method_} method: K = {self.n_clusters_} "
             f"from {self.n_subjects_} subjects, {self.n_times_} time points and "
             f"{self.n_features_in_} parcels, with {self.n_basis_} basis functions.</p>"
             + table.to_html(index=False, float_format="{:.2f}".format, max_rows=20, na_rep="")
@@ -359,6 +392,32 @@ def _fit(data: LabelledCurves, groups: Any, options: dict[str, Any], n_jobs: int
         is_locked=curves.is_locked,
         units=typical_units(data),
         warnings=cautions,
+    )
+
+
+def _at_resolution(result: Result, n_clusters: int) -> Result:
+    if not is_count(n_clusters) or n_clusters not in result.resolutions:
+        raise InputError(
+            f"The model has no resolution of {n_clusters!r} clusters. Choose from "
+            f"{distinct(map(str, result.resolutions), 50)}, or fit again with n_clusters."
+        )
+    if n_clusters == result.fit.n_clusters:
+        return result
+    fit = result.fit.resolutions[n_clusters]
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"Release 0.2 saved only the loadings at K = {n_clusters}, which are in resolutions_. "
+            "Fit again for their intervals."
+        )
+    of_the_finest = about_fit(result.fit, result.method)
+    of_the_data = [caution for caution in result.warnings if caution not in of_the_finest]
+    given = {"n_clusters": int(n_clusters), "max_clusters": FunFMC().max_clusters}
+    return replace(
+        result,
+        fit=fit,
+        options=result.options | given,
+        cluster_names=(),
+        warnings=of_the_data + about_fit(fit, result.method),
     )
 
 

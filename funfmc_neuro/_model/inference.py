@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _defaults
-from .._engine.clusters import align
+from .._engine.clusters import Fit, align
 from .._engine.halves import draw_resample
 from .._engine.intervals import MIN_FAMILIES_TO_TEST, Correction, assess
 from .._support.errors import InputError, warn
@@ -23,8 +23,8 @@ def inference(
 ) -> pd.DataFrame:
     """Give each loading a standard error, an interval and a test against zero.
 
-    For ``stable`` the errors come from fits to many halves of the subjects, so they include the
-    search for pure parcels. For ``published`` they take the pure parcels as known, and it warns.
+    The errors come from fits to many halves of the subjects, so they include the search for pure
+    parcels. Only those of ``published`` take the pure parcels as known, and it warns.
     The `groups` of the fit count as one sample each.
 
     Parameters
@@ -88,15 +88,19 @@ def laterality_inference(
     -------
     pandas.DataFrame
         ``cluster``, ``network`` and ``difference``, then the columns of `inference` from
-        ``se`` on, for the networks that have parcels in both hemispheres.
+        ``se`` on, for the networks that have parcels in both hemispheres. ``left`` and ``right``
+        are the two means. Where they are negative, the lower one takes the greater part.
     """
     check_testable(result, alpha, correction)
     cells, members = network_members(result)
     averages = members / members.sum(axis=0)
     left, right = (cells[cells["hemisphere"].isin([side])].reset_index() for side in "LR")
     pairs = left.merge(right, on="network")
-    weights = averages[:, pairs["index_x"]] - averages[:, pairs["index_y"]]
-    return _contrast(result, pairs[["network"]], weights, "difference", alpha, correction)
+    lefts, rights = averages[:, pairs["index_x"]], averages[:, pairs["index_y"]]
+    table = _contrast(result, pairs[["network"]], lefts - rights, "difference", alpha, correction)
+    for side, weights in (("left", lefts), ("right", rights)):
+        table[side] = _weighted_sums(result.fit, weights, among=lefts + rights)
+    return table
 
 
 def loading_covariance(result: Result, loadings: Sequence[tuple[int, int]]) -> np.ndarray:
@@ -193,12 +197,20 @@ def _contrast(
     """Test the sums of each cluster's loadings with the columns of `weights` (p, rows)."""
     fit = result.fit
     table = result.cluster_numbers.merge(rows, how="cross")
-    # Pinning a row moves it by more than its error allows for, so sums take the rows as they were.
+    table[name] = _weighted_sums(fit, weights, among=weights)
     is_fixed = ~weights[~fit.is_pure].any(axis=0)
-    table[name] = np.where(is_fixed, fit.loadings.T @ weights, fit.unpinned.T @ weights).ravel()
     errors = (fit.errors.mT @ (weights * ~is_fixed)).reshape(len(fit.errors), -1)
     warn_of_tests(result, f"network {name}s", (fit.bias.T @ weights).ravel(), errors)
     return add_tests(result, table, name, errors, alpha, correction)
+
+
+def _weighted_sums(fit: Fit, weights: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Sum each cluster's loadings, as they were before pinning unless all those `among` are pure.
+
+    Pinning a row moves it by more than its error allows for.
+    """
+    is_fixed = ~among[~fit.is_pure].any(axis=0)
+    return np.where(is_fixed, fit.loadings.T @ weights, fit.unpinned.T @ weights).ravel()
 
 
 def check_enough_families(families: np.ndarray, whose: str) -> None:
@@ -220,9 +232,9 @@ def bootstrap(
 ) -> pd.DataFrame:
     """Resample subjects and search for pure parcels again, once in each resample.
 
-    Families given to `fit` are resampled whole. The basis stays, as does K for ``stable`` and
-    δ for ``published``. Each refit is aligned with the model as `match_clusters` does. One search
-    varies more than the mean of many, so for ``stable`` these intervals are wider than need be.
+    Families given to `fit` are resampled whole. The basis stays, as does K, or δ for
+    ``published``. Each refit is aligned with the model as `match_clusters` does. One search varies
+    more than the mean of many, so for the other methods these intervals are wider than need be.
 
     Parameters
     ----------

@@ -57,7 +57,7 @@ def check_options(options: Mapping[str, Any], defaults: Mapping[str, Any]) -> No
         if not is_valid(options[name]):
             raise InputError(f"{name} must be {expected}, got {options[name]!r}.")
     heeded = METHODS[options["method"]].option_names()
-    for other, method in METHODS.items():
+    for other, method in reversed(METHODS.items()):
         for name in method.option_names():
             if name not in heeded and options[name] != defaults[name]:
                 raise InputError(

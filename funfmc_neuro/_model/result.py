@@ -45,6 +45,26 @@ class Result:
         return METHODS[self.options["method"]].from_options(self.options)
 
     @property
+    def method_that_ran(self) -> Method:
+        """The same, unless that method chose another."""
+        return self.method.that_made(self.fit)
+
+    @property
+    def cluster_labels(self) -> list[str]:
+        """The clusters' names as a reader should see them, with the less sure ones marked."""
+        marked = zip(self.cluster_names, self.fit.is_tentative, strict=True)
+        return [f"{name} (tentative)" if is_tentative else name for name, is_tentative in marked]
+
+    @property
+    def resolutions(self) -> dict[int, np.ndarray]:
+        """The loadings of all parcels at each K that was kept, from the coarsest to the fit's."""
+        fits = {**self.fit.resolutions, self.fit.n_clusters: self.fit}
+        return {
+            k: self.for_all_parcels(fit.loadings if isinstance(fit, Fit) else fit)
+            for k, fit in fits.items()
+        }
+
+    @property
     def basis(self) -> Basis:
         """The basis of the fit."""
         return Basis.for_runs(self.run_lengths, self.fit.n_basis)

@@ -25,11 +25,11 @@ from .._version import __version__
 from .result import Result
 
 _FORMAT = "funfmc-neuro model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _LIKE_LOADINGS = ("pure", "loadings", "unpinned", "anchors", "errors", "bias")
 _FIT_ARRAYS = (*_LIKE_LOADINGS, "factors", "reproducibility", "pure_frequency")
-_FIT_PLAIN = ("n_basis", "delta", "diagnostics", "degrees", "errors_include_search")
+_FIT_PLAIN = ("method", "n_basis", "delta", "diagnostics", "degrees", "errors_include_search")
 _PLAIN = ("options", "named", "subjects", "is_locked", "warnings")
 
 
@@ -58,7 +58,7 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         "run_lengths": result.run_lengths,
         "cluster_names": result.cluster_names,
         **{name: getattr(result, name) for name in _PLAIN},
-        **{name: getattr(fit, name) for name in _FIT_PLAIN},
+        **_fit_header(fit),
     }
     arrays: dict[str, Any] = {
         "header": np.frombuffer(json.dumps(header, default=np.generic.item).encode(), np.uint8),
@@ -66,13 +66,27 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         "groups": result.families,
         "fingerprints": result.fingerprints,
         "units": result.units,
-        **{name: getattr(fit, name) for name in _FIT_ARRAYS},
+        **_fit_arrays(fit),
         **{f"atlas/{name}": array for name, array in geometry.items()},
-        **{f"selection/{name}": column for name, column in fit.selection.items()},
-        **{f"resolutions/{k}": loadings for k, loadings in fit.resolutions.items()},
     }
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         np.savez(file, **{name: array for name, array in arrays.items() if array is not None})
+
+
+def _fit_header(fit: Fit) -> dict[str, Any]:
+    coarser = {k: _fit_header(own) for k, own in fit.resolutions.items() if isinstance(own, Fit)}
+    return {name: getattr(fit, name) for name in _FIT_PLAIN} | {"resolutions": coarser}
+
+
+def _fit_arrays(fit: Fit) -> dict[str, np.ndarray]:
+    arrays = {name: getattr(fit, name) for name in _FIT_ARRAYS}
+    arrays |= {f"selection/{name}": column for name, column in fit.selection.items()}
+    for k, own in fit.resolutions.items():
+        if isinstance(own, Fit):
+            arrays |= {f"resolutions/{k}/{name}": part for name, part in _fit_arrays(own).items()}
+        else:
+            arrays[f"resolutions/{k}"] = own
+    return arrays
 
 
 def load(path: str | os.PathLike[str]) -> Result:
@@ -87,6 +101,8 @@ def load(path: str | os.PathLike[str]) -> Result:
             arrays = {name: _read_array(archive, name) for name in names}
         if header["format_version"] == 1:
             _upgrade_format_1(header, arrays)
+        if header["format_version"] <= 2:
+            header |= {"method": header["options"]["method"], "resolutions": {}}
         result = _assemble(header, arrays)
     except InputError:
         raise
@@ -118,10 +134,27 @@ def _check_version(header: dict[str, Any], path: object) -> None:
         )
 
 
-def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Result:
-    def folder(name: str) -> dict[str, np.ndarray]:
-        return {key[len(name) :]: array for key, array in arrays.items() if key.startswith(name)}
+def _folder(arrays: dict[str, Any], name: str) -> dict[str, np.ndarray]:
+    return {key[len(name) :]: array for key, array in arrays.items() if key.startswith(name)}
 
+
+def _assemble_fit(header: dict[str, Any], arrays: dict[str, Any], n_parcels: int) -> Fit:
+    coarser = _folder(arrays, "resolutions/")
+    resolutions: dict[int, Any] = {int(k): coarser[k] for k in coarser if "/" not in k}
+    for k, own in header["resolutions"].items():
+        resolutions[int(k)] = _assemble_fit(own, _folder(coarser, f"{k}/"), n_parcels)
+    shapes = {arrays[name].shape[-2:] for name in _LIKE_LOADINGS}
+    if shapes != {(n_parcels, len(arrays["reproducibility"]))}:
+        raise ValueError("its arrays disagree in shape")
+    return Fit(
+        selection=_folder(arrays, "selection/"),
+        resolutions=resolutions,
+        **{name: arrays[name] for name in _FIT_ARRAYS},
+        **{name: header[name] for name in _FIT_PLAIN},
+    )
+
+
+def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Result:
     arrays = dict.fromkeys(["factors", "fingerprints", "units"]) | arrays
     parcels = pd.DataFrame(
         {
@@ -129,25 +162,18 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Result:
             for name, cells in header["parcels"].items()
         }
     )
-    fit = Fit(
-        selection=folder("selection/"),
-        resolutions={int(k): loadings for k, loadings in folder("resolutions/").items()},
-        **{name: arrays[name] for name in _FIT_ARRAYS},
-        **{name: header[name] for name in _FIT_PLAIN},
-    )
-    shapes = {arrays[name].shape[-2:] for name in _LIKE_LOADINGS}
     kept = arrays["kept"]
-    if shapes != {(len(kept), len(fit.reproducibility))} or kept.max() >= len(parcels):
+    if kept.max() >= len(parcels):
         raise ValueError("its arrays disagree in shape")
     if own_atlas := header.get("own_atlas"):
-        atlas = atlas_from_arrays(own_atlas, folder("atlas/"))
+        atlas = atlas_from_arrays(own_atlas, _folder(arrays, "atlas/"))
     else:
         name = header["atlas"]
         atlas = name and atlas_from_table(name, parcels, header["atlas_source"])
     # Not by the format, since a fit of the first release may have been saved again.
     kind = _FirstResult if arrays["fingerprints"] is None else Result
     return kind(
-        fit=fit,
+        fit=_assemble_fit(header, arrays, len(kept)),
         parcels=parcels,
         atlas=atlas,
         kept=kept,

@@ -1,8 +1,9 @@
 """A fitted model's results as labelled data frames. Clusters count from 1."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import wraps
+from itertools import pairwise
 from numbers import Integral
 from typing import Concatenate, ParamSpec
 
@@ -13,6 +14,7 @@ from .. import _defaults
 from .._atlas.geometry import network_shares
 from .._atlas.naming import name_clusters, spell_network, spell_regions
 from .._engine.checks import BEYOND_CHANCE
+from .._engine.clusters import Fit, column_cosines
 from .._engine.intervals import effective_interval, effective_number
 from .._support.errors import InputError
 from .options import is_between
@@ -39,7 +41,23 @@ _MEANINGS = {
     "published. Large means nearly dependent factors.",
     "self_product_share": "Share of trace V that is subjects' products with themselves.",
     "self_product_bias": "The typical bias from those products, in standard errors.",
+    "n_axes": "Principal axes of the covariance that sparse factorised.",
+    "remainder": "Correlation between what a signed fit leaves in two independent halves. Above "
+    "its mark, auto runs sparse, and otherwise stable.",
+    "remainder_rank": "The rank of that signed fit.",
+    "remainder_mark": "The mark for the remainder.",
 }
+_RESOLUTION_COLUMNS = [
+    "n_clusters",
+    "cluster",
+    "next_n_clusters",
+    "next_cluster",
+    "cosine",
+    "cluster_name",
+    "next_cluster_name",
+    "tentative",
+    "next_tentative",
+]
 
 _Arguments = ParamSpec("_Arguments")
 NewNames = Mapping[int, str] | Iterable[str]
@@ -95,10 +113,10 @@ def cluster_table(result: Result, threshold: float = _defaults.THRESHOLD) -> pd.
         ``cluster``, ``reproducibility``, ``n_members``, ``n_pure``, ``pure_parcels``,
         ``leading_networks`` (up to three, by absolute mean loading) and ``laterality``:
         (L − R) / (L + R) of the members' absolute loadings, from +1 (left) to −1 (right).
+        ``laterality_ci_low`` and ``laterality_ci_high`` are its 95% interval.
     """
     members = _members(result, threshold)
-    weights = np.where(members, np.abs(result.loadings), 0)
-    left, right = (weights[result.parcels["hemisphere"].isin([side])].sum(0) for side in "LR")
+    balance, margin = _laterality(result, members[result.kept])
     by_network = pd.DataFrame(result.loadings).groupby(result.parcels["network"]).mean()
     names = result.parcels["name"]
     return pd.DataFrame(
@@ -109,9 +127,24 @@ def cluster_table(result: Result, threshold: float = _defaults.THRESHOLD) -> pd.
             "n_pure": [len(parcels) for parcels in result.pure_sets],
             "pure_parcels": [", ".join(names.iloc[parcels]) for parcels in result.pure_sets],
             "leading_networks": [_leading(by_network[k], threshold) for k in by_network],
-            "laterality": (left - right) / np.where(left + right > 0, left + right, np.nan),
+            "laterality": balance,
+            "laterality_ci_low": (balance - margin).clip(min=-1),
+            "laterality_ci_high": (balance + margin).clip(max=1),
         }
     )
+
+
+def _laterality(result: Result, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give each cluster's (L − R) / (L + R), and its 95% margin by the delta method."""
+    fit, hemispheres = result.fit, result.parcels["hemisphere"].iloc[result.kept]
+    sides = (hemispheres.isin(["L"]).astype(int) - hemispheres.isin(["R"])).to_numpy()[:, None]
+    signs = np.sign(fit.loadings) * members * np.abs(sides)
+    totals = (signs * fit.loadings).sum(axis=0)
+    totals[totals == 0] = np.nan
+    balance = (sides * signs * fit.loadings).sum(axis=0) / totals
+    errors = (fit.errors * signs * (sides - balance) / totals).sum(axis=1)
+    critical = result.critical_value(_defaults.ALPHA) if result.can_test else np.nan
+    return balance, critical * np.linalg.norm(errors, axis=0)
 
 
 def membership_table(result: Result, threshold: float = _defaults.THRESHOLD) -> pd.DataFrame:
@@ -176,6 +209,39 @@ def diagnostics_table(result: Result) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["diagnostic", "value", "meaning"])
 
 
+def resolution_table(result: Result) -> pd.DataFrame:
+    """Follow the clusters from each K of ``resolutions_`` to the next.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row pairs a ``cluster`` at ``n_clusters`` with a ``next_cluster`` at ``next_n_clusters``,
+        where either is the other's closest match. So a cluster that splits has several rows.
+        ``cosine`` is between their loadings, and negative where the sign flips. ``cluster_name``
+        and ``next_cluster_name`` follow, and ``tentative`` and ``next_tentative``.
+    """
+    rows = []
+    for coarse, fine in pairwise(result.resolutions.values()):
+        cosines = column_cosines(coarse[result.kept], fine[result.kept])
+        sizes = np.abs(cosines)
+        is_closest = (sizes == sizes.max(axis=0)) | (sizes == sizes.max(axis=1, keepdims=True))
+        (names, weak), (next_names, next_weak) = (_describe_at(result, k) for k in cosines.shape)
+        for k, j in np.argwhere(is_closest):
+            pair = (len(names), k + 1, len(next_names), j + 1, cosines[k, j])
+            rows.append((*pair, names[k], next_names[j], weak[k], next_weak[j]))
+    return pd.DataFrame(rows, columns=_RESOLUTION_COLUMNS)
+
+
+def _describe_at(result: Result, n_clusters: int) -> tuple[Sequence[str], np.ndarray]:
+    """Give the names of the clusters at one resolution, and which of them are tentative."""
+    if n_clusters == result.fit.n_clusters:
+        return result.cluster_names, result.fit.is_tentative
+    fit = result.fit.resolutions[n_clusters]
+    # What has only loadings was kept because all of its clusters replicate.
+    is_tentative = fit.is_tentative if isinstance(fit, Fit) else np.zeros(n_clusters, dtype=bool)
+    return _names_for(result, result.resolutions[n_clusters]), is_tentative
+
+
 def network_members(result: Result) -> tuple[pd.DataFrame, np.ndarray]:
     """List each network and hemisphere in the atlas's order, and mark its kept parcels."""
     parcels = result.parcels.iloc[result.kept][["network", "hemisphere"]]
@@ -210,9 +276,12 @@ def named(result: Result) -> Result:
     """Name the clusters after their loadings, unless they have names."""
     if result.cluster_names:
         return result
+    return replace(result, cluster_names=_names_for(result, result.loadings))
+
+
+def _names_for(result: Result, loadings: np.ndarray) -> tuple[str, ...]:
     networks = network_shares(result.parcels, result.atlas)
-    names = name_clusters(result.loadings, result.parcels, networks)
-    return replace(result, cluster_names=tuple(names))
+    return tuple(name_clusters(loadings, result.parcels, networks))
 
 
 def renamed(result: Result, new: NewNames) -> Result:
@@ -242,7 +311,10 @@ def renamed(result: Result, new: NewNames) -> Result:
 
 
 def add_words(result: Result, table: pd.DataFrame) -> pd.DataFrame:
-    """Append ``region``, ``network_name`` and ``cluster_name``, as far as the table has such."""
+    """Append ``region``, ``network_name`` and ``cluster_name``, as far as the table has such.
+
+    Where the method keeps clusters that are less sure, ``tentative`` marks them.
+    """
     words = {}
     if "index" in table:
         regions = dict(zip(result.parcels["index"], spell_regions(result.parcels), strict=True))
@@ -251,6 +323,8 @@ def add_words(result: Result, table: pd.DataFrame) -> pd.DataFrame:
         words["network_name"] = table["network"].map(spell_network, na_action="ignore")
     if "cluster" in table:
         words["cluster_name"] = table["cluster"].map(dict(enumerate(result.cluster_names, 1)))
+        if result.method_that_ran.keeps_tentative:
+            words["tentative"] = table["cluster"].map(dict(enumerate(result.fit.is_tentative, 1)))
     return table.assign(**words)
 
 

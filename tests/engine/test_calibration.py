@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from sklearn.base import clone
 
 from benchmarks._halves import overlap_within_limits, within_limits
 from funfmc_neuro import FunFMC, match_clusters
@@ -19,12 +20,19 @@ def pairs():
     """Each is two halves, with their fits."""
     studies = (make_graded(60, 40, n_parcels=48, n_clusters=4, random_state=s) for s in range(20))
     halves = [np.split(study.timeseries, 2) for study in studies]
-    return [[(half, FunFMC(n_clusters=4, n_jobs=1).fit(half)) for half in two] for two in halves]
+    model = FunFMC("stable", n_clusters=4, n_jobs=1)
+    return [[(half, clone(model).fit(half)) for half in two] for two in halves]
 
 
 @pytest.mark.parametrize("share", [within_limits, overlap_within_limits])
 def test_errors_that_include_the_search_cover(pairs, share):
     assert 0.92 <= np.mean([share(first, second) for (_, first), (_, second) in pairs]) <= 0.98
+
+
+def test_errors_of_the_sparse_method_cover(pairs):
+    model = FunFMC("sparse", n_clusters=4, n_jobs=1)
+    fits = [[clone(model).fit(half) for half, _ in pair] for pair in pairs[:8]]
+    assert 0.92 <= np.mean([within_limits(*pair, least=0.02) for pair in fits]) <= 0.99
 
 
 def test_errors_that_take_the_pure_parcels_as_known_do_not(pairs):

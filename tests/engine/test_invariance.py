@@ -8,16 +8,19 @@ from funfmc_neuro.simulation import make_fmri_like
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::funfmc_neuro.FunFMCWarning"),
-    pytest.mark.parametrize("options", [{"max_clusters": 4}, {"method": "published"}], ids=str),
+    pytest.mark.parametrize(
+        "options",
+        [{"max_clusters": 4}, {"method": "sparse", "max_clusters": 4}, {"method": "published"}],
+        ids=str,
+    ),
 ]
 seeds = st.integers(0, 2**32)
 quick = settings(max_examples=6)
 
 
 def series(seed):
-    return make_fmri_like(
-        40, 24, n_parcels=24, n_clusters=3, noise=0.5, random_state=seed
-    ).timeseries
+    loadings = make_fmri_like(1, 1, n_parcels=24, n_clusters=3, random_state=seed).loadings
+    return make_fmri_like(40, 24, loadings=abs(loadings), noise=0.5, random_state=seed).timeseries
 
 
 def fit(timeseries, options, **more):

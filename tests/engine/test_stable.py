@@ -28,7 +28,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::funfmc_neuro.FunFMCWarning")
 @pytest.mark.parametrize("scenario", ["I", "II", "overlapping"])
 def test_the_papers_scenarios_are_solved_without_being_told_k(scenario):
     truth = make_scenario(scenario, 50, random_state=1)
-    model = FunFMC(max_clusters=8).fit(truth.timeseries)
+    model = FunFMC("stable", max_clusters=8).fit(truth.timeseries)
     assert model.n_clusters_ == truth.loadings.shape[1]
     assert model.n_basis_ == (100 if scenario == "II" else 10)  # its noise is smooth too
     assert pair_scores(truth.loadings, model, truth.threshold).rand_index >= 0.995
@@ -46,7 +46,7 @@ def test_the_papers_scenarios_are_solved_without_being_told_k(scenario):
 )
 def test_correlated_factors_with_two_pure_parcels_are_recovered(n_clusters, correlation):
     truth = make_fmri_like(40, 150, n_clusters=n_clusters, n_pure=2, correlation=correlation)
-    model = FunFMC(n_splits=3, max_clusters=n_clusters + 2).fit(truth.timeseries)
+    model = FunFMC("stable", n_splits=3, max_clusters=n_clusters + 2).fit(truth.timeseries)
     assert model.n_clusters_ == n_clusters
     assert {tuple(s) for s in model.pure_sets_} == {tuple(s) for s in truth.pure_sets}
     assert match_clusters(truth.loadings, model).agreement > 0.98
@@ -77,19 +77,23 @@ def test_the_fit_depends_on_neither_the_seed_nor_the_order_of_the_subjects(n_sub
     series = make_graded(n_subjects, 40, n_parcels=40, n_clusters=3).timeseries
     order = np.random.default_rng(0).permutation(n_subjects)
     families = np.arange(n_subjects) * 2 // 3
-    expected = FunFMC(max_clusters=4).fit(series, groups=families)
-    model = FunFMC(max_clusters=4, random_state=7).fit(series[order], groups=families[order])
+    expected = FunFMC("stable", max_clusters=4).fit(series, groups=families)
+    model = FunFMC("stable", max_clusters=4, random_state=7).fit(
+        series[order], groups=families[order]
+    )
     pd.testing.assert_frame_equal(model.selection_curve_, expected.selection_curve_)
     pd.testing.assert_frame_equal(model.inference(), expected.inference())
 
 
 def test_each_listed_resolution_is_the_fit_at_that_k():
     series = make_graded(30, 60, n_parcels=40, n_clusters=3).timeseries
-    model = FunFMC(max_clusters=5).fit(series)
+    model = FunFMC("stable", max_clusters=5).fit(series)
     assert list(model.resolutions_) == list(model.selection_curve_.query("replicates").n_clusters)
     assert len(model.resolutions_) > 1
     for k, loadings in model.resolutions_.items():
-        np.testing.assert_allclose(FunFMC(n_clusters=k).fit(series).loadings_, loadings, atol=1e-8)
+        np.testing.assert_allclose(
+            FunFMC("stable", n_clusters=k).fit(series).loadings_, loadings, atol=1e-8
+        )
     chosen = model.selection_curve_.query("selected").iloc[0]
     assert chosen["reproducibility"] == model.reproducibility_.min()
 
@@ -109,7 +113,7 @@ def test_autocorrelated_noise_is_whitened_and_white_noise_is_not():
     noise = np.random.default_rng(0).standard_normal((20, 200, 40))
     for correlation in (0, 0.6):
         series = truth.timeseries + lfilter([1], [1, -correlation], noise, axis=1)
-        model = FunFMC(n_clusters=2).fit(series)
+        model = FunFMC("stable", n_clusters=2).fit(series)
         assert model.diagnostics_["prewhitening"] == pytest.approx(correlation / 2, abs=0.01)
         assert match_clusters(truth.loadings, model).agreement > 0.995
 
@@ -131,14 +135,14 @@ def test_noise_has_no_clusters(kind, n_parcels):
         if kind == "two loud parcels":
             noise[..., :2] *= 30
         with pytest.raises(NoClustersError, match=r"best reproducibility was \d\.\d\d") as caught:
-            FunFMC(max_clusters=4).fit(noise)
+            FunFMC("stable", max_clusters=4).fit(noise)
         assert not caught.value.selection_curve["selected"].any()
 
 
 @pytest.mark.filterwarnings("ignore::funfmc_neuro.FunFMCWarning")
 def test_z_scoring_does_not_inflate_the_evidence_for_a_cluster():
     def evidence(samples):
-        fits = [FunFMC(n_clusters=1).fit(series) for series in samples]
+        fits = [FunFMC("stable", n_clusters=1).fit(series) for series in samples]
         return np.mean([model.diagnostics_["pure_covariance_z"] for model in fits])
 
     noise = np.random.default_rng(0).standard_normal((8, 40, 50, 10))
@@ -148,7 +152,7 @@ def test_z_scoring_does_not_inflate_the_evidence_for_a_cluster():
 
 def test_one_factor_is_one_cluster():
     loadings = np.r_[1, 1, -1, np.random.default_rng(0).uniform(-0.6, 0.6, 37)][:, None]
-    model = FunFMC().fit(make_fmri_like(40, 60, loadings=loadings).timeseries)
+    model = FunFMC("stable").fit(make_fmri_like(40, 60, loadings=loadings).timeseries)
     assert model.n_clusters_ == 1
     np.testing.assert_allclose(model.loadings_, loadings, atol=0.1)
 
@@ -161,7 +165,7 @@ def test_the_basis_is_the_lowest_rung_that_keeps_enough():
         return np.linalg.norm(np.triu(np.einsum("lti,ltj->ij", centred, centred), 1))
 
     shares = {r: shared(oracle.smooth(timeseries, r)) / shared(timeseries) for r in (33, 50, 75)}
-    model = FunFMC(n_clusters=2).fit(timeseries)
+    model = FunFMC("stable", n_clusters=2).fit(timeseries)
     assert shares[33] < 0.8
     assert model.n_basis_ == min(r for r, share in shares.items() if share >= 0.8)
     assert model.diagnostics_["basis_share"] == pytest.approx(shares[model.n_basis_])
@@ -183,8 +187,8 @@ def test_reproducibility_is_that_of_separate_fits_to_the_halves():
     timeseries = lagged_series(4)
     options = {"method": "published", "delta": 0.1, "n_basis": 8, "n_splits": 1}
     (split,) = draw_splits(np.arange(30), 1, np.random.default_rng(0))
-    match = match_clusters(*(FunFMC(**options).fit(timeseries[rows]) for rows in split))
-    reported = FunFMC(**options).fit(timeseries).reproducibility_
+    match = match_clusters(*(FunFMC("stable", **options).fit(timeseries[rows]) for rows in split))
+    reported = FunFMC("stable", **options).fit(timeseries).reproducibility_
     np.testing.assert_allclose(np.sort(reported), np.sort(match.cosines))
 
 
@@ -201,16 +205,16 @@ def test_families_stay_whole_in_splits_and_resamples():
 
 def test_copies_of_a_subject_declared_as_a_family_count_once():
     timeseries = lagged_series(5)
-    once = FunFMC(n_clusters=3).fit(timeseries)
+    once = FunFMC("stable", n_clusters=3).fit(timeseries)
     copies = np.repeat(timeseries, 3, axis=0)
-    declared = FunFMC(n_clusters=3).fit(copies, groups=np.repeat(np.arange(30), 3))
+    declared = FunFMC("stable", n_clusters=3).fit(copies, groups=np.repeat(np.arange(30), 3))
     np.testing.assert_allclose(declared.reproducibility_, once.reproducibility_)
     np.testing.assert_allclose(declared.inference()["ci_low"], once.inference()["ci_low"])
 
 
 @pytest.mark.slow
 def test_the_film_cohort_gives_a_handful_of_known_systems(test_data):
-    model = FunFMC().fit(load_timeseries(test_data / "cohorts" / "song_movie.npz"))
+    model = FunFMC("stable").fit(load_timeseries(test_data / "cohorts" / "song_movie.npz"))
     assert 3 <= model.n_clusters_ <= 8
     leading = " ".join(model.cluster_table()["leading_networks"].str.split().str[0])
     assert "Vis" in leading

@@ -47,9 +47,9 @@ def test_bad_data_gets_one_clear_error(X, message):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "fast"}, "'stable' or 'published'"),
-        ({"delta": 0.1}, "no effect with method='stable'"),
-        ({"merge": "intersection"}, "no effect with method='stable'"),
+        ({"method": "fast"}, "'auto' or 'stable' or 'sparse' or 'published'"),
+        ({"delta": 0.1}, "no effect with method='auto'"),
+        ({"merge": "intersection"}, "no effect with method='auto'"),
         ({"method": "published", "n_clusters": 3}, "no effect with method='published'"),
         ({"method": "published", "purity_tolerance": 0.1}, "no effect"),
         ({"method": "published", "delta": -1}, "number ≥ 0"),
@@ -156,7 +156,7 @@ def dependent_factors():
         (SERIES[:6], {"n_clusters": 2}, "6 subjects are too few to split well"),
         (changed(4, SERIES[4] / 900), {"n_clusters": 2}, r"different scales.*X\[4\].*Z-score"),
         (global_signal(), {}, "only the global signal"),
-        (dependent_factors(), {"n_clusters": 2}, "ill-conditioned"),
+        (dependent_factors(), {"method": "stable", "n_clusters": 2}, "ill-conditioned"),
         (SERIES, {"max_clusters": 2}, "Raise max_clusters"),
         (SERIES, {"method": "published", "n_basis": 30}, r"Self-products.*\d+% of trace V"),
     ],
