@@ -16,7 +16,7 @@ DESCRIPTOR = Path(__file__).with_name("funfmc-neuro.json")
 def describe() -> dict[str, Any]:
     """Describe the BIDS App."""
     parser = bids_app_parser()
-    actions = [action for action in parser._actions if action.dest not in ("help", "version")]
+    actions = [action for action in parser._actions if action.dest not in ("help", "version", "idle")]
     inputs = [_describe_input(action) for action in actions]
     return {
         "name": parser.prog,
@@ -43,7 +43,7 @@ def describe() -> dict[str, Any]:
 
 
 def _describe_input(action: argparse.Action) -> dict[str, Any]:
-    flag = action.option_strings[-1] if action.option_strings else None
+    flag = next((own for own in action.option_strings if own.startswith("--")), None)
     name = flag[2:].replace("-", "_") if flag else action.dest
     entry: dict[str, Any] = {
         "id": name,

@@ -203,6 +203,8 @@ def _run_command(parser: argparse.ArgumentParser, argv: Sequence[str] | None) ->
     args.command = shlex.join([parser.prog, *argv])
     level = logging.DEBUG if args.verbose else logging.WARNING if args.quiet else logging.INFO
     with _log_to_terminal(level), _fewer_collections():
+        if args.idle:
+            logger.info("These options of fMRIPrep's have no effect here: %s", " ".join(args.idle))
         try:
             progress = hidden_progress() if args.quiet else nullcontext()
             with progress, dask_scheduler(getattr(args, "dask_scheduler", None)):
@@ -210,7 +212,7 @@ def _run_command(parser: argparse.ArgumentParser, argv: Sequence[str] | None) ->
         except BrokenPipeError:  # the reader, such as `head`, has seen enough
             return 141
         except InputError as error:
-            logger.error("%s", error)
+            logger.error("%s", options.name_options(str(error)))
         except OSError as error:
             remedy = "Check the path, its permissions and the free space, then run again."
             logger.error("%s. %s", error, remedy)

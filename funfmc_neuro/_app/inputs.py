@@ -1,33 +1,40 @@
 """From the options to one of the two kinds of input, images or parcel series."""
 
+import logging
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .. import _defaults
-from .._atlas.atlas import Atlas, template_of
+from .._atlas.atlas import Atlas
 from .._atlas.load import for_maps, load_atlas, pinned
-from .._atlas.schaefer import Source
+from .._atlas.schaefer import ATLAS_NAMES, Source
 from .._cohort.cohort import Cohort
+from .._discovery.bids_names import parse_name
 from .._discovery.selection import Selection
 from .._discovery.series_files import holds_series
 from .._discovery.user_table import is_run_table, lists_images
 from .._extraction.assembly import CohortRules
+from .._extraction.cache import read_cached_run
 from .._extraction.load_bids import ImageDataset, Outcome
 from .._extraction.steps import Settings
 from .._support.errors import InputError
+from .._support.wording import distinct
 from .._timeseries.load_timeseries import SeriesFiles
 from .._timeseries.options import SeriesOptions
 from .derivative import describe_dataset
-from .options import DENOISE, LAYOUT, SELECT, TIMING, Analysis, given
+from .options import DENOISE, LAYOUT, SELECT, TIMING, Analysis, given, keyword
 
 if TYPE_CHECKING:
     from .._model.estimator import FunFMC
 
 _RULES = ["--min-retained", "--max-missing", "--participants-file", *TIMING]
 _SETTINGS = [*DENOISE, "--standardize", "--min-coverage"]
+_SCHAEFER = "Schaefer2018"
+
+logger = logging.getLogger(__name__)
 
 
 class ImageInput(ImageDataset):
@@ -55,9 +62,8 @@ class ImageInput(ImageDataset):
         """Give the cohort, and the atlas to draw its maps with."""
         cohort = self.cohort(self.extract(analysis, expect_cached=True), analysis.output_dir)
         atlas = pinned(self.used_atlas, analysis.output_dir)
-        # Surface runs need no volume, so the lack of one must not stop their analysis.
-        may_lack_volume = self.plan.space.startswith("fs") and template_of(atlas).space is None
-        return cohort, for_maps(atlas) if may_lack_volume else atlas
+        # Surface runs need no volume, so none is downloaded for them.
+        return cohort, for_maps(atlas) if self.plan.space.startswith("fs") else atlas
 
 
 @dataclass(frozen=True)
@@ -71,11 +77,6 @@ class SeriesInput(SeriesFiles):
         cohort = self.cohort()
         used: Source = "bundled" if cohort.provenance.atlas_source == "bundled" else "auto"
         return cohort, cohort.atlas and for_maps(cohort.atlas, self.atlas_source or used)
-
-
-def read_settings(args: Namespace) -> Settings:
-    """Gather how images are to become series."""
-    return Settings(**given(args, *_SETTINGS))
 
 
 def read_series(args: Namespace, paths: Sequence[Path]) -> SeriesInput:
@@ -106,6 +107,8 @@ def read_input_dir(args: Namespace) -> ImageInput | SeriesInput:
                 f"{args.input_dir} holds no parcel series, and only those can take "
                 f"{', '.join(series_options)}. Leave that out."
             )
+        if getattr(args, "analysis_level", None) == "group":
+            args = _like_participant_level(args)
         selection = Selection(**given(args, *SELECT, "--space"))
         rules, settings = _read_rules(args), read_settings(args)
         return ImageInput(
@@ -134,14 +137,116 @@ def read_input_like(args: Namespace, model: "FunFMC") -> ImageInput | SeriesInpu
     if isinstance(source, SeriesInput):
         standardize = args.standardize or inherited.get("standardize", source.standardize)
         return replace(source, standardize=standardize)
-    if args.denoise_strategy or args.confounds:
-        inherited = {key: value for key, value in inherited.items() if key == "standardize"}
-    elif inherited.get("denoise_strategy") == "custom":
+    # Release 0.2 saved no more of them than this word.
+    if inherited.get("denoise_strategy") == "custom" and not _names_regressors(args):
         raise InputError(
             f"{args.model_file} was fitted on series with confounds of the user's choice. Name "
             "them again with --confounds, or give a --denoise-strategy."
         )
-    return replace(source, settings=Settings(**inherited | given(args, *_SETTINGS)))
+    return replace(source, settings=read_settings(_carry_over(args, [inherited], "the model")))
+
+
+def read_settings(args: Namespace) -> Settings:
+    """Gather how images are to become series."""
+    settings = given(args, *_SETTINGS)
+    turned_off = {"dummy_scans": "auto", "high_pass": 0, "low_pass": 0}
+    if args.denoise_strategy != "scrubbing":
+        turned_off["fd_thresh"] = 0
+    return Settings(**{k: value for k, value in settings.items() if value != turned_off.get(k)})
+
+
+# Settings that were recorded carry over, unless they are given anew.
+
+
+def _like_participant_level(args: Namespace) -> Namespace:
+    """Fill in the atlas, the space and the settings of the series in the output folder."""
+    found = _extracted_before(args)
+    if not found:
+        return args
+    filled = {}
+    atlases = {tuple(name.get(key) for key in ("atlas", "seg", "scale")) for name, _ in found}
+    if len(atlases) == 1 and not (args.atlas or args.atlas_file):
+        filled["atlas"] = _bundled_name(found[0][0], args.output_dir)
+    entities = _read_atlas(Namespace(**vars(args) | filled)).entities
+    on_atlas = [(name, sidecar) for name, sidecar in found if entities.items() <= name.items()]
+    spaces = {
+        ":res-".join(filter(None, [sidecar["Atlas"]["Space"], name.get("res")]))
+        for name, sidecar in on_atlas
+        if "space" in name
+    }
+    if len(spaces) == 1 and args.input_dir.is_dir() and not (args.space or args.filters):
+        filled["space"] = spaces.pop()
+    if filled:
+        logger.info("As in the participant level's series: %s", _as_options(filled))
+    recorded = [sidecar["Settings"] for _, sidecar in on_atlas or found]
+    return _carry_over(Namespace(**vars(args) | filled), recorded, "the participant level's series")
+
+
+def _extracted_before(args: Namespace) -> list[tuple[dict[str, str], dict[str, Any]]]:
+    """Give the entities and sidecars of the chosen runs' series: this label's, or else none's."""
+    selection = Selection(**given(args, "--participant-label", "--session-id", "--task-id"))
+    paths = sorted(args.output_dir.glob("sub-*/**/func/*_timeseries.json"))
+    chosen = [
+        (name, path) for path in paths if not selection.rejects(name := parse_name(path.name))
+    ]
+    label = args.label if any(name.get("desc") == args.label for name, _ in chosen) else None
+    return [
+        (name, cached.sidecar)
+        for name, path in chosen
+        if name.get("desc") == label and (cached := read_cached_run(path, unless_damaged=True))
+    ]
+
+
+def _bundled_name(entities: Mapping[str, str], output_dir: Path) -> str:
+    """Name the atlas that a file's entities stand for."""
+    subcortex = entities.get("atlas", "").removeprefix(_SCHAEFER)
+    cortex = f"Schaefer{entities.get('scale')}-{entities.get('seg', '').removesuffix('Networks')}"
+    if cortex not in ATLAS_NAMES:
+        raise InputError(
+            f"The series in {output_dir} are of your own atlas, {entities.get('atlas')}. Give its "
+            "--atlas-file again, or name another with --atlas."
+        )
+    return "+".join(filter(None, [cortex, subcortex]))
+
+
+def _carry_over(args: Namespace, recorded: Sequence[Mapping[str, Any]], whose: str) -> Namespace:
+    """Fill in the settings that were not given, on which all the records must agree."""
+    anew = set(given(args, *_SETTINGS))
+    if _names_regressors(args):
+        anew |= {"denoise_strategy", "confounds"}
+    defaults, filled = Settings().as_json(), {}
+    records = [defaults | _as_chosen(own) for own in recorded]
+    for name in [name for name in map(keyword, _SETTINGS) if name not in anew]:
+        if len(values := {str(own[name]) for own in records}) > 1:
+            raise InputError(
+                f"The series in {args.output_dir} differ in {name}: {distinct(values)}. Give the "
+                "one that you want, or run the participant level again for everyone."
+            )
+        if records[0][name] != defaults[name]:
+            filled[name] = records[0][name]
+    if filled:
+        logger.info("As in %s: %s", whose, _as_options(filled))
+    return Namespace(**vars(args) | filled)
+
+
+def _as_chosen(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Leave out the motion threshold where it only followed from the strategy."""
+    if settings.get("denoise_strategy") != "scrubbing":
+        return dict(settings)
+    implied = ("fd_thresh", Settings(denoise_strategy="scrubbing").fd_thresh)
+    return dict(item for item in settings.items() if item != implied)
+
+
+def _names_regressors(args: Namespace) -> bool:
+    return bool(args.denoise_strategy or args.confounds)
+
+
+def _as_options(settings: Mapping[str, Any]) -> str:
+    words = []
+    for name, value in settings.items():
+        values = [] if value is True else value if isinstance(value, list) else [value]
+        words += [f"--{name.replace('_', '-')}", *map(str, values)]
+    return " ".join(words)
 
 
 def _refuse_image_options(args: Namespace, series: Path) -> None:
@@ -170,4 +275,5 @@ def _read_atlas(args: Namespace) -> Atlas:
     if args.atlas_labels and not args.atlas_file:
         raise InputError("--atlas-labels describes an --atlas-file. Give that too.")
     named = args.atlas_file or args.atlas or _defaults.ATLAS
-    return load_atlas(named, labels=args.atlas_labels, source=args.atlas_source or "auto")
+    source = "auto" if args.atlas_file else args.atlas_source or "auto"
+    return load_atlas(named, labels=args.atlas_labels, source=source)

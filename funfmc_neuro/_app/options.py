@@ -48,6 +48,7 @@ class Number:
     low: float
     high: float = math.inf
     auto: bool = False
+    under: bool = False  # whether `high` itself is refused
 
     def __call__(self, text: str) -> float | str:
         if self.auto and text == "auto":
@@ -56,10 +57,11 @@ class Number:
             value = self.kind(text)
         except ValueError:
             value = math.nan
-        if self.low <= value <= self.high and value != math.inf:
+        if self.low <= value <= self.high and value != (self.high if self.under else math.inf):
             return value
         noun = "a whole number" if self.kind is int else "a number"
-        span = f"from {self.low} " + ("up" if self.high == math.inf else f"to {self.high}")
+        top = f"to {'under ' if self.under else ''}{self.high:,}"
+        span = f"from {self.low} {'up' if self.high == math.inf else top}"
         allowed = f"auto or {noun}" if self.auto else noun
         raise argparse.ArgumentTypeError(f"{text!r} must be {allowed} {span}")
 
@@ -103,6 +105,7 @@ TIMING: Options = {
     },
     "--split-sessions": {
         "action": "store_true",
+        "default": None,
         "help": "keep each person's sessions apart, to compare them; files that each hold a "
         "whole cohort are sessions",
     },
@@ -158,19 +161,27 @@ DENOISE: Options = {
         "help": "columns to regress out in place of the strategy's; wildcards work",
     },
     "--dummy-scans": {
-        "type": Number(int, 0),
+        "type": Number(int, 0, auto=True),
         "metavar": "N",
-        "help": "censor the first N volumes (default: those that fMRIPrep flagged)",
+        "help": "censor the first N volumes (default: auto, those that fMRIPrep flagged)",
     },
     "--fd-thresh": {
         "type": Number(float, 0),
         "metavar": "MM",
-        "help": "censor volumes with a greater framewise displacement",
+        "help": "censor volumes with a greater framewise displacement; 0 censors none",
     },
-    "--high-pass": {"type": Number(float, 0), "metavar": "HZ", "help": "filter out slower signal"},
-    "--low-pass": {"type": Number(float, 0), "metavar": "HZ", "help": "filter out faster signal"},
+    "--high-pass": {
+        "type": Number(float, 0),
+        "metavar": "HZ",
+        "help": "filter out slower signal; 0 does not",
+    },
+    "--low-pass": {
+        "type": Number(float, 0),
+        "metavar": "HZ",
+        "help": "filter out faster signal; 0 does not",
+    },
     "--regress-events": {
-        "action": "store_true",
+        "action": argparse.BooleanOptionalAction,
         "help": "also regress out the response to each trial type in the run's events.tsv",
     },
 }
@@ -205,7 +216,7 @@ ESTIMATOR: Options = {
 }
 RESULTS: Options = {
     "--threshold": {
-        "type": Number(float, 0),
+        "type": Number(float, 0, 1, under=True),
         "metavar": "LOADING",
         "help": "the absolute loading that counts as a membership "
         f"(default: {_defaults.THRESHOLD})",
@@ -238,7 +249,7 @@ RESULTS: Options = {
     },
     "--bootstrap": {
         "dest": "n_resamples",
-        "type": Number(int, 2),
+        "type": Number(int, 2, 100_000),
         "metavar": "N",
         "help": "also resample the subjects N times, searching for pure parcels again",
     },
@@ -280,6 +291,7 @@ _OTHERS: Options = {
     },
     "--dry-run": {
         "action": "store_true",
+        "default": None,
         "help": "list the runs to be used, how they would be read, and why the others would not "
         "be; write nothing",
     },
@@ -294,6 +306,24 @@ _OTHERS: Options = {
     },
 }
 OPTIONS = SELECT | TIMING | ATLAS | LAYOUT | DENOISE | ESTIMATOR | RESULTS | _OTHERS
+
+# fMRIPrep's names for our options, and those of its options that change no result.
+_ALIASES = {
+    "--session-id": ["--session-label"],
+    "--task-id": ["-t"],
+    "--space": ["--output-spaces"],
+    "--nprocs": ["--n-cpus", "--nthreads"],
+}
+_IDLE_SWITCHES = """
+    --skip-bids-validation --skip-bids-validator --notrack --low-mem --stop-on-first-crash
+    --resource-monitor --clean-workdir
+"""
+_IDLE_VALUES = "-w --work-dir --omp-nthreads --mem --mem-mb --fs-license-file --bids-database-dir"
+
+
+class _Idle(argparse.Action):
+    def __call__(self, parser: Any, args: Any, values: Any, flag: str | None = None) -> None:
+        args.idle = [*args.idle, flag]
 
 
 class Parser(argparse.ArgumentParser):
@@ -317,7 +347,7 @@ def add_options(parser: argparse.ArgumentParser, title: str, *flags: str) -> Any
     """Add the named options under a heading."""
     group = parser.add_argument_group(title)
     for flag in flags:
-        group.add_argument(flag, **OPTIONS[flag])
+        group.add_argument(flag, *_ALIASES.get(flag, ()), **OPTIONS[flag])
     return group
 
 
@@ -326,15 +356,33 @@ def add_run_options(parser: argparse.ArgumentParser, *flags: str) -> None:
     volume = add_options(parser, "Run", *flags).add_mutually_exclusive_group()
     volume.add_argument("-v", "--verbose", action="store_true", help="log every step")
     volume.add_argument("-q", "--quiet", action="store_true", help="log warnings and errors only")
+    idle: dict[str, Any] = {
+        "action": _Idle,
+        "dest": "idle",
+        "default": [],
+        "help": argparse.SUPPRESS,
+    }
+    parser.add_argument(*_IDLE_SWITCHES.split(), nargs=0, **idle)
+    parser.add_argument(*_IDLE_VALUES.split(), **idle)
 
 
 def given(args: argparse.Namespace, *flags: str) -> dict[str, Any]:
     """Collect those of the named options that the user gave, by their names in the library."""
-    names = [OPTIONS[flag].get("dest", flag[2:].replace("-", "_")) for flag in flags]
-    values = {name: getattr(args, name, None) for name in names}
-    return {
-        name: value for name, value in values.items() if value is not None and value is not False
-    }
+    values = {name: getattr(args, name, None) for name in map(keyword, flags)}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def keyword(flag: str) -> str:
+    """Give the library's name for an option."""
+    return OPTIONS[flag].get("dest", flag[2:].replace("-", "_"))
+
+
+def name_options(message: str) -> str:
+    """Add the flag of each option that one of the library's messages calls by its keyword."""
+    # Plain words, such as task and space, stand for an option only before an equals sign.
+    named = set(re.findall(r"(?<![\w/'-])([a-z]+(?:_[a-z]+)+\b(?![/.]\w)|[a-z]+(?==))", message))
+    flags = [flag for flag in OPTIONS if keyword(flag) in named and flag not in message]
+    return f"{message} On the command line: {', '.join(flags)}." if flags else message
 
 
 @dataclass(frozen=True)

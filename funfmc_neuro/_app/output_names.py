@@ -56,15 +56,17 @@ BIDS_IGNORE = [
     "figures",
     "group",
     "logs",
+    "superseded",
 ]
 
 METHODS_TEXT = Path("logs", "CITATION.md")
+SUPERSEDED = Path("superseded")
 
 _LONGEST_LABEL = 40
 
 # Parcel results belong to no space, and each map names its own.
 _LEFT_OUT = {"sub", "hemi", "space", "cohort", "res", "den", "desc", "stat"}
-_OF_ONE_FILE = {"sub", "tpl", "hemi", "suffix", "extension"}
+_OF_ONE_FILE = {"sub", "tpl", "hemi", "batch", "suffix", "extension"}
 _KINDS = [*TABLES, *SUBJECT_TABLES, *BRAIN_FIGURES, *CHARTS, "report", "model"]
 _SUFFIX = re.compile("|".join([*_KINDS, "(effect|people)[0-9].*"]))
 _TIMING_LABELS = {
@@ -89,6 +91,10 @@ class Names:
         label = label or _TIMING_LABELS.get((cohort.timing, cohort.split_sessions))
         entities |= {"desc": label} if label else {}
         return cls(entities or {"atlas": "unknown"})
+
+    def of_batch(self, subjects: Sequence[str]) -> "Names":
+        """Set the names of some people's tables apart from other people's."""
+        return Names(self.entities | {"batch": _digest("\n".join(sorted(subjects)))})
 
     @property
     def model(self) -> Path:
@@ -131,7 +137,7 @@ class Names:
         return Path(f"tpl-{space}", name)
 
     def existing(self, output_dir: Path) -> Iterator[Path]:
-        """Yield whatever an earlier run has written under these names, the report first."""
+        """Yield whatever an earlier run has written under these names."""
         for pattern in ("*.html", "group/*", "figures/*", "tpl-*/*", "sub-*/**/func/*"):
             for path in output_dir.glob(pattern):
                 if self._has(parse_name(path.name), output_dir):
@@ -170,11 +176,13 @@ def alphanumeric(names: Sequence[str], prefix: str = "") -> dict[str, str]:
     }
     counts = Counter(label.lower() for label in plain.values())  # as some file systems compare
     return {
-        name: label
-        if label and counts[label.lower()] == 1
-        else label + hashlib.sha256(name.encode(errors="replace")).hexdigest()[:8]
+        name: label if label and counts[label.lower()] == 1 else label + _digest(name)
         for name, label in plain.items()
     }
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:8]
 
 
 def atlas_description(atlas: Atlas) -> Path:

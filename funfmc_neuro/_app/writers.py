@@ -1,19 +1,22 @@
-"""From a fitted model to its tables, maps, figures and report, and each person's own files."""
+"""From a fitted model to its tables, maps, figures and report."""
 
+import hashlib
+import json
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from .. import _defaults, plotting
 from .._atlas.atlas import Atlas
 from .._cohort.cohort import Cohort, people_of
 from .._cohort.subjects import ID_COLUMN
+from .._discovery.bids_names import parse_name
 from .._drawing.canvas import save_figure
 from .._engine.intervals import MIN_FAMILIES_TO_TEST
 from .._model.design import families_of
@@ -28,24 +31,21 @@ from .._report.methods import methods_text
 from .._report.report import report_on
 from .._report.study import LaterAnalyses, Study, tabulate
 from .._support.errors import InputError, warn
-from .._support.files import format_tsv, write_json, write_text, write_tsv
-from .derivative import SOFTWARE, Writer, publish
+from .._support.files import read_json, without_folders, write_json, write_text, write_tsv
+from .derivative import SOFTWARE, Writer, publish, publishing
 from .options import Analysis
 from .output_names import (
     METHODS_TEXT,
-    SUBJECT_TABLES,
     TABLES,
     Names,
     alphanumeric,
-    bids_labels,
     sidecar,
 )
+from .person_files import person_writers
 from .questions import Questions
 
 logger = logging.getLogger(__name__)
 
-_NUMBER = "%.7g"
-_SLOT = "\ufffe"  # Unicode keeps it out of any text
 _TABLE_OF_FRAME = {
     "omnibus": "omnibus",
     "clusters": "clustereffects",
@@ -91,7 +91,7 @@ class Results:
     def study_people(self, questions: Questions, *, required: bool = False) -> None:
         """Measure and test the people, unless the data allow none of that and nothing asks."""
         result, cohort, tables = result_of(self.model), self.cohort, self.tables
-        tables |= {"quality": cohort.quality, "exclusions": cohort.exclusions}
+        tables |= {"quality": cohort.quality, "exclusions": cohort.exclusions.map(without_folders)}
         try:
             self.people = people = measure_people(result, cohort, with_fit=True, with_courses=True)
         except InputError as error:
@@ -137,7 +137,7 @@ def write_fit(results: Results, volume_space: str | None) -> None:
         shared_response=results.shared,
         subject_table=tables.get("subjects"),
     )
-    study = Study(model, cohort, threshold, tables, later, results.warnings)
+    study = Study(model, cohort, threshold, tables, later, _shareable(results.warnings))
     origin = {"Method": model.method, "Threshold": threshold}
     record = {
         "Model": {key: value for key, value in model.get_params().items() if key != "n_jobs"},
@@ -153,20 +153,63 @@ def write_fit(results: Results, volume_space: str | None) -> None:
         names.report: lambda path: report_on(study).save_as_html(path),
         METHODS_TEXT: lambda path: write_text(path, methods_text(model, cohort, threshold, later)),
         names.model: model.save,
-        **_table_writers(results, origin, "loadings", record),
+        **_table_writers(results, names, origin, "loadings", record),
         **_map_writers(results, origin, volume_space),
         **_chart_writers(results),
-        **_people_writers(results, {"Method": model.method}),
+        **_people_writers(results, names, {"Method": model.method}),
     }
-    publish(analysis, results.atlas, names, writers)
+    with publishing(analysis, results.atlas) as folder:
+        publish(folder, writers, names.existing(folder))
 
 
 def write_applied(results: Results, model_file: Path) -> None:
-    """Publish a saved model's tables for new people, and each person's files."""
-    origin = {"Method": results.model.method, "ModelFile": str(model_file)}
-    writers = _table_writers(results, origin, "score", {"SeriesInput": results.cohort.provenance})
-    writers |= _people_writers(results, origin)
-    publish(results.analysis, results.atlas, results.names, writers)
+    """Publish a saved model's tables for new people, and each person's files.
+
+    What the same model gave for other people stays, so that each job of an array adds its own.
+    """
+    assert results.people is not None
+    names, subjects = results.names, set(results.cohort.subjects)
+    origin = {"Method": results.model.method, "ModelFile": model_file.name}
+    settings = {
+        "ModelChecksum": hashlib.sha256(model_file.read_bytes()).hexdigest(),
+        "Preparation": _shareable(results.people.data.preparation),
+    }
+    with publishing(results.analysis, results.atlas) as folder:
+        earlier = list(names.existing(folder))
+        jobs = _applied_before(folder, earlier)
+        if jobs and all(settings.items() <= job.items() for job in jobs.values()):
+            others = [batch for batch, job in jobs.items() if set(job["Subjects"]) - subjects]
+            earlier = [
+                path
+                for path in earlier
+                if not path.name.startswith("sub-") and _batch(path) not in others
+            ]
+            if None in others:
+                names = names.of_batch(results.cohort.subjects)
+                logger.info("Other people's tables stay. These are like %s", names.table("score"))
+        record = settings | {"SeriesInput": results.cohort.provenance}
+        writers = _table_writers(results, names, origin, "score", record)
+        publish(folder, writers | _people_writers(results, names, origin), earlier)
+
+
+def _applied_before(folder: Path, files: Sequence[Path]) -> dict[str | None, dict[str, Any]]:
+    """Read each batch's record. One that is damaged is empty."""
+    jobs: dict[str | None, dict[str, Any]] = {}
+    for path in files:
+        if path.name.endswith("_score.json"):
+            jobs[_batch(path)] = {}
+            with suppress(InputError):
+                jobs[_batch(path)] = read_json(folder / path)
+    return jobs
+
+
+def _batch(path: Path) -> str | None:
+    return parse_name(path.name).get("batch")
+
+
+def _shareable(record: Any) -> Any:
+    """Copy plain values, with no folder of the user's in their text."""
+    return json.loads(without_folders(json.dumps(record, ensure_ascii=False)))
 
 
 def _with_sidecar(
@@ -177,20 +220,20 @@ def _with_sidecar(
 
 
 def _table_writers(
-    results: Results, origin: dict[str, Any], main_table: str, record: dict[str, Any]
+    results: Results, names: Names, origin: dict[str, Any], main_table: str, record: dict[str, Any]
 ) -> dict[Path, Writer]:
     """Give the main table's sidecar the `record` too, and all else that repeats the analysis."""
     record = record | {
         "FamilyColumn": results.analysis.family_column,
         "Formulas": list(results.analysis.formulas),
         "Warnings": list(results.warnings),
-        "Subjects": results.cohort.subjects,
     }
+    record = _shareable(record) | {"Subjects": results.cohort.subjects}
     writers: dict[Path, Writer] = {}
     for kind, table in results.tables.items():
         facts = origin | record if kind == main_table else origin
         write = partial(write_tsv, table=table)
-        writers |= _with_sidecar(results.names.table(kind), write, TABLES[kind], facts)
+        writers |= _with_sidecar(names.table(kind), write, TABLES[kind], facts)
     return writers
 
 
@@ -237,10 +280,9 @@ def _chart_writers(results: Results) -> dict[Path, Writer]:
     return writers
 
 
-def _people_writers(results: Results, origin: dict[str, Any]) -> dict[Path, Writer]:
+def _people_writers(results: Results, names: Names, origin: dict[str, Any]) -> dict[Path, Writer]:
     if results.people is None:
         return {}
-    names = results.names
     writers: dict[Path, Writer] = {}
     if results.shared:
         shared = partial(plotting.plot_shared_response, results.shared)
@@ -248,7 +290,7 @@ def _people_writers(results: Results, origin: dict[str, Any]) -> dict[Path, Writ
     for number, regression in enumerate(results.regressions, 1):
         for kind, words, plot in _term_plots(regression):
             writers |= _figure_writers(plot, [names.term_figure(kind, number, words)])
-    return writers | _subject_writers(results.people, results.cohort, names, origin)
+    return writers | person_writers(results.people, results.cohort, results.names, origin)
 
 
 def _term_plots(regression: Regression) -> Iterator[tuple[str, str, Callable[[], Any]]]:
@@ -275,65 +317,3 @@ def _figure_writers(plot: Callable[[], Any], paths: Sequence[Path]) -> dict[Path
         figure.set_layout_engine(None)  # It is laid out now.
 
     return dict.fromkeys(paths, write)
-
-
-# Each person's own files. There may be thousands, so their text comes from templates.
-
-
-def _subject_writers(
-    people: Measurements, cohort: Cohort, names: Names, origin: dict[str, Any]
-) -> dict[Path, Writer]:
-    """Pair the tables and sidecars of everyone who has results with their writers."""
-    columns = [f"cluster_{number}" for number in people.result.cluster_numbers["cluster"]]
-    template = _loadings_template(people, columns)
-    labels, runs = bids_labels(cohort), _runs_by_row(cohort)
-    writers: dict[Path, Writer] = {}
-    for row in people.usable.tolist():
-        subject = cohort.subjects[row]
-        timing = runs[subject]
-        courses = people.courses[row, : sum(timing["RunLengths"])]
-        for kind, write, more in (
-            ("loadings", partial(_write_loadings, template, people.loadings[row]), {}),
-            ("timecourses", partial(_write_courses, columns, courses), timing),
-        ):
-            path = names.subject_table(kind, *labels[row])
-            facts = {"Subject": subject, **more, **origin}
-            writers |= _with_sidecar(path, write, SUBJECT_TABLES[kind], facts)
-    return writers
-
-
-def _loadings_template(people: Measurements, columns: list[str]) -> str:
-    parcels = people.result.parcels
-    is_present = np.isin(np.arange(len(parcels)), people.result.kept[people.present])
-    slots = pd.Series(_SLOT, parcels.index).where(is_present)
-    table = parcels.assign(**dict.fromkeys(columns, slots))
-    return format_tsv(table).replace("%", "%%").replace(_SLOT, _NUMBER)
-
-
-def _runs_by_row(cohort: Cohort) -> dict[str, dict[str, Any]]:
-    """Describe the runs that are joined in each row's time courses."""
-    rows: dict[str, list[Any]] = {subject: [] for subject in cohort.subjects}
-    for run in cohort.runs.itertuples():
-        rows[str(run.subject)].append(run)
-    described = {}
-    for subject, runs in rows.items():
-        t_r = [None if np.isnan(run.t_r) else run.t_r for run in runs]
-        lengths = [run.length for run in runs]
-        if cohort.timing == "locked":
-            lengths = list(cohort.run_lengths) or [cohort.shape[1]]
-        described[subject] = {
-            "Runs": [run.run for run in runs],
-            "RunLengths": [int(length) for length in lengths],
-            **({"RepetitionTime": t_r[0]} if len(set(t_r)) == 1 else {"RepetitionTimes": t_r}),
-        }
-    return described
-
-
-def _write_loadings(template: str, loadings: np.ndarray, path: Path) -> None:
-    write_text(path, template % tuple(loadings.ravel().tolist()))
-
-
-def _write_courses(columns: list[str], courses: np.ndarray, path: Path) -> None:
-    template = ("\t".join([_NUMBER] * len(columns)) + "\n") * len(courses)
-    rows = (template % tuple(courses.ravel().tolist())).replace("nan", "n/a")
-    write_text(path, "\t".join(columns) + "\n" + rows)

@@ -3,9 +3,12 @@
 import hashlib
 import json
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import takewhile
+from os.path import isdir
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +18,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _TEMPORARY = ".tmp-"
+_ROOT = re.compile(r"(?<![\w.~:/\\])(/|[A-Za-z]:\\)")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -25,9 +29,6 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     Whatever killed jobs left of the same file is then removed.
     """
     path = Path(path)
-    if path.name.startswith(_TEMPORARY):  # a caller further up will rename it
-        yield path
-        return
     family = f"{_TEMPORARY}{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:12]}-"
     temporary = path.with_name(f"{family}{uuid.uuid4().hex[:12]}{''.join(path.suffixes[-2:])}")
     try:
@@ -65,7 +66,12 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
 
 def write_json(path: str | os.PathLike[str], content: Any) -> None:
     """Write indented JSON."""
-    write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
+    write_text(path, format_json(content))
+
+
+def format_json(content: Any) -> str:
+    """Give indented JSON."""
+    return json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
 
 
 def write_tsv(path: str | os.PathLike[str], table: "pd.DataFrame") -> None:
@@ -93,6 +99,16 @@ def protect_text(cell: Any) -> Any:
 def restore_text(cell: str) -> str:
     """Undo `protect_text`."""
     return cell[1:] if cell.startswith("'") and protect_text(cell) != cell else cell
+
+
+def without_folders(text: str) -> str:
+    """Cut each absolute path down to its last name, since the folders above may name the user."""
+    for start in reversed([root.start() for root in _ROOT.finditer(text)]):
+        # A folder's name may hold spaces, so the disk says where a path ends.
+        folders = re.finditer(r"[^/\\]+[/\\]+", text[start:])
+        paths = (text[start : start + folder.end()] for folder in folders)
+        text = text[:start] + text[start + max(map(len, takewhile(isdir, paths)), default=0) :]
+    return text
 
 
 def read_json(path: Path) -> dict[str, Any]:

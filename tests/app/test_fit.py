@@ -52,7 +52,7 @@ def test_a_rerun_replaces_its_own_analysis_and_no_other(series_file, tmp_path):
     assert contents(out) == before
 
     assert fit(series_file, "-o", out) == 0
-    assert not files(out, "*_bootstrap.*")
+    assert not files(out / "group", "*_bootstrap.*") and files(out, "superseded/1/group/*strap.tsv")
     assert contents(out, "*desc-paper*") == labelled
     methods = {json.loads(text)["Method"] for n, text in labelled.items() if n.endswith(".json")}
     assert methods == {"published"}

@@ -59,6 +59,8 @@ def test_underscores_work_in_subcommands_and_lists_add_up():
         ["--analysis-label", "a\n"],
         ["--atlas-file", ""],
         ["--threshold", "nan"],
+        ["--threshold", "1"],
+        ["--bootstrap", "1000000000"],
         ["--fd-thresh", "inf"],
         ["--min-coverage", "50"],
         ["--n-clusters", "2.5"],
@@ -73,6 +75,26 @@ def test_a_bad_value_is_one_line_that_names_the_option(words, capsys):
         parse(*words)
     (line,) = capsys.readouterr().err.splitlines()
     assert words[0] in line
+
+
+def test_a_command_line_for_fmriprep_is_understood():
+    words = "--session_label 1 -t rest --n_cpus 3 -w work --skip_bids_validation --mem-mb 8000"
+    args = parse(*words.split())
+    assert (args.sessions, args.task, args.n_jobs) == (["1"], "rest", 3)
+    assert args.idle == ["-w", "--skip-bids-validation", "--mem-mb"]
+
+
+@pytest.mark.parametrize(
+    ("message", "added"),
+    [
+        ("delta=1 has no effect with method='stable'.", " On the command line: --method, --delta."),
+        ("Lower n_resamples.", " On the command line: --bootstrap."),
+        ("n_basis needs one time axis. Leave --n-basis out.", ""),
+        ("The task in /low_pass/n_basis.tsv has no column 'high_pass'.", ""),
+    ],
+)
+def test_a_message_of_the_library_gains_its_options_flags(message, added):
+    assert options.name_options(message) == message + added
 
 
 def test_the_defaults_in_the_help_are_the_librarys():

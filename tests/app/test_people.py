@@ -4,9 +4,13 @@ from unittest.mock import Mock
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 
 from funfmc_neuro import FunFMC, load_timeseries
 from funfmc_neuro._app import commands
+from funfmc_neuro._app.person_files import format_numbers
 from funfmc_neuro._cohort import participants
 from funfmc_neuro._model import design
 from tests.app.commands import app, contents, files, fit, table, the_error
@@ -68,6 +72,13 @@ def test_the_files_hold_what_python_gives(study):
     assert drawn >= {"effect1age.png", "effect2sexM.png", "people1age.png", "sharedresponse.png"}
 
 
+@given(arrays(float, (3, 2), elements=st.floats(-1e30, 1e30) | st.just(np.nan)))
+@example(np.array([[9.9999996, 0.99999994], [-1e-4, 1000], [0, 1e-200]]))
+def test_numbers_read_back_to_seven_digits(values):
+    text = format_numbers(values).decode().replace("n/a", "nan")
+    np.testing.assert_allclose(np.loadtxt(text.splitlines()), values, rtol=5.1e-7, atol=1e-100)
+
+
 def test_a_saved_model_applies_to_one_person_and_leaves_the_fit_alone(study, tmp_path, capsys):
     out, before = study / "out", contents(study / "out/group")
     options = ["--participant-label", "002"]
@@ -80,7 +91,7 @@ def test_a_saved_model_applies_to_one_person_and_leaves_the_fit_alone(study, tmp
         path.unlink()
 
 
-def test_new_people_of_any_length_and_name_are_tested_and_stale_files_go(study, tmp_path):
+def test_new_people_of_any_length_and_name_are_tested_and_each_job_adds_its_own(study, tmp_path):
     names = ["../up", "a_b", "ab", "AB", "=é", *ids(15)]
     for row, (name, series) in enumerate(zip(names, series_of(20, seed=1), strict=True)):
         save(tmp_path / f"{row}.npz", series[None, : 40 + 2 * row], [name])
@@ -95,9 +106,18 @@ def test_new_people_of_any_length_and_name_are_tested_and_stale_files_go(study, 
     assert lengths == {name: 40 + 2 * row for row, name in enumerate(names)}
     assert table(out, "omnibus")["n_rows"].item() == 20
 
-    assert apply(model_file(study), *inputs[-2:], "-o", out) == 0
-    assert sorted(path.name for path in out.glob("sub-*")) == ["sub-013", "sub-014"]
-    assert not files(out, "*effect*") and not files(out, "*omnibus*") and not files(out, "*people*")
+    first = contents(out, "*_desc-applied_*")
+    for person in ("new1", "new2", "new2"):
+        path = save(tmp_path / "one.npz", series_of(1, seed=2), [person])
+        assert apply(model_file(study), path, "-o", out) == 0
+    assert first.items() <= contents(out).items() and not (out / "superseded").exists()
+    assert sorted(len(read(path)) for path in out.glob("group/*_subjects.tsv")) == [1, 1, 20]
+    assert not any(str(study.parent).encode() in text for text in contents(out).values())
+
+    # With other settings, these people's results must not pass for the same analysis's.
+    assert apply(model_file(study), path, "-o", out, "--standardize", "none") == 0
+    assert [path.name for path in out.glob("sub-*")] == ["sub-new2"]
+    assert first.items() <= contents(out / "superseded/1").items()
 
 
 @pytest.mark.slow

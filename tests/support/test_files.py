@@ -8,6 +8,7 @@ from funfmc_neuro._support.files import (
     atomic_path,
     protect_text,
     restore_text,
+    without_folders,
     write_text,
     write_tsv,
 )
@@ -37,6 +38,13 @@ def test_an_overtaken_writer_leaves_nothing_and_does_not_fail(tmp_path):
 def test_tables_hold_no_formula_and_keep_negative_numbers(tmp_path):
     write_tsv(tmp_path / "a.tsv", pd.DataFrame({"=name": ["=1+1", None], "value": [-1.5, None]}))
     assert (tmp_path / "a.tsv").read_text() == "'=name\tvalue\n'=1+1\t-1.5\nn/a\tn/a\n"
+
+
+def test_absolute_paths_keep_only_their_last_name(tmp_path):
+    (home := tmp_path / "A Name").mkdir()
+    others = "1/2 and https://example.org/tmp/a, or n/a / out/tmp/b"
+    text = f"--file={home}/a.tsv '{home}/new/b c.tsv' {others}"
+    assert without_folders(text) == f"--file=a.tsv 'new/b c.tsv' {others}"
 
 
 @given(st.text("'=+-@a \t"))
