@@ -14,12 +14,14 @@ import sysconfig
 import tempfile
 import time
 from pathlib import Path
+from typing import get_args
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
 
 from funfmc_neuro import load_atlas, match_clusters
+from funfmc_neuro._defaults import METHOD, MethodName
 from funfmc_neuro.simulation import make_fmri_like
 
 N_TIMES, GRID, SPACE = 290, (5, 5, 8), "MNI152NLin2009cAsym"
@@ -61,7 +63,7 @@ def run_level(folder, level, *options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--subjects", type=int, nargs="+", default=[878, 8780])
-    parser.add_argument("--method", choices=["stable", "published"], default="stable")
+    parser.add_argument("--method", choices=get_args(MethodName), default=METHOD)
     args = parser.parse_args()
 
     with tempfile.TemporaryDirectory(prefix="funfmc-bench-") as scratch:

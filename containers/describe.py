@@ -16,7 +16,9 @@ DESCRIPTOR = Path(__file__).with_name("funfmc-neuro.json")
 def describe() -> dict[str, Any]:
     """Describe the BIDS App."""
     parser = bids_app_parser()
-    actions = [action for action in parser._actions if action.dest not in ("help", "version", "idle")]
+    actions = [
+        action for action in parser._actions if action.dest not in ("help", "version", "idle")
+    ]
     inputs = [_describe_input(action) for action in actions]
     return {
         "name": parser.prog,

@@ -6,6 +6,7 @@ where it is used.
 
 import logging
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,12 +14,13 @@ import pandas as pd
 
 from .._atlas.atlas import Atlas
 from .._atlas.load import load_atlas
-from .._cohort.cohort import Cohort
+from .._cohort.cohort import Cohort, people_of
 from .._defaults import RANDOM_STATE
 from .._extraction.load_bids import raise_failures
 from .._extraction.steps import Settings
 from .._support.errors import FunFMCWarning, InputError, noted_warnings
 from .._support.files import write_tsv
+from .._support.limits import check_memory
 from .._support.parallel import one_blas_thread
 from .derivative import check_output_dir
 from .inputs import ImageInput, SeriesInput
@@ -58,6 +60,7 @@ def run_group(source: ImageInput | SeriesInput, analysis: Analysis) -> "Results"
         cohort, atlas, questions = _load(source, analysis)
         volume_space = _choose_volume_space(atlas, cohort) if atlas else None
 
+        _check_bootstrap(model, analysis, cohort.shape[2])
         logger.info("Fitting %d subjects × %d volumes × %d parcels.", *cohort.shape)
         model.fit(cohort, groups=questions.families).rename_clusters(dict(analysis.cluster_names))
         names, tables = Names.of(cohort, analysis.label), make_tables(model, cohort, analysis)
@@ -84,6 +87,8 @@ def run_apply(
         # Its own label keeps it from replacing the fit, should they share a folder.
         names = Names.of(cohort, f"{analysis.label}Applied" if analysis.label else "applied")
         results = Results(analysis, names, cohort, atlas, model, tables, noted)
+        # The fit's families are not these people's, even where the IDs are the same.
+        questions = replace(questions, families=questions.families or people_of(cohort))
         results.study_people(questions, required=True)
         write_applied(results, model_file)
     logger.info("The results are in %s", analysis.output_dir)
@@ -151,7 +156,25 @@ def _make_model(analysis: Analysis, source: ImageInput | SeriesInput) -> "FunFMC
         check_free_timing(model.get_params())
     if source.atlas:
         check_n_clusters(model.n_clusters, len(source.atlas.parcels))
+        _check_bootstrap(model, analysis, len(source.atlas.parcels))
+    numbers, names = ({own[part] for own in analysis.cluster_names} for part in (0, 1))
+    if min(len(numbers), len(names)) < len(analysis.cluster_names):
+        raise InputError("--cluster-names repeats a number or a name. Give each once.")
+    if model.method != "published" and max(numbers, default=0) > (most := _most_clusters(model)):
+        raise InputError(
+            f"--cluster-names names cluster {max(numbers)}, and there will be at most {most}. "
+            "Run without it first, to see the clusters."
+        )
     return model
+
+
+def _most_clusters(model: "FunFMC") -> int:
+    return model.max_clusters if model.n_clusters == "auto" else model.n_clusters
+
+
+def _check_bootstrap(model: "FunFMC", analysis: Analysis, n_parcels: int) -> None:
+    n_values = (analysis.n_resamples or 0) * n_parcels * _most_clusters(model)
+    check_memory(24 * n_values, f"--bootstrap {analysis.n_resamples}", "Ask for fewer.")
 
 
 def _choose_volume_space(atlas: Atlas, cohort: Cohort) -> str | None:

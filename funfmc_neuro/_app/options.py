@@ -188,18 +188,25 @@ DENOISE: Options = {
 ESTIMATOR: Options = {
     "--method": {
         "choices": get_args(_defaults.MethodName),
-        "help": "our extension for real cohorts, or the paper's algorithm "
-        f"(default: {_defaults.METHOD})",
+        "help": "sparse gives networks, with loadings that are never negative; stable gives signed "
+        "loadings; auto runs stable where that explains all that replicates, and otherwise sparse; "
+        f"published is the paper's algorithm (default: {_defaults.METHOD})",
     },
     "--n-clusters": {
         "type": Number(int, 1, auto=True),
         "metavar": "K",
-        "help": "stable only: the number of clusters (default: auto, the most that replicate)",
+        "help": "not for published: the number of clusters (default: auto, from what replicates)",
+    },
+    "--max-clusters": {
+        "type": Number(int, 1),
+        "metavar": "K",
+        "help": "not for published: the most clusters tried, which on real cohorts sets the "
+        "resolution of sparse (default: 20)",
     },
     "--n-basis": {
         "type": Number(int, 1, auto=True),
         "metavar": "R",
-        "help": "smooth each run with R B-splines, which turns off stable's whitening; not with "
+        "help": "smooth each run with R B-splines, in place of whitening; not with "
         "--timing free (default: auto, from the data; 10 for published)",
     },
     "--delta": {
@@ -210,8 +217,8 @@ ESTIMATOR: Options = {
         "dest": "random_state",
         "type": Number(int, 0, 2**32 - 1),
         "metavar": "SEED",
-        "help": "seeds simulations, resampling in tests and the splits of published; stable fits "
-        f"the same data alike with any seed (default: {_defaults.RANDOM_STATE})",
+        "help": "seeds simulations, resampling in tests and the splits of published; the others "
+        f"fit the same data alike with any seed (default: {_defaults.RANDOM_STATE})",
     },
 }
 RESULTS: Options = {

@@ -17,6 +17,7 @@ TABLES = {
     "networks": "Signed, unthresholded loadings, summarised in each network and hemisphere.",
     "clusters": "Each cluster's reproducibility, pure parcels, leading networks and laterality.",
     "memberships": "The clusters that each parcel belongs to, and its effective number of them.",
+    "resolutions": "Which cluster at one K becomes which at the next, with their cosine.",
     "selection": "The numbers of clusters, or the values of delta, that were tried.",
     "diagnostics": "How well the model fits, and how far its assumptions hold.",
     "inference": "Tests and 95% intervals for the loadings that are not pure.",

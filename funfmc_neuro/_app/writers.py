@@ -10,6 +10,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .. import _defaults, plotting
@@ -26,6 +27,7 @@ from .._model.maps import save_map
 from .._model.people import Measurements, measure_people
 from .._model.regression import Regression, compare_people, regress_people
 from .._model.shared_response import SharedResponse, shared_response_of
+from .._model.storage import people_file
 from .._model.tables import add_words
 from .._report.methods import methods_text
 from .._report.report import report_on
@@ -61,7 +63,7 @@ _MOST_LEVELS_DRAWN = 3
 
 def make_tables(model: FunFMC, cohort: Cohort, analysis: Analysis) -> dict[str, pd.DataFrame]:
     """Compute those of `TABLES` that this model and analysis have."""
-    tables = tabulate(model, analysis.threshold)
+    tables = {**tabulate(model, analysis.threshold), "resolutions": model.resolution_table()}
     if "inference" not in tables:
         try:
             check_testable(result_of(model))
@@ -138,11 +140,10 @@ def write_fit(results: Results, volume_space: str | None) -> None:
         subject_table=tables.get("subjects"),
     )
     study = Study(model, cohort, threshold, tables, later, _shareable(results.warnings))
-    origin = {"Method": model.method, "Threshold": threshold}
+    origin = _describe_model(model) | {"Threshold": threshold}
     record = {
         "Model": {key: value for key, value in model.get_params().items() if key != "n_jobs"},
         "NumberOfClusters": int(model.n_clusters_),
-        "ClusterNames": list(model.cluster_names_),
         "NumberOfBasisFunctions": int(model.n_basis_),
         "Delta": model.delta_,
         "CompareColumn": analysis.compare_column,
@@ -153,10 +154,11 @@ def write_fit(results: Results, volume_space: str | None) -> None:
         names.report: lambda path: report_on(study).save_as_html(path),
         METHODS_TEXT: lambda path: write_text(path, methods_text(model, cohort, threshold, later)),
         names.model: model.save,
+        people_file(names.model): lambda _: None,  # That saved it too.
         **_table_writers(results, names, origin, "loadings", record),
         **_map_writers(results, origin, volume_space),
         **_chart_writers(results),
-        **_people_writers(results, names, {"Method": model.method}),
+        **_people_writers(results, names, _describe_model(model)),
     }
     with publishing(analysis, results.atlas) as folder:
         publish(folder, writers, names.existing(folder))
@@ -169,7 +171,7 @@ def write_applied(results: Results, model_file: Path) -> None:
     """
     assert results.people is not None
     names, subjects = results.names, set(results.cohort.subjects)
-    origin = {"Method": results.model.method, "ModelFile": model_file.name}
+    origin = _describe_model(results.model) | {"ModelFile": model_file.name}
     settings = {
         "ModelChecksum": hashlib.sha256(model_file.read_bytes()).hexdigest(),
         "Preparation": _shareable(results.people.data.preparation),
@@ -190,6 +192,18 @@ def write_applied(results: Results, model_file: Path) -> None:
         record = settings | {"SeriesInput": results.cohort.provenance}
         writers = _table_writers(results, names, origin, "score", record)
         publish(folder, writers | _people_writers(results, names, origin), earlier)
+
+
+def _describe_model(model: FunFMC) -> dict[str, Any]:
+    """Give what every sidecar says: the method that ran, why, and what its clusters are."""
+    result = result_of(model)
+    reason = result.method.explain_choice(result.fit)
+    return {
+        "Method": model.method_,
+        **({"MethodReason": reason} if reason else {}),
+        "ClusterNames": list(model.cluster_names_),
+        "TentativeClusters": (np.flatnonzero(model.tentative_) + 1).tolist(),
+    }
 
 
 def _applied_before(folder: Path, files: Sequence[Path]) -> dict[str | None, dict[str, Any]]:

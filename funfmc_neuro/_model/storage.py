@@ -1,15 +1,24 @@
-"""The saved model: a NumPy archive of plain arrays with one JSON header, and no pickle."""
+"""The saved model: a NumPy archive of plain arrays with one JSON header, and no pickle.
 
+Users pass it on, so all that is about any one person goes in a second such archive beside it.
+"""
+
+import hashlib
 import json
 import os
+import re
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._atlas.load import atlas_from_arrays, atlas_from_table, atlas_to_arrays
+from .._cohort.subjects import person_and_session
 from .._engine.checks import REPRODUCIBLE, SEARCH_LEFT_OUT, Check, Tested
 from .._engine.clusters import Fit, averaging_matrix, with_pure_rows
 from .._engine.curves import Basis, Curves
@@ -17,9 +26,9 @@ from .._engine.intervals import family_errors
 from .._engine.method import Account, Method
 from .._engine.published import solve_given_pure
 from .._engine.stable import Stable
-from .._support.errors import InputError, warn
-from .._support.files import atomic_path
-from .._support.limits import check_memory
+from .._support.errors import FunFMCWarning, InputError, warn
+from .._support.files import atomic_path, without_folders
+from .._support.limits import check_memory, check_size
 from .._support.wording import count
 from .._version import __version__
 from .result import Result
@@ -30,13 +39,14 @@ FORMAT_VERSION = 3
 _LIKE_LOADINGS = ("pure", "loadings", "unpinned", "anchors", "errors", "bias")
 _FIT_ARRAYS = (*_LIKE_LOADINGS, "factors", "reproducibility", "pure_frequency")
 _FIT_PLAIN = ("method", "n_basis", "delta", "diagnostics", "degrees", "errors_include_search")
-_PLAIN = ("options", "named", "subjects", "is_locked", "warnings")
+_PLAIN = ("options", "named", "is_locked")
 
 
 def save(result: Result, path: str | os.PathLike[str]) -> None:
-    """Write the fitted model to a versioned file, with no pickle and no subject's series.
+    """Write the fitted model to a versioned file that holds nothing about any one person.
 
-    The file lists the subjects' IDs. The same fit gives the same bytes.
+    The subjects' IDs, families and fingerprints go in ``NAME.people`` beside ``NAME.npz``. Pass on
+    the model alone, and keep the two together yourself. The same fit gives the same bytes.
 
     Parameters
     ----------
@@ -44,12 +54,14 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         Where to write, by convention ending in ``.npz``.
     """
     fit, parcels = result.fit, result.parcels
+    is_by_family = not fit.errors_include_search  # Otherwise each row is a split of everyone.
     own = result.atlas if result.atlas and not result.atlas.is_bundled else None
     own_atlas, geometry = atlas_to_arrays(own) if own else (None, {})
     header = {
-        "format": _FORMAT,
-        "format_version": FORMAT_VERSION,
-        "written_by": __version__,
+        "is_first_release": isinstance(result, _FirstResult),
+        "n_subjects": len(result.families),
+        "n_families": result.n_families,
+        "warnings": [without_folders(own) for own in result.warnings if _is_general(own, result)],
         "atlas": result.atlas and result.atlas.name,
         "atlas_source": getattr(result.atlas, "source", "auto"),
         "own_atlas": own_atlas,
@@ -61,16 +73,61 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         **_fit_header(fit),
     }
     arrays: dict[str, Any] = {
-        "header": np.frombuffer(json.dumps(header, default=np.generic.item).encode(), np.uint8),
         "kept": result.kept,
-        "groups": result.families,
-        "fingerprints": result.fingerprints,
         "units": result.units,
-        **_fit_arrays(fit),
+        **_fit_arrays(replace(fit, errors=_pooled(fit.errors)) if is_by_family else fit),
         **{f"atlas/{name}": array for name, array in geometry.items()},
     }
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
+    with atomic_path(path) as temporary:
+        _write(temporary, header, arrays)
+        if result.fingerprints is not None or header["is_first_release"]:
+            with atomic_path(people_file(path)) as beside:
+                _write(
+                    beside,
+                    {
+                        "of": _mark(fit.loadings),
+                        "subjects": result.subjects,
+                        "warnings": result.warnings,
+                    },
+                    {
+                        "groups": result.families,
+                        "fingerprints": result.fingerprints,
+                        "errors": fit.errors if is_by_family else None,
+                    },
+                )
+
+
+def people_file(model_file: str | os.PathLike[str]) -> Path:
+    """Name the file of a model's people."""
+    return Path(f"{os.fspath(model_file).removesuffix('.npz')}.people")
+
+
+def _write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    stamp = {"format": _FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
+    text = json.dumps(stamp | header, default=np.generic.item)
+    arrays = {"header": np.frombuffer(text.encode(), np.uint8)} | arrays
+    with path.open("wb") as file:
         np.savez(file, **{name: array for name, array in arrays.items() if array is not None})
+
+
+def _is_general(text: str, result: Result) -> bool:
+    """Tell whether a message names none of the subjects, by ID or by position."""
+    people = {person_and_session(row)[0] for row in result.subjects or ()}
+    named = (re.escape(person) for person in people if person in text)
+    patterns = [r"X\[\d", *(rf"(?<![^\W_]|\.){person}(?![^\W_]|\.\d)" for person in named)]
+    return not re.search("|".join(patterns), text)
+
+
+def _pooled(errors: np.ndarray) -> np.ndarray:
+    """Swap the families' errors for their principal axes, which have the same covariance."""
+    _, sizes, axes = np.linalg.svd(errors.reshape(len(errors), -1), full_matrices=False)
+    pooled = np.zeros_like(errors)
+    pooled[: len(axes)] = (sizes[:, None] * axes).reshape(-1, *errors.shape[1:])
+    return pooled * errors.any(axis=0)  # Pure parcels have none at all.
+
+
+def _mark(loadings: np.ndarray) -> str:
+    return hashlib.sha256(loadings.astype("<f8").tobytes()).hexdigest()
 
 
 def _fit_header(fit: Fit) -> dict[str, Any]:
@@ -90,7 +147,43 @@ def _fit_arrays(fit: Fit) -> dict[str, np.ndarray]:
 
 
 def load(path: str | os.PathLike[str]) -> Result:
-    """Read a fit, or say why the file is not one."""
+    """Read a fit, with its people if their file is there, or say why the file is not one."""
+    remedy = "Give a file that FunFMC.save wrote. Parcel series are read by load_timeseries."
+    with _opened(path, remedy) as (header, arrays):
+        if header["format_version"] == 1:
+            _upgrade_format_1(header, arrays)
+        if header["format_version"] <= 2:
+            header |= {"method": header["options"]["method"], "resolutions": {}}
+            # Not by the format, since a fit of the first release may have been saved again.
+            header["is_first_release"] = "fingerprints" not in arrays
+        else:
+            _add_people(header, arrays, people_file(path))
+        result = _assemble(header, arrays)
+    if header["format_version"] == 1:
+        warn(f"{path} is from the first release. {SEARCH_LEFT_OUT.warning}")
+    return result
+
+
+def _add_people(header: dict[str, Any], arrays: dict[str, Any], path: Path) -> None:
+    """Take the people from their file, or else put in as many nameless ones."""
+    n_subjects = header["n_subjects"]
+    check_size(path, n_subjects=n_subjects)
+    header["subjects"], arrays["groups"] = None, np.arange(n_subjects) % header["n_families"]
+    if not path.exists():
+        return
+    with _opened(path, "Restore it, or remove it to open the model alone.") as (people, theirs):
+        if people["of"] == _mark(arrays["loadings"]):
+            header |= {name: people[name] for name in ("subjects", "warnings")}
+            arrays |= theirs
+        else:
+            warn(f"{path} has the people of another model, and is not read.")
+
+
+@contextmanager
+def _opened(
+    path: str | os.PathLike[str], remedy: str
+) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
+    """Give an archive's header and arrays, and take any failure in using them for damage."""
     try:
         with zipfile.ZipFile(path) as archive:
             expanded = sum(member.file_size for member in archive.infolist())
@@ -99,23 +192,15 @@ def load(path: str | os.PathLike[str]) -> Result:
             _check_version(header, path)
             names = [name.removesuffix(".npy") for name in archive.namelist()]
             arrays = {name: _read_array(archive, name) for name in names}
-        if header["format_version"] == 1:
-            _upgrade_format_1(header, arrays)
-        if header["format_version"] <= 2:
-            header |= {"method": header["options"]["method"], "resolutions": {}}
-        result = _assemble(header, arrays)
-    except InputError:
+        yield header, arrays
+    except (InputError, FunFMCWarning):
         raise
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     except Exception as error:  # a damaged archive can fail in zipfile, zlib, NumPy or here
         raise InputError(
-            f"{path} is not a saved model, or is damaged ({error}). Give a file that FunFMC.save "
-            "wrote. Parcel series are read by load_timeseries."
+            f"{path} is not a saved model, or is damaged ({error}). {remedy}"
         ) from error
-    if header["format_version"] == 1:
-        warn(f"{path} is from the first release. {SEARCH_LEFT_OUT.warning}")
-    return result
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
@@ -170,8 +255,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Result:
     else:
         name = header["atlas"]
         atlas = name and atlas_from_table(name, parcels, header["atlas_source"])
-    # Not by the format, since a fit of the first release may have been saved again.
-    kind = _FirstResult if arrays["fingerprints"] is None else Result
+    kind = _FirstResult if header["is_first_release"] else Result
     return kind(
         fit=_assemble_fit(header, arrays, len(kept)),
         parcels=parcels,
@@ -183,7 +267,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Result:
         units=arrays["units"],
         run_lengths=tuple(header["run_lengths"]),
         cluster_names=tuple(header.get("cluster_names", ())),
-        **{name: header[name] for name in _PLAIN},
+        **{name: header[name] for name in (*_PLAIN, "subjects", "warnings")},
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from funfmc_neuro import FunFMC, FunFMCWarning, InputError, load_atlas, make_report
+from funfmc_neuro import Cohort, FunFMC, FunFMCWarning, InputError, load_atlas, make_report
 from funfmc_neuro._model.storage import FORMAT_VERSION
 from funfmc_neuro._report.methods import methods_text
 from funfmc_neuro.plotting import plot_selection
@@ -87,6 +87,43 @@ def test_a_saved_model_keeps_its_subjects_and_the_source_of_its_atlas(cohort, tm
     assert loaded.atlas_.volume("MNI152NLin2009cAsym").source == "bundled"
     with pytest.raises(InputError, match="not the data"):
         loaded.noise_variance(replace(cohort, timeseries=2 * cohort.timeseries))
+
+
+@pytest.mark.parametrize("method", ["stable", "sparse", "published"])
+@pytest.mark.filterwarnings("ignore::funfmc_neuro.FunFMCWarning")
+def test_a_model_holds_nothing_about_anyone_and_still_gives_its_tests(method, tmp_path):
+    series = make_scenario("overlapping", 60, n_parcels=34).timeseries
+    series[7] *= 50
+    cohort = Cohort(series, [f"sub-PRIVATE{n}" for n in range(60)], [f"r{n}" for n in range(34)])
+    options = {} if method == "published" else {"n_clusters": 3}
+    model = quiet_fit(cohort, np.arange(60) // 3, method=method, **options)
+    assert "PRIVATE7" in "".join(model.warnings_)
+    assert assert_round_trip(model, tmp_path / "model.npz").warnings_ == model.warnings_
+
+    (tmp_path / "model.people").unlink()
+    assert b"PRIVATE" not in (tmp_path / "model.npz").read_bytes()
+    with np.load(tmp_path / "model.npz") as saved:
+        assert {"groups", "fingerprints"}.isdisjoint(saved)
+        if method == "published":  # whose errors have a row for each family
+            rows = saved["errors"].reshape(20, -1)
+            np.testing.assert_allclose(np.triu(rows @ rows.T, 1), 0, atol=1e-9)
+    alone = FunFMC.load(tmp_path / "model.npz")
+    assert (alone.subjects_, alone.n_subjects_, alone.n_groups_) == (None, 60, 20)
+    pd.testing.assert_frame_equal(alone.inference(), model.inference())
+    np.testing.assert_array_equal(alone.subject_loadings(cohort), model.subject_loadings(cohort))
+    with pytest.raises(InputError, match=r"NAME\.people"):
+        alone.bootstrap(cohort)
+
+
+def test_the_people_of_another_model_are_not_taken_and_damaged_ones_are_named(model, tmp_path):
+    model.save(tmp_path / "model.npz")
+    FunFMC.load(FIXTURES / "v2_stable.npz").save(tmp_path / "other.npz")
+    (tmp_path / "other.people").replace(tmp_path / "model.people")
+    with pytest.warns(FunFMCWarning, match="people of another model"):
+        assert FunFMC.load(tmp_path / "model.npz").subjects_ is None
+    (tmp_path / "model.people").write_text("damaged")
+    with pytest.raises(InputError, match=r"model\.people .*remove it"):
+        FunFMC.load(tmp_path / "model.npz")
 
 
 def test_no_damaged_byte_gives_another_error_than_ours(tmp_path):
