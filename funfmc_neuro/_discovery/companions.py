@@ -3,6 +3,7 @@
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -15,6 +16,7 @@ from .bids_folders import dataset_of, list_folder
 from .bids_names import (
     VOLUME_EXTENSIONS,
     acquisition,
+    is_bold,
     is_denoised,
     is_pipeline_series,
     parse_name,
@@ -31,7 +33,7 @@ _Kinds = dict[str, list[tuple[Row, dict[str, str]]]]
 _IF_LACKING = {
     "confounds": (
         "(*_desc-confounds_timeseries.tsv) beside it",
-        "use --denoise-strategy none without --fd-thresh",
+        "use --denoise-strategy none without --confounds and --fd-thresh",
     ),
     "events": ("(*_events.tsv), here or in a BIDS dataset above", "leave out --regress-events"),
 }
@@ -48,11 +50,13 @@ class Run:
     confounds: Path | None = None
     confounds_sidecar: Path | None = None
     outliers: Path | None = None  # the volumes that XCP-D censored
+    quality: Path | None = None  # XCP-D's summary, which counts the dummy scans that it cut off
     events: Path | None = None
-    start_time: float = 0  # of the first volume on the events' clock, in seconds
+    start_time: float = 0  # of the first volume that was acquired, in the events' seconds
     motion: Path | None = None
     sidecars: tuple[Path, ...] = ()  # of a table of series, the most specific first
     t_r: float | None = None
+    t_r_source: str = "its sidecar"
     unfetched: tuple[Path, ...] = ()
     is_listed: bool = False  # in a table of runs, whose subject holds whatever the file says
     defect: str = ""  # why it cannot be read, if so
@@ -67,13 +71,17 @@ class Run:
         """The subject and the label, as in ``sub-01_run-2``."""
         return run_name(self.subject, self.label)
 
+    @property
+    def is_aroma(self) -> bool:
+        """Whether ICA-AROMA has removed its motion, and left its drift and physiology."""
+        return any(mark in self.entities.get("desc", "").lower() for mark in ("aroma", "aggr"))
+
 
 class Needs(NamedTuple):
     """What the denoising of images reads."""
 
     regressors: bool  # unless an image is denoised already
-    named_regressors: bool  # even then, if it has any
-    displacement: bool
+    confounds: bool  # even then
     components: bool  # as the confounds' sidecar describes them
     events: bool
 
@@ -82,7 +90,7 @@ def build_runs(rows: Iterable[Row], needs: Needs | None, root: Path | None) -> l
     """Make a run of each row, or of two hemispheres' rows. Parcel series have no `needs`.
 
     Companions are those that the user's table names, or else those of the BIDS dataset: `root`, or
-    the one around a pipeline's series.
+    the one around a file that a pipeline named.
     """
     by_run = defaultdict(list)
     for row in rows:
@@ -91,7 +99,8 @@ def build_runs(rows: Iterable[Row], needs: Needs | None, root: Path | None) -> l
     runs = []
     for own in by_run.values():
         path = own[0].path
-        home = root or (dataset_of(path) if is_pipeline_series(own[0].entities) else None)
+        is_named = is_bold(parse_name(path.name)) if needs else is_pipeline_series(own[0].entities)
+        home = root or (dataset_of(path) if is_named else None)
         beside = _Beside(path, home, list_kinds) if home else None
         runs.append(_build_run(own, needs, beside))
     return runs
@@ -102,7 +111,15 @@ def _build_run(rows: Sequence[Row], needs: Needs | None, beside: "_Beside | None
     rows = sorted(rows, key=lambda row: row.entities.get("hemi", "")) if is_surface else rows[:1]
     first, files = rows[0], tuple(row.path for row in rows)
     run = Run(first.subject, first.entities, files, is_listed=bool(first.where))
-    timing = None
+    timing, needs_events = None, bool(needs and needs.events)
+
+    def find(kind: str, is_needed: bool) -> Path | None:
+        stated = (row.companions[kind] for row in rows if kind in row.companions)
+        path = next(stated, None) or (beside.find(kind) if beside else None)
+        if is_needed and path is None:
+            raise InputError(_lacking(first, kind))
+        return path
+
     try:
         if is_surface and [row.entities.get("hemi") for row in rows] != ["L", "R"]:
             raise InputError(
@@ -110,29 +127,40 @@ def _build_run(rows: Sequence[Row], needs: Needs | None, beside: "_Beside | None
                 if first.where
                 else f"{first.path} needs one hemi-L and one hemi-R file. Restore the missing one."
             )
+        is_raw = not is_denoised(run.entities) or run.is_aroma
         if needs:
-            run = _with_image_companions(run, rows, needs, beside)
+            # Even with nothing to regress, the table says which volumes are not steady.
+            is_needed = needs.confounds or (needs.regressors and is_raw)
+            table = find("confounds", is_needed) if is_needed or is_raw else None
+            mask = find("mask", False) if run.entities["extension"] in VOLUME_EXTENSIONS else None
+            run = replace(run, confounds=table, mask=mask)
+            if table and needs.components and os.path.lexists(table.with_suffix(".json")):
+                run = replace(run, confounds_sidecar=table.with_suffix(".json"))
         elif "confounds" in first.companions:
             raise InputError(
                 f"{first.where} gives confounds for {first.path.name}, and parcel series are not "
                 "denoised again. List the images, or leave that column out."
             )
         elif beside:
-            outliers, motion = beside.table("outliers"), beside.table("motion")
-            run = replace(run, outliers=outliers, motion=motion, sidecars=beside.run_sidecars())
+            run = replace(run, motion=beside.table("motion"), sidecars=beside.run_sidecars())
+        if beside and not (needs and is_raw):
+            run = replace(run, outliers=beside.table("outliers"), quality=beside.table("qc"))
 
         sidecars = beside.sidecars() if beside else []
         namesake = first.path.with_name(f"{stem_of(first.path.name)}.json")
         if first.where and namesake.exists():
             sidecars.insert(0, namesake)
         t_r, timing = (first.t_r, None) if first.t_r else _seconds(sidecars, "RepetitionTime", 0)
+        source = "the table of runs" if first.t_r else run.t_r_source
+        run = replace(run, t_r=t_r, t_r_source=source, events=find("events", needs_events))
         # fMRIPrep's slice-timing correction moves the first volume to a later time.
-        start = _seconds(sidecars, "StartTime", -100)[0] if run.events and beside else 0
-        run = replace(run, t_r=t_r, start_time=start or 0)
+        with suppress(*() if needs_events else (InputError,)):
+            run = replace(run, start_time=_seconds(sidecars, "StartTime", -100)[0] or 0)
     except InputError as error:
         run = replace(run, defect=str(error))
 
-    companions = run.mask, run.confounds, run.confounds_sidecar, run.outliers, run.events, timing
+    companions = [run.mask, run.confounds, run.confounds_sidecar, run.outliers, timing]
+    companions += [run.events, run.quality] if needs_events else []
     absent = [path for path in (*run.files, *companions) if path and not path.exists()]
     if lacking := [path for path in absent if not path.is_symlink()]:
         remedy = "Give paths in full, or from the table's folder."
@@ -140,36 +168,6 @@ def _build_run(rows: Sequence[Row], needs: Needs | None, beside: "_Beside | None
             run, defect=f"{first.where} names {lacking[0]}, which does not exist. {remedy}"
         )
     return replace(run, unfetched=tuple(absent))
-
-
-def _with_image_companions(
-    run: Run, rows: Sequence[Row], needs: Needs, beside: "_Beside | None"
-) -> Run:
-    """Add the files that the denoising reads."""
-
-    def find(kind: str, is_needed: bool) -> Path | None:
-        stated = (row.companions[kind] for row in rows if kind in row.companions)
-        path = beside.find(kind) if beside else next(stated, None)
-        if is_needed and path is None:
-            raise InputError(_lacking(rows[0], kind))
-        return path
-
-    denoised = is_denoised(run.entities)
-    confounds = sidecar = None
-    if (needs.regressors and not denoised) or needs.displacement:
-        confounds = find("confounds", True)
-        if confounds and needs.components and os.path.lexists(confounds.with_suffix(".json")):
-            sidecar = confounds.with_suffix(".json")
-    elif needs.named_regressors:
-        confounds = find("confounds", False)
-    return replace(
-        run,
-        mask=find("mask", False) if run.entities["extension"] in VOLUME_EXTENSIONS else None,
-        confounds=confounds,
-        confounds_sidecar=sidecar,
-        outliers=beside.table("outliers") if beside and denoised else None,
-        events=find("events", True) if needs.events else None,
-    )
 
 
 def _lacking(row: Row, kind: str) -> str:
@@ -224,7 +222,7 @@ class _Beside:
 
     def table(self, *suffixes: str, desc: str | None = None) -> Path | None:
         """Find a table of the same acquisition."""
-        tables = (row for suffix in suffixes for row in self._of_same_acquisition(suffix, ".tsv"))
+        tables = (row for own in suffixes for row in self._of_same_acquisition(own, ".tsv", ".csv"))
         return next((row.path for row in tables if desc in (None, row.entities.get("desc"))), None)
 
     def sidecars(self) -> list[Path]:

@@ -1,7 +1,9 @@
 """The last step of every loader, so that the same runs always make the same cohort."""
 
 import os
+import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -16,6 +18,19 @@ from .._cohort.quality import check_cohort
 from .._cohort.run_store import RunSeries
 from .._cohort.subjects import row_id
 from .._discovery.selection import Selection
+from .._support.errors import InputError, warn
+from .._support.files import read_json
+
+#: The releases that fMRIPrep's own .versions.json flags, and the fault that each has.
+_FLAGGED_VERSIONS = {
+    r"1\.[0-4]\.\d+|1\.5\.\d|20\.0\.[0-5]|20\.1\.0rc\d": (
+        "has a bug in its use of phase-difference fieldmaps"
+    ),
+    r"20\.0\.[0-2]": "resamples its CIFTI output wrongly",
+    r"20\.1\.(0(?!rc)|[1-3])|20\.2\.[01]": (
+        "can misplace standard-space images, depending on the raw images' orientation"
+    ),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +83,7 @@ class CohortRules:
         elif standardize == "psc":  # Its baseline is gone. Z-scores are renewed after cropping.
             standardize = "none"
         rows = [row_id(run.subject, run.session if self.split_sessions else None) for run in runs]
-        notes: list[str] = []
+        notes = _warn_of_flagged_version(dataset) if dataset else []
         participants = self.participants.about(list(dict.fromkeys(rows)), dataset, notes)
         if notes:
             provenance["notes"] = [*provenance.notes, *notes]
@@ -88,3 +103,20 @@ class CohortRules:
         )
         check_cohort(cohort)
         return cohort
+
+
+def _warn_of_flagged_version(dataset: Path) -> list[str]:
+    """Look at every pipeline that the dataset names, as XCP-D names fMRIPrep after itself."""
+    with suppress(InputError, LookupError, TypeError, AttributeError):
+        about = read_json(dataset / "dataset_description.json")
+        return [
+            warn(
+                f"fMRIPrep {pipeline['Version']} is flagged by its makers: it {fault}. Check its "
+                "reports, and if your data are affected, preprocess them with a later release."
+            )
+            for pipeline in about.get("GeneratedBy") or [about["PipelineDescription"]]
+            for versions, fault in _FLAGGED_VERSIONS.items()
+            if pipeline["Name"].lower() == "fmriprep"
+            and re.match(rf"v?({versions})(?!\d)", pipeline["Version"])
+        ]
+    return []

@@ -22,7 +22,14 @@ import numpy as np
 
 from .._cohort.provenance import Provenance
 from .._cohort.run_store import RunSeries
-from .._discovery.bids_names import as_label, format_name, is_denoised, parse_name, shared_entities
+from .._discovery.bids_names import (
+    as_label,
+    format_name,
+    is_denoised,
+    is_surface_space,
+    parse_name,
+    shared_entities,
+)
 from .._discovery.companions import Run
 from .._discovery.series_files import SERIES_VERSION_KEY
 from .._support.errors import InputError, warn
@@ -37,7 +44,13 @@ from .._support.files import (
 from .._version import __version__
 from .confounds import MATRIX_COLUMN
 from .denoise import DENOISING_VERSION
-from .parcel_means import AVERAGING_VERSION, Parcellation, ParcelMeans, read_parcel_means
+from .parcel_means import (
+    AVERAGING_VERSION,
+    FAINTEST_SHARE,
+    Parcellation,
+    ParcelMeans,
+    read_parcel_means,
+)
 from .steps import Settings
 
 RECIPE = {"Averaging": AVERAGING_VERSION, "Denoising": DENOISING_VERSION}
@@ -73,7 +86,7 @@ class Recipe:
     def __init__(
         self, run: Run, table: Path, root: Path, parcellation: Parcellation, settings: Settings
     ) -> None:
-        self.run, self.table = run, table
+        self.run, self.table, self.parcellation, self.settings = run, table, parcellation, settings
         # Named after the image's desc, so that analyses of any label share its means.
         desc = run.entities.get("desc", "preproc")
         stem = re.sub(r"(_desc-[^_]+)?_timeseries$", f"_desc-{desc}", table.stem)
@@ -81,9 +94,10 @@ class Recipe:
         stamps = _binary_path(table, f"{stem}_stamps")
 
         images = _image_fingerprints(list(filter(None, [*run.files, run.mask])), stamps)
-        tables = filter(None, [run.confounds, run.confounds_sidecar, run.outliers, run.events])
-        fingerprints = images | {path: _fingerprint(path) for path in tables}
-        files = {Path(relpath(path, root)).as_posix(): mark for path, mark in fingerprints.items()}
+        tables = [run.confounds, run.confounds_sidecar, run.outliers]
+        tables += [run.events, run.quality] if settings.regress_events else []
+        self.marks = images | {path: _fingerprint(path) for path in tables if path}
+        files = {Path(relpath(path, root)).as_posix(): mark for path, mark in self.marks.items()}
         atlas = {
             "Space": parcellation.space,
             "Source": parcellation.source,
@@ -95,16 +109,18 @@ class Recipe:
             "Settings": settings.as_json(),
             "Atlas": atlas,
             "Inputs": {"Files": files, "SidecarRepetitionTime": run.t_r}
-            | ({"StartTime": run.start_time} if run.events else {}),
+            | ({"StartTime": run.start_time} if settings.regress_events else {}),
         }
         marks = list(images.values())
         self.means_key = {"Averaging": RECIPE["Averaging"], "Atlas": atlas, "Images": marks}
+        if is_surface_space(parcellation.space):
+            self.means_key["Faintest"] = FAINTEST_SHARE
 
-    def parcel_means(self, parcellation: Parcellation) -> ParcelMeans:
+    def parcel_means(self) -> ParcelMeans:
         """Give the means from the cache, or else from the image, and cache them."""
         if stored := _read_arrays(self.means, self.means_key, *ParcelMeans._fields):
             return ParcelMeans(stored["values"], stored["coverage"], float(stored["t_r"]) or None)
-        means = read_parcel_means(self.run.files, parcellation, self.run.mask)
+        means = read_parcel_means(self.run.files, self.parcellation, self.run.mask)
         _write_arrays(self.means, self.means_key, **means._asdict() | {"t_r": means.t_r or 0})
         return means
 
@@ -190,11 +206,9 @@ class CachedRun:
         )
 
 
-def write_cached_run(
-    recipe: Recipe, names: Sequence[str], series: np.ndarray, description: dict[str, Any]
-) -> CachedRun:
+def write_cached_run(recipe: Recipe, series: np.ndarray, description: dict[str, Any]) -> CachedRun:
     """Write a run's table and its binary copy, and then its sidecar."""
-    header = io.StringIO()
+    header, names = io.StringIO(), recipe.parcellation.names
     csv.writer(header, delimiter="\t", lineterminator="\n").writerow(map(protect_text, names))
     row = "\t".join(["%.9g"] * len(names)) + "\n"
     body = "".join(row % tuple(values) for values in series.tolist())
@@ -322,10 +336,10 @@ def cached_provenance(runs: Sequence[CachedRun]) -> Provenance:
                 f"{runs[0].path} and {run.path} differ in their {differing[0]}. "
                 "Run the participant level again, with the same options for all subjects."
             )
-    if first["Recipe"] != RECIPE:
+    if any(map(_is_outdated, runs)):
         warn(
             f"Another release of funfmc-neuro made {runs[0].path.parent}'s series, and this one "
-            "would give other values. Run the participant level again."
+            "may give other values. Run the participant level again."
         )
     confounds = list(dict.fromkeys(name for run in runs for name in run.sidecar["Confounds"]))
     notes = sorted({message for run in runs for message in run.sidecar["Warnings"]})
@@ -339,7 +353,7 @@ def cached_provenance(runs: Sequence[CachedRun]) -> Provenance:
     source = parse_name(Path(next(iter(first["Inputs"]["Files"]))).name)
     if is_denoised(source):
         is_regressed = any(not name.startswith("event:") for name in confounds)
-        strategy = "custom" if is_regressed else "none"
+        strategy = strategy if is_regressed else "none"
         notes.append(f"The desc-{source['desc']} images were already denoised.")
     entities = shared_entities([parse_name(run.path.name) for run in runs])
     return Provenance(
@@ -352,6 +366,22 @@ def cached_provenance(runs: Sequence[CachedRun]) -> Provenance:
         atlas_source=first["Atlas"]["Source"],
         atlas_checksum=first["Atlas"]["Checksum"],
         notes=notes,
+        settings=first["Settings"],
+        **({"denoised_images": source["desc"]} if is_denoised(source) else {}),
+    )
+
+
+def _is_outdated(run: CachedRun) -> bool:
+    """Tell another release's series. Those of a plain strategy on volumes are still today's."""
+    sidecar = run.sidecar
+    if sidecar["Recipe"] != RECIPE | {"Denoising": 2}:
+        return sidecar["Recipe"] != RECIPE
+    settings, source = sidecar["Settings"], next(iter(sidecar["Inputs"]["Files"]))
+    return not (
+        "_desc-preproc_bold.nii" in source
+        and "trans_x" in sidecar["Confounds"]
+        and not (sidecar["Warnings"] or settings["confounds"] or settings.get("regress_events"))
+        and settings.get("dummy_scans") is None
     )
 
 

@@ -10,6 +10,7 @@ from .._support.errors import InputError
 from .._support.files import read_json
 from .._support.number_tables import read_number_table
 from .._support.text_tables import as_number, is_missing, is_value, read_rows
+from .._support.wording import some
 
 _OLD_NAMES = {
     "whitematter": "white_matter",
@@ -39,7 +40,7 @@ class ConfoundTable:
     A column is parsed, and checked, only when it is asked for.
     """
 
-    def __init__(self, path: Path, n_volumes: int | None = None) -> None:
+    def __init__(self, path: Path) -> None:
         self.path = path
         header, *self._rows = read_rows(path).cells
         #: Whether it is a bare matrix, as SPM, FSL, AFNI and HCP write their motion parameters.
@@ -52,11 +53,7 @@ class ConfoundTable:
             raise InputError(f"{path} has two columns for one confound. Remove one of them.")
         if not self._rows:
             raise InputError(f"{path} has a header and no rows. Restore it.")
-        if n_volumes is not None and len(self._rows) != n_volumes:
-            raise InputError(
-                f"{path} has {len(self._rows)} rows, and its image has {n_volumes} volumes. If "
-                "volumes were cut from the image, restore it and use --dummy-scans instead."
-            )
+        self.n_volumes = len(self._rows)
 
     def matching(self, pattern: str) -> list[str]:
         """List the columns that match a shell pattern, with numbers sorted as numbers."""
@@ -73,6 +70,12 @@ class ConfoundTable:
             has_points = any("," in cell for cell in cells) and self._has_points
             place = f"column {name!r} at volume"
             values = parse_column(cells, has_points, self.path, place)
+            if np.isnan(values).all():
+                raise InputError(
+                    f"{self.path} has only n/a in column {name!r}, as fMRIPrep writes where a mask "
+                    "holds no voxel. Check the masks in its report. Leave that run out with "
+                    "--skip-failed, or do without the column by --denoise-strategy or --confounds."
+                )
             if (gaps := np.isnan(values[1:])).any():
                 raise InputError(
                     f"{self.path} has no number in {place} {gaps.argmax() + 2}. "
@@ -84,8 +87,8 @@ class ConfoundTable:
         if name.endswith("_derivative1"):
             return np.diff(self.regressor(name.removesuffix("_derivative1")), prepend=np.nan)
         raise InputError(
-            f"{self.path} has no column {name!r}. Choose another --denoise-strategy, "
-            "or name columns that it has with --confounds: '*' takes them all."
+            f"{self.path} has no column {name!r}. Choose another --denoise-strategy, or name "
+            f"the ones to regress out with --confounds. It has {some(list(self._positions), 8)}."
         )
 
     def regressor(self, name: str) -> np.ndarray:
@@ -119,7 +122,7 @@ class ConfoundTable:
         return any("." in cell and is_value(cell) for row in self._rows for cell in row)
 
 
-def parse_column(cells: list[str], has_points: bool, path: Path, place: str) -> np.ndarray:
+def parse_column(cells: list[str], has_points: bool, path: Path | str, place: str) -> np.ndarray:
     """Read numbers, with NaN for a missing one. `place` names the column and what a row is."""
     values = np.array([as_number(cell, beside_points=has_points) for cell in cells])
     for row in np.flatnonzero(~np.isfinite(values)):

@@ -5,9 +5,10 @@ import numpy as np
 from .._support.errors import InputError
 
 #: Raise this with any change to the series that denoising gives. Cached ones then go stale.
-DENOISING_VERSION = 2
+DENOISING_VERSION = 3
 
 _FILTER_ORDER = 5
+_DRIFT_PERIOD = 128  # seconds, as in fMRIPrep and SPM
 _LARGEST_SHARE_OF_REGRESSORS = 0.9
 _ROUND_OFF = 1e-10  # relative to a column's own size
 
@@ -80,6 +81,15 @@ def clean_series(
     return cleaned
 
 
+def cosine_drifts(n_times: int, t_r: float) -> dict[str, np.ndarray]:
+    """Give the slow cosines that remove drift, under fMRIPrep's names."""
+    phase = np.pi * (np.arange(n_times) + 0.5) / n_times
+    return {
+        f"cosine{number:02}": np.sqrt(2 / n_times) * np.cos((number + 1) * phase)
+        for number in range(int(2 * n_times * t_r / _DRIFT_PERIOD))
+    }
+
+
 def check_band(cutoff: float | None, t_r: float | None) -> None:
     """Refuse a filter's cut-off, in Hz, that is too fast for a run."""
     if cutoff and t_r and cutoff >= 0.5 / t_r:
@@ -99,10 +109,7 @@ def _filter(
     """Filter the rows of the volumes that are kept, bridging the gaps between them meanwhile."""
     from scipy.signal import butter, sosfiltfilt  # a second to import, so only when filtering
 
-    if t_r is None:
-        raise InputError(
-            "filtering needs its repetition time. Add RepetitionTime to its JSON sidecar."
-        )
+    assert t_r, "a run with no repetition time is refused before it is filtered"
     cutoffs = [cutoff for cutoff in (high_pass, low_pass) if cutoff]
     check_band(cutoffs[-1], t_r)
     kind = "bandpass" if high_pass and low_pass else "highpass" if high_pass else "lowpass"

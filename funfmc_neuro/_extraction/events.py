@@ -1,38 +1,76 @@
-"""A task's events as regressors: one for each trial type, as in nilearn's first-level model."""
+"""A task's events: a run's place on their clock, and their regressors as nilearn makes them."""
 
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._discovery.companions import Run
 from .._support.errors import InputError
-from .._support.text_tables import describe_lookalikes, is_missing, read_text_table
+from .._support.text_tables import as_number, describe_lookalikes, is_missing, read_text_table
+from .._support.wording import some
 from .confounds import parse_column
+from .denoise import TooFewVolumesError
 
+_NUMBERS = ["onset", "duration", "modulation"]
 _EARLIEST_ONSET = -24  # Seconds before the first volume. nilearn's convolution starts there.
+_LARGEST_LATE_SHARE = 0.25  # Any more events after a run's end are on another clock.
+_MOST_CONDITIONS = 20
+
+
+def start_of(run: Run, t_r: float) -> float:
+    """Give the time of a run's first stored volume, in the seconds of its events."""
+    if run.quality is None and run.outliers is None:
+        return run.start_time
+    counts = read_text_table(run.quality).filter(like="num_dummy_vol") if run.quality else None
+    if counts is None or counts.size != 1 or not (n_cut := as_number(counts.iloc[0, 0])) >= 0:
+        raise InputError(
+            f"XCP-D may have cut dummy scans off {run.files[0]}, and no *_desc-linc_qc.tsv beside "
+            "it says how many, so its events cannot be placed. Restore that file."
+        )
+    return run.start_time + n_cut * t_r
+
+
+def clock_of(run: Run, t_r: float | None) -> dict[str, Any]:
+    """Give what is known of a `RunSeries`' ``start_time`` and ``events``, to put people in step."""
+    with suppress(InputError):
+        if t_r:
+            return {"start_time": start_of(run, t_r), "events": partial(_if_readable, run.events)}
+    return {}
+
+
+def _if_readable(path: Path | None) -> pd.DataFrame | None:
+    with suppress(InputError):
+        return read_events(path)[0] if path else None
+    return None
 
 
 def event_regressors(
-    path: Path, n_volumes: int, t_r: float | None, start_time: float = 0
+    source: Path | pd.DataFrame,
+    n_volumes: int,
+    t_r: float,
+    start_time: float = 0,
+    find_conditions: bool = False,
 ) -> tuple[dict[str, np.ndarray], list[str]]:
-    """Convolve an events.tsv with Glover's response, and say what had to be assumed.
+    """Convolve the events of `read_events` with Glover's response, and say what was assumed.
 
-    The first volume is at `start_time` seconds.
+    The first volume is at `start_time` seconds. A trial type whose modulation varies has a second
+    regressor, as the modulated response leaves out the mean one.
     """
     from nilearn.glm.first_level import compute_regressor  # slow to import
 
-    if t_r is None:
-        raise InputError(
-            f"The events in {path} need the run's repetition time. "
-            "Add RepetitionTime to its JSON sidecar."
-        )
-    events, warnings = _read_events(path)
+    events, warnings = read_events(source, find_conditions)
     times = start_time + t_r * np.arange(n_volumes)
     is_late = events["onset"] > times[-1] + t_r
-    if is_late.sum() > (events["onset"] > 0).sum() * 0.9:
-        raise InputError(
-            f"The events in {path} start as late as {events['onset'].max():g}, and the run lasts "
-            f"{n_volumes * t_r:g} s. Give onsets and durations in seconds from its first volume."
+    if is_late.sum() > _LARGEST_LATE_SHARE * (events["onset"] > 0).sum():
+        raise TooFewVolumesError(  # which excuses an aborted run
+            f"The events in {_named(source)} start as late as {events['onset'].max():g}, and the "
+            f"run lasts {n_volumes} × {t_r:g} s. Check its repetition time, and give onsets and "
+            "durations in seconds from its first volume.",
+            np.zeros(n_volumes, bool),
         )
     if is_late.any():
         warnings.append("Some events start after the run has ended. Check that they are its own.")
@@ -45,15 +83,27 @@ def event_regressors(
         return {}, [*warnings, "Its events file has no event to regress out."]
     columns = {}
     for kind, own in events.groupby("trial_type"):
-        condition = own[["onset", "duration", "modulation"]].to_numpy().T
-        columns[f"event:{kind}"] = compute_regressor(condition, "glover", times)[0][:, 0]
+        weights = {f"event:{kind}": np.ones(len(own))}
+        if own["modulation"].nunique() > 1:
+            weights[f"event:{kind}*modulation"] = own["modulation"].to_numpy()
+        for name, weight in weights.items():
+            condition = np.array([own["onset"], own["duration"], weight])
+            columns[name] = compute_regressor(condition, "glover", times)[0][:, 0]
     return columns, warnings
 
 
-def _read_events(path: Path) -> tuple[pd.DataFrame, list[str]]:
-    cells = read_text_table(path)
-    cells = cells.rename(columns=lambda name: name.lower().replace(" ", "_"))
-    for name in ("onset", "duration", "trial_type", "modulation"):
+def read_events(
+    source: Path | pd.DataFrame, find_conditions: bool = False
+) -> tuple[pd.DataFrame, list[str]]:
+    """Give each event's onset, duration, modulation and trial_type, and say what was assumed.
+
+    With `find_conditions`, where trial_type tells no events apart, each event comes again under
+    every other column that may hold its condition. A needless regressor costs little.
+    """
+    path = _named(source)
+    cells = source.map(str) if isinstance(source, pd.DataFrame) else read_text_table(source)
+    cells = cells.rename(columns=lambda name: str(name).lower().replace(" ", "_"))
+    for name in (*_NUMBERS, "trial_type"):
         count = list(cells.columns).count(name)
         if count > 1 or (count == 0 and name in ("onset", "duration")):
             raise InputError(
@@ -61,7 +111,7 @@ def _read_events(path: Path) -> tuple[pd.DataFrame, list[str]]:
                 "onset and duration, in seconds, and may have a trial_type."
             )
     events = pd.DataFrame({"modulation": 1.0}, index=cells.index)
-    for name in cells.columns.intersection(["onset", "duration", "modulation"]):
+    for name in cells.columns.intersection(_NUMBERS):
         has_points = any("." in cell for cell in cells[name])
         events[name] = parse_column(list(cells[name]), has_points, path, f"the {name} of event")
     kinds = cells.get("trial_type", ["all"] * len(cells))
@@ -80,4 +130,23 @@ def _read_events(path: Path) -> tuple[pd.DataFrame, list[str]]:
     ]
     if alike := describe_lookalikes(events["trial_type"], "Its events' trial_type"):
         warnings.append(alike)
+    others = cells.drop(columns=[*_NUMBERS, "trial_type"], errors="ignore")
+    if find_conditions and events["trial_type"].nunique() == 1:
+        found = [(name, column) for name, column in others.items() if _may_be_conditions(column)]
+        copies = [events.assign(trial_type=f"{name}=" + column) for name, column in found]
+        events = pd.concat([events, *copies], ignore_index=True)
+        if found or (others.size and "trial_type" not in cells):
+            taken = f"by {some([str(name) for name, _ in found])}" if found else "as one kind"
+            warnings.append(f"No trial_type tells its events apart, so they are modelled {taken}.")
     return events.dropna(subset="onset").fillna({"duration": 0, "modulation": 1}), warnings
+
+
+def _may_be_conditions(cells: pd.Series) -> bool:
+    """Tell a few labels, or a few numbers that each come back, from measurements."""
+    levels = [cell for cell in cells.unique() if not is_missing(cell)]
+    are_numbers = all(np.isfinite(as_number(cell)) for cell in levels)
+    return 1 < len(levels) <= min(_MOST_CONDITIONS, len(cells) / (2 if are_numbers else 1))
+
+
+def _named(source: Path | pd.DataFrame) -> Path | str:
+    return "the table of events" if isinstance(source, pd.DataFrame) else source

@@ -275,6 +275,9 @@ class GiftiRun:
             self.t_r = step / 1000 if step > _LONGEST_STEP_IN_SECONDS else step
 
 
+ImageRun = NiftiRun | CiftiRun | GiftiRun
+
+
 def _decode(path: Path, array: Element, n_vertices: int) -> np.ndarray:
     """Decode one volume, or all of them where a single array holds the run."""
     stated = array.attrib

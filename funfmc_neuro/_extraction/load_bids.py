@@ -6,7 +6,7 @@ import tempfile
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from statistics import multimode
 from typing import Literal
@@ -278,11 +278,10 @@ class ImageDataset:
             _warn_of_other_settings(tasks, settings, output_dir)
 
         _log.info("%d of %d runs need extracting.", len(tasks), len(plan.runs))
-        extract = partial(_extract_run, parcellation=parcellation, settings=settings)
         # Inflation, nearly all of a gzipped run's cost, releases the GIL. Threads start at once.
         gzipped = all(run.entities["extension"] == ".nii.gz" for run in plan.runs)
         pool: Literal["threads", "processes"] = "threads" if gzipped else "processes"
-        results = map_tasks(extract, tasks, n_jobs=n_jobs, prefer=pool, progress="Extracting")
+        results = map_tasks(_extract_run, tasks, n_jobs=n_jobs, prefer=pool, progress="Extracting")
         extracted = dict(zip(tasks, results, strict=True))
         outcomes = [extracted[own] if isinstance(own, Recipe) else own for own in found]
         outcomes = _excuse_short_runs(outcomes, self.rules.min_retained)
@@ -362,11 +361,11 @@ def raise_failures(outcomes: Sequence[Outcome]) -> None:
     raise InputError("\n".join(lines))
 
 
-def _extract_run(recipe: Recipe, parcellation: Parcellation, settings: Settings) -> Outcome:
+def _extract_run(recipe: Recipe) -> Outcome:
     run = recipe.run
     try:
-        series, description = denoise_run(run, recipe.parcel_means(parcellation), settings)
-        cached = write_cached_run(recipe, parcellation.names, series, description)
+        series, description = denoise_run(run, recipe.parcel_means(), recipe.settings)
+        cached = write_cached_run(recipe, series, description)
     except TooFewVolumesError as error:
         return Outcome(run, "failed", None, str(error), (error.n_volumes, error.n_kept))
     except InputError as error:

@@ -15,10 +15,13 @@ from .._atlas.label_images import Grid, PackedLabels, relabel, resample, values_
 from .._atlas.subcortex import cifti_structures
 from .._discovery.bids_names import is_surface_space
 from .._support.errors import InputError
-from .images import CiftiRun, GiftiRun, NiftiRun, ReadBlocks, holds_only_cortex, read_mask
+from .images import CiftiRun, GiftiRun, ImageRun, NiftiRun, ReadBlocks, holds_only_cortex, read_mask
 
 #: Raise this with any change to the means that an image gives. Cached ones then go stale.
 AVERAGING_VERSION = 1
+
+#: On a surface, which has no mask, a vertex this much fainter than bright ones has no signal.
+FAINTEST_SHARE = 0.01
 
 _HEMISPHERES = {"CIFTI_STRUCTURE_CORTEX_LEFT": 0, "CIFTI_STRUCTURE_CORTEX_RIGHT": 1}
 
@@ -99,11 +102,13 @@ def read_parcel_means(
     images: Sequence[Path], parcellation: Parcellation, mask: Path | None = None
 ) -> ParcelMeans:
     """Average a NIfTI image, a CIFTI dtseries or a left and a right GIFTI file within parcels."""
-    run, columns, sizes = _open_run(images, parcellation, mask)
-    totals, counts = np.zeros((2, len(sizes)))
-    for span, read_blocks in run.pieces():
-        own_totals, own_counts = _sum_parcels(read_blocks, columns[span], len(sizes))
-        totals, counts = totals + own_totals, counts + own_counts
+    run, columns, sizes = open_run(images, parcellation, mask)
+    totals, levels = _sum_run(run, columns, len(sizes))
+    if not isinstance(run, NiftiRun) and levels.any():
+        faintest = FAINTEST_SHARE * np.quantile(levels[levels > 0], 0.9)
+        if (levels[levels > 0] < faintest).any():
+            totals, levels = _sum_run(run, columns * (levels >= faintest), len(sizes))
+    counts = parcellation.count(columns[levels > 0])
     slope, intercept = run.scaling  # which commutes with the sum
     return ParcelMeans(
         values=(totals * slope + counts * intercept) / np.where(counts, counts, np.nan),
@@ -113,9 +118,9 @@ def read_parcel_means(
     )
 
 
-def _open_run(
+def open_run(
     images: Sequence[Path], parcellation: Parcellation, mask: Path | None
-) -> tuple[NiftiRun | CiftiRun | GiftiRun, np.ndarray, np.ndarray]:
+) -> tuple[ImageRun, np.ndarray, np.ndarray]:
     """Give a run's reader, the column of each of its locations, and each parcel's full size."""
     path = images[0]
     if parcellation.voxels and not parcellation.columns.array().any() and holds_only_cortex(path):
@@ -179,10 +184,21 @@ def _parcels_in_cifti(parcellation: Parcellation, run: CiftiRun) -> tuple[np.nda
     return columns, sizes
 
 
+def _sum_run(run: ImageRun, columns: np.ndarray, n_parcels: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give sums of shape (n_times, n_parcels), and the size of each location that is in them."""
+    totals, levels = np.zeros(n_parcels), np.zeros(len(columns))
+    for span, read_blocks in run.pieces():
+        own, voxels, first, spread = _sum_parcels(read_blocks, columns[span], n_parcels)
+        totals = totals + own
+        slope, intercept = run.scaling
+        levels[span][voxels] = np.abs(first * slope + intercept) + np.abs(spread * slope)
+    return totals, levels
+
+
 def _sum_parcels(
     read_blocks: ReadBlocks, columns: np.ndarray, n_parcels: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Give sums of shape (n_times, n_parcels), and counts, of the voxels that vary and are finite.
+) -> tuple[np.ndarray, ...]:
+    """Sum the voxels that vary and are finite. Also give those, their first values and spreads.
 
     That a voxel is constant is known only at the end. Summing each voxel's change since the first
     volume makes such voxels add nothing, so one pass is enough. Only a voxel that turns NaN after
@@ -194,7 +210,7 @@ def _sum_parcels(
     parcels, starts = np.unique(parcel_of, return_index=True)
 
     first = None
-    summed = np.zeros(len(voxels), bool)
+    squares = np.zeros(len(voxels))
     broken = np.zeros(len(voxels), bool)
     changes = []
     # Infinities and signalling NaNs are expected here, and dealt with.
@@ -207,10 +223,11 @@ def _sum_parcels(
             if not np.isfinite(change.sum()):
                 broken |= ~np.isfinite(change).all(axis=0)
             change[:, broken] = 0
-            summed |= (change != 0).any(axis=0)
+            squares += np.einsum("tv,tv->v", change, change)
             changes.append(np.add.reduceat(change, starts, axis=1))
     assert first is not None, "the readers refuse a run without volumes"
 
+    summed = squares > 0
     if (summed & broken).any():
         columns = columns.copy()
         columns[voxels[broken]] = 0
@@ -219,4 +236,4 @@ def _sum_parcels(
     totals = np.zeros((sum(map(len, changes)), n_parcels))
     totals[:, parcels] = np.concatenate(changes)
     totals += np.bincount(parcel_of[summed], first[summed], minlength=n_parcels)
-    return totals, np.bincount(parcel_of[summed], minlength=n_parcels)
+    return totals, voxels[summed], first[summed], np.sqrt(squares[summed] / len(totals))

@@ -1,7 +1,9 @@
 """The settings of denoising, and one run's way by them from parcel means to parcel series."""
 
 import math
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from numbers import Integral, Real
 from typing import Any, get_args
@@ -14,8 +16,8 @@ from .._discovery.bids_names import VOLUME_EXTENSIONS, is_denoised
 from .._discovery.companions import Needs, Run
 from .._support.errors import InputError
 from .confounds import ConfoundTable, current_name, mark_xcpd_gaps
-from .denoise import clean_series
-from .events import event_regressors
+from .denoise import clean_series, cosine_drifts
+from .events import event_regressors, start_of
 from .parcel_means import ParcelMeans
 
 _MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
@@ -27,6 +29,8 @@ _SCRUB_FD_MM = 0.5
 _SCRUB_STD_DVARS = 1.5
 _SHORTEST_SEGMENT = 5
 
+_UNSET_T_R = 1.0  # what many tools leave in a header
+_LONGEST_T_R = 20
 _FEW_DEGREES_OF_FREEDOM = 10
 _LEAST_BAD_CHANGE = 0.4  # of the baseline. Anything less is left to the confounds to explain.
 
@@ -97,23 +101,34 @@ class Settings:
     @property
     def needs(self) -> Needs:
         """What must lie beside an image for these settings."""
+        is_chosen = self.confounds or self.denoise_strategy not in (DENOISE_STRATEGY, "none")
         return Needs(
-            regressors=self.denoise_strategy != "none" or self.confounds is not None,
-            named_regressors=bool(self.confounds),
-            displacement=bool(self.fd_thresh),
+            regressors=self.denoise_strategy != "none",
+            confounds=bool(is_chosen or self.fd_thresh),
             components="compcor" in self.denoise_strategy,
             events=self.regress_events,
         )
 
-    def regressor_names(self, table: ConfoundTable) -> list[str]:
+    def regressor_names(self, table: ConfoundTable, with_motion: bool = True) -> list[str]:
         """Choose the columns to regress out."""
+        names = self._chosen_columns(table, with_motion)
+        # fMRIPrep removes its cosines before it finds components, so those hold no drift.
+        if (
+            any(re.match("[a-z]_comp_cor_|edge_comp_", name) for name in names)
+            and not self.high_pass
+        ):
+            names += table.matching("cosine*")
+        return list(dict.fromkeys(names))
+
+    def _chosen_columns(self, table: ConfoundTable, with_motion: bool) -> list[str]:
         if self.confounds is not None:
             # A pattern that matches nothing stays, for the table to compute it or to refuse it.
-            found = [table.matching(pattern) or [pattern] for pattern in self.confounds]
-            return list(dict.fromkeys(name for names in found for name in names))
+            return [name for own in self.confounds for name in table.matching(own) or [own]]
         if table.is_plain and self.denoise_strategy == DENOISE_STRATEGY:
             return table.matching("*")
-        drift_and_motion = table.matching("cosine*") + _with_expansions(_MOTION)
+        drift_and_motion = table.matching("cosine*") + _with_expansions(
+            _MOTION if with_motion else ()
+        )
         match self.denoise_strategy:
             case "simple":
                 return [*drift_and_motion, *_TISSUES]
@@ -129,20 +144,19 @@ class Settings:
                 return _anatomical(table, at_least=count)[:count] + temporal[:count]
         return []
 
-    def censored_volumes(self, table: ConfoundTable | None, n_volumes: int) -> np.ndarray:
-        """Mark the volumes before the steady state, and those with too much motion."""
-        censored = np.arange(n_volumes) < (self.dummy_scans or 0)
-        if table is None:
-            return censored
-        if self.dummy_scans is None:
-            for name in table.matching("non_steady_state_outlier*"):
-                censored |= table.column(name) > 0
-        if self.fd_thresh is not None:
-            moved = table.column("framewise_displacement") > self.fd_thresh
-            if self.denoise_strategy == "scrubbing":
-                moved = _with_short_segments(moved | (table.column("std_dvars") > _SCRUB_STD_DVARS))
-            censored |= moved
-        return censored
+    def unsteady_volumes(self, table: ConfoundTable | None, n_volumes: int) -> np.ndarray:
+        """Mark the dummy scans, and always those that fMRIPrep flags, where its cosines are 0."""
+        flags = map(table.column, table.matching("non_steady_state_outlier*")) if table else []
+        return sum(flags, np.arange(n_volumes) < (self.dummy_scans or 0)) > 0
+
+    def moved_volumes(self, table: ConfoundTable | None) -> np.ndarray:
+        """Mark the volumes with too much motion."""
+        if table is None or self.fd_thresh is None:
+            return np.array(False)
+        moved = table.column("framewise_displacement") > self.fd_thresh
+        if self.denoise_strategy != "scrubbing":
+            return moved
+        return _with_short_segments(moved | (table.column("std_dvars") > _SCRUB_STD_DVARS))
 
 
 def _with_expansions(names: tuple[str, ...]) -> list[str]:
@@ -167,6 +181,33 @@ def _with_short_segments(outliers: np.ndarray) -> np.ndarray:
     return outliers | (lengths[segment] < _SHORTEST_SEGMENT)
 
 
+class Denoiser:
+    """What is done to a run in time. It is linear, and the same for a parcel and for a voxel."""
+
+    def __init__(
+        self,
+        run: Run,
+        settings: Settings,
+        table: ConfoundTable | None,
+        censored: np.ndarray,
+        t_r: float | None,
+    ) -> None:
+        self.settings, self.censored, self.t_r = settings, censored, t_r
+        columns, self.warnings = _confound_regressors(run, table, t_r, settings), list[str]()
+        if settings.regress_events and run.events and t_r:
+            responses, self.warnings = event_regressors(
+                run.events, len(censored), t_r, start_of(run, t_r), find_conditions=True
+            )
+            columns |= responses
+        self.names = list(columns)
+        self.regressors = np.reshape(list(columns.values()), (-1, len(censored))).T
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """Clean columns of shape (n_times, n), as `clean_series` does."""
+        band = {"high_pass": self.settings.high_pass, "low_pass": self.settings.low_pass}
+        return clean_series(values, self.regressors, self.censored, t_r=self.t_r, **band)
+
+
 def denoise_run(
     run: Run, means: ParcelMeans, settings: Settings
 ) -> tuple[np.ndarray, dict[str, Any]]:
@@ -184,24 +225,19 @@ def denoise_run(
     if run.outliers:
         values = mark_xcpd_gaps(values, run.outliers, image)
 
-    table = ConfoundTable(run.confounds, len(values)) if run.confounds else None
-    censored = np.isnan(values).all(axis=1) | settings.censored_volumes(table, len(values))
-    t_r = run.t_r or means.t_r
-    columns, warnings = _regressors(run, table, len(values), t_r, settings)
-    names, regressors = list(columns), np.array(list(columns.values()))
-    bad = find_bad_volumes(np.where(censored[:, None], np.nan, values), _LEAST_BAD_CHANGE)
-    if bad.any():
-        censored |= bad
-        warnings.append(f"Censored as blank or wildly out of range: {describe_volumes(bad)}.")
+    n_volumes, warnings = len(values), list[str]()
+    table = confound_table(run, n_volumes, settings, warnings)
+    t_r = _repetition_time(run, means.t_r, settings, warnings)
+    unsteady, moved = settings.unsteady_volumes(table, n_volumes), settings.moved_volumes(table)
+    bad = find_bad_volumes(np.where(unsteady[:, None], np.nan, values), _LEAST_BAD_CHANGE)
+    if (only_bad := bad & ~moved).any():
+        warnings.append(f"Censored as blank or wildly out of range: {describe_volumes(only_bad)}.")
+    censored = np.isnan(values).all(axis=1) | unsteady | moved | bad
+
+    denoiser = Denoiser(run, settings, table, censored, t_r)
+    names, warnings = denoiser.names, warnings + denoiser.warnings
     try:
-        cleaned = clean_series(
-            values,
-            regressors.reshape(len(names), len(values)).T,
-            censored,
-            t_r=t_r,
-            high_pass=settings.high_pass,
-            low_pass=settings.low_pass,
-        )
+        cleaned = denoiser(values)
     except InputError as error:
         error.args = (f"{image} cannot be denoised: {error}",)
         raise
@@ -209,13 +245,15 @@ def denoise_run(
         raise InputError(f"{image} holds no signal once it is denoised. Check its confounds.")
 
     scaled, scale = scale_run(cleaned, settings.standardize, values[~censored].mean(axis=0))
-    warnings += _input_warnings(run, means.t_r, settings)
+    is_volume = run.entities["extension"] in VOLUME_EXTENSIONS
+    if is_volume and run.mask is None and not is_denoised(run.entities):
+        warnings.append("No brain mask was found, so voxels outside the brain are averaged too.")
     warnings += _passband_warnings(int((~censored).sum()), names, t_r, settings)
     return scaled, {
         **({"RepetitionTime": t_r} if t_r else {}),
         "NumberOfVolumes": len(scaled),
         "CensoredVolumes": np.flatnonzero(censored).tolist(),
-        "MeanFramewiseDisplacement": _mean_displacement(table),
+        "MeanFramewiseDisplacement": _mean_displacement(table, bad),
         "Confounds": names,
         "NumberOfConfounds": len(names),
         "Warnings": warnings,
@@ -224,39 +262,78 @@ def denoise_run(
     }
 
 
-def _regressors(
-    run: Run, table: ConfoundTable | None, n_volumes: int, t_r: float | None, settings: Settings
-) -> tuple[dict[str, np.ndarray], list[str]]:
-    """Give the regressors by name, and any warnings. A denoised image takes no strategy's."""
-    columns = {}
-    if table and (settings.confounds or not is_denoised(run.entities)):
-        columns = {name: table.regressor(name) for name in settings.regressor_names(table)}
-    if run.events is None:
-        return columns, []
-    responses, warnings = event_regressors(run.events, n_volumes, t_r, run.start_time)
-    return columns | responses, warnings
-
-
-def _mean_displacement(table: ConfoundTable | None) -> float | None:
-    try:
-        return float(np.nanmean(table.column("framewise_displacement"))) if table else None
-    except InputError:  # here it only describes the run, which does not depend on it
-        return None
-
-
-def _input_warnings(run: Run, header_t_r: float | None, settings: Settings) -> Iterator[str]:
-    if run.t_r and header_t_r and not math.isclose(run.t_r, header_t_r, rel_tol=1e-3):
-        yield (
-            f"The image's header gives a repetition time of {header_t_r:g} s and its sidecar "
-            f"{run.t_r:g} s. The sidecar's is used."
+def confound_table(
+    run: Run, n_volumes: int, settings: Settings, warnings: list[str]
+) -> ConfoundTable | None:
+    """Open the run's table. One that is only looked at may count volumes that were cut off."""
+    table = ConfoundTable(run.confounds) if run.confounds else None
+    if table is None or table.n_volumes == n_volumes:
+        return table
+    counts = f"has {table.n_volumes} rows, and its image has {n_volumes} volumes"
+    if any(settings.needs) or table.n_volumes < n_volumes:
+        raise InputError(
+            f"{table.path} {counts}. If volumes were cut from the image, restore it and use "
+            "--dummy-scans instead."
         )
-    if run.t_r is None and header_t_r and (settings.high_pass or settings.low_pass):
-        yield f"No sidecar gives RepetitionTime, so the filter uses the header's {header_t_r:g} s."
-    if not is_denoised(run.entities):
-        if run.mask is None and run.entities["extension"] in VOLUME_EXTENSIONS:
-            yield "No brain mask was found, so voxels outside the brain are averaged too."
-    elif settings.confounds and run.confounds is None:
-        yield "The image is already denoised and has no confounds file: --confounds is not applied."
+    warnings.append(f"Its confounds file {counts}, so its unsteady volumes are taken to be cut.")
+    return None
+
+
+def _repetition_time(
+    run: Run, in_header: float | None, settings: Settings, warnings: list[str]
+) -> float | None:
+    """Take the stated time or else the header's, and refuse a doubtful one where it matters."""
+    is_needed = settings.high_pass or settings.low_pass or settings.regress_events
+    is_credible = in_header and in_header != _UNSET_T_R and in_header < _LONGEST_T_R
+    if run.t_r is None and is_needed:
+        if not is_credible:
+            raise _needs_t_r(run, "filter it or place its events", in_header)
+        warnings.append(
+            f"No sidecar gives RepetitionTime, so the header's {in_header:g} s is used."
+        )
+    if run.t_r and in_header and not math.isclose(run.t_r, in_header, rel_tol=1e-3):
+        clash = f"gives a repetition time of {in_header:g} s and {run.t_r_source} {run.t_r:g} s"
+        if is_needed and is_credible and not run.is_listed:
+            raise InputError(
+                f"The header of {run.files[0]} {clash}, and the filter or the events depend on it. "
+                "Mend the wrong one, or settle it with t_r in a table of runs."
+            )
+        warnings.append(f"The image's header {clash}. The latter is used.")
+    return run.t_r or in_header
+
+
+def _needs_t_r(run: Run, purpose: str, in_header: float | None) -> InputError:
+    doubt = f", and its header's {in_header:g} s is doubtful" if in_header else ""
+    return InputError(
+        f"{run.files[0]} needs its repetition time to {purpose}{doubt}. "
+        "Add RepetitionTime to its JSON sidecar, or t_r to the table of runs."
+    )
+
+
+def _confound_regressors(
+    run: Run, table: ConfoundTable | None, t_r: float | None, settings: Settings
+) -> dict[str, np.ndarray]:
+    """Give the regressors by name. An image that came denoised takes no default strategy."""
+    is_default = settings.denoise_strategy == DENOISE_STRATEGY and not settings.confounds
+    if table is None or (is_default and is_denoised(run.entities) and not run.is_aroma):
+        return {}
+    # Regressing motion from an AROMA image would put it back, so nilearn leaves it out too.
+    names = settings.regressor_names(table, with_motion=not run.is_aroma)
+    columns = {name: table.regressor(name) for name in names}
+    if table.is_plain and columns and not settings.high_pass:
+        if t_r is None or t_r >= _LONGEST_T_R:
+            raise _needs_t_r(run, "remove its drift", t_r)
+        columns |= cosine_drifts(table.n_volumes, t_r)
+    return columns
+
+
+def _mean_displacement(table: ConfoundTable | None, bad: np.ndarray) -> float | None:
+    """Average the steps between volumes that both show a head."""
+    with suppress(InputError):  # here it only describes the run, which does not depend on it
+        if table:
+            steps = table.column("framewise_displacement")[~(bad | np.r_[False, bad[:-1]])]
+            return float(np.nanmean(steps))
+    return None
 
 
 def _passband_warnings(

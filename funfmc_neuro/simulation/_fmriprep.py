@@ -12,6 +12,7 @@ from .._atlas.label_images import Grid
 from .._atlas.load import load_atlas
 from .._discovery.bids_folders import describe_pipeline
 from .._discovery.bids_names import format_name
+from .._extraction.denoise import cosine_drifts
 from .._extraction.parcel_means import Parcellation, parcels_on_grid
 from .._support.errors import InputError
 from .._support.files import atomic_path, write_json, write_tsv
@@ -66,7 +67,6 @@ _LAG_ONE_CORRELATION = 0.4
 _MOTION = ["trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z"]
 _TISSUES = ["csf", "white_matter"]
 _HEAD_RADIUS_MM = 50
-_DRIFT_PERIOD_SECONDS = 128
 _N_COMPONENTS = 6
 
 
@@ -211,9 +211,7 @@ def _simulate_confounds(n_times: int, rng: np.random.Generator) -> pd.DataFrame:
     for number in range(_N_COMPONENTS):
         columns[f"a_comp_cor_{number:02}"] = components[:, number]
         columns[f"t_comp_cor_{number:02}"] = components[:, _N_COMPONENTS + number]
-    for number in range(int(2 * n_times * _T_R / _DRIFT_PERIOD_SECONDS)):
-        phase = np.pi * (number + 1) * (np.arange(n_times) + 0.5) / n_times
-        columns[f"cosine{number:02}"] = np.sqrt(2 / n_times) * np.cos(phase)
+    columns |= cosine_drifts(n_times, _T_R)
     motion = millimetres / np.repeat([1, _HEAD_RADIUS_MM], 3)
     return pd.DataFrame(columns | dict(zip(_MOTION, motion.T, strict=True)))
 

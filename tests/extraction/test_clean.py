@@ -97,7 +97,6 @@ def test_nearly_as_many_regressors_as_volumes_is_an_error_with_both_numbers(run)
 @pytest.mark.parametrize(
     ("options", "volumes", "message"),
     [
-        ({"high_pass": 0.01}, [], "RepetitionTime"),
         ({"high_pass": 128, "t_r": 2}, [], "128 Hz is not below the 0.25 Hz"),
         ({"high_pass": 0.01, "t_r": 2}, range(110), "10 volumes are too few to filter"),
     ],

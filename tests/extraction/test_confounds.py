@@ -29,6 +29,11 @@ def save(path, table, **options):
     return path
 
 
+def censored_by(settings, path):
+    table = ConfoundTable(path)
+    return settings.unsteady_volumes(table, table.n_volumes) | settings.moved_volumes(table)
+
+
 def design(path, strategy):
     table = ConfoundTable(path)
     names = Settings(strategy).regressor_names(table)
@@ -50,7 +55,7 @@ def test_columns_and_censoring_equal_nilearns(tmp_path, real, pattern, strategy)
     pd.testing.assert_frame_equal(
         design(path, strategy), expected, check_like=True, atol=0, rtol=1e-9
     )
-    censored = Settings(strategy).censored_volumes(ConfoundTable(path), len(expected))
+    censored = censored_by(Settings(strategy), path)
     assert_array_equal(np.flatnonzero(~censored), expected.index if kept is None else kept)
 
 
@@ -75,12 +80,12 @@ def test_old_names_without_expansions_give_the_same_regressors(tmp_path, real, s
 
 
 def test_the_oldest_table_serves_every_strategy(real):
-    counts = {"simple": 32, "simple+gsr": 33, "scrubbing": 38, "compcor": 36, "compcor12": 12}
+    counts = {"simple": 32, "simple+gsr": 33, "scrubbing": 38, "compcor": 36, "compcor12": 18}
     for strategy, count in counts.items():
         assert design(real(OLD), strategy).dropna().shape == (453, count)
     raw = pd.read_csv(real(OLD), sep="\t")
     assert_allclose(design(real(OLD), "simple")["rot_y_derivative1"][1:], raw["RotY"].diff()[1:])
-    censored = Settings(fd_thresh=0.2).censored_volumes(ConfoundTable(real(OLD)), 453)
+    censored = censored_by(Settings(fd_thresh=0.2), real(OLD))
     assert_array_equal(censored, (raw["FramewiseDisplacement"] > 0.2) | (raw.index == 0))
 
 
@@ -88,7 +93,9 @@ def test_the_oldest_table_serves_every_strategy(real):
 def test_compcor12_takes_six_anatomical_and_up_to_six_temporal(real, pattern, n_temporal):
     expected = [f"a_comp_cor_{number:02}" for number in range(6)]
     expected += [f"t_comp_cor_{number:02}" for number in range(n_temporal)]
-    assert list(design(real(pattern), "compcor12")) == expected
+    table = ConfoundTable(real(pattern))
+    assert list(design(real(pattern), "compcor12")) == expected + table.matching("cosine*")
+    assert Settings("compcor12", high_pass=0.01).regressor_names(table) == expected
 
 
 def test_components_are_chosen_by_their_mask_and_sorted_as_numbers(tmp_path):
@@ -132,15 +139,13 @@ def test_a_gap_after_the_first_row_matters_only_in_a_column_that_is_used(tmp_pat
     ("settings", "expected"),
     [
         ({}, [0]),
-        ({"dummy_scans": 0}, []),
+        ({"dummy_scans": 0}, [0]),
         ({"dummy_scans": 2}, [0, 1]),
         ({"fd_thresh": 0.5}, [0, 2]),
     ],
 )
 def test_censored_volumes(tmp_path, small, settings, expected):
-    censored = Settings(**settings).censored_volumes(
-        ConfoundTable(save(tmp_path / "c.tsv", small)), 4
-    )
+    censored = censored_by(Settings(**settings), save(tmp_path / "c.tsv", small))
     assert np.flatnonzero(censored).tolist() == expected
 
 
@@ -162,7 +167,7 @@ def test_named_confounds_take_patterns_and_old_names(tmp_path, small):
     ],
 )
 def test_a_table_saved_again_reads_the_same(tmp_path, small, options):
-    table = ConfoundTable(save(tmp_path / "c.tsv", small, **options), 4)
+    table = ConfoundTable(save(tmp_path / "c.tsv", small, **options))
     for name in ("trans_x", "framewise_displacement"):
         assert_array_equal(table.column(name), small[name])
 

@@ -9,7 +9,7 @@ from nilearn.signal import clean
 from numpy.testing import assert_allclose
 
 from funfmc_neuro import FunFMCWarning, InputError, load_bids
-from tests.extraction.study import SIDECAR, place, write_run
+from tests.extraction.study import SIDECAR, SPACE, place, write_run
 
 STEM = "sub-1_task-a_run-1"
 EVENTS = pd.DataFrame(
@@ -37,15 +37,77 @@ def regress(load):
 @pytest.mark.parametrize("start", [None, 0.95])
 def test_events_and_confounds_are_regressed_together_as_by_nilearn(root, regress, start):
     series, table = write_run(root, STEM)
-    events = EVENTS.assign(modulation=[1, 2, 0.5, 1])
+    events = EVENTS.assign(modulation=[1, 2, -1, 2])
     write_events(place(root, f"{STEM}_events.tsv"), events)
     place(root, f"{STEM}_{SIDECAR}").write_text(
         json.dumps({"RepetitionTime": 2, "StartTime": start})
     )
     cohort = regress(confounds=["csf"])
-    expected = by_nilearn(series, events, start or 0, [table["csf"]])
+    both = pd.concat([EVENTS.assign(modulation=1), events[::2].assign(trial_type="modulated")])
+    expected = by_nilearn(series, both, start or 0, [table["csf"]])
     assert_allclose(cohort.timeseries[0], expected, atol=1e-3)
-    assert cohort.provenance["confounds"] == ["csf", "event:a", "event:b"]
+    assert cohort.provenance["confounds"] == ["csf", "event:a", "event:a*modulation", "event:b"]
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"stim_type": list("abab")},
+        {"value": [1, 2, 1, 2], "response_time": [0.5, 0.7, 0.4, 0.9]},
+        {"trial_type": "n/a", "Condition": list("abab")},
+    ],
+)
+def test_conditions_are_found_in_other_columns(root, regress, columns):
+    series, _ = write_run(root, STEM)
+    write_events(root / "task-a_events.tsv", EVENTS[["onset", "duration"]].assign(**columns))
+    with pytest.warns(FunFMCWarning, match="No trial_type tells its events apart"):
+        assert_allclose(regress().timeseries[0], by_nilearn(series), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("ending", "text"),
+    [
+        ("tsv", "mean_fd\tnum_dummy_volumes\n0.1\t4\n"),
+        ("csv", "sub,num_dummy_volumes\n1,4\n"),
+        ("tsv", "mean_fd_hash-a1\tnum_dummy_volumes_hash-a1\n0.1\t4\n"),
+    ],
+)
+def test_xcpds_cut_and_the_start_time_count_in_a_folder_and_a_table(root, atlas, ending, text):
+    stem = f"{STEM}_{SPACE}_desc"
+    series, _ = write_run(root, STEM, bold=f"{SPACE}_desc-denoised_bold.nii.gz")
+    place(root, f"{STEM}_{SIDECAR}").unlink()
+    place(root, f"{stem}-denoised_bold.json").write_text('{"RepetitionTime": 2, "StartTime": 0.9}')
+    place(root, f"{STEM}_outliers.tsv").write_text("framewise_displacement\n" + "0\n" * 60)
+    write_events(root / "task-a_events.tsv")
+    with pytest.raises(InputError, match="XCP-D may have cut dummy scans"):
+        load_bids(root, atlas=atlas, regress_events=True)
+
+    place(root, f"{stem}-linc_qc.{ending}").write_text(text)
+    image = place(root, f"{stem}-denoised_bold.nii.gz")
+    (root / "runs.tsv").write_text(f"subject\tpath\tevents\n1\t{image}\ttask-a_events.tsv\n")
+    for source in (root, root / "runs.tsv"):
+        cohort = load_bids(source, atlas=atlas, regress_events=True)
+        assert_allclose(cohort.timeseries[0], by_nilearn(series, start=8.9), atol=1e-3)
+
+
+@pytest.mark.parametrize("options", [{"regress_events": True}, {"high_pass": 0.01}])
+@pytest.mark.parametrize(
+    ("in_header", "sidecar", "message"),
+    [
+        (1, {}, "header's 1 s is doubtful"),
+        (2000, {}, "header's 2000 s is doubtful"),
+        (0, {}, "needs its repetition time"),
+        (2, {"RepetitionTime": 1.5}, "2 s and its sidecar 1.5 s"),
+    ],
+)
+def test_a_doubtful_repetition_time_is_refused_where_it_matters(
+    root, load, options, in_header, sidecar, message
+):
+    write_run(root, STEM, t_r=in_header)
+    write_events(root / "task-a_events.tsv")
+    place(root, f"{STEM}_{SIDECAR}").write_text(json.dumps(sidecar))
+    with pytest.raises(InputError, match=message):
+        load(**options)
 
 
 @pytest.mark.parametrize(
@@ -83,6 +145,7 @@ def test_changed_events_make_the_cache_stale_even_with_their_old_time(root, regr
         (None, "no events file.*--regress-events"),
         (EVENTS.drop(columns="onset"), "0 columns named 'onset'"),
         (EVENTS.assign(onset=1000 * EVENTS["onset"]), "in seconds"),
+        (EVENTS.assign(onset=EVENTS["onset"] + 70), "as late as 158"),
         (EVENTS.assign(duration=-1), "negative duration"),
         (EVENTS.assign(duration="long"), "'long' as the duration of event 1"),
     ],

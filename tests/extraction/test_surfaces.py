@@ -71,6 +71,24 @@ def test_cifti_is_averaged_over_the_vertices_that_it_has(tmp_path):
     assert means.t_r == 0.8
 
 
+@pytest.mark.parametrize("baseline", [0, 1000])
+@pytest.mark.parametrize("mesh", ["fsLR", "fsaverage5"])
+def test_vertices_near_zero_are_not_covered(tmp_path, mesh, baseline):
+    parcellation, labels, data = surface_data(mesh, n_times=12)
+    data += baseline - 100
+    is_faint = (labels == 5) | ((labels == 150) & (np.arange(labels.shape[1]) % 3 > 0))
+    data[is_faint] *= 1e-4
+    if mesh == "fsLR":
+        paths = [write_cifti(tmp_path / "a.dtseries.nii", *data, labels > 0)]
+    else:
+        paths = write_pair(tmp_path, data)
+
+    means = read_parcel_means(paths, parcellation)
+
+    assert_allclose(means.coverage[[3, 4, 149]], [1, 0, 1 / 3], atol=0.06)
+    assert_allclose(means.values[:, 149], data[(labels == 150) & ~is_faint].mean(axis=0), atol=1e-3)
+
+
 def test_another_mesh_is_refused(tmp_path):
     _, labels, data = surface_data("fsaverage5")
     parcellation = surface_data("fsLR")[0]
