@@ -14,6 +14,7 @@ from .._engine.curves import Basis, Curves
 from .._engine.intervals import MIN_FAMILIES_TO_TEST
 from .._engine.method import Method
 from .._engine.methods import METHODS
+from .._support.errors import InputError
 
 _SAME_SERIES = 1e-5  # the relative difference that rounding may leave in a fingerprint
 
@@ -30,7 +31,7 @@ class Result:
     kept: np.ndarray
     subjects: list[str] | None
     families: np.ndarray  # each subject's, coded from 0
-    fingerprints: np.ndarray | None  # of each subject's series, since the second release
+    fingerprints: np.ndarray | None  # of each subject's series, unless a saved model lacks them
     preparation: dict[str, Any]  # how the series were scaled and denoised, as far as is known
     run_lengths: tuple[int, ...]
     is_locked: bool  # if not, `run_lengths` is the longest subject's length
@@ -106,7 +107,11 @@ class Result:
 
     def recognises(self, curves: Curves, fingerprints: np.ndarray) -> np.ndarray:
         """Tell which of some subjects, in the order of the fit, have the series that they had."""
-        assert self.fingerprints is not None
+        if self.fingerprints is None:
+            raise InputError(
+                "This needs to know the fit's own people, and the model was opened without their "
+                "file. Put NAME.people beside NAME.npz, or fit again."
+            )
         gaps = np.abs(fingerprints - self.fingerprints).max(axis=1)
         return gaps <= _SAME_SERIES * self.fingerprints[:, 0]
 
