@@ -59,7 +59,7 @@ def test_the_names_of_fmriprep_21(listing):
     assert used(root, "mask") == [f"{stem}_{SPACE}_res-2_desc-brain_mask.nii.gz"]
     assert used(root, space="fsLR") == [f"{stem}_space-fsLR_den-91k_bold.dtseries.nii"]
     assert used(root, "confounds", space="fsLR") == [f"{stem}_{CONFOUNDS}"]
-    assert used(root, "confounds", space="MNI152NLin6Asym") == [None]  # ICA-AROMA's output
+    assert used(root, "confounds", space="MNI152NLin6Asym") == [f"{stem}_{CONFOUNDS}"]  # AROMA
 
 
 def test_the_names_of_xcpd(listing):
