@@ -313,7 +313,8 @@ def renamed(result: Result, new: NewNames) -> Result:
 def add_words(result: Result, table: pd.DataFrame) -> pd.DataFrame:
     """Append ``region``, ``network_name`` and ``cluster_name``, as far as the table has such.
 
-    Where the method keeps clusters that are less sure, ``tentative`` marks them.
+    Where the method keeps clusters that are less sure, ``tentative`` marks them. A pair has
+    ``cluster_a_name`` and ``cluster_b_name``, and is tentative if either is.
     """
     words = {}
     if "index" in table:
@@ -321,10 +322,12 @@ def add_words(result: Result, table: pd.DataFrame) -> pd.DataFrame:
         words["region"] = table["index"].map(regions)
     if "network" in table:
         words["network_name"] = table["network"].map(spell_network, na_action="ignore")
-    if "cluster" in table:
-        words["cluster_name"] = table["cluster"].map(dict(enumerate(result.cluster_names, 1)))
-        if result.method_that_ran.keeps_tentative:
-            words["tentative"] = table["cluster"].map(dict(enumerate(result.fit.is_tentative, 1)))
+    clusters = [key for key in ("cluster", "cluster_a", "cluster_b") if key in table]
+    for key in clusters:
+        words[f"{key}_name"] = table[key].map(dict(enumerate(result.cluster_names, 1)))
+    if clusters and result.method_that_ran.keeps_tentative:
+        tentative = np.flatnonzero(result.fit.is_tentative) + 1
+        words["tentative"] = table[clusters].isin(tentative).any(axis=1)
     return table.assign(**words)
 
 
