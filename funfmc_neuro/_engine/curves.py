@@ -43,6 +43,7 @@ class Curves:
     covariance: Covariance = "across subjects"
     n_jobs: int | None = 1
     gains: ByRun | None = None  # what each run's `parcels` are multiplied by
+    z_scores: bool = False  # whether a run that is centred on itself also loses its parcels' scales
     whitening: float = 0.0  # the share of the previous volume that is taken from each centred one
     is_centred: bool = False
     mean: np.ndarray | None = None  # (n_times, n_parcels), once centred across subjects
@@ -131,7 +132,7 @@ class Curves:
             else:
                 curves[times] = values
                 if self.is_centred:
-                    n_observed += _centre_in_time(curves[times])
+                    n_observed += _centre_in_time(curves[times], self.z_scores)
             start = times.stop
         if start < len(curves):
             curves[start:] = np.nan
@@ -154,11 +155,15 @@ def _total_and_count(chunk: np.ndarray, _: slice) -> np.ndarray:
     return np.stack([np.nansum(chunk, axis=0), (~np.isnan(chunk)).sum(axis=0)])
 
 
-def _centre_in_time(run: np.ndarray) -> int:
+def _centre_in_time(run: np.ndarray, z_scores: bool) -> int:
     """Centre in place on the volumes that were observed, and count those."""
     observed = ~np.isnan(run[:, 0])
     if observed.any():
         run -= (run if observed.all() else run[observed]).mean(axis=0)
+        if z_scores:
+            own = run if observed.all() else run[observed]
+            deviations = np.sqrt(np.einsum("mp,mp->p", own, own) / len(own))
+            run /= np.where(deviations > 0, deviations, 1)
     return int(observed.sum())
 
 
