@@ -3,6 +3,7 @@
 from typing import Final, Literal
 
 MethodName = Literal["auto", "stable", "sparse", "published"]
+Signal = Literal["individual", "shared"]
 Standardize = Literal["zscore", "psc", "none"]
 Timing = Literal["locked", "free"]
 TimeAxis = Literal["rows", "columns"]
@@ -19,6 +20,7 @@ MIN_RETAINED = 0.5
 MAX_MISSING = 0.05
 
 METHOD: Final = "auto"
+SIGNAL: Final = "individual"
 THRESHOLD = 0.1
 ALPHA = 0.05
 CORRECTION: Final = "fdr_bh"

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import stats
 from scipy.optimize import linear_sum_assignment
 
-from .._defaults import MethodName
+from .._defaults import MethodName, Signal
 from .._support.parallel import map_tasks
 from .checks import BEYOND_CHANCE, FEWER_CLUSTERS, REPRODUCIBLE, Check, check_factor_model
 from .clusters import (
@@ -90,6 +90,7 @@ class ConsensusMethod(Method):
 
     n_clusters: int | Literal["auto"]
     max_clusters: int
+    signal: Signal
 
     searched_option = "n_clusters"
     memory_remedy = "Lower n_splits or max_clusters, or use fewer parcels."
@@ -115,6 +116,7 @@ class ConsensusMethod(Method):
         return min(max(self.max_clusters, given), n_parcels // 2)
 
     def fit(self, curves: Curves, families: np.ndarray) -> Fit:
+        curves = self._for_signal(curves)
         families = shuffle_families(curves, families)
         if self.n_basis == "auto":
             curves = replace(curves, whitening=choose_whitening(curves, families))
@@ -124,24 +126,44 @@ class ConsensusMethod(Method):
         diagnostics = {"prewhitening": curves.whitening, "basis_share": kept}
         return self.fit_halves(Filtered(halves, basis.n_basis, diagnostics, curves.n_jobs))
 
-    def refit(self, curves: Curves, fit: Fit, samples: Sequence[np.ndarray]) -> Iterator[Clusters]:
-        curves = replace(curves, whitening=fit.whitening)
+    def refit(
+        self, curves: Curves, families: np.ndarray, fit: Fit, samples: Sequence[np.ndarray]
+    ) -> Iterator[Clusters]:
+        curves = replace(self._for_signal(curves), whitening=fit.whitening)
         basis = Basis.for_runs(curves.run_lengths, fit.n_basis)
         n_parcels, search = len(fit.loadings), self.search_like(fit)
         # One pass over the subjects serves a batch of samples.
         step = max(1, _RESAMPLE_BYTES // (8 * n_parcels * (n_parcels + basis.size)))
         for start in range(0, len(samples), step):
-            traces = resampled_traces(curves, basis, samples[start : start + step])
-            yield from map_tasks(search, list(traces), n_jobs=curves.n_jobs, progress="Bootstrap")
+            batch = samples[start : start + step]
+            if self.signal == "shared":
+                traces = [_shared_traces(curves, basis, families, rows) for rows in batch]
+            else:
+                traces = list(resampled_traces(curves, basis, batch))
+            yield from map_tasks(search, traces, n_jobs=curves.n_jobs, progress="Bootstrap")
+
+    def _for_signal(self, curves: Curves) -> Curves:
+        if self.signal == "individual":
+            return curves
+        return replace(curves, covariance="between subjects").centred()
 
     def _basis(self, curves: Curves) -> tuple[Basis, np.ndarray | None]:
         """Give the basis, and T without it unless the series are left as they are."""
-        if curves.whitening or not curves.is_locked:  # smoothing would undo the whitening
+        # Smoothing would undo the whitening, and is chosen for the covariance across subjects.
+        if curves.whitening or curves.covariance != "across subjects":
             return Basis.for_runs(curves.run_lengths), None
         unsmoothed = trace_covariance(curves)
         if self.n_basis == "auto":
             return choose_basis(curves, unsmoothed), unsmoothed
         return Basis.for_runs(curves.run_lengths, self.n_basis), unsmoothed
+
+
+def _shared_traces(
+    curves: Curves, basis: Basis, families: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """Give the shared T of a resample, in which no subject is paired with a copy or a relative."""
+    present = np.unique(families[rows], return_inverse=True)[1]
+    return Halves.of(replace(curves, subjects=curves.subjects[rows]), basis, present, 0).whole()
 
 
 def pick_pure_sets(loadings: np.ndarray, tolerance: float | np.ndarray) -> np.ndarray:

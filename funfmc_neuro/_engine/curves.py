@@ -9,15 +9,20 @@ from typing import Literal, TypeVar
 
 import numpy as np
 from scipy.interpolate import BSpline
+from scipy.linalg import cholesky_banded
+from scipy.linalg.lapack import dtbtrs
+from scipy.sparse import csr_array
 
 from .._support.parallel import map_tasks
 
 Answer = TypeVar("Answer")
 ByRun = Sequence[Sequence[np.ndarray]] | np.ndarray  # an array for each run of each subject
-Covariance = Literal["across subjects", "within runs"]
+Covariance = Literal["across subjects", "within runs", "between subjects"]
 
 PAPER_N_BASIS = 10
 SPLINE_ORDER = 4
+
+_RIDGE = 1e-12  # for splines nearly as many as the volumes, which are nearly dependent
 
 # Chunks depend on the data's shape alone, so sums are rounded the same way for any n_jobs.
 _CHUNK_BYTES = 8 * 2**20
@@ -34,6 +39,8 @@ class Curves:
     - ``"across subjects"``: each time point is centred on the subjects' mean.
     - ``"within runs"``: each run is centred on itself, and each subject is scaled to count once,
       however long it was scanned. A time point need not be the same moment for everyone.
+    - ``"between subjects"``: centred as within runs, for the products of different subjects at the
+      same moment. Those hold the response that they share, and nobody's noise.
     """
 
     runs: ByRun  # each (its own length, all parcels)
@@ -74,7 +81,7 @@ class Curves:
         """Centre `subjects` (by default all) as their `covariance` asks."""
         chosen = self.subjects if subjects is None else self.subjects[subjects]
         raw = replace(self, subjects=chosen, is_centred=False, mean=None, has_gaps=True)
-        if self.covariance == "within runs":
+        if self.covariance != "across subjects":
             return replace(raw, is_centred=True)
         total, count = raw.sum(_total_and_count)
         has_gaps = bool((count < len(chosen)).any())
@@ -184,18 +191,53 @@ def release_pages(arrays: Iterable[object]) -> None:
 
 
 @dataclass(frozen=True, eq=False)
+class _Splines:
+    """The orthonormal splines B R⁻¹ of one run, whose banded factors keep the work linear."""
+
+    design: csr_array  # B (n_times, n_basis)
+    root: np.ndarray  # R, with Rᵀ R = Bᵀ B, in LAPACK's banded form
+
+    @classmethod
+    def of(cls, n_times: int, n_basis: int) -> "_Splines":
+        degree = SPLINE_ORDER - 1
+        knots = np.pad(np.linspace(0, 1, n_basis - degree + 1), degree, mode="edge")
+        design = BSpline.design_matrix(np.linspace(0, 1, n_times), knots, degree)
+        products = design.T @ design
+        bands = np.array([np.pad(products.diagonal(k), (k, 0)) for k in range(degree, -1, -1)])
+        bands[-1] += _RIDGE
+        return cls(design, cholesky_banded(bands))
+
+    def project(self, run: np.ndarray) -> np.ndarray:
+        sums = self.design.T @ _time_first(run)
+        return _time_back(dtbtrs(self.root, sums, trans="T")[0], run)
+
+    def evaluate(self, coefficients: np.ndarray) -> np.ndarray:
+        weights = dtbtrs(self.root, _time_first(coefficients))[0]
+        return _time_back(self.design @ weights, coefficients)
+
+
+def _time_first(curves: np.ndarray) -> np.ndarray:
+    return np.moveaxis(curves, -2, 0).reshape(curves.shape[-2], -1)
+
+
+def _time_back(columns: np.ndarray, like: np.ndarray) -> np.ndarray:
+    curves = np.moveaxis(columns.reshape(-1, *like.shape[:-2], like.shape[-1]), 0, -2)
+    return np.ascontiguousarray(curves, dtype=like.dtype)
+
+
+@dataclass(frozen=True, eq=False)
 class Basis:
     """Orthonormal cubic B-splines for each run. A run without splines stands for itself."""
 
     n_basis: int
     run_lengths: tuple[int, ...]
-    splines: tuple[np.ndarray | None, ...]  # each (run length, n_basis)
+    splines: tuple[_Splines | None, ...]
 
     @classmethod
     def for_runs(cls, run_lengths: tuple[int, ...], n_basis: int | None = None) -> "Basis":
         """Give each run `n_basis` splines, or its own samples where those are no more."""
         n_basis = min(n_basis or max(run_lengths), max(run_lengths))
-        splines = tuple(_splines(m, n_basis) if n_basis < m else None for m in run_lengths)
+        splines = tuple(_Splines.of(m, n_basis) if n_basis < m else None for m in run_lengths)
         return cls(n_basis, run_lengths, splines)
 
     @property
@@ -213,7 +255,7 @@ class Basis:
         scale = math.sqrt(self.time_step)
         runs = np.split(curves, np.cumsum(self.run_lengths)[:-1], axis=-2)
         parts = [
-            run * scale if splines is None else (splines.T * scale).astype(run.dtype) @ run
+            (run if splines is None else splines.project(run)) * scale
             for run, splines in zip(runs, self.splines, strict=True)
         ]
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-2)
@@ -223,14 +265,7 @@ class Basis:
         sizes = np.minimum(self.n_basis, self.run_lengths)
         runs = np.split(coefficients, np.cumsum(sizes)[:-1], axis=-2)
         parts = [
-            run if splines is None else splines @ run
+            run if splines is None else splines.evaluate(run)
             for run, splines in zip(runs, self.splines, strict=True)
         ]
         return np.concatenate(parts, axis=-2) / math.sqrt(self.time_step)
-
-
-def _splines(n_times: int, n_basis: int) -> np.ndarray:
-    degree = SPLINE_ORDER - 1
-    knots = np.pad(np.linspace(0, 1, n_basis - degree + 1), degree, mode="edge")
-    design = BSpline.design_matrix(np.linspace(0, 1, n_times), knots, degree).toarray()
-    return np.linalg.qr(design)[0]

@@ -72,8 +72,8 @@ class Halves:
     sizes: np.ndarray  # (blocks,)
     design: np.ndarray  # (splits, blocks), bool
 
-    @classmethod
-    def of(cls, curves: Curves, basis: Basis, families: np.ndarray, n_splits: int) -> "Halves":
+    @staticmethod
+    def of(curves: Curves, basis: Basis, families: np.ndarray, n_splits: int) -> "Halves":
         """Sum centred `curves` within blocks of `families`, which are in a random order."""
         order = np.argsort(families % MAX_BLOCKS, kind="stable")
         blocks = families[order] % MAX_BLOCKS
@@ -92,7 +92,12 @@ class Halves:
             for block, product, total in parts:
                 products[block] += product
                 sums[block] += total
-        return cls(products, sums, sizes, _design(len(sizes), n_splits))
+        design = _design(len(sizes), n_splits)
+        if curves.covariance != "between subjects":
+            return Halves(products, sums, sizes, design)
+        variances = products[:, np.eye(n_parcels, dtype=bool)[upper]]
+        within_blocks = np.array([gram(total)[upper] for total in sums])
+        return _SharedHalves(within_blocks, sums, sizes, design, variances)
 
     def whole(self) -> np.ndarray:
         """Give T for all subjects."""
@@ -127,9 +132,36 @@ class Halves:
         return triangles.take(places, axis=1)
 
 
+@dataclass(frozen=True, eq=False)
+class _SharedHalves(Halves):
+    """T of the shared response: the mean product of two subjects from different blocks.
+
+    Relatives are in one block, so they are never paired. The `products` are those of each block's
+    sum. The diagonal, which no fit explains, is the whole variance, so that it sets the units.
+    """
+
+    variances: np.ndarray  # (blocks, p)
+
+    def whole(self) -> np.ndarray:
+        return self._between(np.ones((1, len(self.sizes))))[0]
+
+    def traces(self, splits: range) -> np.ndarray:
+        first = self.design[splits]
+        return self._between(np.stack([first, ~first], axis=1).reshape(-1, len(self.sizes)) * 1.0)
+
+    def _between(self, weights: np.ndarray) -> np.ndarray:
+        traces = -self._unpack(weights @ self.products)
+        for own, chosen in zip(traces, weights, strict=True):
+            n_subjects = chosen @ self.sizes
+            own += gram(np.tensordot(chosen, self.sums, axes=1))
+            own /= n_subjects**2 - chosen @ np.square(self.sizes)
+            np.fill_diagonal(own, chosen @ self.variances / n_subjects)
+        return traces
+
+
 def _design(n_blocks: int, n_splits: int) -> np.ndarray:
     """Draw even splits, beginning with orthogonal ones where the blocks are enough for that."""
-    if n_blocks < MIN_FAMILIES_TO_SPLIT:
+    if n_blocks < MIN_FAMILIES_TO_SPLIT or not n_splits:
         return np.zeros((0, n_blocks), dtype=bool)
     rng = np.random.default_rng(_LAYOUT)
     splits = np.array([rng.permutation(n_blocks) < n_blocks // 2 for _ in range(n_splits)])

@@ -63,7 +63,7 @@ class Method(ABC):
 
     @abstractmethod
     def refit(
-        self, curves: Curves, fit: Fit, samples: Sequence[np.ndarray]
+        self, curves: Curves, families: np.ndarray, fit: Fit, samples: Sequence[np.ndarray]
     ) -> Iterator[Clusters | None]:
         """Search each sample of the subjects anew, with the settings that `fit` chose."""
 

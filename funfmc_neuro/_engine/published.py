@@ -121,7 +121,7 @@ class Published(Method):
         )
 
     def refit(
-        self, curves: Curves, fit: Fit, samples: Sequence[np.ndarray]
+        self, curves: Curves, families: np.ndarray, fit: Fit, samples: Sequence[np.ndarray]
     ) -> Iterator[Clusters | None]:
         assert fit.delta is not None
         coefficients = parcel_coefficients(curves, Basis.for_runs(curves.run_lengths, fit.n_basis))

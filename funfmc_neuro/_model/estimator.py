@@ -15,7 +15,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .. import _defaults
-from .._defaults import MethodName
+from .._defaults import MethodName, Signal
 from .._engine.clusters import Fit
 from .._engine.methods import METHODS
 from .._engine.published import Merge
@@ -39,6 +39,11 @@ from .shared_response import shared_response
 from .tables import NewNames, in_words, named, renamed
 
 logger = logging.getLogger(__name__)
+
+_NOTHING_SHARED = (
+    "These people share no response that can be clustered, as at rest or when their runs are out "
+    "of step. Check the timing, or use signal='individual'."
+)
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
@@ -71,8 +76,8 @@ def _on_result(
 class FunFMC(TransformerMixin, BaseEstimator):
     """Overlapping clusters of parcels, from the functional factor model X = A Z + E.
 
-    Each subject is one sample of `n_parcels` curves. Curves are centred across subjects, so the
-    clusters describe how people deviate together from the response that they share.
+    Each subject is one sample of `n_parcels` curves. By default they are centred across subjects,
+    so the clusters describe how people deviate together from the response that they share.
 
     Parameters
     ----------
@@ -97,6 +102,10 @@ class FunFMC(TransformerMixin, BaseEstimator):
     merge : {"union", "intersection"}, default="union"
         ``published`` only. How overlapping pure sets merge. The paper prints the intersection,
         which depends on the order of the parcels, and made its tables with the union.
+    signal : {"individual", "shared"}, default="individual"
+        Not for ``published``. ``"shared"`` clusters the response that people share, such as to a
+        film, from the covariance between different people. It needs locked timing. Its intervals
+        hold for other people who watch this film, and not for other films.
     max_clusters : int, default=20
         Not for ``published``. The largest number of clusters tried. On real cohorts ``sparse``
         finds about this many, so it sets the resolution.
@@ -177,6 +186,7 @@ class FunFMC(TransformerMixin, BaseEstimator):
         n_basis: int | Literal["auto"] = "auto",
         delta: float | Literal["auto"] = "auto",
         merge: Merge = "union",
+        signal: Signal = _defaults.SIGNAL,
         max_clusters: int = 20,
         purity_tolerance: float = 0.25,
         n_splits: int = 10,
@@ -188,6 +198,7 @@ class FunFMC(TransformerMixin, BaseEstimator):
         self.n_basis = n_basis
         self.delta = delta
         self.merge = merge
+        self.signal = signal
         self.max_clusters = max_clusters
         self.purity_tolerance = purity_tolerance
         self.n_splits = n_splits
@@ -207,7 +218,8 @@ class FunFMC(TransformerMixin, BaseEstimator):
         groups : array-like of shape (n_subjects,), optional
             Labels of related subjects, such as families. A group stays on one side of each split,
             and counts as one sample in standard errors. A Series or a mapping is joined to a
-            cohort by subject ID.
+            cohort by subject ID. It defaults to a cohort's column ``family_id`` or ``family``,
+            which ``"none"`` declines.
 
         Returns
         -------
@@ -375,6 +387,8 @@ def _fit(data: LabelledCurves, groups: Any, options: dict[str, Any], n_jobs: int
         fit = method.fit(curves, families)
     except NoClustersError as error:
         error.selection_curve = pd.DataFrame(error.selection_curve)
+        if options["signal"] == "shared":
+            error.args = (f"{_NOTHING_SHARED} {error}",)
         raise
     cautions += [warn(caution) for caution in about_fit(fit, method)]
     return Result(
@@ -392,6 +406,7 @@ def _fit(data: LabelledCurves, groups: Any, options: dict[str, Any], n_jobs: int
         is_locked=curves.is_locked,
         units=typical_units(data),
         warnings=cautions,
+        had_groups=groups is not None,
     )
 
 

@@ -260,7 +260,8 @@ def bootstrap(
     curves = training_data(result, X).centred()
     rng = np.random.default_rng(result.options["random_state"])
     samples = [draw_resample(result.families, rng) for _ in range(n_resamples)]
-    draws, times_pure = align(fit.loadings, result.method.refit(curves, fit, samples))
+    refits = result.method.refit(curves, result.families, fit, samples)
+    draws, times_pure = align(fit.loadings, refits)
     table = pd.DataFrame(draws.reshape(n_resamples, -1))
     table = result.loading_rows().assign(
         loading=fit.loadings.ravel(),

@@ -6,6 +6,7 @@ from typing import Any, get_args
 
 import numpy as np
 
+from .._defaults import Signal
 from .._engine.curves import SPLINE_ORDER
 from .._engine.halves import MIN_FAMILIES_TO_SPLIT
 from .._engine.methods import METHODS
@@ -36,6 +37,7 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "n_basis": (lambda v: is_one_of(v, "auto") or is_count(v), "'auto' or a positive integer"),
     "delta": (lambda v: is_one_of(v, "auto") or is_between(v, 0, np.inf), "'auto' or a number ≥ 0"),
     "merge": (lambda v: is_one_of(v, *get_args(Merge)), "'union' or 'intersection'"),
+    "signal": (lambda v: is_one_of(v, *get_args(Signal)), "'individual' or 'shared'"),
     "max_clusters": (is_count, "a positive integer"),
     "purity_tolerance": (lambda v: is_between(v, 0, 1), "at least 0 and under 1"),
     "n_splits": (is_count, "a positive integer"),
@@ -66,6 +68,8 @@ def check_options(options: Mapping[str, Any], defaults: Mapping[str, Any]) -> No
                 )
     if options["n_clusters"] != "auto" and options["max_clusters"] != defaults["max_clusters"]:
         raise InputError("max_clusters has no effect when n_clusters is given. Leave one out.")
+    if options["signal"] == "shared" and options["n_basis"] != "auto":
+        raise InputError("n_basis has no effect with signal='shared'. Leave one out.")
 
 
 def check_free_timing(options: Mapping[str, Any]) -> None:
@@ -74,6 +78,11 @@ def check_free_timing(options: Mapping[str, Any]) -> None:
         raise InputError(
             f"method={options['method']!r} compares subjects moment by moment, so it needs locked "
             "timing. Use --timing locked, or --method stable."
+        )
+    if options["signal"] == "shared":
+        raise InputError(
+            "signal='shared' compares people moment by moment, so it needs locked timing. Use "
+            "--timing locked if all saw the same film, and otherwise --signal individual."
         )
     if options["n_basis"] != "auto":
         raise InputError("n_basis needs one time axis. Leave it out, or use --timing locked.")
@@ -95,6 +104,11 @@ def check_sizes(
         raise InputError(
             f"Too few {units}: choosing {searched} on two halves needs {MIN_FAMILIES_TO_SPLIT}, "
             f"and there are {n_families}. Add {units}, or set {searched}."
+        )
+    if options["signal"] == "shared" and min(n_families, run_length) < 2:
+        raise InputError(
+            "signal='shared' needs series over time, from people of two or more families. Use "
+            "signal='individual'."
         )
     n_basis = options["n_basis"]
     if n_basis != "auto" and not min(SPLINE_ORDER, run_length) <= n_basis <= run_length:

@@ -37,6 +37,7 @@ class Result:
     is_locked: bool  # if not, `run_lengths` is the longest subject's length
     units: np.ndarray | None  # each parcel's typical standard deviation, where it was divided out
     warnings: list[str]
+    had_groups: bool = False  # whether the user named or declined the families
     cluster_names: tuple[str, ...] = ()  # empty only until the estimator takes the result
     n_jobs: int | None = None  # for whatever reads data again, and never saved
 

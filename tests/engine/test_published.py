@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.interpolate import BSpline
 
 from funfmc_neuro import FunFMC, NoClustersError
 from funfmc_neuro._engine import published
+from funfmc_neuro._engine.curves import Basis
 from funfmc_neuro._engine.halves import draw_splits
 from funfmc_neuro._engine.operator_norms import near_maximal_norms
 from funfmc_neuro.metrics import pair_scores
@@ -90,3 +92,13 @@ def test_no_pure_parcels_is_an_error():
     with pytest.raises(NoClustersError, match="No set of two or more pure parcels"):
         model.fit(uncorrelated)
     assert not hasattr(model, "loadings_")
+
+
+@pytest.mark.parametrize(("n_times", "n_basis"), [(30, 4), (200, 10), (200, 163), (60, 59)])
+def test_the_banded_splines_project_as_least_squares_does(n_times, n_basis):
+    curves = np.random.default_rng(0).standard_normal((2, n_times, 3)).cumsum(axis=1)
+    knots = np.pad(np.linspace(0, 1, n_basis - 2), 3, mode="edge")
+    design = BSpline.design_matrix(np.linspace(0, 1, n_times), knots, 3).toarray()
+    basis = Basis.for_runs((n_times,), n_basis)
+    expected = design @ np.linalg.pinv(design) @ curves
+    np.testing.assert_allclose(basis.evaluate(basis.project(curves)), expected, atol=1e-6)
