@@ -1,6 +1,8 @@
 """Reading JSON, and writing files whole or not at all, with users' text kept as text."""
 
+import csv
 import hashlib
+import io
 import json
 import os
 import re
@@ -81,12 +83,21 @@ def write_tsv(path: str | os.PathLike[str], table: "pd.DataFrame") -> None:
 
 def format_tsv(table: "pd.DataFrame") -> str:
     """Give a BIDS table's text, in which no cell is a spreadsheet formula."""
-    table = table.rename(columns=protect_text)
-    for column in table.select_dtypes(exclude=["number", "bool"]):
-        table[column] = table[column].map(protect_text)
-    return table.to_csv(
-        sep="\t", index=False, na_rep="n/a", float_format="%.9g", lineterminator="\n"
-    )
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerow(map(protect_text, table))
+    writer.writerows(zip(*(_cells(column) for _, column in table.items()), strict=True))
+    return text.getvalue()
+
+
+def _cells(column: "pd.Series") -> list[Any]:
+    """Format each distinct value once, which is several times faster than `to_csv`."""
+    codes, values = column.factorize()
+    texts = [
+        f"{own:.9g}" if isinstance(own, float) else protect_text(own) for own in values.tolist()
+    ]
+    texts.append("n/a")  # whose code is -1
+    return [texts[code] for code in codes.tolist()]
 
 
 def protect_text(cell: Any) -> Any:
