@@ -50,13 +50,13 @@ class ParcelMaps:
 
 def credit(model: FunFMC) -> str:
     """Say what made a result, for the foot of a figure and the header of a map."""
-    method = result_of(model).options["method"]
+    method = model.method_
     return f"funfmc-neuro {__version__}, {method} method, {model.n_subjects_:,} subjects"
 
 
 def cluster_titles(model: FunFMC) -> list[str]:
     """Put each cluster's name beside its number."""
-    names = enumerate(result_of(model).cluster_names, 1)
+    names = enumerate(result_of(model).cluster_labels, 1)
     return [f"Cluster {number}: {name}" for number, name in names]
 
 

@@ -48,7 +48,11 @@ def plot_selection(source: FunFMC | pd.DataFrame, *, figure: AnyFigure | None = 
     matplotlib.figure.Figure
     """
     if isinstance(source, FunFMC):
-        footer, curve, method = credit(source), source.selection_curve_, result_of(source).method
+        footer, curve, method = (
+            credit(source),
+            source.selection_curve_,
+            result_of(source).method_that_ran,
+        )
         needed, chosen = method.mark_for_k, getattr(source, f"{method.searched_option}_")
     elif isinstance(source, pd.DataFrame) and "n_clusters" in source:
         footer, curve, needed, chosen = "funfmc-neuro", source, REPLICATES, None
@@ -131,12 +135,9 @@ def plot_diagnostics(model: FunFMC, *, figure: AnyFigure | None = None) -> AnyFi
     for draw, axes in zip(drawers, panel_grid(figure, 4, 2), strict=True):
         draw(axes, model)
     checks = result_of(model).checks
-    add_footnote(
-        figure,
-        f"Separation ν: {checks['separation'].shown}.",
-        f"Condition number: {checks['condition_number'].shown}.",
-        f"{footer}.",
-    )
+    figures = {"separation": "Separation ν", "condition_number": "Condition number"}
+    shown = [f"{words}: {checks[name].shown}." for name, words in figures.items() if name in checks]
+    add_footnote(figure, *shown, f"{footer}.")
     return figure
 
 
