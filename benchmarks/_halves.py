@@ -27,6 +27,17 @@ def within_limits(first, second, table="inference", least=0.0):
     return float(((both[f"{estimate}_x"] - both[f"{estimate}_y"]).abs() <= limit).mean())
 
 
+def balance_within_limits(first, second):
+    """Do the same for each whole cluster's laterality."""
+    order = match_clusters(first, second).order
+    ours, theirs = first.cluster_table(), second.cluster_table().iloc[order].reset_index()
+    margins = [
+        np.fmax(t["laterality_ci_high"] - t["laterality"], t["laterality"] - t["laterality_ci_low"])
+        for t in (ours, theirs)
+    ]
+    return float(((ours["laterality"] - theirs["laterality"]).abs() <= np.hypot(*margins)).mean())
+
+
 def overlap_within_limits(first, second):
     """Do the same for the effective number of clusters, whose limits are not symmetric."""
     one, other = first.membership_table(), second.membership_table()

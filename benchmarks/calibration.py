@@ -2,8 +2,8 @@
 
     FUNFMC_TEST_DATA=... python -m benchmarks.calibration [coverage] [swap] [choice] [graded]
 
-Two halves of a cohort share nothing: each is fitted alone. With another release first on
-PYTHONPATH, this measures that release.
+Two halves of a cohort share nothing: each is fitted alone. Estimates that are near zero in both
+are left out, since those would always agree.
 """
 
 import warnings
@@ -17,8 +17,9 @@ import pandas as pd
 from scipy import ndimage
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
+from scipy.stats import false_discovery_control
 
-from benchmarks._halves import TABLES, overlap_within_limits, within_limits
+from benchmarks._halves import TABLES, balance_within_limits, overlap_within_limits, within_limits
 from benchmarks._shared import (
     COHORTS,
     over_seeds,
@@ -31,6 +32,10 @@ from benchmarks._shared import (
 )
 from funfmc_neuro import Cohort, FunFMC, load_atlas, match_clusters
 from funfmc_neuro._atlas.load import atlas_from_table
+from funfmc_neuro._engine.clusters import column_cosines
+from funfmc_neuro.simulation._series import make_graded
+
+NEAR_ZERO = 0.02
 
 
 def cohort_of(series, atlas):
@@ -55,31 +60,26 @@ def load(name):
     return cohort.timeseries, atlas_from_table("CC200", parcels)
 
 
-def replicating(model):
-    return list(getattr(model, "resolutions_", [model.n_clusters_]))
-
-
-def coverage_in_split(series, atlas, ranks, seed):
+def coverage_in_split(series, atlas, method, ranks, seed):
     halves = [cohort_of(series[rows], atlas) for rows in random_halves(len(series), seed)]
     rows = []
     for rank in ranks:
-        fits = [FunFMC(n_clusters=rank).fit(half) for half in halves]
-        shares = [within_limits(*fits, table) for table in TABLES]
-        rows.append([*shares, overlap_within_limits(*fits), match_clusters(*fits).agreement])
+        fits = [FunFMC(method, n_clusters=rank).fit(half) for half in halves]
+        shares = [within_limits(*fits, table, NEAR_ZERO) for table in TABLES]
+        shares += [balance_within_limits(*fits), overlap_within_limits(*fits)]
+        rows.append([*shares, match_clusters(*fits).agreement])
     return rows
 
 
 def coverage(name, args):
     series, atlas = load(name)
-    model = FunFMC().fit(series)
-    ranks = args.ranks or list(range(2, model.n_clusters_ + 2))
-    means = np.mean(over_seeds(partial(coverage_in_split, series, atlas, ranks), args), axis=0)
-    print_header(name, "loadings", "network means", "left − right", "overlap", "agreement")
-    for rank, row in zip(ranks, means, strict=True):
-        note = "" if rank in replicating(model) else ", does not replicate"
-        print_row(f"K = {rank}{', the default' if rank == model.n_clusters_ else note}", *row)
-    if chosen := [row for row, k in enumerate(ranks) if k >= 3 and k in replicating(model)]:
-        print_row("mean, from 3 up, of those that replicate", *means[chosen].mean(axis=0))
+    model = FunFMC(args.method).fit(series)
+    ranks = args.ranks or [k for k in model.resolutions_ if k >= 3]
+    in_split = partial(coverage_in_split, series, atlas, args.method, ranks)
+    kinds = "loadings", "network means", "left − right", "balance", "overlap"
+    print_header(f"{name}, `{model.method_}`", *kinds, "agreement")
+    for rank, row in zip(ranks, np.mean(over_seeds(in_split, args), axis=0), strict=True):
+        print_row(f"K = {rank}{', the default' if rank == model.n_clusters_ else ''}", *row)
 
 
 def mirrored(series, atlas):
@@ -94,69 +94,56 @@ def mirrored(series, atlas):
     return series[:, :, left + right], atlas_from_table("pairs", atlas.parcels.loc[left + right])
 
 
-def swap_once(series, atlas, seed):
+def swap_once(series, atlas, method, seed):
     swapped = series.copy()
     rows = random_halves(len(series), seed)[0]
     swapped[rows] = np.roll(series[rows], series.shape[2] // 2, axis=2)
-    tests = FunFMC().fit(cohort_of(swapped, atlas)).laterality_inference()
-    return (tests["p"].dropna() < 0.05).mean(), tests["significant"].any()
+    model = FunFMC(method).fit(cohort_of(swapped, atlas))
+    # A pair of clusters, one on each side, survives the swap, and is truly lateral.
+    mirror = np.roll(model.loadings_, series.shape[2] // 2, axis=0)
+    cosines = np.abs(np.diag(column_cosines(model.loadings_, mirror)))
+    has_twin = np.abs(column_cosines(model.loadings_, mirror)).max(axis=1) > cosines
+    tests = model.laterality_inference()
+    tests = tests[~has_twin[tests["cluster"] - 1]].dropna(subset="p")
+    return (tests["p"] < 0.05).mean(), (false_discovery_control(tests["p"]) <= 0.05).any()
 
 
 def swap(name, args):
     """Swap the hemispheres of half the people, so that no asymmetry is left to find."""
     if name.startswith("song"):
-        rates, found = np.transpose(over_seeds(partial(swap_once, *mirrored(*load(name))), args, 2))
+        once = partial(swap_once, *mirrored(*load(name)), args.method)
+        rates, found = np.transpose(over_seeds(once, args, 2))
         print(
             f"\n{name}, hemispheres swapped: {rates.mean():.3f} of p-values are under 0.05, and "
             f"{found.sum():.0f} of {len(found)} fits report an asymmetry."
         )
 
 
-def k_in_any_order(series, seed):
-    order = np.random.default_rng(seed).permutation(len(series))
-    return FunFMC(random_state=seed).fit(series[order]).n_clusters_
-
-
-def k_from_a_half(series, seed):
-    first, second = (series[rows] for rows in random_halves(len(series), seed))
-    chooser, independent = FunFMC().fit(first), FunFMC().fit(second)
-    given = FunFMC(n_clusters=chooser.n_clusters_).fit(second)
-    cosines = match_clusters(chooser, given).cosines
-    return len(cosines), (cosines >= 0.8).sum(), match_clusters(chooser, independent).agreement
-
-
 def choice(name, args):
-    series, _ = load(name)
-    found = Counter(over_seeds(partial(k_in_any_order, series), args, 0.5))
-    print(f"\n{name}: K and its count over seeds and orders: {dict(found)}")
-    # The splits have no seed, so this is the test of whether they were a lucky draw.
-    found = Counter()
+    """Fit with other layouts of the splits, which have no seed, to see if ours was a lucky draw."""
+    cohort = real_cohort(name)
+    model, others = FunFMC(args.method).fit(cohort), []
     for layout in range(1, 1 + args.replicates // 2):
         with patch("funfmc_neuro._engine.halves._LAYOUT", layout):
-            found[FunFMC().fit(series).n_clusters_] += 1
-    print(f"Over other layouts of the splits: {dict(found)}")
-    ranks, good, agreement = np.transpose(over_seeds(partial(k_from_a_half, series), args))
-    print(
-        f"A half chooses K from {ranks.min():.0f} to {ranks.max():.0f}. Given that, the other "
-        f"finds {good.sum() / ranks.sum():.3f} of the clusters with a cosine of 0.8. "
-        f"With no options, halves agree at {agreement.mean():.3f}."
-    )
+            others.append(FunFMC(args.method).fit(cohort))
+    found = Counter(other.n_clusters_ for other in others)
+    agreement = np.mean([match_clusters(model, other).agreement for other in others])
+    print(f"\n{name}: other splits give K {dict(found)}, and agree with ours at {agreement:.3f}.")
 
 
-def graded_pair(n_subjects, seed):
-    from funfmc_neuro.simulation._series import make_graded
-
+def graded_pair(method, n_subjects, seed):
     series = make_graded(2 * n_subjects, 100, n_parcels=100, n_clusters=5, random_state=seed)
     atlas = load_atlas("Schaefer100-7")
     halves = np.split(series.timeseries, 2)
-    fits = [FunFMC(n_clusters=5).fit(cohort_of(half, atlas)) for half in halves]
-    return [*(within_limits(*fits, table) for table in TABLES), overlap_within_limits(*fits)]
+    fits = [FunFMC(method, n_clusters=5).fit(cohort_of(half, atlas)) for half in halves]
+    shares = [within_limits(*fits, table, NEAR_ZERO) for table in TABLES]
+    return [*shares, overlap_within_limits(*fits)]
 
 
 def graded(args):
     print_header("graded purity", "loadings", "network means", "left − right", "overlap")
     for n_subjects in (14, 40, 200):
-        shares = pd.DataFrame(over_seeds(partial(graded_pair, n_subjects), args))
+        shares = pd.DataFrame(over_seeds(partial(graded_pair, args.method, n_subjects), args))
         print_row(f"{n_subjects} subjects in each", *shares.mean())
 
 
@@ -165,7 +152,8 @@ def main():
     parser = parser_for(__doc__, replicates=20)
     parser.add_argument("parts", nargs="*", default=[*parts, "graded"])
     parser.add_argument("--cohorts", nargs="+", default=COHORTS)
-    parser.add_argument("--ranks", nargs="+", type=int, help="default: 2 to one above the chosen K")
+    parser.add_argument("--ranks", nargs="+", type=int, help="default: each resolution from 3 up")
+    parser.add_argument("--method", default="auto")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     for part in args.parts:

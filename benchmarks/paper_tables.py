@@ -1,6 +1,6 @@
 """Hold one method to its targets in the twelve cells of the paper's Tables 1-3.
 
-    python -m benchmarks.paper_tables {published,stable}
+    python -m benchmarks.paper_tables {published,stable,auto}
 
 The exit status is 1 if a cell misses. `funfmc reproduce` gives the whole tables.
 """
@@ -24,7 +24,7 @@ def replicate(method, cell, seed):
 
 def targets(method, cell):
     """Give the least Rand index, and the least share of replicates with the right K."""
-    if method == "stable":
+    if method != "published":
         return 0.995, 0.95
     papers_index = REPORTED[cell.table, cell.n_parcels, cell.n_subjects, method][2][0]
     return papers_index - 0.03, 0.7 if cell.n_subjects == 50 else 0.9
@@ -32,7 +32,7 @@ def targets(method, cell):
 
 def main():
     parser = parser_for(__doc__, replicates=50)
-    parser.add_argument("method", choices=["published", "stable"])
+    parser.add_argument("method", choices=["published", "stable", "auto"])
     args = parser.parse_args()
     print_header("table", "p", "n", "Rand index", "target", "K right", "target")
     missed = False

@@ -1,11 +1,13 @@
 """The fit's time beside plain NumPy and beside bare matrix products, with peak memory.
 
-    python -m benchmarks.speed
+    FUNFMC_TEST_DATA=... python -m benchmarks.speed [beside_stable] [beside_numpy]
 
-Each case runs in its own process, on float32 series mapped from disk as the group level maps them.
-This needs 3.5 GB in TMPDIR.
+`beside_stable` times the default on real cohorts, and on simulated ones in which it runs `sparse`.
+Each simulated case runs in its own process, on float32 series mapped from disk as the group level
+maps them. This needs 3.5 GB in TMPDIR.
 """
 
+import argparse
 import resource
 import subprocess
 import sys
@@ -14,6 +16,7 @@ import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -45,6 +48,15 @@ def write_series(path, n_subjects, n_parcels):
         series[subject] = make_fmri_like(
             1, N_TIMES, loadings=loadings, random_state=subject
         ).timeseries[0]
+
+
+def write_graded(path, n_subjects, n_parcels):
+    from funfmc_neuro.simulation._series import make_graded
+
+    series = np.lib.format.open_memmap(path, "w+", np.float32, (n_subjects, N_TIMES, n_parcels))
+    for subject in range(n_subjects):
+        drawn = make_graded(1, N_TIMES, n_parcels=n_parcels, n_clusters=30, random_state=subject)
+        series[subject] = drawn.timeseries[0]
 
 
 def write_overlapping(path):
@@ -91,7 +103,27 @@ def start_up():
     print(f"\n`--help` takes {ours:.2f} s, {ours / theirs:.2f}× importing nilearn.maskers.")
 
 
-def main():
+def beside_stable():
+    from benchmarks._shared import COHORTS, print_header, print_row, real_cohort
+    from funfmc_neuro import FunFMC
+
+    print_header("cohort", "K", "seconds", "× `stable`", "peak GB")
+    for name in [*COHORTS, "abide"]:
+        cohort, models = real_cohort(name), [FunFMC(), FunFMC("stable")]
+        ours, stable = (best_of(2, partial(model.fit, cohort)) for model in models)
+        print_row(name, models[0].n_clusters_, ours, ours / stable, "")
+    with tempfile.TemporaryDirectory(prefix="funfmc-bench-") as scratch:
+        path = Path(scratch, "series.npy")
+        for sizes in [(200, N_PARCELS), (2000, N_PARCELS), (200, 1000)]:
+            in_own_process(write_graded, path, *sizes)
+            seconds, peak, rank = in_own_process(fit, path, "auto", 1)
+            stable, *_ = in_own_process(fit, path, "stable", 1)
+            print_row(
+                "{:,} subjects, {:,} parcels".format(*sizes), rank, seconds, seconds / stable, peak
+            )
+
+
+def beside_numpy():
     baseline, products = (N_HALVES * seconds for seconds in in_own_process(plain_numpy))
     print(f"Plain NumPy takes {baseline:.2f} s, of which Gram products are {products:.2f} s.\n")
     print("| method | subjects | parcels | K | seconds | ratio | × its matrix products | peak GB |")
@@ -129,6 +161,14 @@ def main():
         f"{seconds / baseline:.2f}× NumPy."
     )
     start_up()
+
+
+def main():
+    parts = {part.__name__: part for part in (beside_stable, beside_numpy)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    for part in parser.parse_args().parts:
+        parts[part]()
 
 
 if __name__ == "__main__":

@@ -142,6 +142,21 @@ class ConsensusMethod(Method):
                 traces = list(resampled_traces(curves, basis, batch))
             yield from map_tasks(search, traces, n_jobs=curves.n_jobs, progress="Bootstrap")
 
+    def describe_input(self, fit: Fit) -> list[str]:
+        """Say which covariance was fitted and how the series were whitened, if need be."""
+        steps = []
+        if self.signal == "shared":
+            steps.append(
+                "The model was fitted to the covariance between different, unrelated subjects at "
+                "the same moments, so that it describes the response that they share."
+            )
+        if fit.whitening:
+            steps.append(
+                "Series were prewhitened with a first-order filter (coefficient "
+                f"{fit.whitening:.2f}, half the autocorrelation of the noise)."
+            )
+        return steps
+
     def _for_signal(self, curves: Curves) -> Curves:
         if self.signal == "individual":
             return curves
@@ -265,16 +280,6 @@ def _pin(mean: np.ndarray, times_pure: np.ndarray, leeway: np.ndarray | float) -
     parcels, seats = linear_sum_assignment(np.repeat(distances, 2, axis=1))
     pure[parcels] = (seats // 2)[:, None] == np.arange(mean.shape[1])
     return pure * signs
-
-
-def describe_filter(fit: Fit) -> list[str]:
-    """Say how the series were whitened, if they were."""
-    if not fit.whitening:
-        return []
-    return [
-        "Series were prewhitened with a first-order filter (coefficient "
-        f"{fit.whitening:.2f}, half the autocorrelation of the noise)."
-    ]
 
 
 def check_consensus(fit: Fit) -> dict[str, Check]:

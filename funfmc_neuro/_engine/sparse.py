@@ -30,7 +30,6 @@ from .consensus import (
     aligned,
     check_consensus,
     conclude,
-    describe_filter,
     pick_pure_sets,
     pure_covariance_z,
     split_errors,
@@ -94,7 +93,7 @@ class Sparse(ConsensusMethod):
         n_axes, n_splits = int(fit.diagnostics["n_axes"]), len(fit.errors)
         penalty = "penalty on small loadings" if n_axes <= fit.n_clusters else "lasso penalty"
         steps = [
-            *describe_filter(fit),
+            *self.describe_input(fit),
             f"A model of rank {n_axes} was fitted to the traces of the cross-covariances between "
             "parcels, and factorised by non-negative dictionary learning {DICTIONARY}, with a "
             f"{penalty} (λ = {_PENALTY}), starting from a varimax rotation {{VARIMAX}}.",

@@ -35,7 +35,6 @@ from .consensus import (
     aligned,
     check_consensus,
     conclude,
-    describe_filter,
     pick_pure_sets,
     pure_covariance_z,
     split_errors,
@@ -78,7 +77,7 @@ class Stable(ConsensusMethod):
         return partial(_fit_resample, fit.n_clusters, self.purity_tolerance)
 
     def describe(self, fit: Fit) -> Account:
-        steps = [*describe_filter(fit), self.describe_search()]
+        steps = [*self.describe_input(fit), self.describe_search()]
         n_splits = len(fit.errors)
         if np.isfinite(fit.reproducibility).all():
             steps.append(
