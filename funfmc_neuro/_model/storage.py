@@ -154,6 +154,7 @@ def load(path: str | os.PathLike[str]) -> Result:
             _upgrade_format_1(header, arrays)
         if header["format_version"] <= 2:
             header |= {"method": header["options"]["method"], "resolutions": {}}
+            header["options"]["signal"] = "individual"
             # Not by the format, since a fit of the first release may have been saved again.
             header["is_first_release"] = "fingerprints" not in arrays
         else:
