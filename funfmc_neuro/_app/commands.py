@@ -56,7 +56,7 @@ def bids_app_parser() -> argparse.ArgumentParser:
     add_options(parser, "Select", *options.SELECT, "--space")
     add_options(parser, "Timing", *options.TIMING)
     add_options(parser, "Atlas", *options.ATLAS, "--min-coverage")
-    add_options(parser, "Parcel series", *options.LAYOUT)
+    add_options(parser, "Parcel series", *options.LAYOUT, "--t-r")
     add_options(parser, "Denoise", *options.DENOISE, "--min-retained", "--standardize")
     add_options(parser, "Model", *options.ESTIMATOR, "--max-missing", *options.RESULTS)
     add_run_options(
@@ -119,8 +119,8 @@ def tools_parser() -> argparse.ArgumentParser:
     add_options(fit, "Select", *options.SELECT)
     add_options(fit, "Timing", *options.TIMING)
     add_options(fit, "Atlas", *options.ATLAS)
-    add_options(fit, "Series", *options.LAYOUT, "--standardize", "--min-retained", "--max-missing")
-    add_options(fit, "Model", *options.ESTIMATOR, *options.RESULTS)
+    add_options(fit, "Series", *options.LAYOUT, "--t-r", "--standardize", "--min-retained")
+    add_options(fit, "Model", *options.ESTIMATOR, "--max-missing", *options.RESULTS)
     add_run_options(fit, "--nprocs", "--dask-scheduler", "--dry-run", "--analysis-label")
 
     apply = add_command("apply", _apply, "give a saved model's results for new people")
@@ -140,7 +140,7 @@ def tools_parser() -> argparse.ArgumentParser:
         "--timing", **options.OPTIONS["--timing"] | {"default": "free", "help": _APPLIED_TIMING}
     )
     add_options(apply, "Atlas", *options.ATLAS, "--min-coverage", "--max-missing")
-    add_options(apply, "Series", *options.LAYOUT)
+    add_options(apply, "Series", *options.LAYOUT, "--t-r")
     add_options(apply, "Denoise", *options.DENOISE, "--min-retained", "--standardize")
     add_options(apply, "Tests", "--formula", "--family-column", "--participants-file")
     add_run_options(apply, "--nprocs", "--dask-scheduler", "--skip-failed", "--analysis-label")

@@ -86,7 +86,7 @@ def read_series(args: Namespace, paths: Sequence[Path]) -> SeriesInput:
         _read_atlas(args) if args.atlas or args.atlas_file or args.atlas_labels else None,
         Selection(**given(args, *SELECT)),
         _read_rules(args),
-        **given(args, "--standardize", "--atlas-source"),
+        **given(args, "--standardize", "--atlas-source", "--t-r"),
         layout=SeriesOptions(**given(args, *LAYOUT)),
         drafts=None if given(args, "--dry-run") else args.output_dir,
     )
@@ -94,7 +94,7 @@ def read_series(args: Namespace, paths: Sequence[Path]) -> SeriesInput:
 
 def read_input_dir(args: Namespace) -> ImageInput | SeriesInput:
     """Take the folder's images or its series, whichever it has and the options ask for."""
-    series_options = [flag for flag in LAYOUT if given(args, flag)]
+    series_options = [flag for flag in (*LAYOUT, "--t-r") if given(args, flag)]
     if is_run_table(args.input_dir):
         has_images = lists_images(args.input_dir)
     else:

@@ -192,6 +192,11 @@ ESTIMATOR: Options = {
         "loadings; auto runs stable where that explains all that replicates, and otherwise sparse; "
         f"published is the paper's algorithm (default: {_defaults.METHOD})",
     },
+    "--signal": {
+        "choices": get_args(_defaults.Signal),
+        "help": "cluster how people deviate from the response that they share, or that response "
+        "itself, which needs locked timing (default: individual)",
+    },
     "--n-clusters": {
         "type": Number(int, 1, auto=True),
         "metavar": "K",
@@ -266,6 +271,11 @@ _OTHERS: Options = {
         "metavar": "NAME",
         "help": "the images' space, such as fsLR or MNI152NLin6Asym:res-2 "
         "(default: the best that the atlas has)",
+    },
+    "--t-r": {
+        "type": Number(float, 0.001, 1000),
+        "metavar": "SECONDS",
+        "help": "the repetition time of parcel series that state none",
     },
     "--min-coverage": {
         **_SHARE,

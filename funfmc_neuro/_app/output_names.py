@@ -70,11 +70,6 @@ _LEFT_OUT = {"sub", "hemi", "space", "cohort", "res", "den", "desc", "stat"}
 _OF_ONE_FILE = {"sub", "tpl", "hemi", "batch", "suffix", "extension"}
 _KINDS = [*TABLES, *SUBJECT_TABLES, *BRAIN_FIGURES, *CHARTS, "report", "model"]
 _SUFFIX = re.compile("|".join([*_KINDS, "(effect|people)[0-9].*"]))
-_TIMING_LABELS = {
-    ("free", False): "free",
-    ("free", True): "freeSessions",
-    ("locked", True): "sessions",
-}
 
 
 @dataclass(frozen=True)
@@ -84,12 +79,15 @@ class Names:
     entities: dict[str, str]
 
     @classmethod
-    def of(cls, cohort: Cohort, label: str | None) -> "Names":
-        """Name an analysis after its source, its atlas, and its label or else its timing."""
+    def of(cls, cohort: Cohort, label: str | None, signal: str = "individual") -> "Names":
+        """Name an analysis after its source, its atlas, and its label or else its kind."""
         source = cohort.provenance.entities
         entities = {key: value for key, value in source.items() if key not in _LEFT_OUT}
         entities |= cohort.atlas.entities if cohort.atlas else {}
-        label = label or _TIMING_LABELS.get((cohort.timing, cohort.split_sessions))
+        kind = "shared" if signal == "shared" else "free" if cohort.timing == "free" else ""
+        if cohort.split_sessions:
+            kind += "Sessions" if kind else "sessions"
+        label = label or kind
         entities |= {"desc": label} if label else {}
         return cls(entities or {"atlas": "unknown"})
 

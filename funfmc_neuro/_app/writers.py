@@ -201,6 +201,7 @@ def _describe_model(model: FunFMC) -> dict[str, Any]:
     return {
         "Method": model.method_,
         **({"MethodReason": reason} if reason else {}),
+        "Signal": model.signal,
         "ClusterNames": list(model.cluster_names_),
         "TentativeClusters": (np.flatnonzero(model.tentative_) + 1).tolist(),
     }

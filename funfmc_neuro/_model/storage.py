@@ -39,7 +39,7 @@ FORMAT_VERSION = 3
 _LIKE_LOADINGS = ("pure", "loadings", "unpinned", "anchors", "errors", "bias")
 _FIT_ARRAYS = (*_LIKE_LOADINGS, "factors", "reproducibility", "pure_frequency")
 _FIT_PLAIN = ("method", "n_basis", "delta", "diagnostics", "degrees", "errors_include_search")
-_PLAIN = ("options", "named", "is_locked")
+_PLAIN = ("options", "named", "is_locked", "had_groups")
 
 
 def save(result: Result, path: str | os.PathLike[str]) -> None:
@@ -154,7 +154,7 @@ def load(path: str | os.PathLike[str]) -> Result:
             _upgrade_format_1(header, arrays)
         if header["format_version"] <= 2:
             header |= {"method": header["options"]["method"], "resolutions": {}}
-            header["options"]["signal"] = "individual"
+            header["options"]["signal"], header["had_groups"] = "individual", False
             # Not by the format, since a fit of the first release may have been saved again.
             header["is_first_release"] = "fingerprints" not in arrays
         else:
