@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -12,7 +13,7 @@ import pandas as pd
 
 from .._defaults import TIMING, Timing
 from .._support.errors import InputError
-from .._support.wording import distinct
+from .._support.wording import count, distinct
 from .participants import add_measures, join_participants
 from .provenance import Provenance
 from .run_store import RunStore, check_distinct
@@ -30,6 +31,23 @@ class Exclusion(NamedTuple):
     kind: Literal["subject", "run", "parcel", "volumes", "file"]
     name: str
     reason: str
+
+
+class Headcount(NamedTuple):
+    """People and their sessions, counted apart. A person whose runs are joined has one session."""
+
+    n_people: int
+    n_sessions: int
+
+    @classmethod
+    def of(cls, rows: Sequence[str]) -> "Headcount":
+        """Count rows whose IDs may name a session, as in ``sub-01_ses-2``."""
+        return cls(len({person_and_session(row)[0] for row in rows}), len(rows))
+
+    def __str__(self) -> str:
+        people = f"{self.n_people:,} {'person' if self.n_people == 1 else 'people'}"
+        is_once = self.n_sessions == self.n_people
+        return people if is_once else f"{people} in {count(self.n_sessions, 'session')}"
 
 
 class _Origin(NamedTuple):
@@ -79,6 +97,7 @@ class Cohort:
         its ``participant_id``. The loaders add ``mean_fd`` (mm) and ``n_censored`` where known.
     timing : {"locked", "free"}
         Whether a time point is the same moment for everyone, as in a film, or not, as at rest.
+        ``"auto"``, the default, becomes free if the provenance's ``task`` is rest.
     split_sessions : bool
         Whether each row is one session of a person, with an ID like ``sub-01_ses-2``.
     """
@@ -106,6 +125,8 @@ class Cohort:
         if len(self.run_lengths) or len(store.run_lengths) > 1:
             object.__setattr__(self, "run_lengths", store.run_lengths)
         object.__setattr__(self, "provenance", Provenance(self.provenance or {}))
+        timing = "locked" if is_locked(self.timing, self.provenance.task) else "free"
+        object.__setattr__(self, "timing", timing)
         self._check(store)
         table, measured = self._joined_participants(origin, store)
         object.__setattr__(self, "participants", table)
@@ -122,6 +143,11 @@ class Cohort:
     def shape(self) -> tuple[int, ...]:
         """The numbers of subjects, volumes (in the longest row) and parcels."""
         return store_of(self).shape
+
+    @property
+    def headcount(self) -> Headcount:
+        """The numbers of people and of sessions, which differ where sessions are split."""
+        return Headcount(len(set(people_of(self))), len(self))
 
     @property
     def runs(self) -> pd.DataFrame:
@@ -211,11 +237,11 @@ class Cohort:
             raise InputError(f"t_r is {self.t_r}. Give the repetition time in seconds, or None.")
 
     def __repr__(self) -> str:
-        n_subjects, _, n_parcels = self.shape
         atlas = f", {self.atlas.name}" if self.atlas else ""
-        rows = f"{n_subjects} {'sessions' if self.split_sessions else 'subjects'}"
+        rows = self.headcount if self.split_sessions else f"{len(self)} subjects"
         timing = ", free timing" if self.timing == "free" else ""
-        return f"<Cohort: {rows} × {self._volumes()} volumes × {n_parcels} parcels{atlas}{timing}>"
+        sizes = f"{rows} × {self._volumes()} volumes × {self.shape[2]} parcels"
+        return f"<Cohort: {sizes}{atlas}{timing}>"
 
     def _volumes(self, spec: str = "") -> str:
         totals = [sum(lengths) for lengths in store_of(self).lengths]
@@ -235,7 +261,7 @@ class Cohort:
         n_subjects, _, n_parcels = self.shape
         left_out = Counter(self.exclusions["kind"])
         summary = {
-            "Sessions" if self.split_sessions else "Subjects": f"{n_subjects:,}"
+            "Subjects": (str(self.headcount) if self.split_sessions else f"{n_subjects:,}")
             + _aside(left_out["subject"], "more excluded"),
             "Volumes": self._volumes(",") + _aside(len(self.run_lengths), "joined runs", above=1),
             "Parcels": f"{n_parcels:,}" + _aside(left_out["parcel"], "dropped"),
@@ -258,7 +284,13 @@ class Cohort:
 def check_timing(timing: object) -> None:
     """Refuse a timing that does not exist."""
     if timing not in get_args(Timing):
-        raise InputError(f"timing is {timing!r}. Use 'locked' or 'free'.")
+        raise InputError(f"timing is {timing!r}. Use 'auto', 'locked' or 'free'.")
+
+
+def is_locked(timing: Timing, task: str | None) -> bool:
+    """Tell whether time is locked. Under ``"auto"`` it is, unless the task is some kind of rest."""
+    is_rest = "rest" in re.sub("forr?est|interest|restaurant", "", str(task).lower())
+    return timing == "locked" or (timing == "auto" and not is_rest)
 
 
 def cohort_of(store: RunStore, **fields: Any) -> Cohort:
@@ -289,8 +321,8 @@ def _store_for(timeseries: Any, run_lengths: Sequence[int], inherited: RunStore 
     return RunStore.of_arrays(timeseries, run_lengths)
 
 
-def _aside(count: int, what: str, above: int = 0) -> str:
-    return f" ({count:,} {what})" if count > above else ""
+def _aside(number: int, what: str, above: int = 0) -> str:
+    return f" ({number:,} {what})" if number > above else ""
 
 
 # Choosing some of a cohort's rows, and the rows of its tables that go with them.

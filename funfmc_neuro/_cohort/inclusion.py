@@ -2,23 +2,26 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Sequence, Sized
+from collections.abc import Callable, Iterable, Sequence, Sized
 from contextlib import closing
+from functools import partial
 from itertools import chain, compress
 from numbers import Real
+from statistics import multimode
 from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
 from .._defaults import MAX_MISSING, MIN_RETAINED, TIMING, Standardize, Timing
-from .._support.errors import InputError, warn
+from .._support.errors import InputError, object_to, warn
 from .._support.limits import check_size
 from .._support.parallel import map_tasks
 from .._support.text_tables import warn_of_lookalikes
 from .._support.wording import natural_key
-from .cohort import Cohort, Exclusion, check_timing, cohort_of
+from .cohort import Cohort, Exclusion, check_timing, cohort_of, is_locked
 from .run_store import Folder, RunSeries, RunStore, Spool, StoredRun, check_disk
+from .stimulus import put_in_step
 from .subjects import by_session
 
 logger = logging.getLogger(__name__)
@@ -27,6 +30,7 @@ _Offered = dict[str, list[RunSeries]]  # by subject
 _Subjects = dict[str, list[StoredRun]]
 
 _UNLESS_FREE = " (--timing free keeps it)"
+_MOST_LOST = 0.1  # of the people or volumes, to a locking that nobody asked for
 _TR_TOLERANCE = 1e-3  # Seconds. Scanners and converters round differently.
 
 
@@ -55,23 +59,35 @@ def build_cohort(
     runs, log = list(runs), list(exclusions)
     _check_anyone_left(runs, log)
     notes = list((provenance or {}).get("notes", ()))
-    is_locked = timing == "locked"
-    chosen = _gather_runs(by_session(runs) if split_sessions else runs)
+    task = (provenance or {}).get("task")
+    locks = is_locked(timing, task)
+    if timing == "auto" and not locks:
+        notes.append(f"Timing is free, since the task {task!r} is taken to be rest.")
+        logger.info("%s For a film or a task, pass --timing locked.", notes[-1])
+    chosen = offered = _gather_runs(by_session(runs) if split_sessions else runs)
     warn_of_lookalikes(dict.fromkeys(run.subject for run in runs), "The list of subjects")
     if split_sessions:
         warn_of_lookalikes((run.session for run in runs if run.session), "The list of sessions")
-    if is_locked:
-        chosen = _choose_runs(chosen, log, notes)
+    if locks:
+        chosen = _choose_runs(offered, log, notes)
     check_size("The cohort", n_subjects=len(chosen), n_parcels=len(labels))
-    t_r = _common_t_r((run for own in chosen.values() for run in own), is_locked)
+    t_r = _common_t_r((run for own in chosen.values() for run in own), locks)
+    if locks and t_r:
+        chosen = put_in_step(chosen, t_r, notes)
 
     with closing(Spool(scratch_dir)) as spool:
         subjects = _read(chosen, labels, spool)
-        (_exclude_short_runs if is_locked else _drop_empty_runs)(subjects, log)
-        _exclude_censored(subjects, min_retained, log)
-        if is_locked:
+        if locks:
+            _exclude_short_runs(subjects, offered if timing == "auto" else None, log)
+        # Where people may have any number of runs, a bad one need not take its person along.
+        screen = partial(_screen, subjects, log=log, by_run=not locks)
+        screen(partial(_why_empty, may_be_scalar=locks))
+        screen(partial(_why_censored, min_retained=min_retained))
+        if locks:
             _crop_runs(subjects, labels, log)
+        screen(_why_uncovered)
         dropped = _drop_parcels(subjects, labels, max_missing, log)
+        screen(partial(_why_incomplete, labels=labels, dropped=dropped))
         _check_anyone_left(subjects, log)
         rows = list(subjects.values())
         check_size("The joined series", n_times=max(sum(r.n_times for r in row) for row in rows))
@@ -88,7 +104,7 @@ def build_cohort(
         "standardize": standardize,
         "min_retained": min_retained,
         "max_missing": max_missing,
-        **({} if is_locked else {"timing": timing}),
+        **({} if locks else {"timing": "free"}),
         **({"split_sessions": True} if split_sessions else {}),
     }
     return cohort_of(
@@ -99,7 +115,7 @@ def build_cohort(
         exclusions=pd.DataFrame(log, columns=list(Exclusion._fields)),
         quality=_quality(subjects),
         provenance=settings | (provenance or {}) | ({"notes": notes} if notes else {}),
-        timing=timing,
+        timing="locked" if locks else "free",
         split_sessions=bool(split_sessions),
         **fields,
     )
@@ -221,41 +237,103 @@ def _common_t_r(runs: Iterable[RunSeries], must_agree: bool) -> float | None:
     return None
 
 
-def _exclude_short_runs(subjects: _Subjects, log: list[Exclusion]) -> None:
-    """Exclude subjects with a run under 90% of that run's most common length."""
-    usual = [_usual_length(slot) for slot in zip(*subjects.values(), strict=True)]
-    for subject, runs in list(subjects.items()):
-        for run, length in zip(runs, usual, strict=True):
-            if 10 * run.n_times < 9 * length:
-                reason = (
-                    f"{run.run or 'the run'} has {run.n_times} volumes, "
-                    f"under 90% of the most common length, {length}{_UNLESS_FREE}"
-                )
-                _exclude(subjects, subject, reason, log)
-                break
+def _exclude_short_runs(
+    subjects: _Subjects, unasked: _Offered | None, log: list[Exclusion]
+) -> None:
+    """Exclude subjects with a run under 90% of that run's most common length.
+
+    `unasked` has all the runs that were offered, if the user did not choose to lock them.
+    """
+    lengths = np.array([[run.n_times for run in runs] for runs in subjects.values()])
+    usual = np.array([max(multimode(slot)) for slot in lengths.T.tolist()])
+    is_short = 10 * lengths < 9 * usual
+    if unasked:
+        _ask_before_losing(unasked, lengths, lengths[~is_short.any(axis=1)])
+    for slot, length in zip(lengths.T, usual, strict=True):
+        # Sites differ by more than this, and each has one length.
+        near = set(slot[5 * abs(slot - length) < length])
+        if len(near) > 3 and 2 * np.sum(slot == length) < len(slot):
+            object_to(
+                "out_of_step",
+                f"The runs have {len(set(slot))} different lengths, from {min(slot)} to "
+                f"{max(slot)} volumes. If censored volumes were cut out, the subjects are out of "
+                "step: put those volumes back as rows of n/a. At rest, pass --timing free, which "
+                "keeps every run whole.",
+            )
+    for (subject, runs), own in zip(list(subjects.items()), is_short, strict=True):
+        if own.any():
+            run, length = runs[own.argmax()], usual[own.argmax()]
+            reason = (
+                f"{run.run or 'the run'} has {run.n_times} volumes, "
+                f"under 90% of the most common length, {length}{_UNLESS_FREE}"
+            )
+            del subjects[subject]
+            log.append(Exclusion("subject", subject, reason))
 
 
-def _drop_empty_runs(subjects: _Subjects, log: list[Exclusion]) -> None:
-    """Under free timing, let a subject go on without a run that has nothing to vary."""
-    reason = "has under two volumes that are not censored"
+def _ask_before_losing(offered: _Offered, read: np.ndarray, kept: np.ndarray) -> None:
+    """Judge by the lengths (subjects, runs) that were read, and those that are long enough."""
+    n_volumes = read.mean() * sum(map(len, offered.values()))
+    n_lost = len(offered) - len(kept)
+    lost_share = 1 - len(kept) * kept.min(axis=0, initial=read.max()).sum() / n_volumes
+    if round(max(n_lost / len(offered), lost_share), 9) > _MOST_LOST:
+        raise InputError(
+            f"The subjects' runs differ in length or in number, so locking them to one time axis "
+            f"would lose {n_lost} of {len(offered)} subjects and about {lost_share:.0%} of the "
+            "volumes. At rest, pass --timing free (timing='free' in Python), which keeps them "
+            "all. If everyone had the same film or task at the same moments, pass --timing locked."
+        )
+
+
+def _screen(
+    subjects: _Subjects,
+    why: Callable[[list[StoredRun]], str | None],
+    log: list[Exclusion],
+    by_run: bool,
+) -> None:
+    """Exclude the subjects whose runs give a reason or, `by_run`, only those of them that do."""
     for subject, runs in list(subjects.items()):
-        if usable := [run for run in runs if run.n_kept > 1]:
-            log += [Exclusion("run", run.name, reason) for run in runs if run not in usable]
-            subjects[subject] = usable
+        if not (reason := why(runs)):
+            continue
+        faults = {run: own for run in runs if (own := why([run]))} if by_run else None
+        if faults is not None and len(faults) < len(runs):
+            log += [Exclusion("run", run.name, own) for run, own in faults.items()]
+            subjects[subject] = [run for run in runs if run not in faults]
         else:
-            _exclude(subjects, subject, reason, log)
+            del subjects[subject]
+            log.append(Exclusion("subject", subject, reason))
 
 
-def _exclude_censored(subjects: _Subjects, min_retained: float, log: list[Exclusion]) -> None:
-    """Exclude subjects who keep too small a share of their volumes, or next to none of a run."""
-    for subject, runs in list(subjects.items()):
-        kept, total = sum(run.n_kept for run in runs), sum(run.n_times for run in runs)
-        if kept / total < min_retained:
-            reason = f"keeps {kept} of {total} volumes after censoring, under --min-retained"
-            _exclude(subjects, subject, f"{reason} {min_retained:g}", log)
-        elif emptied := [run for run in runs if run.n_kept < min(2, run.n_times)]:
-            reason = f"censoring leaves under two volumes of {emptied[0].run or 'the run'}"
-            _exclude(subjects, subject, reason, log)
+def _why_empty(runs: list[StoredRun], may_be_scalar: bool) -> str | None:
+    for run in runs:
+        if run.n_kept < (1 if may_be_scalar and run.n_times == 1 else 2):
+            return f"censoring leaves under two volumes of {run.run or 'the run'}"
+    return None
+
+
+def _why_censored(runs: list[StoredRun], min_retained: float) -> str | None:
+    kept, total = sum(run.n_kept for run in runs), sum(run.n_times for run in runs)
+    if kept / total >= min_retained:
+        return None
+    return f"keeps {kept} of {total} volumes after censoring, under --min-retained {min_retained:g}"
+
+
+def _why_uncovered(runs: list[StoredRun]) -> str | None:
+    missing = _missing(runs)
+    if 10 * missing.sum() <= len(missing):
+        return None
+    return f"{missing.sum()} of {len(missing)} parcels are missing or constant, over 10%"
+
+
+def _why_incomplete(
+    runs: list[StoredRun], labels: Sequence[str], dropped: np.ndarray
+) -> str | None:
+    names = ", ".join(compress(labels, _missing(runs) & ~dropped))
+    return names and f"missing or constant in parcels that the cohort keeps: {names}"
+
+
+def _missing(runs: list[StoredRun]) -> np.ndarray:
+    return np.any([run.missing for run in runs], axis=0)
 
 
 def _crop_runs(subjects: _Subjects, labels: Sequence[str], log: list[Exclusion]) -> None:
@@ -273,17 +351,11 @@ def _crop_runs(subjects: _Subjects, labels: Sequence[str], log: list[Exclusion])
 def _drop_parcels(
     subjects: _Subjects, labels: Sequence[str], max_missing: float, log: list[Exclusion]
 ) -> np.ndarray:
-    """Drop parcels and subjects until nothing is missing, and give the mask of dropped parcels.
+    """Give the mask of the parcels that too many subjects lack.
 
     Nothing is imputed: neighbours drop out together, and would pass for a pair of pure parcels.
     """
-    lacks = {name: np.any([run.missing for run in runs], axis=0) for name, runs in subjects.items()}
-    for subject, missing in lacks.items():
-        if 10 * missing.sum() > len(labels):
-            reason = f"{missing.sum()} of {len(labels)} parcels are missing or constant, over 10%"
-            _exclude(subjects, subject, reason, log)
-
-    counts = sum((lacks[subject] for subject in subjects), np.zeros(len(labels), dtype=int))
+    counts = sum(map(_missing, subjects.values()), np.zeros(len(labels), dtype=int))
     dropped = counts / max(len(subjects), 1) > max_missing
     for parcel in np.flatnonzero(dropped).tolist():
         reason = (
@@ -291,29 +363,7 @@ def _drop_parcels(
             f"over --max-missing {max_missing:g}"
         )
         log.append(Exclusion("parcel", labels[parcel], reason))
-
-    for subject in list(subjects):
-        if names := list(compress(labels, lacks[subject] & ~dropped)):
-            reason = f"missing or constant in parcels that the cohort keeps: {', '.join(names)}"
-            _exclude(subjects, subject, reason, log)
     return dropped
-
-
-def _usual_length(slot: Sequence[StoredRun]) -> int:
-    counts = Counter(run.n_times for run in slot)
-    usual = max(counts, key=lambda length: (counts[length], length))
-    if len(counts) > 3 and 2 * counts[usual] < len(slot):
-        warn(
-            f"The runs have {len(counts)} different lengths, from {min(counts)} to {max(counts)} "
-            "volumes. If censored volumes were cut out, the subjects are out of step: put those "
-            "volumes back as rows of n/a. At rest, pass --timing free, which keeps every run whole."
-        )
-    return usual
-
-
-def _exclude(subjects: _Subjects, subject: str, reason: str, log: list[Exclusion]) -> None:
-    del subjects[subject]
-    log.append(Exclusion("subject", subject, reason))
 
 
 # Which of two people's runs are the same run, where their labels differ.

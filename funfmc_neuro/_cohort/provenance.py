@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
-from .._support.errors import warn
+from .._support.errors import object_to
 
 Question = Literal["person", "run", "axis", "parcels"]
 #: ``convention`` is the documented layout, of a file that says nothing for or against it.
@@ -33,6 +33,7 @@ class Provenance(dict[str, Any]):
     entities: Mapping[str, str] = _field("entities", {})
     notes: Sequence[str] = _field("notes", ())
     standardize: str = _field("standardize", "")
+    accepted: Mapping[str, str] = _field("accepted", {})  # each overruled check's evidence
 
     # Known only for series that funfmc-neuro extracted from images.
     atlas_source: str = _field("atlas_source", "")
@@ -77,10 +78,10 @@ class Finding(NamedTuple):
 
 
 def tell(findings: Iterable[Finding]) -> None:
-    """Log the findings, and warn of those that are only assumed."""
+    """Log the findings, and object to those that are only assumed."""
     for finding in _in_order(findings):
         if finding.basis == "assumed":
-            warn(f"{finding.decision}. {finding.evidence}")
+            object_to("assumed", f"{finding.decision}. {finding.evidence}")
         else:
             logger.info("%s: %s. %s", finding.topic, finding.decision, finding.grounds)
 

@@ -33,9 +33,10 @@ FEWEST_VOLUMES = 10  # for any check of a run's values
 SD_PER_MAD = 1.4826
 
 _MEMORY_BUDGET = 256 * 2**20  # Bytes.
-_WILD_SDS = 20
+_WILD_SDS = 12  # No volume of five real cohorts has two parcels past 11.
+_STEADY_VOLUMES = 50  # A shorter run's spread is less sure, and so the limit is higher.
+_SPIKY_SHARE_OF_VOLUMES = 0.1
 _WILD_SHARE_OF_PARCELS = 0.25
-_SAMPLED_PARCELS = 32
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,10 @@ class RunSeries:
     `load` gives an array of shape (n_times, n_parcels), in which a censored volume is a row of NaN
     and an uncovered parcel is a column of NaN. `session` is the bare label, such as ``"1"``.
     `scale` is what the reader divided each parcel by, if it standardized the run itself.
+
+    `events` reads the run's ``onset``, ``duration`` and ``trial_type``, on whose clock the first
+    row is at `start_time` seconds. `first` counts the rows that were cut from the start to put the
+    run in step, or is minus the number of gaps put there.
     """
 
     subject: str
@@ -57,6 +62,10 @@ class RunSeries:
     min_coverage: float = math.nan
     session: str | None = None
     scale: np.ndarray | None = None
+    events: Callable[[], pd.DataFrame | None] | None = None
+    start_time: float = 0.0
+    first: int = 0
+    image: Any = None  # how extraction can read the run's image again
 
     @property
     def name(self) -> str:
@@ -81,8 +90,9 @@ class StoredRun:
         self.subject, self.session, self.run = series.subject, series.session, series.run
         self.name, self.source, self.t_r = series.name, series.source, series.t_r
         self.mean_fd, self.min_coverage = series.mean_fd, series.min_coverage
+        self.start_time, self.first, self.image = series.start_time, series.first, series.image
         self.scale = np.ones(len(labels)) if series.scale is None else series.scale
-        self.length, self.is_double = len(values), values.dtype == np.float64
+        self.length, self.is_double = len(values) + series.first, values.dtype == np.float64
         self.bad = find_bad_volumes(values)
         if self.bad.any():
             values = np.where(self.bad[:, None], np.nan, values)
@@ -98,12 +108,6 @@ class StoredRun:
     def n_kept(self) -> int:
         """The number of volumes in use that are not censored."""
         return int((~self.censored).sum())
-
-    def observed(self) -> np.ndarray:
-        """Copy the stored volumes that are not censored."""
-        observed = self.values[~self.censored]
-        release_pages([self.values])
-        return observed
 
     def crop(self, n_times: int, labels: Sequence[str]) -> None:
         """Stop using the end, which may leave a parcel constant."""
@@ -298,28 +302,37 @@ def find_bad_volumes(values: np.ndarray, least_change: float = 0) -> np.ndarray:
 
     A wild value must also differ from its parcel's median by the share `least_change` of that.
     """
-    bad = np.zeros(len(values), dtype=bool)
     gaps = np.isnan(values)
-    kept, covered = np.flatnonzero(~gaps.all(axis=1)), np.flatnonzero(~gaps.all(axis=0))
-    if len(kept) < FEWEST_VOLUMES or len(covered) < 2:
-        return bad
-    sample = values[np.ix_(kept, spaced(covered, _SAMPLED_PARCELS))]
-    zeros = kept[~sample.any(axis=1)]
-    bad[zeros] = ~values[np.ix_(zeros, covered)].any(axis=1)
-    rest = ~bad[kept]
-    if not rest.any():  # Its parcels are constant, which is another rule's matter.
-        return np.zeros_like(bad)
-    if rest.sum() < 2 * FEWEST_VOLUMES:  # The spread is too uncertain to call anything wild.
-        return bad
-    sample = sample[rest]
-    centre = _medians(sample)
-    distance = np.abs(sample - centre)
-    spread = SD_PER_MAD * _medians(distance)
-    is_wild = (distance > np.maximum(_WILD_SDS * spread, least_change * np.abs(centre))) & (
-        spread > 0
-    )
-    bad[kept[rest]] = is_wild.sum(axis=1) >= max(2, _WILD_SHARE_OF_PARCELS * sample.shape[1])
+    kept, covered = ~gaps.all(axis=1), ~gaps.all(axis=0)
+    observed = values[np.ix_(kept, covered)] if gaps.any() else values
+    is_bad = ~observed.any(axis=1)
+    bad = np.zeros(len(values), dtype=bool)
+    # Parcels that are constant are another rule's matter.
+    if len(observed) >= FEWEST_VOLUMES and covered.sum() > 1 and not is_bad.all():
+        is_bad[~is_bad] = wild_volumes(observed[~is_bad], least_change)
+        bad[kept] = is_bad
     return bad
+
+
+def wild_volumes(observed: np.ndarray, least_change: float = 0) -> np.ndarray:
+    """Mark the volumes in which two parcels spike, or a quarter of them are wild for longer."""
+    n_times, n_parcels = observed.shape
+    if n_times < 2 * FEWEST_VOLUMES:  # The spread is too uncertain to call anything wild.
+        return np.zeros(n_times, dtype=bool)
+    limit = _WILD_SDS * max(1, _STEADY_VOLUMES / n_times) ** 0.5
+
+    def outside(columns: np.ndarray, sample: np.ndarray, n_sds: float) -> np.ndarray:
+        centre = _medians(sample)
+        spread = SD_PER_MAD * _medians(np.abs(sample - centre))
+        reach = np.maximum(n_sds * spread, least_change * np.abs(centre))
+        return np.abs(columns - centre) > np.where(spread > 0, reach, np.inf)
+
+    # Medians are slow, so those of a few volumes pick the parcels that are worth the whole run's.
+    suspects = observed[:, outside(observed, spaced(observed, _STEADY_VOLUMES), limit / 2).any(0)]
+    is_wild = outside(suspects, suspects, limit)
+    is_spike = is_wild & (is_wild.mean(axis=0) <= _SPIKY_SHARE_OF_VOLUMES)
+    is_general = is_wild.sum(axis=1) >= max(2, _WILD_SHARE_OF_PARCELS * n_parcels)
+    return is_general | (is_spike.sum(axis=1) >= 2)
 
 
 def _medians(columns: np.ndarray) -> np.ndarray:
@@ -428,7 +441,7 @@ def check_disk(source: object, n_values: int, folder: Folder = None) -> None:
     if n_bytes > free:
         raise InputError(
             f"{source} needs about {n_bytes / 1e9:,.0f} GB of scratch space, and there are "
-            f"{free / 1e9:,.0f} GB. Set TMPDIR to a larger folder, or analyse fewer subjects."
+            f"{free / 1e9:,.0f} GB in {folder or tempfile.gettempdir()}. {_more_room(folder)}."
         )
 
 
@@ -460,5 +473,12 @@ def _writing(folder: Folder) -> Iterator[None]:
     except OSError as error:
         raise InputError(
             f"Could not keep the cohort's series in {folder or tempfile.gettempdir()}: "
-            f"{error.strerror or error}. Free some space there, or set TMPDIR to another folder."
+            f"{error.strerror or error}. {_more_room(folder)}."
         ) from error
+
+
+def _more_room(folder: Folder) -> str:
+    elsewhere = (
+        "choose an output folder (cache_dir in Python)" if folder else "set TMPDIR to a folder"
+    )
+    return f"Free some space there, or {elsewhere} on a larger disk"

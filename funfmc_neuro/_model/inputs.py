@@ -1,8 +1,10 @@
 """Turning what users pass to a model into labelled curves, or into one clear error."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -11,12 +13,14 @@ import pandas as pd
 
 from .._atlas.atlas import Atlas
 from .._atlas.subcortex import match_atlas
-from .._cohort.cohort import Cohort, people_of, store_of
+from .._cohort.cohort import Cohort, Headcount, people_of, store_of
+from .._cohort.layout import Scan
 from .._cohort.provenance import Provenance
+from .._cohort.quality import check_alike, check_arrays, mean_pattern, sampled
 from .._cohort.run_store import RunStore, real_array
 from .._cohort.subjects import by_subject, match_ids
 from .._engine.curves import Curves, release_pages
-from .._support.errors import InputError, warn
+from .._support.errors import Accept, InputError, accepting, object_to
 from .._support.limits import check_size
 from .._support.text_tables import warn_of_lookalikes
 from .result import Result
@@ -56,9 +60,21 @@ class LabelledCurves:
         return None if self.cohort is None else people_of(self.cohort)
 
     @property
+    def headcount(self) -> Headcount:
+        """The numbers of people and of rows."""
+        return Headcount(len(self), len(self)) if self.cohort is None else self.cohort.headcount
+
+    @property
+    def provenance(self) -> Provenance:
+        """How the series were made, as far as is known."""
+        return Provenance() if self.cohort is None else self.cohort.provenance
+
+    @property
     def preparation(self) -> dict[str, Any]:
         """Those of the loader's settings that other people's series should share."""
-        record = Provenance() if self.cohort is None else self.cohort.provenance
+        record = self.provenance
+        if "settings" in record:
+            return dict(record["settings"])
         names = ["standardize", *(_DENOISING if record.is_extracted else ())]
         return {name: record[name] for name in names if name in record}
 
@@ -121,9 +137,10 @@ def _read_list(subjects: Sequence[Any], any_lengths: bool) -> LabelledCurves:
             )
         names = _column_names(subject)
         if (names is None) != (labels is None):
-            warn(
-                f"Only one of X[0] and X[{position}] names its columns, so they are taken to be "
-                "in one order. Give every subject the same column names."
+            object_to(
+                "parcel_order",
+                f"Only one of X[0] and X[{position}] names its columns, so they may not be in one "
+                "order. Give every subject the same column names.",
             )
         if not any_lengths:
             array = array[_row_order(subject, subjects[0], position)]
@@ -169,10 +186,11 @@ def _row_order(subject: Any, first: Any, position: int) -> Any:
     if subject.index.is_unique and set(subject.index) == set(first.index):
         return subject.index.get_indexer(first.index)
     if subject.index.isin(first.index).any() and not isinstance(first.index, pd.MultiIndex):
-        warn(
+        object_to(
+            "out_of_step",
             f"The rows of X[{position}] start at {subject.index[0]}, and those of X[0] at "
-            f"{first.index[0]}, and their labels differ. They are matched by position. If the "
-            "labels are times, crop the frames to those that they share."
+            f"{first.index[0]}, and their labels differ. If the labels are times, crop the frames "
+            "to those that they share. If not, drop them with reset_index(drop=True).",
         )
     return slice(None)
 
@@ -267,6 +285,53 @@ def _summaries(chunk: np.ndarray) -> np.ndarray:
 def _waves(length: int, n_waves: int) -> np.ndarray:
     """Give weights that hold every frequency, so that no filter empties a sum with them."""
     return np.cos(np.outer(np.square(np.arange(length)), np.arange(1, n_waves + 1)))
+
+
+# Signs that the series were misread.
+
+
+@contextmanager
+def accepting_with(accept: Accept, *arguments: Any) -> Iterator[None]:
+    """Accept a model's checks, and those that any cohort among the `arguments` was loaded with."""
+    records = [own.provenance for own in arguments if isinstance(own, Cohort)]
+    with accepting(accept), accepting(chain(*(record.get("accept", ()) for record in records))):
+        yield
+
+
+def check_reading(data: LabelledCurves, kept: np.ndarray, families: np.ndarray) -> None:
+    """Give series the loaders' checks, unless a loader has."""
+    if data.cohort is None or not store_of(data.cohort).runs:
+        labels = data.labels or [f"column {position}" for position in range(data.shape[2])]
+        check_arrays(_scans(data), kept, labels, data.curves.is_locked, families)
+
+
+def pattern_of(data: LabelledCurves, kept: np.ndarray) -> np.ndarray:
+    """Give the few correlations by which a model will know data like its own."""
+    return mean_pattern(_scans(data), sampled(kept))
+
+
+def check_fit(result: Result, data: LabelledCurves, parcels: np.ndarray) -> None:
+    """Object to data that are unlike a model's own in those `parcels` that they have kept."""
+    own, fit = result.pattern, result.fit
+    if own is None:  # Release 0.2 saved none, but a sound fit to z-scores comes close to it.
+        is_sound = fit.method == "stable" and fit.n_clusters > 2 and fit.factors is not None
+        if not is_sound or result.preparation.get("standardize") != "zscore":
+            return
+        own = np.stack([sampled(fit.unpinned) @ fit.factors @ sampled(fit.unpinned).T] * 2)
+    columns = model_columns(data, result.names, len(result.parcels))[sampled(result.kept)]
+    shared = np.isin(columns, parcels)
+    new = mean_pattern(_scans(data), columns[shared])
+    check_alike(own[:, shared][..., shared], new, data.headcount.n_people)
+
+
+def _scans(data: LabelledCurves) -> list[list[Scan]]:
+    return [
+        [
+            Scan(data.name_subject(row) + (f" run {number}" if len(runs) > 1 else ""), run)
+            for number, run in enumerate(runs, 1)
+        ]
+        for row, runs in enumerate(data.curves.runs)
+    ]
 
 
 # Recognising the data of a fit, in whatever order its subjects come.
