@@ -5,7 +5,7 @@ from typing import Final, Literal
 MethodName = Literal["auto", "stable", "sparse", "published"]
 Signal = Literal["individual", "shared"]
 Standardize = Literal["zscore", "psc", "none"]
-Timing = Literal["locked", "free"]
+Timing = Literal["auto", "locked", "free"]
 TimeAxis = Literal["rows", "columns"]
 ExtraParcels = Literal["drop", "keep"]
 STRATEGIES = ("simple", "simple+gsr", "scrubbing", "compcor", "compcor12", "none")
@@ -13,7 +13,7 @@ STRATEGIES = ("simple", "simple+gsr", "scrubbing", "compcor", "compcor12", "none
 ATLAS = "Schaefer200-17"
 DENOISE_STRATEGY = "simple"
 STANDARDIZE: Final = "zscore"
-TIMING: Final = "locked"
+TIMING: Final = "auto"
 EXTRA_PARCELS: Final = "drop"
 MIN_COVERAGE = 0.5
 MIN_RETAINED = 0.5

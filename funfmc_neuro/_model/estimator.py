@@ -19,7 +19,7 @@ from .._defaults import MethodName, Signal
 from .._engine.clusters import Fit
 from .._engine.methods import METHODS
 from .._engine.published import Merge
-from .._support.errors import InputError, NoClustersError, warn
+from .._support.errors import Accept, InputError, NoClustersError, overruled, warn
 from .._support.limits import check_memory
 from .._support.parallel import one_blas_thread
 from .._support.wording import distinct
@@ -32,7 +32,16 @@ from .inference import (
     loading_covariance,
     network_inference,
 )
-from .inputs import LabelledCurves, check_data, family_codes, read_data, typical_units
+from .inputs import (
+    LabelledCurves,
+    accepting_with,
+    check_data,
+    check_reading,
+    family_codes,
+    pattern_of,
+    read_data,
+    typical_units,
+)
 from .options import check_free_timing, check_options, check_sizes, is_count, resolve_seed
 from .result import Result
 from .shared_response import shared_response
@@ -67,7 +76,7 @@ def _on_result(
 
     @wraps(function)
     def method(self: "FunFMC", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Answer:
-        with one_blas_thread():
+        with one_blas_thread(), accepting_with(self.accept, *args, *kwargs.values()):
             return function(result_of(self), *args, **kwargs)
 
     return method
@@ -119,6 +128,9 @@ class FunFMC(TransformerMixin, BaseEstimator):
         other fits depend on neither the seed nor the order of the subjects.
     n_jobs : int or None, default=-1
         Threads. -1 uses every core. Results do not depend on it.
+    accept : str or list of str, optional
+        Checks to overrule, by the names that their errors give, as in ``"copies"``. `save` records
+        what they found, and a loaded model accepts nothing until `set_params` says so.
 
     Attributes
     ----------
@@ -157,6 +169,8 @@ class FunFMC(TransformerMixin, BaseEstimator):
         ``n_clusters`` over splits, and ``n_votes``. Empty if nothing was chosen.
     diagnostics_ : dict
         The figures that `diagnostics_table` explains.
+    accepted_ : dict of str to str
+        The evidence of each check that was overruled, in loading or in the fit.
     warnings_ : list of str
         The warnings of the fit.
     parcels_ : pandas.DataFrame
@@ -192,6 +206,7 @@ class FunFMC(TransformerMixin, BaseEstimator):
         n_splits: int = 10,
         random_state: int | np.random.Generator | None = _defaults.RANDOM_STATE,
         n_jobs: int | None = -1,
+        accept: Accept = None,
     ) -> None:
         self.method = method
         self.n_clusters = n_clusters
@@ -204,6 +219,7 @@ class FunFMC(TransformerMixin, BaseEstimator):
         self.n_splits = n_splits
         self.random_state = random_state
         self.n_jobs = n_jobs
+        self.accept = accept
 
     def fit(self, X: Any, y: None = None, groups: Any = None) -> Self:
         """Find the clusters. Values are taken as given, and `X` is never changed.
@@ -236,7 +252,8 @@ class FunFMC(TransformerMixin, BaseEstimator):
         check_model(self)
         options = self.get_params() | {"random_state": resolve_seed(self.random_state)}
         n_jobs = options.pop("n_jobs")
-        self._keep(_fit(read_data(X), groups, options, n_jobs))
+        with accepting_with(options.pop("accept"), X):
+            self._keep(_fit(read_data(X), groups, options, n_jobs))
         reason = self._result.method.explain_choice(self._result.fit)
         logger.info(f"Method {self.method_} found K = {self.n_clusters_}. {reason}".rstrip())
         return self
@@ -335,6 +352,7 @@ class FunFMC(TransformerMixin, BaseEstimator):
         self.pure_frequency_ = result.for_all_parcels(fit.pure_frequency)
         self.selection_curve_ = pd.DataFrame(fit.selection)
         self.diagnostics_ = fit.diagnostics
+        self.accepted_ = result.accepted
         self.warnings_ = result.warnings
         self.parcels_ = result.parcels
         self.atlas_ = result.atlas
@@ -374,9 +392,10 @@ def _fit(data: LabelledCurves, groups: Any, options: dict[str, Any], n_jobs: int
         check_free_timing(options)
     curves, summary = check_data(data, n_jobs)
     check_sizes(options, len(families), n_families, max(curves.run_lengths), len(curves.parcels))
-    _refuse_constant_parcels(data, summary.unvarying)
     task = f"A fit to series of shape {curves.shape}"
     check_memory(8 * method.count_values(curves), task, method.memory_remedy)
+    check_reading(data, summary.kept, families)
+    _refuse_constant_parcels(data, summary.unvarying)
 
     curves = curves.centred()
     # A step between two runs' baselines is no part of a scale, where each is centred on itself.
@@ -406,6 +425,9 @@ def _fit(data: LabelledCurves, groups: Any, options: dict[str, Any], n_jobs: int
         is_locked=curves.is_locked,
         units=typical_units(data),
         warnings=cautions,
+        headcount=data.headcount,
+        pattern=pattern_of(data, summary.kept),
+        accepted={**data.provenance.accepted, **overruled()},
         had_groups=groups is not None,
     )
 

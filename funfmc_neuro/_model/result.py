@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from .._atlas.atlas import Atlas
+from .._cohort.cohort import Headcount
 from .._engine.checks import Check, Tested
 from .._engine.clusters import Fit
 from .._engine.curves import Basis, Curves
@@ -37,6 +38,9 @@ class Result:
     is_locked: bool  # if not, `run_lengths` is the longest subject's length
     units: np.ndarray | None  # each parcel's typical standard deviation, where it was divided out
     warnings: list[str]
+    headcount: Headcount
+    pattern: np.ndarray | None  # some of the data's correlations, by which unlike data are known
+    accepted: dict[str, str]  # the evidence of each check that the user overruled
     had_groups: bool = False  # whether the user named or declined the families
     cluster_names: tuple[str, ...] = ()  # empty only until the estimator takes the result
     n_jobs: int | None = None  # for whatever reads data again, and never saved
