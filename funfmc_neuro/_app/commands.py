@@ -11,7 +11,7 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from .. import _defaults
-from .._support.errors import InputError, divert_warnings
+from .._support.errors import InputError, accepting, divert_warnings
 from .._support.files import format_tsv
 from .._support.parallel import dask_scheduler
 from .._support.progress import hidden_progress
@@ -59,9 +59,7 @@ def bids_app_parser() -> argparse.ArgumentParser:
     add_options(parser, "Parcel series", *options.LAYOUT, "--t-r")
     add_options(parser, "Denoise", *options.DENOISE, "--min-retained", "--standardize")
     add_options(parser, "Model", *options.ESTIMATOR, "--max-missing", *options.RESULTS)
-    add_run_options(
-        parser, "--nprocs", "--dask-scheduler", "--dry-run", "--skip-failed", "--analysis-label"
-    )
+    add_run_options(parser, *options.JOB, "--dry-run", "--skip-failed")
     parser.set_defaults(run=_level)
     return parser
 
@@ -121,7 +119,7 @@ def tools_parser() -> argparse.ArgumentParser:
     add_options(fit, "Atlas", *options.ATLAS)
     add_options(fit, "Series", *options.LAYOUT, "--t-r", "--standardize", "--min-retained")
     add_options(fit, "Model", *options.ESTIMATOR, "--max-missing", *options.RESULTS)
-    add_run_options(fit, "--nprocs", "--dask-scheduler", "--dry-run", "--analysis-label")
+    add_run_options(fit, *options.JOB, "--dry-run")
 
     apply = add_command("apply", _apply, "give a saved model's results for new people")
     apply.epilog = (
@@ -143,7 +141,7 @@ def tools_parser() -> argparse.ArgumentParser:
     add_options(apply, "Series", *options.LAYOUT, "--t-r")
     add_options(apply, "Denoise", *options.DENOISE, "--min-retained", "--standardize")
     add_options(apply, "Tests", "--formula", "--family-column", "--participants-file")
-    add_run_options(apply, "--nprocs", "--dask-scheduler", "--skip-failed", "--analysis-label")
+    add_run_options(apply, *options.JOB, "--skip-failed")
 
     fetch = add_command("fetch-atlas", _fetch, "fill the TemplateFlow cache before going offline")
     fetch.add_argument(
@@ -207,7 +205,8 @@ def _run_command(parser: argparse.ArgumentParser, argv: Sequence[str] | None) ->
             logger.info("These options of fMRIPrep's have no effect here: %s", " ".join(args.idle))
         try:
             progress = hidden_progress() if args.quiet else nullcontext()
-            with progress, dask_scheduler(getattr(args, "dask_scheduler", None)):
+            cluster = dask_scheduler(getattr(args, "dask_scheduler", None))
+            with progress, cluster, accepting(getattr(args, "accept", None)):
                 args.run(args)
         except BrokenPipeError:  # the reader, such as `head`, has seen enough
             return 141

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, NoReturn, get_args
 
 from .. import _defaults
+from .._support.errors import CHECKS
 
 Options = dict[str, dict[str, Any]]
 
@@ -195,7 +196,7 @@ ESTIMATOR: Options = {
     "--signal": {
         "choices": get_args(_defaults.Signal),
         "help": "cluster how people deviate from the response that they share, or that response "
-        "itself, which needs locked timing (default: individual)",
+        f"itself, which needs locked timing (default: {_defaults.SIGNAL})",
     },
     "--n-clusters": {
         "type": Number(int, 1, auto=True),
@@ -312,6 +313,14 @@ _OTHERS: Options = {
         "help": "list the runs to be used, how they would be read, and why the others would not "
         "be; write nothing",
     },
+    "--accept": {
+        **_SEVERAL,
+        "type": lambda check: check.replace("-", "_"),
+        "choices": list(CHECKS),
+        "metavar": "CHECK",
+        "help": "go on although a check objects, and record that: "
+        + "; ".join(f"{check}, that {meaning}" for check, meaning in CHECKS.items()),
+    },
     "--skip-failed": {
         "action": "store_true",
         "help": "let the group level go on without runs that cannot be read",
@@ -322,6 +331,7 @@ _OTHERS: Options = {
         "help": "the outputs' desc-, to keep several analyses side by side",
     },
 }
+JOB = ["--nprocs", "--dask-scheduler", "--accept", "--analysis-label"]
 OPTIONS = SELECT | TIMING | ATLAS | LAYOUT | DENOISE | ESTIMATOR | RESULTS | _OTHERS
 
 # fMRIPrep's names for our options, and those of its options that change no result.

@@ -32,7 +32,7 @@ from .._model.tables import add_words
 from .._report.methods import methods_text
 from .._report.report import report_on
 from .._report.study import LaterAnalyses, Study, tabulate
-from .._support.errors import InputError, warn
+from .._support.errors import InputError, overruled, warn
 from .._support.files import read_json, without_folders, write_json, write_text, write_tsv
 from .derivative import SOFTWARE, Writer, publish, publishing
 from .options import Analysis
@@ -241,6 +241,7 @@ def _table_writers(
     record = record | {
         "FamilyColumn": results.analysis.family_column,
         "Formulas": list(results.analysis.formulas),
+        "Accepted": overruled(),
         "Warnings": list(results.warnings),
     }
     record = _shareable(record) | {"Subjects": results.cohort.subjects}

@@ -139,3 +139,16 @@ def test_clusters_take_the_names_that_are_given(series_file, tmp_path, capsys):
     assert FunFMC.load(next(out.rglob("*_model.npz"))).cluster_names_[1] == "Faces = places"
     assert "Faces = places" in next(out.glob("*.html")).read_text()
     assert files(out, "*_surface.png")
+
+
+@pytest.mark.slow
+def test_an_overruled_check_is_recorded(simulation, tmp_path, capsys):
+    series = simulation.timeseries.copy()
+    series[5] = series[4] + np.random.default_rng(0).normal(0, 0.01, series[4].shape)
+    np.savez(tmp_path / "series.npz", timeseries=series)
+    arguments = (tmp_path / "series.npz", "-o", tmp_path / "out", "--n-clusters", 2)
+    assert fit(*arguments) == 1
+    assert "--accept copies" in the_error(capsys)
+    assert fit(*arguments, "--accept", "copies") == 0
+    record = json.loads(next(tmp_path.glob("out/group/*_loadings.json")).read_text())
+    assert list(record["Accepted"]) == ["copies"]
