@@ -114,9 +114,19 @@ def unplaced_images(folder: Path) -> str:
     shown = {name for name in names if not _NOT_BOLD.search(name)} or names
     if not shown:
         return ""
+    if courses := [name for name in names if "_timecourses_ica" in name]:
+        raise flat_image(folder / min(courses))
     return (
         f"Its images ({distinct(shown, 3)}) are not named as fMRIPrep names them. To use them, "
         "give a table of runs in place of the folder: a TSV with the columns subject and path."
+    )
+
+
+def flat_image(path: Path) -> InputError:
+    """Refuse a matrix that was saved as an image."""
+    return InputError(
+        f"{path} is a 2-D image, as GIFT's time courses are. Save each person's as text or npy, "
+        "with numpy.save(name, nibabel.load(path).get_fdata()), and give those to `funfmc fit`."
     )
 
 

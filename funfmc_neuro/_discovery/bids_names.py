@@ -1,6 +1,7 @@
 """BIDS file names, including those that fMRIPrep wrote before there was a standard for them."""
 
 import re
+import unicodedata
 import zlib
 from collections.abc import Mapping, Sequence
 
@@ -41,8 +42,9 @@ _RESPELLINGS = [
         (r"_bold((?:_[^_]+)*)_brainmask\.", r"\1_desc-brain_mask."),
         (r"_bold_(space-[^_.]+)\.([LR])\.func\.gii$", r"_\1_hemi-\2_bold.func.gii"),
         (r"(_hemi-[LR])\.func\.gii$", r"\1_bold.func.gii"),
-        # ABCD's series, and giga_connectome's: Scrubbing.5, and version 0.5's atlas in the desc.
+        # ABCD's files, and giga_connectome's: Scrubbing.5, and version 0.5's atlas in the desc.
         (r"_bold(_atlas-.*_timeseries\.ptseries)", r"\1"),
+        (r"_desc-filtered_motion_mask\.mat$", "_outliers.mat"),
         (r"(_desc-[A-Za-z0-9+]+)\.(\d[A-Za-z0-9+]*_)", r"\1p\2"),
         (
             r"(_atlas-\w+)_desc-(\d[A-Za-z0-9]*?)((?:Simple|Scrubbing|Acompcor|Icaaroma)[^_]*_time)",
@@ -158,8 +160,9 @@ def plain_value(key: str, value: str) -> str:
 
 
 def as_label(text: str) -> str:
-    """Keep what a BIDS label may hold of any text."""
-    return "".join(re.findall(_VALUE, text)) or f"x{zlib.crc32(text.encode()):08x}"
+    """Keep what a BIDS label may hold of any text, with a checksum for letters that it may not."""
+    kept = "".join(re.findall(_VALUE, text))
+    return kept if kept and text.isascii() else f"{kept}x{zlib.crc32(text.encode()):08x}"
 
 
 def stem_of(name: str) -> str:
@@ -168,10 +171,9 @@ def stem_of(name: str) -> str:
 
 
 def printable(name: str) -> str:
-    """Put a name on one line, without the characters that no output file can hold."""
-    return re.sub(
-        r"[\x00-\x1f\x7f\ud800-\udfff]", "\ufffd", re.sub(r"[\t\r\n]+", " ", name.strip())
-    )
+    """Put a name on one line, with accents composed and nothing that an output cannot hold."""
+    name = unicodedata.normalize("NFC", re.sub(r"[\t\r\n]+", " ", name.strip()))
+    return re.sub(r"[\x00-\x1f\x7f\ud800-\udfff]", "\ufffd", name)
 
 
 def _pairs(entities: Entities) -> list[str]:

@@ -14,7 +14,7 @@ from .. import _defaults
 from .._atlas.atlas import Atlas, template_of, why_unsupported
 from .._atlas.schaefer import ATLAS_NAMES, Schaefer
 from .._cohort.provenance import Finding
-from .._support.errors import InputError, warn
+from .._support.errors import InputError, object_to, warn
 from .._support.wording import distinct, natural_key
 from .bids_folders import LEVEL_REMEDY
 from .bids_names import (
@@ -46,6 +46,7 @@ _SCHAEFER_NAMES = [
 VOLUME_SPACES = ("MNI152NLin2009cAsym", "MNI152NLin6Asym")
 _SPACES = (*VOLUME_SPACES, "fsLR", "fsaverage", "fsaverage6", "fsaverage5")
 _DESCRIPTIONS = ("preproc", "denoised")
+_OWN_SPACES = re.compile(r"(?i)T[12]w|anat|(fs)?native|individual|ACPC|orig|boldref|func|run")
 _OF_FORMAT = ("suffix", "extension")
 _OF_PEOPLE = {"site", "group", "grp"}
 
@@ -54,11 +55,14 @@ def usable_images(
     rows: Sequence[Row], atlas: Atlas, selection: Selection, root: Path, reasons: Reasons
 ) -> list[Row]:
     """Keep the images that the atlas can be laid over."""
-    unusable = {row.path: why for row in rows if (why := _unusable(row, atlas, selection))}
+    is_one = len({row.subject for row in rows}) == 1
+    unusable = {row.path: why for row in rows if (why := _unusable(row, atlas, selection, is_one))}
     if len(unusable) == len(rows):
-        remedy = "Give an atlas in one of them with --atlas-file and --atlas-labels"
+        remedy = f"Use images in a template's space, as from --output-spaces {_SPACES[0]}"
+        if not all(_OWN_SPACES.fullmatch(atlas_space(row.entities)) for row in rows):
+            remedy += ", or give an atlas of their template with --atlas-file and --atlas-labels"
         if root.is_dir():
-            remedy += f", or run fMRIPrep with --output-spaces {_SPACES[0]}. {LEVEL_REMEDY[:-1]}"
+            remedy += f". {LEVEL_REMEDY[:-1]}"
         raise InputError(
             f"No image in {root} can be used: {distinct(unusable.values())}. Its spaces are "
             f"{distinct(atlas_space(row.entities) for row in rows)}. {remedy}."
@@ -74,11 +78,10 @@ def choose_images(rows: list[Row], atlas: Atlas, reasons: Reasons) -> list[Row]:
     _require_one_version([row for row in rows if unknown_entities(row.entities)])
     _require_one_version(kept)
     space, spaces = atlas_space(kept[0].entities), {atlas_space(row.entities) for row in rows}
-    if len(spaces) > 1 and not atlas.is_bundled and not is_surface_space(space):
-        warn(
-            f"The atlas {atlas.name} is taken to be in {space}, of the spaces {distinct(spaces)}. "
-            "If it is in another, name that one with --space."
-        )
+    volumes = {space for space in spaces if not is_surface_space(space)}
+    if len(volumes) > 1 and space in volumes and not atlas.is_bundled:
+        doubt = f"{atlas.name} does not say which it is in, of the spaces {distinct(volumes)}"
+        object_to("assumed", f"{doubt}, and is taken to be in {space}. Name it with --space.")
     best: dict[tuple[str, str], Row] = {}
     for row in sorted(kept, key=_rank):
         if _rank(row)[:-1] != _rank(best.setdefault(row.run, row))[:-1]:
@@ -184,10 +187,12 @@ def _grid(entities: Entities) -> str:
     return ":".join(entities[key] for key in ("space", "res", "den") if key in entities)
 
 
-def _unusable(row: Row, atlas: Atlas, selection: Selection) -> str:
+def _unusable(row: Row, atlas: Atlas, selection: Selection, is_one_person: bool) -> str:
     space, part = atlas_space(row.entities), row.entities.get("part", "mag")
     if part != "mag" and not selection.chooses("part"):
         return f"part-{part} is not a magnitude image"
+    if _OWN_SPACES.fullmatch(space) and not (is_one_person and template_of(atlas).space == space):
+        return f"{space} is each person's own space, and no one atlas fits everyone's anatomy"
     if (row.entities["extension"] in VOLUME_EXTENSIONS) == is_surface_space(space):
         return f"{atlas.name} has no labels for {space}"
     if not atlas.supports(space):
@@ -266,9 +271,10 @@ def check_ages(found: Sequence[Row], chosen: Sequence[Row], atlas: Atlas) -> Non
             "Preprocess everyone into one cohort's template, or use a surface space."
         )
     if len({_cohort(row) for row in chosen} - {""}) > 1:
-        warn(
+        object_to(
+            "atlas_template",
             f"The images are in the templates of {_cohorts(chosen)}, and {atlas.name} can fit only "
-            "one of them. Put its cohort- in the atlas's file name, or use a surface space."
+            "one of them. Put its cohort- in the atlas's file name, or use a surface space.",
         )
 
 
@@ -293,7 +299,7 @@ def atlas_label(entities: Entities) -> str:
 def named_schaefer(entities: Entities) -> tuple[int, int] | None:
     """Give the scale and the order that a file's name states."""
     for pattern, networks in _SCHAEFER_NAMES:
-        if match := re.fullmatch(pattern, atlas_label(entities)):
+        if match := re.fullmatch(f"{pattern}(Order)?", atlas_label(entities)):
             return 100 * int(match["hundreds"]), networks or int(match["networks"])
     return None
 

@@ -33,8 +33,8 @@ from .preference import (
     usable_images,
 )
 from .selection import Selection
-from .series_files import common_path, find_series, identify, odd_name
-from .user_table import Reasons, Row, ask_who_is_who, is_run_table, lists_images, read_run_table
+from .series_files import common_path, find_doubt, find_series, identify
+from .user_table import Reasons, Row, is_run_table, lists_images, read_run_table
 
 _log = logging.getLogger(__name__)
 
@@ -119,23 +119,18 @@ def plan_images(
     return Plan(dataset or source.parent, runs, found, reasons, lost, account)
 
 
-def plan_series(
-    paths: Sequence[Path], selection: Selection, atlas: Atlas | None, drafts: Path | None
-) -> Plan:
-    """Choose the series files to read. One without ``sub-`` may turn out to hold several people.
-
-    `drafts` is the folder for a draft of the table of runs, should the names call for one.
-    """
+def plan_series(paths: Sequence[Path], selection: Selection, atlas: Atlas | None) -> Plan:
+    """Choose the series files to read. One without ``sub-`` may turn out to hold several people."""
     reasons: Reasons = {}
     is_listed = len(paths) == 1 and is_run_table(paths[0])
     if is_listed:
         if lists_images(paths[0]):
             raise InputError(f"{paths[0]} lists images. Give it to funfmc-neuro, or to load_bids.")
         found = rows = _read_listed(paths[0], selection)
-        source, doubt = paths[0].absolute(), ""
+        source = paths[0].absolute()
     else:
         found, reasons = find_series(paths)
-        rows, doubt = identify([row for row in found if row.path not in reasons], selection)
+        rows = identify([row for row in found if row.path not in reasons], selection)
         found = [*rows, *(row for row in found if row.path in reasons)]
         source = common_path(rows)
     lost = [Exclusion("file", printable(path.name), why) for path, why in reasons.items()]
@@ -146,13 +141,7 @@ def plan_series(
     chosen = selected = _select(rows, selection, source, reasons)
     if not is_listed:
         chosen = choose_series(selected, atlas, source, reasons)
-        given = set(paths)
-        doubt = doubt or odd_name([row for row in chosen if row.path not in given])
-    seen: dict[tuple[str, str], Path] = {}
-    for row in chosen:
-        if (other := seen.setdefault(row.run, row.path)) != row.path:
-            doubt = f"{other} and {row.path} are the same run of {row.subject}, by their names"
-            raise ask_who_is_who(chosen, doubt, drafts)
+    doubt = "" if is_listed else find_doubt(chosen, set(paths))
     if are_named:
         is_dataset = len(paths) == 1 and paths[0].is_dir() and not paths[0].name.startswith("sub-")
         dataset = dataset_of(chosen[0].path) if is_dataset else None

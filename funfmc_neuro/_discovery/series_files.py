@@ -1,13 +1,13 @@
 """From paths and folders to the files that hold parcel series, and whose run each is.
 
-Each loose file is one person, unless its name says run or session, or is one of HCP's. Names that
-might mean anything else are not interpreted: they raise a doubt, which the user settles in a table.
+Each loose file is one person, unless its name says run or session, or is one of HCP's. Other names
+are not interpreted. Where two might be one person's, the user settles it in a table of runs.
 """
 
 import logging
 import os
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cache
@@ -27,16 +27,20 @@ from .user_table import Reasons, Row
 _log = logging.getLogger(__name__)
 
 SERIES_VERSION_KEY = "FunFMCSeriesVersion"
+OVERRULE = "If it does hold series, list the files in a table of runs."
 
-_EXTENSIONS = (".npz", ".npy", ".mat", ".tsv", ".csv", ".txt", ".1d", ".dat", ".netts", PTSERIES)
-_NOT_SERIES = re.compile(
-    r"(?i)(participants|readme|license|changes)\b|runs_draft_"
-    r"|.*_(dseg|events|scans|sessions|motion|outliers|relmat|conmat|coverage|design)\."
-    r"|.*confounds"
+_TEXTS = (".tsv", ".csv", ".txt", ".1d", ".dat", ".netts")
+_UNREAD = (".xlsx", ".xls", ".ods", ".pkl", ".h5", ".rds", ".parquet")
+_EXTENSIONS = (".npz", ".npy", ".mat", PTSERIES, *_TEXTS, *_UNREAD)
+_ABOUT_THE_STUDY = re.compile(
+    r"(?i)(participants|readme|license|changes)\b|runs_draft_|.*_(dseg|scans|sessions)\."
+)
+_BESIDE_SERIES = re.compile(
+    r"(?i)_(events|outliers|relmat|conmat|coverage|design)\."
+    r"|(?<![a-z])confounds(_timeseries|_regressors)?\."
 )
 _ENTITY = re.compile(r"(?:^|_)([a-z]+)-([A-Za-z0-9]+)(?=[_.]|$)")
 _OF_ANY_NAME = ("ses", "task", "acq", "dir", "run")
-_ARRAY_EXTENSIONS = (".npz", ".npy", ".mat", ".nii")
 
 #: What SPM, FSL, AFNI, HCP, C-PAC and CONN write beside their images and series.
 _KNOWN_FILES = {
@@ -47,30 +51,30 @@ _KNOWN_FILES = {
     ),
     "it is named as a pipeline's own working file is": re.compile(
         r"^(SPM|design|X\.\w*\.?xmat|X\.stim\.xmat)\.\w+$|^art_|_(sn|seg8|uw)\.mat$"
-        r"|^(DATA|COND|COV|resultsROI)_(Subject|Condition)\d+"
+        r"|^(DATA|COND|COV|NORMS|REX|vvPC\w*|resultsROI)_(Subject|Condition)\d+|^_list_\w+\.mat$"
     ),
 }
-_COPY = re.compile(
-    r"(?i)^copy of |([-_. ]+(copy|kopie|copie|backup|bak|old|orig)( ?\d+)?| ?\(\d+\))+$"
-)
 _MOTION_COLUMNS = 6
 _ROWS_SEEN = 4
 
 _ID = re.compile(r"(?:^|_)sub-(.+?)(?=_[a-z]+-[A-Za-z0-9]|$)")
 _PHASE = "(?P<dir>LR|RL|AP|PA)"
-_IN_SO_MANY_WORDS = [
+_RUN_NAMES = [
     rf"(?:rfMRI_)?REST(?P<run>\d)(?:_7T)?_{_PHASE}",
     rf"tfMRI_(?P<task>[A-Z]+)(?P<run>\d)?(?:_7T)?_{_PHASE}",
     r"run[-_ ]?(?P<run>\d{1,3})",
     r"(?:ses|sess|session|visit|wave|timepoint)[-_ ]?(?P<ses>\d+)",
 ]
-#: The halves of HCP's names mean a run only beside a person's number.
-_RUN_NAMES = [*_IN_SO_MANY_WORDS, r"rest(?P<run>\d)", rf"(?-i:(?:dir-)?{_PHASE})"]
+# These words never join files. They only decide whether to ask.
 _OCCASION = re.compile(
-    r"(?i)(?<![a-z])((run|ses|sess|session|visit|wave|timepoint|scan|day|rest|tp)[-_ ]?\d+"
+    r"(?i)[-_. ]?(?<![a-z])((run|ses|sess|session|visit|wave|timepoint|scan|day|rest|tp)[-_ ]?\d+"
     r"|(pre|post|retest|baseline|followup|LR|RL|AP|PA)(?![a-z]))"
 )
-_GROUP = re.compile(r"(?i)(site|group|grp|cohort|cent(er|re)|batch|study|fam(ily)?)[-_ ]?\d+$")
+_DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")
+_GROUP = re.compile(
+    r"(?i)(?<![a-z])((site|group|grp|cohort|cent(er|re)|batch|study|fam(ily)?)[-_ ]?(\d+|[a-z]*)"
+    r"|(controls?|ctrl|con|hc|healthy|patients?|pat|cases?)(?=[-_ ]))"
+)
 
 
 def holds_series(folder: Path, *, prefer_images: bool = False) -> bool:
@@ -107,28 +111,8 @@ def find_series(paths: Sequence[Path]) -> tuple[list[Row], Reasons]:
     strays = _strays([row for row in rows if not is_pipeline_series(row.entities)], set(paths))
     if len(strays) == len(rows):
         first, reason = next(iter(strays.items()))
-        raise _no_series(paths[0], f" {first.name} is left out, as {reason}.")
+        raise _no_series(paths[0], f" {first.name} is left out, as {reason}. {OVERRULE}")
     return rows, strays
-
-
-def odd_name(rows: Sequence[Row]) -> str:
-    """Name a file like ``test2``, with neither the words nor the digits that most names have."""
-    stems = [stem_of(row.path.name) for row in rows]
-    words = [
-        "sub-" if "sub" in row.entities else re.sub(r"\d+", "", stem)
-        for row, stem in zip(rows, stems, strict=True)
-    ]
-    digits = [tuple(map(len, re.findall(r"\d+", stem))) for stem in stems]
-    n_words, n_digits = Counter(words), Counter(digits)
-    if 4 * max(n_words.values(), default=0) >= 3 * len(rows) > 3:
-        for row, word, digit in zip(rows, words, digits, strict=True):
-            if (
-                n_words[word] == 1
-                and "sub" not in row.entities
-                and (n_digits[digit] == 1 or "sub-" in n_words)
-            ):
-                return f"{row.path.name} is named unlike the others, and may be no person's"
-    return ""
 
 
 def is_our_own(path: Path) -> bool:
@@ -163,7 +147,7 @@ def _in_folder(folder: Path) -> Iterator[Row]:
     is_dataset = (folder / "dataset_description.json").exists()
     for row in walk(folder):
         name = row.path.name.lower().removesuffix(".gz")
-        is_loose = name.endswith(_EXTENSIONS) and not _NOT_SERIES.match(name)
+        is_loose = name.endswith(_EXTENSIONS) and not _ABOUT_THE_STUDY.match(name)
         if is_loose and (not is_dataset or row.entities.get("suffix") == "timeseries"):
             yield Row(row.path, _entities(row.path))
 
@@ -184,17 +168,20 @@ def _strays(rows: Sequence[Row], given: set[Path]) -> Reasons:
     """Find what is no series. A file that was `given` by name need not look like the others."""
     holds_images = cache(_holds_images)
     reasons = _other_conditions(rows)
-    for row in rows:
-        if why := _why_not_series(
-            row.path, row.path not in given and holds_images(row.path.parent)
-        ):
-            reasons.setdefault(row.path, why)
+    for path in (row.path for row in rows):
+        is_found = path not in given
+        if why := _why_not_series(path, is_found, is_found and holds_images(path.parent)):
+            reasons.setdefault(path, why)
     found = [row for row in rows if row.path not in given and row.path not in reasons]
-    return reasons | _without_id(found) | _copies(found)
+    return reasons | _without_id(found)
 
 
-def _why_not_series(path: Path, has_images: bool) -> str:
+def _why_not_series(path: Path, is_found: bool, has_images: bool) -> str:
     """Say what a file is, if its name or first rows show that it holds no parcel series."""
+    if is_found and path.suffix.lower() in _UNREAD:
+        return "its format is not read: save it as text or npy"
+    if is_found and _BESIDE_SERIES.search(path.name):
+        return "it is named as a run's confounds, events or results are"
     for reason, pattern in _KNOWN_FILES.items():
         if pattern.search(path.name):
             return reason
@@ -216,7 +203,7 @@ def _holds_images(folder: Path) -> bool:
 
 
 def _values(path: Path, max_rows: int | None = None) -> np.ndarray:
-    if path.suffix.lower() not in _ARRAY_EXTENSIONS:
+    if path.name.lower().removesuffix(".gz").endswith(_TEXTS):
         return read_number_table(path, max_rows).values
     values = np.load(path, mmap_mode="r") if path.suffix == ".npy" else None
     is_matrix = isinstance(values, np.ndarray) and values.ndim == 2 and values.dtype.kind in "fiu"
@@ -244,17 +231,6 @@ def _other_conditions(rows: Sequence[Row]) -> Reasons:
     }
 
 
-def _copies(rows: Sequence[Row]) -> Reasons:
-    """Find the names that add a word like ``copy`` to another file's."""
-    stems = {row.path: row.path.with_name(stem_of(row.path.name)) for row in rows}
-    originals = {stem: path for path, stem in stems.items()}
-    return {
-        path: f"it is named as a copy of {original.name}"
-        for path, stem in stems.items()
-        if (original := originals.get(stem.parent / _COPY.sub("", stem.name), path)) != path
-    }
-
-
 def _without_id(rows: Sequence[Row]) -> Reasons:
     """Find names like ``mean.csv``, where most have ``sub-`` or a number."""
     lacking = [
@@ -269,24 +245,12 @@ def _without_id(rows: Sequence[Row]) -> Reasons:
 # Whose run a loosely named file is.
 
 
-def identify(rows: Sequence[Row], selection: Selection) -> tuple[list[Row], str]:
-    """Give each row its subject and run, and say what the names leave in doubt, if anything."""
+def identify(rows: Sequence[Row], selection: Selection) -> list[Row]:
+    """Give each row its subject and run."""
     labelled = _with_whole_ids([row for row in rows if "sub" in row.entities])
-    plain, doubt = _with_people([row for row in rows if "sub" not in row.entities], selection)
+    plain = _with_people([row for row in rows if "sub" not in row.entities], selection)
     by_path = {row.path: row for row in [*labelled, *plain]}
-    rows = [by_path[row.path] for row in rows]
-    loose = [row.subject for row in rows if not re.fullmatch(r"sub-[^\W_]+", row.subject)]
-    return rows, doubt or repeated_person(loose) or _shared_number(loose) or _added_name(rows)
-
-
-def repeated_person(subjects: Iterable[str]) -> str:
-    """Name two subjects like ``pre_s1`` and ``post_s1``, if there are any."""
-    people: dict[str, str] = {}
-    for subject in subjects:
-        person = _OCCASION.sub("", subject)
-        if re.search(r"\d", person) and (other := people.setdefault(person, subject)) != subject:
-            return f"{other} and {subject} may be one person"
-    return ""
+    return [by_path[row.path] for row in rows]
 
 
 def common_path(rows: Sequence[Row]) -> Path:
@@ -294,52 +258,31 @@ def common_path(rows: Sequence[Row]) -> Path:
     return Path(os.path.commonpath([row.path.absolute() for row in rows]))
 
 
-def _with_people(rows: Sequence[Row], selection: Selection) -> tuple[list[Row], str]:
+def _with_people(rows: Sequence[Row], selection: Selection) -> list[Row]:
     """Name the owners of files that have no ``sub-``."""
     names = _distinct_names(rows)
-    apart = [row._replace(person=name) for row, name in zip(rows, names, strict=True)]
-    split = [_split_run_name(name, _RUN_NAMES) for name in names]
-    people = [person for person, _ in split]
-    if len(set(people)) == len(set(names)):
-        tasks = {row.entities["task"] for row in rows if row.entities.keys() == {"task"}}
-        if (
-            len(tasks) == len(rows) > 1
-            and selection.chooses("ses")
-            and not selection.chooses("task")
-        ):
-            # Whole cohorts, as in task-rest.npz and task-film.npz, are sessions of those names.
-            return [row._replace(entities={}) for row in apart], ""
-        return apart, ""
-
-    joined = [
-        Row(row.path, row.entities | run, person)
-        for row, (_, run), person in zip(rows, split, _without_common_ending(people), strict=True)
-    ]
-    are_numbered = all(re.search(r"\d", own) and not _GROUP.search(own) for own in people)
-    are_explicit = people == [_split_run_name(name, _IN_SO_MANY_WORDS)[0] for name in names]
-    repeated = Counter(people).most_common(1)[0][0]
-    one, other, *_ = (name for name, own in zip(names, people, strict=True) if own == repeated)
-    doubt = f"{one} and {other} may be one person"
-    visits = {(row.person, row.entities.get("ses")) for row in joined}
-    if len(visits) > len(set(people)) and not selection.chooses("ses"):
-        return apart, f"{doubt}, as --session-id or --split-sessions would read them"
-    if are_numbered or (are_explicit and len(set(people)) > 1):
-        return joined, ""
-    return apart, doubt
+    split = [_split_run_name(name) for name in names]
+    people = _without_common_ending([person for person, _ in split])
+    if len(set(people)) < len(set(names)):
+        return [
+            Row(row.path, row.entities | run, person or "subject")
+            for row, (_, run), person in zip(rows, split, people, strict=True)
+        ]
+    tasks = {row.entities["task"] for row in rows if row.entities.keys() == {"task"}}
+    if len(tasks) == len(rows) > 1 and selection.chooses("ses") and not selection.chooses("task"):
+        # Whole cohorts, as in task-rest.npz and task-film.npz, are sessions of those names.
+        rows = [Row(row.path, {}) for row in rows]
+    return [row._replace(person=name) for row, name in zip(rows, names, strict=True)]
 
 
 def _with_whole_ids(rows: Sequence[Row]) -> list[Row]:
     """Tell what follows an underscore in ``sub-NDAR_INV0`` from that in ``sub-01_cleaned``."""
-    ids = _without_common_ending([_split_run_name(_written_id(row), _RUN_NAMES)[0] for row in rows])
+    ids = _without_common_ending([_split_run_name(_written_id(row))[0] for row in rows])
     n_sharing = Counter(whole.partition("_")[0] for whole in set(ids))
     named = []
     for row, whole in zip(rows, ids, strict=True):
         start, _, rest = whole.partition("_")
-        is_shared, is_numbered = n_sharing[start] > 1, bool(re.search(r"\d", start))
-        if re.search(r"\d", rest):
-            is_whole = is_shared or not is_numbered
-        else:
-            is_whole = bool(rest) and is_shared and not is_numbered
+        is_whole = rest and (n_sharing[start] > 1 or (_numbers(rest) and not _numbers(start)))
         named.append(Row(row.path, row.entities | {"sub": printable(whole)}) if is_whole else row)
     if len({row.subject for row in named}) == len(named):
         return named
@@ -358,13 +301,13 @@ def _written_id(row: Row) -> str:
 def _typed_run(row: Row) -> dict[str, str]:
     """Read a run's name from the words of a file's name that are no entities."""
     words = [word for word in stem_of(row.path.name).split("_") if "-" not in word]
-    return _split_run_name("_".join(words), _RUN_NAMES)[1]
+    return _split_run_name("_".join(words))[1]
 
 
-def _split_run_name(name: str, patterns: Sequence[str]) -> tuple[str, dict[str, str]]:
+def _split_run_name(name: str) -> tuple[str, dict[str, str]]:
     """Take the name of a run out of a file's name, and give it as entities."""
     entities: dict[str, str] = {}
-    for pattern in patterns:
+    for pattern in _RUN_NAMES:
         marker = re.compile(rf"(?i)[-_. ]?(?<![a-z])(?:{pattern})(?![a-z0-9])")
         if match := marker.search(name):
             entities = {key: value for key, value in match.groupdict().items() if value} | entities
@@ -372,32 +315,6 @@ def _split_run_name(name: str, patterns: Sequence[str]) -> tuple[str, dict[str, 
     if {"run", "dir"} <= entities.keys():  # REST1_RL comes before REST2_LR
         entities["run"] += entities.pop("dir")
     return name.strip("-_./ "), entities
-
-
-def _shared_number(subjects: Iterable[str]) -> str:
-    """Name two subjects like ``01_a`` and ``01_b``: one number, and an ending that others have."""
-    parts = [
-        (subject[: number.end()], subject[number.end() :])
-        for subject in dict.fromkeys(subjects)
-        for number in re.finditer(r"\d(?!\d)", subject)
-        if not _GROUP.search(subject[: number.end()])
-    ]
-    endings = Counter(ending for _, ending in parts)
-    first: dict[str, str] = {}
-    for number, ending in parts:
-        if endings[ending] > 1 and (other := first.setdefault(number, ending)) != ending:
-            return f"{number}{other} and {number}{ending} may be one person"
-    return ""
-
-
-def _added_name(rows: Sequence[Row]) -> str:
-    """Name a subject like ``s01_fixed`` beside ``s01``."""
-    subjects = dict.fromkeys(row.subject for row in rows)
-    for subject in subjects:
-        for gap in re.finditer(r"[-_. (]", subject):
-            if subject[: gap.start()] in subjects:
-                return f"{subject[: gap.start()]} and {subject} may be one person"
-    return ""
 
 
 def _without_common_ending(names: list[str]) -> list[str]:
@@ -422,3 +339,74 @@ def _distinct_names(rows: Sequence[Row]) -> list[str]:
             "/".join(f if is_same else (*f, s)) or s for f, s in zip(folders, stems, strict=True)
         ]
     return list(map(printable, stems))
+
+
+# Whether the names settle who is who.
+
+
+def find_doubt(rows: Sequence[Row], given: set[Path]) -> str:
+    """Say why the files may not be as many people as their names make them, if they may not."""
+    firsts: dict[tuple[str, str], Row] = {}
+    for row in rows:
+        if (other := firsts.setdefault(row.run, row)) is not row:
+            return f"{other.path.name} and {row.path.name} are the same run of {row.subject}"
+    subjects = list(dict.fromkeys(row.subject for row in rows))
+    if all(re.fullmatch(r"sub-[^\W_]+", subject) for subject in subjects):
+        return ""
+    if rows[1:] and not subjects[1:] and not _numbers(subjects[0]):
+        return f"{rows[0].path.name} and {rows[1].path.name} name runs, and no person"
+    found = list(dict.fromkeys(row.subject for row in rows if row.path not in given))
+    return repeated_person(subjects) or _shared_id(subjects) or _odd_name(found)
+
+
+def repeated_person(subjects: Iterable[str]) -> str:
+    """Name two subjects like ``pre01`` and ``post01``. ``scan1`` to ``scan40`` are 40 people."""
+    people = {subject: _OCCASION.sub("", subject).strip("-_. ") for subject in subjects}
+    firsts: dict[str, str] = {}
+    are_several = len(set(people.values())) > 1
+    for subject, person in people.items():
+        may_repeat = are_several or _numbers(person)
+        if may_repeat and (other := firsts.setdefault(person, subject)) != subject:
+            return f"{other} and {subject} may be one person"
+    return ""
+
+
+def likely_owner(row: Row) -> Row:
+    """Read ``s01_rest2`` as a run and ``s01_post`` as a session, for the user to confirm."""
+    person, word = _OCCASION.sub("", row.subject).strip("-_. "), _OCCASION.search(row.subject)
+    if not word or not _numbers(_GROUP.sub("", person)):
+        return row
+    key = "run" if re.match("(?i)run|rest|scan|LR|RL|AP|PA", word[1]) else "ses"
+    return Row(row.path, row.entities | {"sub": person.removeprefix("sub-"), key: word[1]})
+
+
+def _shared_id(subjects: Sequence[str]) -> str:
+    """Name two subjects like ``s01_a`` and ``s01_b``, of which one has no ID of its own."""
+    words = {name: re.findall(r"[^\W_]+", _GROUP.sub("", name)) for name in subjects}
+    everyones = set.intersection(*map(set, words.values()))
+    ids, holders = {}, defaultdict(list)
+    for name in subjects:
+        own, group = [word for word in words[name] if word not in everyones], _GROUP.search(name)
+        ids[name] = [(word, group and group[0]) for word in _numbers(" ".join(own)) or own or [""]]
+        for key in set(ids[name]):
+            holders[key].append(name)
+    sharers = (min(map(holders.__getitem__, own), key=len) for own in ids.values())
+    return next((f"{own[0]} and {own[1]} may be one person" for own in sharers if own[1:]), "")
+
+
+def _numbers(name: str) -> list[str]:
+    """Give the words that may number a person: no date, and ``s01`` of ``s01b`` or ``s01r2``."""
+    words = [word for word in re.findall(r"[^\W_]*\d[^\W_]*", name) if not _DATE.fullmatch(word)]
+    return [re.sub(r"^(\D*\d+)[A-Za-z][a-z]*\d?$", r"\1", word) for word in words]
+
+
+def _odd_name(subjects: Sequence[str]) -> str:
+    """Name a subject like ``test2``, with neither the words nor the digits that most have."""
+    words = ["sub-" if own.startswith("sub-") else re.sub(r"\d+", "", own) for own in subjects]
+    digits = [tuple(map(len, re.findall(r"\d+", subject))) for subject in subjects]
+    n_words, n_digits = Counter(words), Counter(digits)
+    if 4 * max(n_words.values(), default=0) >= 3 * len(subjects) > 3:
+        for subject, word, digit in zip(subjects, words, digits, strict=True):
+            if n_words[word] == 1 and (n_digits[digit] == 1 or "sub-" in n_words):
+                return f"{subject} is named unlike the others, and may be no person"
+    return ""

@@ -16,9 +16,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from .._support.errors import InputError
+from .._support.errors import InputError, object_to
 from .._support.files import format_tsv, write_text
-from .._support.text_tables import as_number, is_missing, read_rows
+from .._support.text_tables import as_number, describe_lookalikes, is_missing, read_rows
 from .._support.wording import distinct
 from .bids_names import (
     IMAGE_EXTENSIONS,
@@ -46,6 +46,7 @@ _HEADINGS = {
     "confounds": ("confounds", "confound"),
     "mask": ("mask",),
     "events": ("events",),
+    "outliers": ("outliers",),
 }
 _ENTITIES = {"subject": "sub", "session": "ses", "task": "task", "run": "run", "space": "space"}
 _HEMISPHERE = re.compile(r"(?:^|[._-])(?:([LR])|([lr])h)(?=[._])")
@@ -111,13 +112,24 @@ def read_run_table(table: Path) -> list[Row]:
         raise InputError(f"{table} lists both images and parcel series. List only one kind.")
     if unused := [name for i, name in enumerate(header) if i not in columns.values()]:
         _log.info("These columns of %s are not used: %s.", table.name, distinct(unused))
+    subjects = (row.entities["sub"] for row in rows)
+    if alike := describe_lookalikes(subjects, f"The column of subjects in {table.name}"):
+        object_to("assumed", alike)
+    # As in a folder, so that --timing auto knows rest.
+    tasks = {parse_name(row.path.name).get("task") for row in rows}
+    if "task" not in columns and len(tasks) == 1 and (task := tasks.pop()):
+        rows = [row._replace(entities=row.entities | {"task": task}) for row in rows]
     _number_runs(rows)
     _check_distinct(rows)
     return rows
 
 
-def ask_who_is_who(rows: Sequence[Row], doubt: str, folder: Path | None) -> InputError:
-    """Save the rows as a draft, in `folder` or a temporary one, and give an error that names it."""
+def ask_who_is_who(rows: Sequence[Row], doubt: str, folder: Path | None) -> None:
+    """Stop, unless that is overruled, with the rows as a draft in `folder` or a temporary one."""
+    cause = f"The files' names do not settle who is who: {doubt}."
+    with suppress(InputError):
+        object_to("assumed", cause)
+        return
     draft = pd.DataFrame({"subject": [row.subject for row in rows]})
     for column in ("session", "task", "run"):
         draft[column] = [row.entities.get(_ENTITIES[column]) for row in rows]
@@ -127,10 +139,10 @@ def ask_who_is_who(rows: Sequence[Row], doubt: str, folder: Path | None) -> Inpu
     path = folder / f"runs_draft_{zlib.crc32(os.fsencode(text)):08x}.tsv"
     if not path.exists():  # or else it may hold the user's corrections
         write_text(path, text)
-    return InputError(
-        f"The files' names do not settle who is who: {doubt}. A draft of the table of runs is "
-        f"saved as {path}. Give one person's files the same subject, and each its session or run, "
-        "and delete the rows that do not belong. Then give that table in place of the files."
+    raise InputError(
+        f"{cause} A draft of the table of runs is saved as {path}. Give one person's files the "
+        "same subject, and each its session or run, and delete the rows that do not belong. Then "
+        "give that table in place of the files. If each name is a person, give --accept assumed."
     )
 
 
@@ -148,7 +160,7 @@ def _row(cells: dict[str, str], where: str, folder: Path) -> Row:
         raise InputError(f"{where} has no {lacking[0]}. Fill it in, or delete the row.")
     paths: dict[str, Path] = {
         column: folder / os.path.expanduser(cells[column])  # noqa: PTH111 - keeps an unknown ~name
-        for column in ("path", "confounds", "mask", "events")
+        for column in ("path", "confounds", "mask", "events", "outliers")
         if column in cells
     }
     path = paths.pop("path")
@@ -203,7 +215,8 @@ def _check_distinct(rows: Sequence[Row]) -> None:
     """Refuse a file or a run that is listed twice, and labels that would share a cached file."""
     seen: dict[object, Row] = {}
     for row in rows:
-        run = _scan({key: as_label(label) for key, label in row.entities.items()})
+        spelt = as_label if is_image(row.path.name) else str
+        run = _scan({key: spelt(label) for key, label in row.entities.items()})
         if (other := seen.setdefault(row.place, row)) is not row:
             raise InputError(
                 f"{row.where} lists {row.path} again, which is {other.subject}'s already. "

@@ -1,13 +1,14 @@
 """From cells to numbers: the header, the index column and the decimal mark."""
 
 import re
+from collections.abc import Sequence
 from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from .errors import InputError, warn
+from .errors import InputError, object_to
 from .text_tables import Rows, as_number, is_missing, is_value, names_in, read_rows
 
 _CLOCK_HEADINGS = re.compile(
@@ -28,9 +29,10 @@ class NumberTable(NamedTuple):
 def read_number_table(path: Path, max_rows: int | None = None) -> NumberTable:
     """Read a table of numbers, or its start, with or without a header and an index column."""
     rows = read_rows(path, max_rows)
-    header = rows.cells[0] if _starts_with_header(rows.cells) else None
+    cells = _without_margins(rows.cells)
+    header = cells[0] if _starts_with_header(cells) else None
     start = 0 if header is None else 1
-    body, lines = rows.cells[start:], rows.lines[start:]
+    body, lines = cells[start:], rows.lines[start:]
     if not body:
         raise InputError(f"{path} has a header and no numbers. Check that it was saved completely.")
 
@@ -59,14 +61,30 @@ def read_number_table(path: Path, max_rows: int | None = None) -> NumberTable:
     return NumberTable(values, header, index)
 
 
+def _without_margins(cells: list[list[str]]) -> list[list[str]]:
+    """Drop the columns of words that end a table, and the empty ones that AFNI puts first."""
+    columns = list(zip(*cells, strict=True))
+    while cells[2:] and columns[1:] and _are_words(columns[-1][1:]):
+        columns.pop()
+    if re.fullmatch(r"-?\d+\.\d{6}", cells[-1][-1]):
+        columns[:4] = [own for own in columns[:4] if own[0].strip("#") or any(own[1:])]
+    return cells if len(columns) == len(cells[0]) else list(map(list, zip(*columns, strict=True)))
+
+
+def _are_words(column: Sequence[str]) -> bool:
+    filled = [cell for cell in column if not is_missing(cell)]
+    return bool(filled) and all(cell[0].isalpha() and cell.lower() != "inf" for cell in filled)
+
+
 def _check_no_lost_header(rows: Rows, n_columns: int, path: Path) -> None:
-    """Warn of a line above the numbers that lists names, though not one for each column."""
+    """Object to a line above the numbers that lists names, though not one for each column."""
     for line in rows.preamble:
         for names in names_in(line, n_columns):
             if n_columns > _FEW_COLUMNS and 0 < abs(len(names) - n_columns) <= n_columns / 4:
-                warn(
+                object_to(
+                    "assumed",
                     f"{path.name} has {n_columns} columns under a line of {len(names)} names, "
-                    "which is taken for a comment. Name each column, there or with --column-names."
+                    "which is taken for a comment. Name each column, there or with --column-names.",
                 )
                 return
 

@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from itertools import islice
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
-from nibabel.cifti2 import Cifti2Image, ParcelsAxis, SeriesAxis
+from nibabel.cifti2 import ParcelsAxis, SeriesAxis
 
 from .._cohort.provenance import Finding
 from .._cohort.run_store import RunSeries, check_disk
+from .._discovery.bids_folders import flat_image
 from .._discovery.bids_names import PTSERIES, is_image, printable
 from .._discovery.companions import Run
 from .._support.errors import InputError
@@ -18,7 +21,16 @@ from .columns import Aligner
 from .matlab import holds_regions, join_regions, open_mat
 from .numpy_files import open_npy, open_npz
 from .options import Axes, find_axes
-from .table import ArrayFile, StoredArray, Table, check_array, fixed_by, reading, real_names
+from .table import (
+    ArrayFile,
+    StoredArray,
+    Table,
+    check_array,
+    fixed_by,
+    reading,
+    real_names,
+    without_background,
+)
 
 PTSERIES_AXIS = fixed_by("CIFTI ptseries", "the series of maps")
 
@@ -26,6 +38,9 @@ PTSERIES_AXIS = fixed_by("CIFTI ptseries", "the series of maps")
 def array_format(path: Path) -> str | None:
     """Name a file's format, unless that is text."""
     if is_image(path.name):
+        with suppress(OSError, nib.filebasedimages.ImageFileError):
+            if len(getattr(nib.load(path), "shape", ())) == 2 and "series" not in path.name:
+                raise flat_image(path)
         raise InputError(
             f"{path} is an image, not parcel series. Give funfmc-neuro (load_bids in Python) "
             "fMRIPrep's folder, or a table of runs with the columns subject and path."
@@ -41,16 +56,10 @@ def array_series(run: Run, aligner: Aligner, is_alone: bool) -> list[RunSeries]:
     n_labels = file.details["labels"].size if "labels" in file.details else None
     n_parcels = n_labels or layout.n_parcels(path, atlas, file.arrays[0].shape)
     if holds_regions(path, file, is_alone, n_parcels):
-        file = join_regions(path, file)
+        file = join_regions(path, file, aligner)
     arrays, details, fixed = file
     labels, subjects = (_texts(path, key, details.get(key)) for key in ("labels", "subjects"))
-    if is_alone and len(arrays) == 1 and len(arrays[0].shape) == 2 and not fixed:
-        raise InputError(
-            f"{path} has the shape {arrays[0].shape}, which is one subject's series. Give one such "
-            "file for each subject, or one array of (subjects, times, parcels). Scalar data have "
-            "the shape (subjects, 1, parcels)."
-        )
-
+    labels = labels and without_background(labels, arrays[0].shape)
     names = real_names(labels, atlas)
     n_parcels = n_parcels if labels is None else len(labels)
     n_subjects = len(subjects) if subjects and len(arrays) == 1 else None
@@ -147,10 +156,14 @@ def _repetition_times(path: Path, values: np.ndarray | None, n_people: int) -> l
 
 def open_ptseries(path: Path) -> ArrayFile:
     """Open one run, whichever way round its two axes are stored."""
-    with reading(path):
-        image = Cifti2Image.from_filename(path)
-        check_array(path, image.shape, image.get_data_dtype())
-        axes = [image.header.get_axis(i) for i in range(image.ndim)]
+    # Unchecked, as older Workbench wrote a pixdim of zeros, which nibabel refuses.
+    with reading(path), path.open("rb") as stream:
+        header = nib.Nifti2Header.from_fileobj(stream, check=False)
+        shape = header.get_data_shape()[4:]
+        check_array(path, shape, header.get_data_dtype())
+        cifti = header.extensions[header.extensions.get_codes().index(32)].get_content()
+        axes = [cifti.get_axis(i) for i in range(len(shape))]
+    header.extensions.clear()  # They are large, and a cohort's would all be kept.
     is_turned = isinstance(axes[0], ParcelsAxis)
     times, *_, parcels = axes[::-1] if is_turned else axes
     if len(axes) != 2 or not isinstance(times, SeriesAxis) or not isinstance(parcels, ParcelsAxis):
@@ -160,8 +173,8 @@ def open_ptseries(path: Path) -> ArrayFile:
         )
 
     def slices(axis: int) -> Iterator[np.ndarray]:
-        with reading(path):  # Its header is large, so a cohort's are not all kept.
-            values = np.asarray(Cifti2Image.from_filename(path, mmap=False).dataobj)
+        with reading(path), path.open("rb") as stream:
+            values = np.array(header.data_from_fileobj(stream)).reshape(shape)
         yield values.T if is_turned else values
 
     details = {"labels": np.array(parcels.name, dtype=str)}

@@ -14,17 +14,22 @@ from .._atlas.schaefer import Schaefer
 from .._atlas.subcortex import match_atlas, resembles_schaefer
 from .._cohort.provenance import Basis, Finding
 from .._cohort.run_store import RunSeries, check_distinct
-from .._discovery.bids_names import PTSERIES
 from .._discovery.companions import Run
-from .._discovery.preference import DEFAULT_ATLAS
+from .._discovery.preference import DEFAULT_ATLAS, atlas_label, named_atlas
 from .._discovery.series_files import is_symmetric
-from .._support.errors import InputError, warn
+from .._extraction.confounds import mark_xcpd_gaps
+from .._support.errors import InputError, object_to, warn
 from .._support.wording import distinct
 from .options import TURN_REMEDY, SeriesOptions
-from .table import Table, label_numbers, named_by_file
+from .table import BACKGROUND, Table, label_numbers
 
 #: A file may lack this share of an atlas's names, as when a masker drops empty parcels.
 _MAX_ABSENT = 0.1
+#: What CONN and other tools keep among their regions: tissue signals, covariates and conditions.
+NOT_REGIONS = re.compile(
+    r"(?i)((gr[ae]y|white).?matter|csf|global.signal|framewise.displacement|(trans|rot)_[xyz]"
+    r"|effect of .*|realignment|scrubbing|q[ac]_.*|session.?number)(_\d+)?"
+)
 
 logger = logging.getLogger(__name__)
 
@@ -45,10 +50,9 @@ class Aligner:
 
     parcels: _Parcels
 
-    def __init__(
-        self, atlas: Atlas | None, layout: SeriesOptions, is_other_pipeline: bool = False
-    ) -> None:
-        self.atlas, self.layout, self._is_other_pipeline = atlas, layout, is_other_pipeline
+    def __init__(self, atlas: Atlas | None, layout: SeriesOptions, is_atlas_stated: bool) -> None:
+        self.atlas, self.layout, self._is_atlas_stated = atlas, layout, is_atlas_stated
+        self.is_other_pipeline = False
         self.account: list[Finding] = []  # what the files showed as they were read
         self.notes: list[str] = []
         self._last: tuple[list[str] | None, np.ndarray] | None = None
@@ -56,12 +60,12 @@ class Aligner:
     def series(self, run: Run, read: Callable[[], Table], **known: Any) -> RunSeries:
         """Describe a run that is aligned when it is read, with what else is `known` of it."""
         known = {"subject": run.subject, "source": str(run.files[0]), "t_r": run.t_r} | known
-        return RunSeries(
-            run=run.label,
-            session=run.entities.get("ses"),
-            load=lambda: self.align(known["source"], named_by_file(run, read())),
-            **known,
-        )
+
+        def load() -> np.ndarray:
+            values = self.align(known["source"], self._named_by_file(run, read()))
+            return mark_xcpd_gaps(values, run.outliers, run.files[0]) if run.outliers else values
+
+        return RunSeries(run=run.label, session=run.entities.get("ses"), load=load, **known)
 
     def align(self, source: str, table: Table) -> np.ndarray:
         """Reorder a run, with NaN for a parcel that its file lacks."""
@@ -71,7 +75,6 @@ class Aligner:
                 "series over time. Give the series that it was made from."
             )
         table = self.layout.apply(source, table)
-        table = table._replace(is_one_atlas=table.is_one_atlas or source.endswith(PTSERIES))
         self.account += [finding for finding in table.findings if finding not in self.account]
         if self._last is None:
             self.parcels = self._parcels_from(source, table)
@@ -87,6 +90,30 @@ class Aligner:
         values = table.values.take(columns, axis=1)
         return np.where(columns >= 0, values, np.nan) if (columns < 0).any() else values
 
+    def _named_by_file(self, run: Run, table: Table) -> Table:
+        """Name columns that only have numbers after the bundled atlas in the file's name.
+
+        The user's word stands over that, unless the pipeline that named the file fixes the order.
+        """
+        atlas, label = named_atlas(run.entities), atlas_label(run.entities)
+        is_fixed = is_giga(run) or not label.startswith("Schaefer2018")
+        if not atlas or self.layout.names or (self._is_atlas_stated and not is_fixed):
+            return table
+        names = dict(zip(atlas.parcels["index"], atlas.parcels["name"], strict=True))
+        numbers = label_numbers(table.names) if table.names else range(1, len(names) + 1)
+        if not numbers or len(numbers) != table.values.shape[1] or set(numbers) - names.keys():
+            return table
+        if atlas.scale >= 500 and label.endswith("Parcels17Networks") and self._last is None:
+            object_to(
+                "assumed",
+                f"{label} is TemplateFlow's name for a volume that numbers its parcels as before "
+                "September 2019. Give that volume and its table with --atlas-file and "
+                f"--atlas-labels, or --atlas {atlas.name} if the makers' current one was used.",
+            )
+        evidence = f"the files' names, which give the order of {atlas.name}"
+        named_by: tuple[Basis, str] = ("format" if is_fixed else "convention", evidence)
+        return table._replace(names=[names[n] for n in numbers], named_by=named_by)
+
     def _parcels_from(self, source: str, first: Table) -> _Parcels:
         atlas = self.atlas
         if atlas and _holds_only_cortex(first, atlas):
@@ -94,10 +121,11 @@ class Aligner:
             self.notes.append(warn_of_cortex_alone(atlas, cause))
             atlas = atlas.cortex_alone
         elif atlas is None and first.names and (named := recognise(first.names)):
-            if self.layout.extra_parcels == "drop" and not first.is_one_atlas:
-                named = Schaefer(named.scale, named.networks)
-            atlas = named.in_order(DEFAULT_ATLAS.networks) if self._is_other_pipeline else named
+            atlas = named.in_order(DEFAULT_ATLAS.networks) if self.is_other_pipeline else named
         if atlas is None:
+            if others := list(filter(NOT_REGIONS.fullmatch, first.names or ())):
+                cause = f"{Path(source).name} has columns that are no parcels"
+                object_to("assumed", f"{cause}: {distinct(others, 4)}. Choose with --columns.")
             numbered = [f"parcel_{i + 1}" for i in range(first.values.shape[1])]
             return _Parcels(first.names or numbered, None, is_named=first.names is not None)
         if first.names and self.layout.extra_parcels == "keep":
@@ -138,9 +166,14 @@ class Aligner:
                 f"Columns outside {atlas.name} are left out: {distinct(extra, most=3)}. "
                 "To fit them too, give --extra-parcels keep."
             )
-            (logger.info if self._is_other_pipeline else warn)(note)
+            (logger.info if self.is_other_pipeline else warn)(note)
             return [note]
         return []
+
+
+def is_giga(run: Run) -> bool:
+    """Tell giga_connectome's files by a ``desc`` like ``denoiseSimple``."""
+    return re.match("denoise(?!d)", run.entities.get("desc", "")) is not None
 
 
 def recognise(names: Sequence[str]) -> Schaefer | None:
@@ -177,6 +210,11 @@ def _find_columns(source: str, names: list[str] | None, parcels: _Parcels) -> np
 
     columns = _match(names, parcels)
     is_absent, unknown = columns < 0, _unmatched(names, columns)
+    if is_absent.any() and names[0] in unknown and BACKGROUND.fullmatch(names[0]):
+        raise InputError(
+            f"{source} calls its first column {names[0]}, and lacks a parcel. A masker gives the "
+            "background no column, so the names are likely shifted. Save them without the first."
+        )
     is_known_set = parcels.atlas is not None and _by_schaefer_names(names, parcels) is not None
     if is_known_set:  # Other parcels may stand beside Schaefer's, but no whole part may lack.
         is_cortex = [resembles_schaefer([label]) for label in parcels.labels]

@@ -1,7 +1,6 @@
 """From series files to a cohort."""
 
 import logging
-import math
 import os
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -13,24 +12,24 @@ from pathlib import Path
 from .. import _defaults
 from .._atlas.atlas import Atlas
 from .._atlas.load import AtlasLike, load_atlas
-from .._cohort.cohort import Cohort
+from .._cohort.cohort import Cohort, is_locked
 from .._cohort.provenance import Finding, Provenance, as_records, tell
 from .._cohort.run_store import RunSeries
 from .._discovery.bids_folders import dataset_of
-from .._discovery.bids_names import as_label, is_pipeline_series
+from .._discovery.bids_names import is_pipeline_series
 from .._discovery.companions import Run
 from .._discovery.runs import Plan, plan_series, require_readable, who_is_who
 from .._discovery.selection import Filters, Labels, Selection
-from .._discovery.series_files import repeated_person
+from .._discovery.series_files import OVERRULE, likely_owner, repeated_person
 from .._discovery.user_table import ask_who_is_who
 from .._extraction.assembly import CohortRules
 from .._extraction.cache import cached_provenance
-from .._support.errors import InputError, warn
+from .._support.errors import Accept, InputError, accepting, overruled, warn
 from .._support.wording import distinct
 from .arrays import array_format, array_series
 from .columns import Aligner
 from .options import ColumnNames, Columns, SeriesOptions
-from .pipelines import cached_series, open_our_own, pipeline_series, warn_of_cropping
+from .pipelines import cached_series, check_cropping, describe_runs, open_our_own, pipeline_series
 from .text import read_text_run, set_clocks
 
 logger = logging.getLogger(__name__)
@@ -56,6 +55,7 @@ def load_timeseries(
     timing: _defaults.Timing = _defaults.TIMING,
     split_sessions: bool = False,
     participants_file: str | os.PathLike[str] | None = None,
+    accept: Accept = None,
 ) -> Cohort:
     """Load parcel series that are already extracted.
 
@@ -92,14 +92,17 @@ def load_timeseries(
     max_missing : float, default=0.05
         The share of subjects in which a parcel may be missing. Past it the parcel is dropped, and
         up to it those subjects are excluded.
-    timing : {"locked", "free"}, default="locked"
+    timing : {"auto", "locked", "free"}, default="auto"
         ``locked`` takes a time point to be the same moment for everyone, as in a film, and crops
         runs to one length. ``free`` keeps runs of any length, number and repetition time.
+        ``auto`` is free for a task whose name holds "rest", and otherwise locked.
     split_sessions : bool, default=False
         Give each person one row for each session, with ``session`` in ``Cohort.participants``.
         Files that each hold a whole cohort are sessions, named after the files.
     participants_file : path, optional
         The table for ``Cohort.participants``. By default the dataset's participants.tsv, if any.
+    accept : str or list of str, optional
+        Checks to overrule, by the names that their errors give. The cohort's provenance records it.
 
     Returns
     -------
@@ -113,12 +116,13 @@ def load_timeseries(
         check and to give as `source`.
     """
     paths = [Path(p) for p in ([source] if isinstance(source, str | os.PathLike) else source)]
-    atlas = None if atlas is None else load_atlas(atlas)
     selection = Selection(task, participants, sessions, runs, filters=filters)
     layout = SeriesOptions(time_axis, columns, column_names, extra_parcels)
     rules = CohortRules(min_retained, max_missing, timing=timing, split_sessions=split_sessions)
-    rules = rules.with_table(participants_file)
-    return SeriesFiles(paths, atlas, selection, rules, standardize, t_r, layout).cohort()
+    with accepting(accept):
+        atlas = None if atlas is None else load_atlas(atlas)
+        rules = rules.with_table(participants_file)
+        return SeriesFiles(paths, atlas, selection, rules, standardize, t_r, layout).cohort()
 
 
 @dataclass(frozen=True)
@@ -133,11 +137,12 @@ class SeriesFiles:
     t_r: float | None = None
     layout: SeriesOptions = field(default_factory=SeriesOptions)
     drafts: Path | None = None  # the folder for a draft of the table of runs, or a temporary one
+    is_models_atlas: bool = False  # and so only the order to give them, not the one that they have
 
     @cached_property
     def plan(self) -> Plan:
         """The files to read, found without opening any series."""
-        return plan_series(self.paths, self.rules.widened(self.selection), self.atlas, self.drafts)
+        return plan_series(self.paths, self.rules.widened(self.selection), self.atlas)
 
     @property
     def dataset(self) -> Path | None:
@@ -155,7 +160,7 @@ class SeriesFiles:
             require_readable(plan.runs)
             self._start()
         except InputError as error:  # The list of files may be what explains it.
-            tell(plan.account)
+            tell(own for own in plan.account if own.basis != "assumed")
             logger.warning("The series could not be read as they are. %s", error)
         return plan
 
@@ -170,7 +175,9 @@ class SeriesFiles:
         tell(aligner.account[n_told:])
         cohort.provenance["account"] = as_records(self._account(aligner))
         if (cohort.exclusions["kind"] == "volumes").any():
-            warn_of_cropping(provenance.source, self.plan.runs)
+            check_cropping(provenance.source, self.plan.runs)
+        if overruled():
+            cohort.provenance["accepted"] = overruled()
         return cohort
 
     def _start(self) -> tuple[list[RunSeries], Provenance, Aligner]:
@@ -178,15 +185,13 @@ class SeriesFiles:
         strays = [stray for stray in self.plan.exclusions if stray.kind == "file"]
         for reason in dict.fromkeys(stray.reason for stray in strays):
             names = (stray.name for stray in strays if stray.reason == reason)
-            warn(
-                f"{distinct(names, most=3)}: Left out, as {reason}. A table of runs overrules this."
-            )
+            warn(f"{distinct(names, most=3)}: Left out, as {reason}. {OVERRULE}")
         series, provenance, aligner = self._open(len(self.plan.found) - len(strays) == 1)
         subjects = {run.subject for run in self.plan.runs}
         if self.plan.doubt and any(run.subject in subjects for run in series):
             rows = [row for row in self.plan.found if row.path not in self.plan.reasons]
-            raise ask_who_is_who(rows, self.plan.doubt, self.drafts)
-        series = [_with_t_r(run, self.t_r) for run in self._of_selected_subjects(series)]
+            ask_who_is_who(list(map(likely_owner, rows)), self.plan.doubt, self.drafts)
+        series = _with_t_r(self._of_selected_subjects(series), self.t_r)
         series[0].load()
         tell(self._account(aligner))
         provenance["notes"] = [*provenance.notes, *aligner.notes]
@@ -197,7 +202,9 @@ class SeriesFiles:
         return _unanswered(self.plan.account, aligner.account) + aligner.account
 
     def _open(self, is_alone: bool) -> tuple[list[RunSeries], Provenance, Aligner]:
-        runs, aligner = self.plan.runs, Aligner(self.atlas, self.layout)
+        aligner = Aligner(self.atlas, self.layout, bool(self.atlas) and not self.is_models_atlas)
+        runs = self.plan.runs
+        locked = is_locked(self.rules.timing, runs[0].entities.get("task"))
         tables = [run for run in runs if is_pipeline_series(run.entities)]
         loose = [run for run in runs if not is_pipeline_series(run.entities)]
         if tables and loose:
@@ -208,9 +215,9 @@ class SeriesFiles:
             series = [cached_series(*own, labels, aligner) for own in zip(runs, ours, strict=True)]
             return series, provenance, aligner
         if tables:
-            aligner = Aligner(self.atlas, self.layout, is_other_pipeline=True)
-            return *pipeline_series(runs, aligner, self.rules.timing == "locked"), aligner
-        return *_loose_series(runs, aligner, self.rules, is_alone), aligner
+            aligner.is_other_pipeline = True
+            return *pipeline_series(runs, aligner, locked), aligner
+        return *_loose_series(runs, aligner, locked, self.rules.split_sessions, is_alone), aligner
 
     def _of_selected_subjects(self, series: list[RunSeries]) -> list[RunSeries]:
         """Select among the subjects whom only a file's content names."""
@@ -222,23 +229,25 @@ class SeriesFiles:
         return list(compress(series, map(selection.wants_subject, labels)))
 
 
-def _with_t_r(run: RunSeries, t_r: float | None) -> RunSeries:
-    if t_r is not None and not 0 < t_r < math.inf:
-        raise InputError(f"t_r is {t_r}. Give the repetition time in seconds.")
-    if t_r and run.t_r and not math.isclose(t_r, run.t_r, abs_tol=1e-3):
+def _with_t_r(runs: list[RunSeries], t_r: float | None) -> list[RunSeries]:
+    """Give `t_r` to the runs that state none."""
+    if t_r is not None and not 0 < t_r < 100:
+        raise InputError(f"--t-r (t_r= in Python) is {t_r}. Give the repetition time in seconds.")
+    others = [run for run in runs if t_r and run.t_r and abs(t_r - run.t_r) > 1e-3]
+    if others and all(run.t_r for run in runs):
         raise InputError(
-            f"{run.source} states a repetition time of {run.t_r:g} s, and t_r is {t_r:g}. "
-            "Leave t_r out."
+            f"{others[0].source} states a repetition time of {others[0].t_r:g} s, and --t-r (t_r= "
+            f"in Python) is {t_r:g}. That option is for series that state none: leave it out."
         )
-    return replace(run, t_r=run.t_r or t_r)
+    return [replace(run, t_r=run.t_r or t_r) for run in runs]
 
 
 def _loose_series(
-    runs: Sequence[Run], aligner: Aligner, rules: CohortRules, is_alone: bool
+    runs: Sequence[Run], aligner: Aligner, locked: bool, is_split: bool, is_alone: bool
 ) -> tuple[list[RunSeries], Provenance]:
-    """Give the subjects of each file. A file that `is_alone` must hold a whole cohort."""
+    """Give the subjects of each file, which `is_alone` if there is no other."""
     texts = [run for run in runs if not array_format(run.files[0])]
-    clocks = set_clocks(texts, rules.timing == "locked")
+    clocks = set_clocks(texts, locked)
     held = []
     for run in runs:
         if array_format(run.files[0]):
@@ -246,14 +255,13 @@ def _loose_series(
         else:
             read = partial(read_text_run, run, aligner, clocks[run.label])
             held.append([aligner.series(run, read)])
-    series = _with_sessions(runs, held, rules.split_sessions, aligner.account)
+    series = _with_sessions(runs, held, is_split, aligner.account)
     if [own.subject for own in series] != [run.subject for run in runs]:
         aligner.account += _unanswered(_who_is_held(series), aligner.account)
 
     formats = {array_format(run.files[0]) or "text" for run in runs}
-    provenance = Provenance(source=" and ".join(sorted(formats)))
-    if task := runs[0].entities.get("task"):
-        provenance.update(task=task, entities={"task": as_label(task)})
+    provenance = describe_runs(runs)
+    provenance["source"] = " and ".join(sorted(formats))
     return series, provenance
 
 
@@ -261,12 +269,12 @@ def _with_sessions(
     runs: Sequence[Run], held: list[list[RunSeries]], is_split: bool, account: list[Finding]
 ) -> list[RunSeries]:
     """Name sessions after the files that each hold a cohort."""
-    cohorts = [i for i, run in enumerate(runs) if held[i][1:] and not run.label]
-    counts = Counter(own.subject for i in cohorts for own in held[i])
+    cohorts = [i for i, run in enumerate(runs) if held[i][1:] and "ses" not in run.entities]
+    counts = Counter((own.subject, own.run) for i in cohorts for own in held[i])
     if runs[1:] and cohorts and (is_split or max(counts.values()) > 1):
         for i in cohorts:
             name = runs[i].subject
-            label = "" if is_split else f"ses-{name}"
+            label = f"ses-{name}_{runs[i].label}".removesuffix("_")
             held[i] = [replace(own, session=name, run=label) for own in held[i]]
         if is_split:
             account.append(Finding("run", "each file is a session", "option", "--split-sessions"))

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -14,6 +15,7 @@ from scipy.io import loadmat, whosmat
 from .._support.errors import InputError
 from .._support.limits import MAX_SUBJECTS, check_memory
 from .._support.wording import distinct
+from .columns import NOT_REGIONS, Aligner, recognise
 from .table import (
     ArrayFile,
     StoredArray,
@@ -23,11 +25,6 @@ from .table import (
     choose_keys,
     fixed_by,
     reading,
-)
-
-#: What CONN keeps among its regions: tissue signals, covariates and the conditions' effects.
-_NOT_REGIONS = re.compile(
-    r"(?i)(gr[ae]y|white) ?matter|csf|effect of .*|realignment|scrubbing|q[ac]_.*"
 )
 
 
@@ -67,7 +64,7 @@ def _classic_detail(path: Path, name: str, shape: tuple[int, ...]) -> np.ndarray
     values = _load(path, name)
     if values.dtype != object:
         return values
-    return np.array([cell.item() if cell.size else "" for cell in values.ravel()])
+    return np.array([cell.flat[0] if cell.size else "" for cell in values.ravel()])
 
 
 def _classic_slices(path: Path, key: str, axis: int) -> Iterator[np.ndarray]:
@@ -123,7 +120,7 @@ def _hdf5_detail(path: Path, name: str, node: Any) -> np.ndarray:
         cells = [dataset.file[cell] for cell in values.ravel()]
         if any(h5py.check_ref_dtype(cell.dtype) or cell.size > 1000 for cell in cells):
             raise InputError(f"{path} has a cell of {name!r} that is not a name. Check the file.")
-        return np.array([_hdf5_detail(path, name, cell).item() for cell in cells])
+        return np.array([_hdf5_detail(path, name, cell).flat[0] for cell in cells])
     if _matlab_class(dataset) == "char":
         return np.array([row.astype("<u2").tobytes().decode("utf-16-le") for row in values.T])
     return values
@@ -174,15 +171,25 @@ def holds_regions(path: Path, file: ArrayFile, is_alone: bool, n_parcels: int | 
     return not (is_alone and is_scalar_data) or "names" in file.details
 
 
-def join_regions(path: Path, file: ArrayFile) -> ArrayFile:
+def join_regions(path: Path, file: ArrayFile, aligner: Aligner) -> ArrayFile:
     """Make one run of the cells. Of a region's several components, the first is its mean."""
+    if re.match(r"ROI_Subject\d+_Session", path.name):
+        raise InputError(
+            f"{path} holds CONN's series from before denoising. Give the project's "
+            "results/preprocessing/ROI_Subject*_Condition000.mat instead."
+        )
     named = file.details.get("names", file.details.get("labels"))
     names = [""] * len(file.arrays) if named is None else [str(name) for name in named.ravel()]
     if len(names) != len(file.arrays):
         raise InputError(f"{path} has {len(names)} names for {len(file.arrays)} regions' cells.")
-    kept = [i for i, name in enumerate(names) if not _NOT_REGIONS.fullmatch(name)]
-    others = list(filter(_NOT_REGIONS.fullmatch, names))
-    cells = [file.arrays[i] for i in kept]
+    places = file.details.get("xyz", np.zeros(len(names))).astype(str)
+    regions = {i: name for i, name in enumerate(names) if not NOT_REGIONS.fullmatch(name)}
+    # CONN gives a covariate, under any name, no place.
+    regions = {i: name for i, name in regions.items() if places[i] != "nan" or "." in name}
+    if "xyz" in file.details or path.name.startswith("ROI_Subject"):
+        regions = _one_atlas(path, regions, aligner)
+    others = [name for i, name in enumerate(names) if i not in regions]
+    cells = [file.arrays[i] for i in regions]
     lengths = {max(c.shape) if 1 in c.shape else c.shape[0] * all(c.shape) for c in cells}
     if len(lengths) != 1 or 0 in lengths or any(len(cell.shape) != 2 for cell in cells):
         raise InputError(
@@ -191,13 +198,37 @@ def join_regions(path: Path, file: ArrayFile) -> ArrayFile:
         )
 
     def slices(axis: int) -> Iterator[np.ndarray]:
-        regions = (next(cell.slices(0)) for cell in cells)
-        yield np.column_stack([own[0] if len(own) == 1 else own[:, 0] for own in regions])
+        series = (next(cell.slices(0)) for cell in cells)
+        yield np.column_stack([own[0] if len(own) == 1 else own[:, 0] for own in series])
 
     details = {key: value for key, value in file.details.items() if key == "t_r"}
     if named is not None:
-        details["labels"] = np.array(names)[kept]
+        details["labels"] = np.array(list(regions.values()))
     finding = fixed_by("MATLAB cells that each hold one region", "the rows of each cell")
     if others:
         finding = finding._replace(evidence=f"{finding.evidence}, without {distinct(others, 4)}")
     return ArrayFile([StoredArray((lengths.pop(), len(cells)), slices)], details, finding)
+
+
+def _one_atlas(path: Path, regions: dict[int, str], aligner: Aligner) -> dict[int, str]:
+    """Keep one of the atlases of a CONN project, which names regions ``<atlas>.<label>``."""
+    sets: dict[str, dict[int, str]] = defaultdict(dict)
+    for i, name in regions.items():
+        prefix, _, label = name.partition(".") if "." in name else ("", "", name)
+        sets[prefix][i] = label
+    if aligner.layout.positions:
+        return regions
+    wanted = set(aligner.atlas.parcels["name"]) if aligner.atlas else set()
+    for labels in sets.values():
+        known = recognise(list(labels.values()))
+        is_the_one = known and (len(sets) == 1 or known.scale == getattr(aligner.atlas, "scale", 0))
+        if is_the_one or 2 * len(wanted & {*labels.values()}) > len(labels):
+            return labels
+    if len(sets) > 1:
+        number = {i: n + 1 for n, i in enumerate(regions)}
+        spans = (f"{key} ({number[min(own)]}-{number[max(own)]})" for key, own in sets.items())
+        raise InputError(
+            f"{path} holds several sets of regions, which may cover the same brain: "
+            f"{', '.join(spans)}. Choose one with --atlas, --atlas-file or those --columns."
+        )
+    return regions

@@ -16,7 +16,7 @@ from .._cohort.run_store import check_distinct
 from .._support.errors import InputError
 from .._support.limits import MAX_TIMES, check_size
 from .._support.text_tables import read_rows
-from .table import Table, label_numbers
+from .table import BACKGROUND, Table, label_numbers, without_background
 
 Columns = str | Iterable[int] | None
 ColumnNames = str | os.PathLike[str] | Iterable[str] | None
@@ -61,7 +61,7 @@ class SeriesOptions:
         if self.positions:
             return None
         if self.names or atlas is None:
-            return len(self.names) if self.names else None
+            return len(without_background(self.names, shape)) if self.names else None
         # A dlabel has two sizes. Where both are in the shape, the usual axis of parcels decides.
         sizes = [len(own.parcels) for own in (atlas.cortex_alone, atlas) if own]
         if len(sizes) == 2 and list(shape[-2:]) == sizes and self.time_axis is None:
@@ -75,7 +75,8 @@ class SeriesOptions:
     def apply(self, source: str, table: Table) -> Table:
         """Keep the chosen columns, and name them."""
         n_columns = table.values.shape[1]
-        if self.names and len(self.names) == n_columns != len(self.positions or ()):
+        n_names = len(without_background(self.names or [], [n_columns]))
+        if n_names == n_columns != len(self.positions or ()):
             return self._chosen(source, self._named(source, table))
         return self._named(source, self._chosen(source, table))
 
@@ -93,20 +94,21 @@ class SeriesOptions:
     def _named(self, source: str, table: Table) -> Table:
         if self.names is None:
             return table
-        if len(self.names) != table.values.shape[1]:
+        names = without_background(self.names, table.values.shape[1:])
+        if len(names) != table.values.shape[1]:
             raise InputError(
                 f"{source} has {table.values.shape[1]} columns to name, and --column-names gives "
-                f"{len(self.names)}. Give one name for each, or choose some with --columns."
+                f"{len(names)}. Give one name for each, or choose some with --columns."
             )
-        if table.names and set(table.names) == set(self.names):
+        if table.names and set(table.names) == set(names):
             return table
-        counts = [list(range(first, first + len(self.names))) for first in (0, 1)]
+        counts = [list(range(first, first + len(names))) for first in (0, 1)]
         if table.names and label_numbers(table.names) not in counts:
             raise InputError(
                 f"{source} names its own columns, such as {table.names[-1]!r}, and --column-names "
                 "would overrule that. Leave it out, or give the atlas with --atlas-file."
             )
-        return table._replace(names=self.names, named_by=("option", "--column-names"))
+        return table._replace(names=names, named_by=("option", "--column-names"))
 
 
 def _positions(columns: str | Iterable[int]) -> list[int]:
@@ -140,7 +142,7 @@ def _read_names(path: Path) -> list[str]:
         return [" ".join(row) for row in rows.cells]
     if "index" in table:
         table = table.sort_values("index", kind="stable")
-        if re.fullmatch(r"(?i)background|unknown|none|\?+", str(table["name"].iloc[0])):
+        if BACKGROUND.fullmatch(str(table["name"].iloc[0])):
             table = table.iloc[1:]
     return table["name"].fillna("").tolist()
 

@@ -17,13 +17,12 @@ from .._discovery.bids_names import PTSERIES, as_label, shared_entities
 from .._discovery.companions import Run
 from .._discovery.preference import atlas_label, named_atlas, named_schaefer
 from .._extraction.cache import CachedRun, read_cached_run
-from .._extraction.confounds import mark_xcpd_gaps
-from .._support.errors import InputError, warn
+from .._support.errors import InputError, object_to
 from .._support.files import read_json
 from .._support.limits import MAX_TIMES
 from .._support.number_tables import read_number_table
 from .arrays import PTSERIES_AXIS, open_ptseries
-from .columns import Aligner
+from .columns import Aligner, is_giga
 from .table import Table, fixed_by, real_names, without_hash
 from .text import IN_STEP, Clock, delayed, read_text_run
 
@@ -50,7 +49,7 @@ def cached_series(run: Run, cached: CachedRun, labels: list[str], aligner: Align
 
     def align(values: np.ndarray) -> np.ndarray:
         layout = fixed_by("funfmc-neuro's tables")
-        return aligner.align(source, Table(values, labels, (layout,), is_one_atlas=True))
+        return aligner.align(source, Table(values, labels, (layout,)))
 
     scale = None if series.scale is None else align(series.scale[None])[0]
     return replace(series, source=source, load=lambda: align(cached.values()), scale=scale)
@@ -66,7 +65,7 @@ def pipeline_series(
     for run, sidecar in zip(runs, sidecars, strict=True):
         n_late = _dummy_scans(sidecar) - n_fewest if is_locked else 0
         read = partial(_read_giga, run, sidecar, is_locked)
-        if not _is_giga(run, sidecar):
+        if not is_giga(run) and _SCRUBBED not in sidecar:
             read = partial(_read_xcpd, run, aligner, is_locked, n_late)
         if run.outliers is None and _SCRUBBED not in sidecar:
             unmarked.append(run.files[0].name)
@@ -83,17 +82,18 @@ def pipeline_series(
     return series, provenance
 
 
-def warn_of_cropping(source: str, runs: Sequence[Run]) -> None:
-    """Warn where a pipeline may have cut runs at the start, and does not say by how much."""
+def check_cropping(source: str, runs: Sequence[Run]) -> None:
+    """Object where a pipeline may have cut runs at the start, and does not say by how much."""
     cause = ""
     if "xcp" in source.lower():
         cause = "With --dummy-scans auto, XCP-D cuts them at the start: give it a fixed number"
     elif "giga" in source.lower() and not all(_NON_STEADY in _sidecar(run) for run in runs):
         cause = "giga_connectome cuts non-steady-state volumes uncounted: use a later version"
     if cause:
-        warn(
+        object_to(
+            "out_of_step",
             "The runs differ in length and were cropped at the end, so the subjects may be out of "
-            f"step. {cause}, or use --timing free."
+            f"step. {cause}, or use --timing free.",
         )
 
 
@@ -126,15 +126,20 @@ def _mean_fd(run: Run, sidecar: dict[str, Any]) -> float:
     return np.nan
 
 
-def _provenance(runs: Sequence[Run]) -> Provenance:
-    first, entities = runs[0], shared_entities([run.entities for run in runs])
+def describe_runs(runs: Sequence[Run]) -> Provenance:
+    """Record the entities that all runs share, after which the outputs are named."""
+    entities = shared_entities([run.entities for run in runs])
     left_out = ("atlas", "seg", "scale", "stat", "meas")
-    provenance = Provenance(
+    return Provenance(
         {key: entities[key] for key in ("task", "space") if key in entities},
         entities={key: as_label(value) for key, value in entities.items() if key not in left_out},
     )
-    if _is_giga(first, {}) or first.outliers:
-        provenance["source"] = "giga_connectome" if _is_giga(first, {}) else "XCP-D"
+
+
+def _provenance(runs: Sequence[Run]) -> Provenance:
+    first, provenance = runs[0], describe_runs(runs)
+    if is_giga(first) or (first.outliers and first.outliers.suffix != ".mat"):
+        provenance["source"] = "giga_connectome" if is_giga(first) else "XCP-D"
     elif "feature" in first.entities:
         provenance["source"] = "HALFpipe"
     return Provenance(provenance | describe_pipeline(dataset_of(first.files[0])))
@@ -151,16 +156,20 @@ def _read_xcpd(run: Run, aligner: Aligner, is_locked: bool, n_late: int) -> Tabl
         table = read_text_run(run, aligner, Clock(is_locked))
     if stated and table.names is None and atlas_label(run.entities).startswith("4S"):
         raise InputError(f"{path} has lost its header of parcel names. Use XCP-D's own file.")
-    values = mark_xcpd_gaps(table.values, run.outliers, path) if run.outliers else table.values
-    late = [Finding("axis", IN_STEP, "sidecar", "DummyScans in their sidecars")] if n_late else []
-    return table._replace(values=delayed(values, n_late), findings=(*table.findings, *late))
+    values, findings = table.values, list(table.findings)
+    if (is_flat := _regressed_out(values)).any():
+        values = np.where(is_flat[:, None], np.nan, values)
+        findings.append(Finding("axis", "scrubbed volumes are gaps", "data", "their flat values"))
+    if n_late:
+        findings.append(Finding("axis", IN_STEP, "sidecar", "DummyScans in their sidecars"))
+    return table._replace(values=delayed(values, n_late), findings=tuple(findings))
 
 
-def _is_giga(run: Run, sidecar: dict[str, Any]) -> bool:
-    """Tell giga_connectome's files by a ``desc`` like ``denoiseSimple``, or by their sidecar."""
-    desc = run.entities.get("desc", "")
-    is_its_name = desc.startswith("denoise") and not desc.startswith("denoised")
-    return is_its_name or _SCRUBBED in sidecar
+def _regressed_out(values: np.ndarray) -> np.ndarray:
+    """Mark the volumes at every parcel's mean, where HALFpipe's scrubbing leaves them."""
+    series = np.ma.masked_invalid(values)
+    distances = abs(series - series.mean(axis=0)) / series.std(axis=0)
+    return np.ma.filled(distances.max(axis=1) < 0.01, False) & (values.shape[1] > 4)
 
 
 def _read_giga(run: Run, sidecar: dict[str, Any], is_locked: bool) -> Table:

@@ -11,8 +11,6 @@ import numpy as np
 
 from .._atlas.atlas import Atlas
 from .._cohort.provenance import Basis, Finding
-from .._discovery.companions import Run
-from .._discovery.preference import named_atlas
 from .._support.errors import InputError
 from .._support.limits import check_size
 from .._support.text_tables import as_number
@@ -22,6 +20,9 @@ _NUMBERED = re.compile(
     r"(?i)#?\s*(?:(?:nz)?(?:mean|med|median)|roi|label|parcel|region|var|v|x)?[-_ .]?"
     r"(\d{1,9}(?:[.,]0+)?|\d\.\d+e\+0\d)"
 )
+
+_AFNI_MEAN = re.compile(r"^(NZ)?Mean_")
+BACKGROUND = re.compile(r"(?i)background|unknown|none|\?+")
 
 _SERIES_KEY = "timeseries"
 _DETAIL_KEYS = ("labels", "subjects", "t_r")
@@ -38,25 +39,11 @@ class Table(NamedTuple):
     names: list[str] | None
     findings: tuple[Finding, ...] = ()  # on its axis of time
     named_by: tuple[Basis, str] = ("name", "the names in the files")
-    is_one_atlas: bool = False  # by its format, so that no column beside the cortex is extra
 
 
 def fixed_by(format_name: str, axis: str = "rows") -> Finding:
     """Say that a format leaves no doubt of its axis of time."""
     return Finding("axis", axis, "format", f"the layout of {format_name}")
-
-
-def named_by_file(run: Run, table: Table) -> Table:
-    """Name columns that only have numbers, where the file's name states a bundled atlas."""
-    atlas = named_atlas(run.entities)
-    if atlas is None:
-        return table
-    names = dict(zip(atlas.parcels["index"], atlas.parcels["name"], strict=True))
-    numbers = label_numbers(table.names) if table.names else range(1, len(names) + 1)
-    if not numbers or len(numbers) != table.values.shape[1] or not names.keys() >= set(numbers):
-        return table
-    evidence = f"the files' names, which give the order of {atlas.name}"
-    return table._replace(names=[names[n] for n in numbers], named_by=("name", evidence))
 
 
 def real_names(header: list[str] | None, atlas: Atlas | None = None) -> list[str] | None:
@@ -73,7 +60,15 @@ def real_names(header: list[str] | None, atlas: Atlas | None = None) -> list[str
     numbers = label_numbers([count[1] if count else "" for count in counts])
     if numbers in (list(range(len(header))), list(range(1, len(header) + 1))):
         return None
+    if not label_numbers(header) and all(map(_AFNI_MEAN.match, header)):  # of a table of labels
+        return [_AFNI_MEAN.sub("", name) for name in header]
     return list(map(without_hash, header))
+
+
+def without_background(names: list[str], sizes: Sequence[int]) -> list[str]:
+    """Drop the label that nilearn lists first, unless the last of `sizes` leaves it a column."""
+    has_no_column = len(names) - 1 in sizes and len(names) != sizes[-1]
+    return names[1:] if has_no_column and BACKGROUND.fullmatch(names[0]) else names
 
 
 def without_hash(name: str) -> str:
@@ -120,7 +115,8 @@ def choose_keys(path: Path, shapes: Mapping[str, tuple[int, ...]]) -> tuple[str,
     if len(keys) != 1:
         held = ", ".join(f"{key} {shape}" for key, shape in list(shapes.items())[:8]) or "nothing"
         raise InputError(f"{path} holds {held}. Save the series under the name {_SERIES_KEY!r}.")
-    return min(keys), [*details, "names"] if min(keys) in named else details
+    beside = [key for key in ("names", "xyz") if shapes.get(key) == shapes[min(keys)]]
+    return min(keys), details + (beside if min(keys) in named else [])
 
 
 def check_array(path: Path, shape: tuple[int, ...], dtype: np.dtype | None = None) -> None:

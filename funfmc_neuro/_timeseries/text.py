@@ -70,13 +70,15 @@ def _time_axis(
         return fixed_by("AFNI's netts files", "columns")
     if names and _are_volumes(names, has_names=row_names is not None):
         return Finding("axis", "columns", "name", "a header that counts volumes")
-    if row_names and not _are_volumes(row_names, has_names=True) and len(set(row_names)) > 1:
+    are_distinct = len({*(row_names or ())}) == len(values) > 1
+    if row_names and are_distinct and not _are_volumes(row_names, has_names=True):
         if names is None:
             raise InputError(
                 f"{path} has names such as {row_names[0]!r} in its first column and none in a "
                 f"header, so its {values.shape} table may be on its side. {TURN_REMEDY}"
             )
-        if not re.fullmatch(r"(NZ)?Mean_\d+", names[0]):  # AFNI names the image of each volume
+        stems = {re.sub(r"[\d.]+", "", name) for name in names}
+        if len(stems) == 1 and not re.search("(?i)mean|roi|parcel|region|label|area", names[0]):
             decision = "The text in the first column is taken to name the volumes"
             return Finding("axis", decision, "assumed", TURN_REMEDY)
     if names:

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from funfmc_neuro import FunFMCWarning, InputError, find_runs, load_atlas, load_bids
+from funfmc_neuro import InputError, find_runs, load_atlas, load_bids
 from tests.extraction.images import small_atlas
 from tests.extraction.study import BOLD, CONFOUNDS, MASK, SIDECAR, SPACE, place, stems, touch
 
@@ -226,15 +226,31 @@ def test_an_unfetched_link_matters_only_if_selected(root, ending):
         load_bids(root, atlas=load_atlas(source="bundled"))
 
 
-def test_a_space_without_an_atlas_needs_the_users_own(root, tmp_path):
-    touch(root, stems(1), [CONFOUNDS, "space-T1w_desc-preproc_bold.nii.gz"])
-    touch(root, stems(1), [f"hemi-{h}_space-fsnative_bold.func.gii" for h in "LR"])
-    with pytest.raises(InputError, match=r"spaces are T1w, fsnative.*--atlas-file"):
-        find_runs(root)
+@pytest.mark.parametrize("space", ["space-T1w_", "space-anat_", ""])
+def test_no_one_atlas_is_laid_over_each_persons_own_space(root, tmp_path, space):
+    touch(root, stems(2), [CONFOUNDS, f"{space}desc-preproc_bold.nii.gz"])
+    touch(root, stems(2), [f"hemi-{h}_space-fsnative_bold.func.gii" for h in "LR"])
+    for options in ({}, {"atlas": small_atlas(tmp_path)}):
+        with pytest.raises(InputError, match=r"own space.*--output-spaces") as error:
+            find_runs(root, **options)
+        assert "--atlas-file" not in str(error.value)
+
+
+def test_a_persons_own_atlas_serves_that_person(root, tmp_path):
+    touch(root, stems(2), [CONFOUNDS, "space-T1w_desc-preproc_bold.nii.gz"])
+    small_atlas(tmp_path)
+    atlas = (tmp_path / "small.nii.gz").rename(tmp_path / "sub-1_space-T1w_dseg.nii.gz")
+    assert len(used(root, atlas=atlas, participants=1)) == 1
+    with pytest.raises(InputError, match="own space"):
+        find_runs(root, atlas=atlas)
+
+
+def test_an_atlas_of_no_stated_template_is_not_given_one_of_several(root, tmp_path):
+    touch(root, stems(1), [CONFOUNDS, "space-MNI152NLin6Asym_desc-preproc_bold.nii.gz"])
     atlas = small_atlas(tmp_path)
-    assert used(root, atlas=atlas) == ["sub-1_task-a_space-T1w_desc-preproc_bold.nii.gz"]
+    assert len(used(root, atlas=atlas)) == 1
     touch(root, stems(1))
-    with pytest.warns(FunFMCWarning, match="taken to be in MNI152NLin2009cAsym.*--space"):
+    with pytest.raises(InputError, match=r"taken to be in MNI152NLin2009cAsym.*--space"):
         find_runs(root, atlas=atlas)
 
 

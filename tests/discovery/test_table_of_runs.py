@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from funfmc_neuro import (
-    FunFMCWarning,
     InputError,
     find_runs,
     load_atlas,
@@ -99,8 +98,8 @@ def test_surfaces_are_listed_too(tmp_path, table, kind):
     assert_allclose(values - values.mean(axis=0), series - series.mean(axis=0), atol=1e-5)
 
 
-def test_a_space_that_nothing_states_is_a_warning_that_names_its_option(rows, table):
-    with pytest.warns(FunFMCWarning, match="taken to be in MNI152NLin2009cAsym.*--space"):
+def test_a_space_that_nothing_states_is_asked_for(rows, table):
+    with pytest.raises(InputError, match=r"taken to be in MNI152NLin2009cAsym.*--space"):
         find_runs(table(rows))
     assert set(find_runs(table(rows), space="MNI152NLin6Asym")["space"]) == {"MNI152NLin6Asym"}
     mixed = table(rows.assign(space=["MNI152NLin6Asym"] * 4 + ["MNI152NLin2009cAsym"] * 2))

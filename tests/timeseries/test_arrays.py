@@ -7,7 +7,7 @@ import pytest
 from scipy.io import savemat
 from scipy.stats import zscore
 
-from funfmc_neuro import FunFMCWarning, InputError, load_timeseries
+from funfmc_neuro import InputError, load_timeseries
 from funfmc_neuro._timeseries import table
 
 SUBJECTS = ["sub-10", "sub-2", "sub-é"]
@@ -96,16 +96,16 @@ def test_unnamed_columns_get_an_atlas_only_when_asked(tmp_path, series, names):
     np.testing.assert_array_equal(named.timeseries, bare.timeseries)
 
 
-def test_axes_that_only_the_atlas_reveals_are_read_with_a_warning(tmp_path, series):
+def test_axes_that_only_the_atlas_reveals_are_asked_for(tmp_path, series):
     np.save(tmp_path / "a.npy", series.transpose(0, 2, 1))
-    with pytest.warns(FunFMCWarning, match="read as 3 subjects"):
-        cohort = load_timeseries(tmp_path / "a.npy", atlas="Schaefer100-17", standardize="none")
+    options = {"atlas": "Schaefer100-17", "standardize": "none"}
+    with pytest.raises(InputError, match=r"read as 3 subjects.*--time-axis columns"):
+        load_timeseries(tmp_path / "a.npy", **options)
+    cohort = load_timeseries(tmp_path / "a.npy", time_axis="columns", **options)
     np.testing.assert_array_equal(cohort.timeseries, series)
 
 
-@pytest.mark.parametrize(
-    "shape", [(3, 100, 100), (3, 12, 99), (12, 100, 3), (12, 100), (2, 2, 2, 100)]
-)
+@pytest.mark.parametrize("shape", [(3, 100, 100), (3, 12, 99), (12, 100, 3), (2, 2, 2, 100)])
 def test_an_unclear_shape_is_shown(tmp_path, shape):
     np.save(tmp_path / "a.npy", np.ones(shape))
     with pytest.raises(InputError) as error:
@@ -216,8 +216,8 @@ def test_files_of_several_subjects_are_joined_only_by_name(tmp_path, series):
     paths = [tmp_path / "a.npy", tmp_path / "b.npy"]
     for path, own in zip(paths, [series, series[:, ::-1]], strict=True):
         np.save(path, own)
-    with pytest.warns(FunFMCWarning, match="different people"):
-        assert len(load_timeseries(paths).subjects) == 6
+    with pytest.raises(InputError, match=r"different people.*--accept assumed"):
+        load_timeseries(paths)
 
 
 def test_names_stay_text_that_any_output_can_hold(tmp_path, series):

@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 from scipy.io import savemat
 
 from funfmc_neuro import FunFMCWarning, InputError, load_atlas
+from funfmc_neuro._timeseries.load_timeseries import SeriesFiles
 from tests.timeseries.planted import answers, atlas_of, plant, read, save_all, write_ptseries
 
 SERIES = plant()
@@ -31,7 +32,7 @@ def write_each(folder, write, extension="txt"):
 
 
 def afni(path, values, order, lead="{0}\t{1}[?]\t", top="File\tSub-brick\t"):
-    rows = ["\t".join(map(str, row)) for row in values.tolist()]
+    rows = ["\t".join(map("{:f}".format, row)) for row in values.tolist()]
     rows = [lead.format("errts+tlrc", t) + row for t, row in enumerate(rows)]
     path.write_text("\n".join([top + "\t".join(f"Mean_{n}  " for n in LABELS[order]), *rows]))
 
@@ -56,6 +57,8 @@ def headed(form, separator="\t", comments=""):
         afni,
         lambda *run: afni(*run, lead="{0}[{1}]\t{1}\t"),
         lambda *run: afni(*run, lead="#{0}\t{1}[?]\n\t", top="#File\tSub-brick\n#\t"),
+        lambda *run: afni(*run, lead="#{0}\t{1}[?]\n\t\t\t", top="#File\tSub-brick\n\t\t#\t"),
+        lambda *run: afni(*run, lead="{0}_{1}[?]\t\t\t", top="name\t\t\t"),
         lambda path, values, order: np.savetxt(path, np.vstack([LABELS[order], values])),
         lambda path, values, order: np.savetxt(path, np.c_[LABELS[order], values.T], "%.4f"),
         lambda path, values, order: pd.DataFrame(values.T, LABELS[order]).to_csv(path),
@@ -65,6 +68,73 @@ def test_label_numbers_are_matched_to_the_atlas(tmp_path, atlas, write):
     cohort = read(write_each(tmp_path, write), atlas=atlas)
     assert_array_equal(cohort.timeseries, SERIES)
     assert answers(cohort, "parcels") == ["name"]
+
+
+def test_afnis_quiet_and_labelled_forms_are_read(tmp_path):
+    save_all(tmp_path / "quiet", FILES, SERIES)
+    for path, values in zip(sorted((tmp_path / "quiet").iterdir()), SERIES, strict=True):
+        np.savetxt(path, values, "\t%f" * 14)
+    assert_array_equal(read(tmp_path / "quiet").timeseries, SERIES)
+    header = " ".join(f"Mean_{name}" for name in NAMES)
+    assert read(save_all(tmp_path / "named", FILES, SERIES, header=header)).labels == NAMES
+
+
+@pytest.mark.parametrize("header", [True, False])
+@pytest.mark.parametrize("words", [["s01"] * 40, ["rest", None, "task", "task"] * 10])
+def test_columns_of_words_at_either_end_are_no_parcels(tmp_path, header, words):
+    for i, values in enumerate(SERIES):
+        table = pd.DataFrame(values, columns=NAMES).assign(condition=words, note="ok")
+        table.insert(0, "block", ["first", "second"] * 20)
+        table.to_csv(tmp_path / f"s{i}.csv", index=False, header=header)
+    assert_array_equal(read(tmp_path).timeseries, SERIES)
+
+
+@pytest.mark.parametrize("other", ["SessionNumber", "White Matter_2", "csf"])
+def test_columns_that_are_no_parcels_are_not_fitted(tmp_path, other):
+    save_all(tmp_path, FILES, SERIES, header=",".join([other, *NAMES[1:]]), delimiter=",")
+    with pytest.raises(InputError, match=f"no parcels: {other}.*--columns"):
+        read(tmp_path)
+    assert_array_equal(read(tmp_path, columns="2-14").timeseries, SERIES[..., 1:])
+
+
+@pytest.mark.parametrize("n_times", [12, 101])
+def test_a_background_without_a_column_names_none(tmp_path, names, n_times):
+    series, labels = np.random.default_rng(0).normal(size=(3, n_times, 100)), ["Background", *names]
+    np.savez(tmp_path / "a.npz", timeseries=series, labels=labels)
+    np.save(tmp_path / "a.npy", series)
+    for cohort in (read(tmp_path / "a.npz"), read(tmp_path / "a.npy", column_names=labels)):
+        assert cohort.labels == names
+        assert_array_equal(cohort.timeseries, series)
+    with pytest.raises(InputError, match="likely shifted"):
+        read(tmp_path / "a.npy", column_names=labels[:100])
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "sub-{}_atlas-Schaefer2018p100n17_timeseries.1D",
+        "sub-{}_atlas-Schaefer2018100Parcels17NetworksOrder_timeseries.1D",
+        "sub-{}_seg-Schaefer2018100Parcels17Networks_timeseries.tsv",
+    ],
+)
+def test_the_user_stands_over_the_atlas_in_a_files_name(tmp_path, series, as_seven, name):
+    save_all(tmp_path, map(name.format, range(3)), series := series.round(4))
+    seven, columns = as_seven(100)
+    assert read(tmp_path).atlas.name == "Schaefer100-17"
+    for options in ({"atlas": "Schaefer100-7"}, {"atlas": "Schaefer100-7", "column_names": seven}):
+        assert_array_equal(read(tmp_path, **options).timeseries, series)
+    for_model = SeriesFiles(
+        [tmp_path], load_atlas("Schaefer100-7"), standardize="none", is_models_atlas=True
+    )
+    assert_array_equal(for_model.cohort().timeseries, series[..., columns])
+
+
+def test_templateflows_name_of_an_older_order_is_not_trusted(tmp_path):
+    name = "sub-1_atlas-Schaefer2018500Parcels17Networks_timeseries.1D"
+    save_all(tmp_path, [name], plant(1, 5, 500))
+    with pytest.raises(InputError, match=r"before September 2019.*--atlas-file"):
+        read(tmp_path)
+    assert read(tmp_path, atlas="Schaefer500-17").atlas.name == "Schaefer500-17"
 
 
 def test_a_label_that_one_file_lacks_is_missing_there_and_other_labels_are_refused(tmp_path, atlas):
@@ -98,7 +168,7 @@ def test_a_header_is_found_whatever_its_separator(tmp_path, options):
 def test_a_list_of_names_that_does_not_fit_is_not_dropped_in_silence(tmp_path):
     header = ",".join(f"area_{i}x" for i in range(21))
     save_all(tmp_path, FILES, plant(n_parcels=20), header=header)
-    with pytest.warns(FunFMCWarning, match="20 columns under a line of 21 names"):
+    with pytest.raises(InputError, match="20 columns under a line of 21 names"):
         read(tmp_path)
 
 
@@ -121,7 +191,7 @@ def test_the_time_axis_is_asked_for_and_taken(tmp_path):
     turned = SERIES.transpose(0, 2, 1)
     np.save(tmp_path / "all.npy", turned)
     for source in (tmp_path / "all.npy", save_all(tmp_path / "in", FILES, turned)):
-        with pytest.warns(FunFMCWarning, match="--time-axis"):
+        with pytest.raises(InputError, match="--time-axis"):
             read(source)
         cohort = read(source, time_axis="columns")
         assert_array_equal(cohort.timeseries, SERIES)
@@ -214,6 +284,9 @@ def test_rows_out_of_order_or_cut_out_are_not_read_as_consecutive(tmp_path):
 def test_ptseries_bring_their_names_and_repetition_time(tmp_path):
     def write(path, values, order):
         write_ptseries(path, values, [NAMES[i] for i in order])
+        with path.open("r+b") as stream:  # a pixdim of zeros, as older Workbench wrote
+            stream.seek(104)
+            stream.write(bytes(64))
 
     cohort = read(write_each(tmp_path, write, "ptseries.nii"))
     assert (cohort.subjects[0], cohort.labels[0], cohort.t_r) == ("s0", NAMES[ORDERS[0][0]], 0.8)
@@ -257,15 +330,30 @@ def save_v73(path, variables):
 @pytest.mark.parametrize("save", [savemat, save_v73])
 def test_conns_regions_are_read_without_its_tissues_and_covariates(tmp_path, save):
     for i, values in enumerate(SERIES):
-        names = ["Grey Matter", "White Matter", *NAMES, "Effect of rest"]
-        data = [values[:, :1], values[:, :5], *values.T[..., None], np.ones((40, 1))]
-        variables = {"data": cells(data), "names": cells(names), "xyz": cells([np.zeros(3)] * 17)}
+        names = ["Grey Matter", "White Matter", *NAMES, "pulse", "Effect of rest"]
+        data = [values[:, :1], values[:, :5], *values.T[..., None], values[:, :2], np.ones((40, 1))]
+        places = [np.zeros(3)] * 16 + [np.full(3, np.nan)] * 2
+        variables = {"data": cells(data), "names": cells(names), "xyz": cells(places)}
         for condition in (0, 1):
             save(tmp_path / f"ROI_Subject00{i}_Condition00{condition}.mat", variables)
-    with pytest.warns(FunFMCWarning, match="Condition001.*CONN repeats"):
+    with pytest.warns(FunFMCWarning, match=r"Condition001.*CONN repeats"):
         cohort = read(tmp_path)
     assert cohort.labels == NAMES
     assert_array_equal(cohort.timeseries, SERIES)
+
+
+def test_one_of_conns_atlases_is_read_and_only_after_denoising(tmp_path, series, names):
+    labels = [*(f"networks.n{i}" for i in range(8)), *(f"own.{name}" for name in names)]
+    for i, values in enumerate(series):
+        data = cells([*(values[:, :8] + values[:, 8:16]).T[..., None], *values.T[..., None]])
+        path = tmp_path / f"ROI_Subject00{i}_Condition000.mat"
+        savemat(path, {"data": data, "names": cells(labels)})
+    with pytest.raises(InputError, match=r"networks \(1-8\), own \(9-108\)"):
+        read(tmp_path)
+    for options in ({"atlas": "Schaefer100-17"}, {"columns": "9-108"}):
+        assert_array_equal(read(tmp_path, **options).timeseries, series)
+    with pytest.raises(InputError, match="before denoising"):
+        read(path.rename(tmp_path / "ROI_Subject001_Session001.mat"))
 
 
 @pytest.mark.parametrize("shape", [(40, 1), (1, 40)])
@@ -282,9 +370,7 @@ def test_subcortical_columns_find_their_place_by_name(tmp_path, as_seven, subcor
     series = np.random.default_rng(0).normal(size=(3, 12, 100 + len(deep)))
     stored = np.dstack([series[..., :99:-1], series[..., columns]])
     np.savez(tmp_path / "a.npz", timeseries=stored, labels=deep[::-1] + seven)
-    with pytest.warns(FunFMCWarning, match="--extra-parcels keep"):
-        assert read(tmp_path / "a.npz").atlas.name == "Schaefer100-7"
-    assert read(tmp_path / "a.npz", extra_parcels="keep").atlas.name == f"Schaefer100-7+{subcortex}"
+    assert read(tmp_path / "a.npz").atlas.name == f"Schaefer100-7+{subcortex}"
     assert_array_equal(
         read(tmp_path / "a.npz", atlas=f"Schaefer100-17+{subcortex}").timeseries, series
     )

@@ -54,8 +54,6 @@ def test_ids_survive(tmp_path, name, subject):
         ("s{}_{}.txt", ["run2", "run10"], "s0"),
         ("s{}-{}.txt", ["Run_01", "Run_02"], "s0"),
         ("s{}_{}_aal.txt", ["run-1", "run-2"], "s0"),
-        ("{1}_s{0}.txt", ["rest1", "rest2"], "s0"),
-        ("s{}_{}.txt", ["AP", "PA"], "s0"),
         ("{1}_{0}x.txt", ["run1", "run2"], "0x"),
         ("sub-{}_{}.txt", ["run1", "run2"], "sub-0"),
         ("sub-NDAR_A{}_{}.txt", ["run-1", "run-2"], "sub-NDAR_A0"),
@@ -72,13 +70,14 @@ def test_well_known_names_of_runs_are_joined_in_order(tmp_path, name, runs, subj
 @pytest.mark.parametrize(
     "endings",
     [
-        ("_visit1", "_visit2"),
-        ("_pre", "_post"),
         ("a", "b"),
         ("", "_gsr"),
+        ("", " copy"),
         ("_1", "_2"),
         (".r01", ".r02"),
-        ("_rest_01", "_rest_02"),
+        ("V1", "V2"),
+        ("_drug", "_placebo"),
+        ("_20190131", "_20200228"),
     ],
 )
 def test_names_that_may_be_one_persons_give_a_draft_to_correct(tmp_path, endings):
@@ -93,11 +92,37 @@ def test_names_that_may_be_one_persons_give_a_draft_to_correct(tmp_path, endings
 
 
 @pytest.mark.parametrize(
+    ("name", "words", "options"),
+    [
+        ("s{}_{}.txt", ["rest1", "rest2"], {}),
+        ("sub-{}_{}.txt", ["AP", "PA"], {}),
+        ("{1}_s{0}.txt", ["baseline", "followup"], {"sessions": ["baseline", "followup"]}),
+    ],
+)
+def test_a_draft_of_the_usual_words_only_needs_confirming(tmp_path, name, words, options):
+    names = [name.format(i, word) for i in range(4) for word in words]
+    draft = draft_for(save_all(tmp_path / "in", names, HALVES), tmp_path)
+    assert_array_equal(read(draft, **options).timeseries, SERIES)
+
+
+def test_the_user_can_say_that_each_name_is_a_person(tmp_path):
+    save_all(tmp_path, [f"{city}_{i}.txt" for city in ("bern", "oslo") for i in range(4)], HALVES)
+    with pytest.warns(FunFMCWarning, match="bern_0 and oslo_0"):
+        cohort = read(tmp_path, accept="assumed")
+    assert_array_equal(cohort.timeseries, HALVES)
+    assert "bern_0" in cohort.provenance["accepted"]["assumed"]
+
+
+@pytest.mark.parametrize(
     "names",
     [
         [f"{group}_rest{i}" for group in ("A", "B") for i in range(4)],
         [f"site{site}_rest{i}" for site in (1, 2) for i in range(4)],
-        [f"{name}_visit{i}" for name in ("w", "x", "y", "z") for i in (1, 2)],
+        [f"site{site}_rest_0{i}" for site in (1, 2) for i in range(4)],
+        [f"{name}_{task}" for name in ("w", "x", "y", "z") for task in ("film", "story")],
+        [f"{when}0{i}" for when in ("pre", "post") for i in range(4)],
+        [f"study_run{i}" for i in range(8)],
+        [f"sub-{i}_{part}" for i in range(4) for part in ("run-1", "all")],
         [f"{when}_s{i}" for when in ("pre", "post") for i in range(4)],
         *[
             [*(f"{start}0{i}" for i in range(7)), odd.format(start)]
@@ -112,17 +137,21 @@ def test_nobody_is_joined_or_left_out_on_a_guess(tmp_path, names):
     assert sorted(Path(path).stem for path in paths) == sorted(names)
 
 
-def test_a_file_that_may_join_a_persons_runs_gets_a_warning(tmp_path):
+def test_a_file_that_may_join_a_persons_runs_is_not_read_beside_them(tmp_path):
     save_all(tmp_path, [f"sub-{i}_run-{n}.txt" for i in range(4) for n in (1, 2)], HALVES)
-    save_all(tmp_path, [f"sub-{i}_all.txt" for i in range(4)], plant(seed=1))
-    with pytest.warns(FunFMCWarning, match=r"sub-0_all.txt is taken to be a run.*--run-id"):
+    save_all(tmp_path, [f"sub-{i}.txt" for i in range(4)], plant(seed=1))
+    with pytest.raises(InputError, match=r"sub-0.txt is taken to be a run.*--run-id"):
         read(tmp_path)
     assert_array_equal(read(tmp_path, runs=[1, 2]).timeseries, SERIES)
 
 
 def test_sessions_in_names_are_read_on_request(tmp_path):
     save_all(tmp_path, [f"s{i}_visit{n}.txt" for i in range(4) for n in (1, 2)], HALVES)
-    assert_array_equal(read(tmp_path, sessions=2).timeseries, SERIES[:, 20:])
+    with pytest.raises(InputError, match=r"several sessions.*--split-sessions"):
+        read(tmp_path)
+    second = read(tmp_path, sessions=2)
+    assert_array_equal(second.timeseries, SERIES[:, 20:])
+    assert second.provenance["entities"] == {"ses": "2"}
     assert read(tmp_path, split_sessions=True).subjects[:2] == ["s0_ses-1", "s0_ses-2"]
 
 
@@ -133,6 +162,13 @@ def test_sessions_in_names_are_read_on_request(tmp_path):
         [f"sub-{i}" for i in range(5)] + [f"vip{i}" for i in range(3)],
         [f"site{site}_0{i}" for site in (1, 2) for i in range(4)],
         [f"s{i}" for i in range(7, 15)],
+        [f"{group}_0{i}" for group in ("control", "patient") for i in range(4)],
+        [f"UM_{site}_005{site}{i}_rois_cc200" for site in (1, 2) for i in range(4)],
+        [f"NDARAA306{end}" for end in ("AB1", "AB2", "CD1", "CD2", "EF1", "EFG", "HI1", "JKL")],
+        [f"scan{i}" for i in range(8)],
+        [f"cc200_{name}" for name in "abcdefgh"],
+        [f"sub-{i}_confounds_removed" for i in range(8)],
+        [f"sub-{i}{'_extraconfounds' * (i < 2)}" for i in range(8)],
         [f"sub-{i}_task-motion" for i in range(8)],
     ],
 )
@@ -160,14 +196,14 @@ def test_versions_of_one_run_are_chosen_between_by_name(tmp_path, name, key):
 
 def test_versions_without_entities_are_not_taken_for_people(tmp_path):
     save_all(tmp_path, [f"sub-{i}_{v}.txt" for i in range(4) for v in ("gsr", "raw")], HALVES)
-    with pytest.raises(InputError, match=r"same run of sub-0.*table of runs"):
+    with pytest.raises(InputError, match=r"sub-0_gsr and sub-0_raw.*table of runs"):
         read(tmp_path)
 
 
-def test_people_of_different_versions_stay_with_a_warning(tmp_path):
+def test_people_of_different_versions_are_not_pooled_unasked(tmp_path):
     save_all(tmp_path, [f"sub-{i}_reg-{reg}.txt" for i, reg in enumerate("aaab")], SERIES)
-    with pytest.warns(FunFMCWarning, match=r"different reg- labels \(a, b\)"):
-        assert_array_equal(read(tmp_path).timeseries, SERIES)
+    with pytest.raises(InputError, match=r"different reg- labels \(a, b\).*--accept assumed"):
+        read(tmp_path)
 
 
 @pytest.mark.parametrize("usual", ["sub-0{}", "s0{}"])
@@ -180,8 +216,7 @@ def test_people_of_different_versions_stay_with_a_warning(tmp_path):
         ],
         ("Movement_Regressors.txt", SERIES[0, :, :12]),
         *[(name, np.corrcoef(SERIES[0].T)) for name in ("{}_r.txt", "s09.txt")],
-        *[(name, SERIES[0]) for name in ("{} copy.txt", "{} (1).txt", "Copy of {}.txt")],
-        *[(name, SERIES[0]) for name in ("{}_old.txt", "mean.txt")],
+        *[(name, SERIES[0]) for name in ("{}_confounds.tsv", "{}9.xlsx", "mean.txt")],
     ],
 )
 def test_what_is_no_subjects_series_is_left_out_by_name(tmp_path, usual, stray, values):
@@ -234,8 +269,38 @@ def test_files_with_the_same_subjects_are_sessions(tmp_path):
         np.savez(path, timeseries=half, subjects=list("wxyz"))
     assert read(paths, split_sessions=True).subjects[:2] == ["w_ses-task-a", "w_ses-task-b"]
     paths = [path.rename(path.with_name(path.name[5:])) for path in paths]
-    with pytest.warns(FunFMCWarning, match="joined in time.*--split-sessions"):
-        assert_array_equal(read(paths).timeseries, SERIES)
+    with pytest.raises(InputError, match=r"joined in time.*--split-sessions"):
+        read(paths)
+    with pytest.warns(FunFMCWarning, match="joined in time"):
+        assert_array_equal(read(paths, accept="assumed").timeseries, SERIES)
+
+
+@pytest.mark.parametrize(
+    ("names", "sessions"),
+    [
+        (
+            ["study_rest1", "study_rest2", "study_film"],
+            ["study_rest1", "study_rest2", "study_film"],
+        ),
+        (["rest_run1", "rest_run2", "film_run1"], ["rest", "film"]),
+    ],
+)
+def test_every_file_of_a_cohort_has_its_session(tmp_path, names, sessions):
+    for seed, name in enumerate(names):
+        np.savez(tmp_path / name, timeseries=plant(seed=seed), subjects=list("wxyz"))
+    paths = [tmp_path / f"{name}.npz" for name in names]
+    cohort = read(paths, split_sessions=True, timing="free")
+    assert list(cohort.participants["session"]) == sessions * 4
+
+
+def test_gifts_time_courses_are_refused_with_a_way_that_works(tmp_path):
+    path = tmp_path / "study_sub01_timecourses_ica_s1_.nii"
+    nib.save(nib.Nifti1Image(SERIES[0], np.eye(4)), path)
+    for load, source in [(read, path), (read, tmp_path), (find_runs, tmp_path)]:
+        with pytest.raises(InputError, match=r"2-D image.*numpy.save"):
+            load(source)
+    np.save(tmp_path / "s01", nib.load(path).get_fdata())
+    assert_array_equal(read(tmp_path / "s01.npy").timeseries, SERIES[:1])
 
 
 def test_a_table_of_runs_overrules_every_name(tmp_path):
@@ -248,3 +313,51 @@ def test_a_table_of_runs_overrules_every_name(tmp_path):
     assert answers(cohort, "person") == ["option"]
     assert_array_equal(cohort.timeseries, SERIES[:2])
     assert read(tmp_path / "runs.csv", participants="A_1", runs=2).shape == (1, 20, 14)
+
+
+def list_runs(folder, **columns):
+    names = [f"sub-{i}_task-rest_series.txt" for i in range(4)]
+    save_all(folder, names, SERIES)
+    pd.DataFrame({"path": names, **columns}).to_csv(folder / "runs.csv", index=False)
+    return folder / "runs.csv"
+
+
+@pytest.mark.parametrize(
+    ("subjects", "n_people"),
+    [
+        (["\u041a01", "\u041f01", "1_11", "11_1"], 4),
+        (["Jos\u00e9", "Jose\u0301", "Zoe\u0308", "Zo\u00eb"], 2),
+    ],
+)
+def test_a_table_names_people_in_any_script(tmp_path, subjects, n_people):
+    cohort = read(list_runs(tmp_path, subject=subjects))
+    assert_array_equal(cohort.timeseries, SERIES.reshape(n_people, -1, 14))
+
+
+@pytest.mark.parametrize("subjects", [["s1", "S1", "s2", "s3"], ["01", "1", "2", "3"]])
+def test_two_spellings_in_a_table_are_not_taken_for_two_people(tmp_path, subjects):
+    with pytest.raises(InputError, match="look alike"):
+        read(list_runs(tmp_path, subject=subjects))
+
+
+def test_a_table_and_a_folder_know_the_same_of_a_run(tmp_path):
+    table = list_runs(tmp_path, subject=range(4))
+    for path in tmp_path.glob("*.txt"):
+        path.with_suffix(".json").write_text('{"RepetitionTime": 0.8}')
+    for source in (table, sorted(tmp_path.glob("*.txt"))):
+        cohort = read(source)
+        assert (cohort.t_r, cohort.timing, cohort.provenance["task"]) == (0.8, "free", "rest")
+
+
+def test_a_repetition_time_serves_only_the_runs_that_state_none(tmp_path):
+    cohort = read(list_runs(tmp_path, subject=range(4), t_r=[0.8, None, 0.8, None]), t_r=2)
+    assert list(cohort.runs["t_r"]) == [0.8, 2, 0.8, 2]
+    for t_r, message in [(2, "states a repetition time of 0.8"), (800, "in seconds")]:
+        with pytest.raises(InputError, match=message):
+            read(list_runs(tmp_path, subject=range(4), t_r=0.8), t_r=t_r)
+
+
+def test_a_table_names_the_volumes_to_censor(tmp_path):
+    np.savetxt(tmp_path / "flags.dat", np.arange(40) == 7, "%d")
+    cohort = read(list_runs(tmp_path, subject=range(4), outliers=["flags.dat", *[None] * 3]))
+    assert np.argwhere(np.isnan(cohort.timeseries).any(axis=2)).tolist() == [[0, 7]]

@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.io import savemat
 
 from funfmc_neuro import FunFMCWarning, InputError, load_atlas, load_bids, load_timeseries
 from funfmc_neuro._cohort.cohort import store_of
@@ -16,7 +17,7 @@ GIGA = "seg-Schaefer20187Networks100Parcels_desc-denoiseSimple_timeseries.tsv"
 
 
 def write(root, subject, ending, content, **options):
-    path = root / f"sub-{subject}" / "func" / f"sub-{subject}_task-rest_{ending}"
+    path = root / f"sub-{subject}" / "func" / f"sub-{subject}_task-film_{ending}"
     path.parent.mkdir(parents=True, exist_ok=True)
     if ending.endswith(".json"):
         path.write_text(json.dumps(content))
@@ -71,11 +72,11 @@ def test_outliers_of_another_length_are_refused(tmp_path, series, as_4s):
         load_timeseries(tmp_path)
 
 
-def test_xcpd_runs_of_unequal_length_warn_of_dummy_scans(tmp_path, series, as_4s):
+def test_xcpd_runs_of_unequal_length_may_lack_dummy_scans(tmp_path, series, as_4s):
     for i, values in enumerate([series[0], series[1, 1:]]):
         write(tmp_path, i, "seg-4S156Parcels_timeseries.tsv", as_4s(values))
         write(tmp_path, i, "outliers.tsv", {"framewise_displacement": [0] * len(values)})
-    with pytest.warns(FunFMCWarning, match="--dummy-scans auto"):
+    with pytest.raises(InputError, match="--dummy-scans auto"):
         load_timeseries(tmp_path)
 
 
@@ -279,7 +280,7 @@ def test_halfpipes_real_names_ask_for_a_feature(tmp_path, test_data):
 def test_a_ptseries_is_read_only_where_its_table_is_not(tmp_path, series, as_4s):
     for i, values in enumerate(series):
         write(tmp_path, i, "outliers.tsv", {"framewise_displacement": [1] + [0] * 11})
-        name = f"sub-{i}/func/sub-{i}_task-rest_space-fsLR_seg-4S156Parcels_timeseries.ptseries.nii"
+        name = f"sub-{i}/func/sub-{i}_task-film_space-fsLR_seg-4S156Parcels_timeseries.ptseries.nii"
         write_ptseries(tmp_path / name, as_4s(values[1:]).to_numpy(), list(as_4s(values)))
     series[:, 0] = np.nan
     cohort = load_timeseries(tmp_path, standardize="none")
@@ -301,17 +302,36 @@ def test_halfpipes_runs_are_put_in_step_by_their_dummy_scans(tmp_path, series):
     assert (cohort.provenance["source"], cohort.quality["mean_fd"][0]) == ("HALFpipe", 0.25)
 
 
-def test_giga_connectomes_unexplained_lengths_are_a_warning(tmp_path, series):
+def test_volumes_that_halfpipe_regressed_out_are_censored(tmp_path, series):
+    series[..., 3] = np.nan
+    for i, values in enumerate(series):
+        kept = ~np.isin(np.arange(12), [i, 7])
+        scrubbed = np.where(kept[:, None], values, values[kept].mean(axis=0))
+        write(
+            tmp_path, i, "feature-a_atlas-Own_timeseries.tsv", scrubbed.astype("f4"), header=False
+        )
+        values[~kept] = np.nan
+    cohort = load_timeseries(tmp_path, standardize="none")
+    np.testing.assert_allclose(cohort.timeseries, series, atol=1e-6)
+
+
+def test_giga_connectomes_unexplained_lengths_are_refused(tmp_path, series):
     for i, values in enumerate([series[0], series[1, 1:]]):
         write(tmp_path, i, GIGA_NAMES[0].format(100, "Simple"), values)
-    with pytest.warns(FunFMCWarning, match="may be out of step"):
+    with pytest.raises(InputError, match="may be out of step"):
         load_timeseries(tmp_path)
 
 
-def test_abcds_ptseries_are_chosen_by_their_atlas(tmp_path, series):
+def test_abcds_ptseries_are_chosen_by_their_atlas_and_censored_by_its_mask(tmp_path, series):
     for i, values in enumerate(series):
         for atlas, part in [("Gordon2014", values[:, :5]), ("HCP2016", values[:, 5:9])]:
             name = f"sub-{i}_task-rest_bold_atlas-{atlas}_desc-filtered_timeseries.ptseries.nii"
             write_ptseries(tmp_path / f"sub-{i}/func/{name}", part, "abcde"[: part.shape[1]])
+        masks = [
+            {"FD_threshold": n / 10, "frame_removal": np.arange(12) == n + i} for n in range(6)
+        ]
+        name = f"sub-{i}/func/sub-{i}_task-rest_desc-filtered_motion_mask.mat"
+        savemat(tmp_path / name, {"motion_data": masks})
+        values[3 + i] = np.nan
     cohort = load_timeseries(tmp_path, filters={"atlas": "HCP2016"}, standardize="none")
     np.testing.assert_array_equal(cohort.timeseries, series[..., 5:9])
