@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from .._atlas.load import atlas_from_arrays, atlas_from_table, atlas_to_arrays
+from .._cohort.cohort import Headcount
 from .._cohort.subjects import person_and_session
 from .._engine.checks import REPRODUCIBLE, SEARCH_LEFT_OUT, Check, Tested
 from .._engine.clusters import Fit, averaging_matrix, with_pure_rows
@@ -26,7 +27,7 @@ from .._engine.intervals import family_errors
 from .._engine.method import Account, Method
 from .._engine.published import solve_given_pure
 from .._engine.stable import Stable
-from .._support.errors import FunFMCWarning, InputError, warn
+from .._support.errors import CHECKS, FunFMCWarning, InputError, warn
 from .._support.files import atomic_path, without_folders
 from .._support.limits import check_memory, check_size
 from .._support.wording import count
@@ -60,7 +61,12 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
     header = {
         "is_first_release": isinstance(result, _FirstResult),
         "n_subjects": len(result.families),
+        "n_people": result.headcount.n_people,
         "n_families": result.n_families,
+        "accepted": {
+            check: without_folders(evidence) if _is_general(evidence, result) else CHECKS[check]
+            for check, evidence in result.accepted.items()
+        },
         "warnings": [without_folders(own) for own in result.warnings if _is_general(own, result)],
         "atlas": result.atlas and result.atlas.name,
         "atlas_source": getattr(result.atlas, "source", "auto"),
@@ -74,6 +80,7 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
     }
     arrays: dict[str, Any] = {
         "kept": result.kept,
+        "pattern": result.pattern,
         "units": result.units,
         **_fit_arrays(replace(fit, errors=_pooled(fit.errors)) if is_by_family else fit),
         **{f"atlas/{name}": array for name, array in geometry.items()},
@@ -256,6 +263,8 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Result:
     else:
         name = header["atlas"]
         atlas = name and atlas_from_table(name, parcels, header["atlas_source"])
+    n_rows = len(arrays["groups"])
+    n_people = header.get("n_people") or Headcount.of(header["subjects"] or []).n_people or n_rows
     kind = _FirstResult if header["is_first_release"] else Result
     return kind(
         fit=_assemble_fit(header, arrays, len(kept)),
@@ -266,6 +275,9 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Result:
         preparation=header.get("preparation", {}),
         fingerprints=arrays["fingerprints"],
         units=arrays["units"],
+        headcount=Headcount(n_people, n_rows),
+        pattern=arrays.get("pattern"),
+        accepted=header.get("accepted", {}),
         run_lengths=tuple(header["run_lengths"]),
         cluster_names=tuple(header.get("cluster_names", ())),
         **{name: header[name] for name in (*_PLAIN, "subjects", "warnings")},
