@@ -133,6 +133,8 @@ def read_input_like(args: Namespace, model: "FunFMC") -> ImageInput | SeriesInpu
         if atlas.is_bundled and args.atlas_source:
             atlas = load_atlas(atlas.name, source=args.atlas_source)
         source = replace(source, atlas=atlas)
+        if isinstance(source, SeriesInput):
+            source = replace(source, is_models_atlas=True)
     inherited = result_of(model).preparation
     if isinstance(source, SeriesInput):
         standardize = args.standardize or inherited.get("standardize", source.standardize)
