@@ -14,7 +14,7 @@ import pandas as pd
 
 from .._atlas.atlas import Atlas
 from .._atlas.load import load_atlas
-from .._cohort.cohort import Cohort, people_of
+from .._cohort.cohort import Cohort, is_locked, people_of
 from .._defaults import RANDOM_STATE
 from .._extraction.load_bids import raise_failures
 from .._extraction.steps import Settings
@@ -153,7 +153,7 @@ def _make_model(analysis: Analysis, source: ImageInput | SeriesInput) -> "FunFMC
 
     model = FunFMC(**analysis.model, n_jobs=analysis.n_jobs)
     check_model(model)
-    if source.rules.timing == "free":
+    if not is_locked(source.rules.timing, source.plan.runs[0].entities.get("task")):
         check_free_timing(model.get_params())
     if source.atlas:
         check_n_clusters(model.n_clusters, len(source.atlas.parcels))

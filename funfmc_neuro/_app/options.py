@@ -102,7 +102,8 @@ TIMING: Options = {
     "--timing": {
         "choices": get_args(_defaults.Timing),
         "help": "locked: a time point is the same moment for everyone, as in a film; free: keep "
-        f"runs of any length, number and TR, as at rest (default: {_defaults.TIMING})",
+        "runs of any length, number and TR, as at rest; auto: free if the task's name holds rest, "
+        f"and otherwise locked (default: {_defaults.TIMING})",
     },
     "--split-sessions": {
         "action": "store_true",
