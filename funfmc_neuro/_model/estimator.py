@@ -25,6 +25,7 @@ from .._support.parallel import one_blas_thread
 from .._support.wording import distinct
 from . import people, regression, storage, tables, theory
 from .diagnostics import about_data, about_fit
+from .events import event_responses
 from .inference import (
     bootstrap,
     inference,
@@ -275,6 +276,7 @@ class FunFMC(TransformerMixin, BaseEstimator):
     regress = _on_result(regression.regress)
     score = _on_result(people.score)
     shared_response = _on_result(shared_response)
+    event_responses = _on_result(event_responses)
     compare_groups = _on_result(in_words(regression.compare_groups))
     bootstrap = _on_result(in_words(bootstrap))
     recovery_bounds = _on_result(theory.recovery_bounds)
