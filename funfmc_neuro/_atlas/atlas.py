@@ -14,6 +14,7 @@ from .._support.wording import count
 from .label_images import AtlasVolume, hash_arrays
 
 PARCEL_COLUMNS = ["index", "name", "hemisphere", "network", "color"]
+AXES = ["x", "y", "z"]
 
 #: Vertices in one hemisphere. Each fsaverage mesh is the first vertices of the next finer one.
 MESH_SIZES = {"fsaverage": 163_842, "fsaverage6": 40_962, "fsaverage5": 10_242, "fsLR": 32_492}
@@ -39,7 +40,7 @@ _NAMES = {
     "Cerebellum": ("cerebell?um|cerebellar|vermis", None, None),
     "Brainstem": ("brain ?stem", None, None),
 }
-_STRUCTURES = tuple(_NAMES)
+STRUCTURES = tuple(_NAMES)
 
 
 class Template(NamedTuple):
@@ -62,7 +63,9 @@ class Atlas(ABC):
         One row for each parcel, in the order of a cohort's columns: ``index`` (its value in the
         images), ``name``, ``hemisphere`` (``"L"`` or ``"R"``), ``network`` and ``color``. What is
         unknown is NaN, and so is the hemisphere of a parcel on the midline. Outside the cortex,
-        ``network`` is the structure, such as ``"Thalamus"``.
+        ``network`` is the structure, such as ``"Thalamus"``. Your own atlas, if it is in a standard
+        space, also has ``region``, ``x``, ``y`` and ``z`` (MNI millimetres), and ``derived``, which
+        lists the columns that were worked out from the parcel's place.
     entities : dict
         The BIDS entities that name the atlas in output files.
     is_bundled : bool
@@ -91,7 +94,7 @@ class Atlas(ABC):
     def is_subcortical(self) -> np.ndarray:
         """Whether each parcel lies outside the cortex, in the cerebellum and brainstem too."""
         named = self.parcels["name"].map(structure_of).notna()
-        return (named | self.parcels["network"].isin(_STRUCTURES)).to_numpy()
+        return (named | self.parcels["network"].isin(STRUCTURES)).to_numpy()
 
     @property
     def cortex_alone(self) -> "Atlas | None":
@@ -255,7 +258,7 @@ def side_of(name: str) -> str | None:
 
 
 def structure_of(name: str) -> str | None:
-    """Give the one of `_STRUCTURES` that a name speaks of.
+    """Give the one of `STRUCTURES` that a name speaks of.
 
     Examples
     --------

@@ -10,8 +10,9 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
-from .._support.errors import InputError, warn
+from .._support.errors import InputError, object_to, warn
 from .._support.wording import count
+from .anatomy import with_anatomy
 from .atlas import MESH_SIZES, Atlas, Hemispheres, Template, side_of, subcortex_volume
 from .label_images import (
     AtlasVolume,
@@ -30,6 +31,8 @@ logger = logging.getLogger(__name__)
 _EXTENSION = r"(\.(d?label|nii|gii|gz|annot|mgz|mgh))+$"
 # What follows an atlas's name in that of a volume, and not in that of its Workbench label list.
 _GRID_MARKS = r"(_(3T|\dmm|(MNI152\w*?)?(2009c|NLin6)Asym))+$"
+
+_MOST_CROSSED = 0.1  # of the parcels with a side, which may be slips in a table
 
 #: How file names spell a template without BIDS's entities, the most specific first.
 _SPELLINGS = {
@@ -115,7 +118,6 @@ class CustomAtlas(Atlas):
                 "Give a NIfTI image in that space with --atlas-file."
             )
         if space not in self._volumes:
-            self._remark_on(space)
             self._volumes[space] = as_volume(self.voxels.image(), space, "file")
         return self._volumes[space]
 
@@ -131,17 +133,6 @@ class CustomAtlas(Atlas):
         if self._twin and (image := subcortex_volume(self._twin[0])) is not None:
             return relabel_image(image, self._twin[0].parcels["index"], self._twin[1])
         return None
-
-    def _remark_on(self, space: str) -> None:
-        own = self._template.space
-        if own is None:
-            logger.info("%s names no space, and is taken to be in %s", self.name, space)
-        elif space.partition("+")[0] not in (own, "unknown"):
-            warn(
-                f"Going by {self._template.evidence}, the atlas {self.name} is in {own}. It is "
-                f"used in {space}, where borders can lie millimetres away. Use --space {own}, or "
-                f"if the atlas is in {space}, put space-{space} in its file's name."
-            )
 
     def _has_mesh(self, mesh: str) -> bool:
         if self.vertices is None or mesh not in MESH_SIZES:
@@ -171,13 +162,16 @@ def read_custom_atlas(paths: Sequence[Path], labels: Path | None) -> CustomAtlas
     stem = re.sub(_EXTENSION, "", path.name)
     name = re.sub(r"^[lr]h\.|_hemi-[LR]|\.[LR](?=\.|$)", "", stem)
     if len(paths) > 1 or path.name.endswith((".dlabel.nii", ".gii", ".annot")):
-        return _read_surface_atlas(name, paths, labels)
-    return _read_volume_atlas(name, path, labels or _table_beside(path, stem))
+        atlas = _read_surface_atlas(name, paths, labels)
+    else:
+        atlas = _read_volume_atlas(name, path, labels or _table_beside(path, stem))
+    atlas.parcels = with_anatomy(atlas)
+    return atlas
 
 
 def _read_surface_atlas(name: str, paths: Sequence[Path], labels: Path | None) -> CustomAtlas:
     vertices, image, own = read_surfaces(paths)
-    table = read_parcel_table(labels) if labels else own
+    table = read_parcel_table(labels, needs_names=False) if labels else own
     cortex = own[own["index"].isin(np.unique(vertices))]
     if labels and 0 < len(cortex) < len(own) and not _names_all(table, own):
         warn(
@@ -187,13 +181,17 @@ def _read_surface_atlas(name: str, paths: Sequence[Path], labels: Path | None) -
         own, image = cortex, None
     indices = own["index"].to_numpy()
     parcels = complete_table(table, indices, labels or paths[0], own, cortical=vertices)
-    _check_sides(parcels, parcels["name"].map(side_of), parcels["hemisphere"], paths[0])
+    found = parcels["index"].map(dict(zip(own["index"], own["hemisphere"], strict=True)))
+    stated = parcels["hemisphere"].where(
+        parcels["hemisphere"] != found, parcels["name"].map(side_of)
+    )
+    _check_sides(parcels, stated, found, paths[0])
     voxels = None if image is None else PackedLabels.of(np.asarray(image.dataobj), image.affine)
     return CustomAtlas(name, parcels, voxels=voxels, vertices=vertices)
 
 
 def _names_all(table: pd.DataFrame, own: pd.DataFrame) -> bool:
-    names = table["name"].dropna()
+    names = table["name" if "name" in table else "network"].dropna()
     if "index" in table:
         return bool(own["index"].isin(table["index"][names.index]).all())
     return sum(not is_background(name) for name in names) >= len(own)
@@ -203,12 +201,11 @@ def _read_volume_atlas(name: str, path: Path, labels: Path | None) -> CustomAtla
     image = read_label_image(path)
     if labels is None:
         logger.info("%s has no labels table, so its parcels are named by their index", path.name)
-    table = read_parcel_table(labels) if labels else None
+    table = read_parcel_table(labels, needs_names=False) if labels else None
     parcels = complete_table(table, np.asarray(image.dataobj), labels or path)
     _check_stated_order(path, parcels, labels)
     stated, found = parcels["hemisphere"], parcels["index"].map(parcel_sides(image))
     _check_sides(parcels, stated, found, path)
-    parcels["hemisphere"] = np.where(stated.notna(), stated, found).tolist()
     voxels = PackedLabels.of(np.asarray(image.dataobj), image.affine)
     return CustomAtlas(name, parcels, voxels=voxels, template=_find_template(path.name, image))
 
@@ -234,13 +231,26 @@ def _find_template(file_name: str, image: nib.Nifti1Image) -> Template:
 
 
 def _check_sides(parcels: pd.DataFrame, stated: pd.Series, found: pd.Series, path: Path) -> None:
-    crossed = parcels["name"][stated.notna() & found.notna() & (stated != found)]
+    """Set the hemispheres to those `found`, unless so many were `stated` otherwise that we stop."""
+    is_known = stated.notna() & found.notna()
+    crossed = parcels["name"][is_known & (stated != found)]
+    is_flipped = len(crossed) > _MOST_CROSSED * is_known.sum()
     if len(crossed):
-        warn(
+        evidence = (
             f"{path.name} has {count(len(crossed), 'parcel')} in the other hemisphere than the "
-            f"name or the table says, such as {crossed.iloc[0]}. The atlas may be flipped left to "
-            "right, or its table in another order. Check it in a viewer before you report any side."
+            f"name or the table says, such as {crossed.iloc[0]}."
         )
+        if is_flipped:
+            object_to(
+                "flipped_atlas",
+                f"{evidence} The atlas may be flipped left to right, or its table in another "
+                "order. Check it in a viewer, and get the makers' own files.",
+            )
+        else:
+            warn(f"{evidence} Each is counted on the side where it lies. Check its name.")
+    sides = parcels["hemisphere"]
+    is_taken = sides.isna() | (parcels.index.isin(crossed.index) & (not is_flipped))
+    parcels["hemisphere"] = np.where(is_taken, found, sides).tolist()
 
 
 def _check_stated_order(path: Path, parcels: pd.DataFrame, labels: Path | None) -> None:

@@ -29,6 +29,9 @@ def describe_parcels(atlas: Atlas) -> dict[str, Any]:
             "Levels": {"L": "left", "R": "right"},
         },
         "network": {"Description": "The parcel's network, or outside the cortex its structure."},
+        **{
+            name: about for name, about in _DESCRIPTIONS["columns"].items() if name in atlas.parcels
+        },
     }
 
 

@@ -13,8 +13,9 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
+from .anatomy import place_shares
 from .atlas import MESH_SIZES, Atlas, offline_volume
-from .bundled import fslr_surface
+from .bundled import bundled_surface, fslr_surface
 from .label_images import labelled_points, relabel, values_at
 from .load import load_atlas
 
@@ -22,6 +23,14 @@ Surface = Literal["inflated", "pial"]
 
 _LEAST_INSIDE = 0.85  # of an atlas's voxels
 _BRAIN = 0.2  # the template's intensity above which nilearn counts a voxel as brain
+
+#: FreeSurfer's affine from fsaverage's space, MNI305.
+_TO_MNI152 = nib.affines.from_matvec(
+    np.array([[0.9975, -0.0073, 0.0176], [0.0146, 1.0009, -0.0024], [-0.013, -0.0093, 0.9971]]),
+    [-0.0429, 1.5496, 1.184],
+)
+_REACH_MM = 3
+_LEAST_CORTEX = 0.25  # of the vertices
 
 _BANDS = 256  # of latitude, in a grid of equal cells that is several times finer than a mesh
 _MIRRORS = np.array([[1, 1, 1], [-1, 1, 1]])
@@ -53,9 +62,7 @@ class Mesh:
 
 
 @cache
-def load_meshes(
-    mesh: str, surface: Literal[Surface, "sphere", "fsaverage_sphere"]
-) -> tuple[Mesh, Mesh]:
+def load_meshes(mesh: str, surface: str) -> tuple[Mesh, Mesh]:
     """Load the left and the right hemisphere of ``fsaverage5`` or ``fsLR``."""
     if mesh == "fsLR":
         sides = list(zip(*fslr_surface(surface), strict=True))
@@ -92,6 +99,40 @@ def lies_in_mni(image: nib.Nifti1Image) -> bool:
     template = mni_template()
     inside = values_at(template, labelled_points(image)[0]) > _BRAIN
     return bool(inside.mean() >= _LEAST_INSIDE)
+
+
+# A volume's cortex on the surface, for figures.
+
+
+@lru_cache(maxsize=2)
+def projected_rows(atlas: Atlas) -> np.ndarray | None:
+    """Give the row of the parcel at each vertex of fsaverage5, or -1, as (2, n_vertices).
+
+    It is None unless the atlas is a volume in a standard space that covers much of the cortex.
+    """
+    if atlas.mesh or (image := offline_volume(atlas)) is None or place_shares(atlas) is None:
+        return None
+    points, labels = labelled_points(image)
+    reach = _REACH_MM + nib.affines.voxel_sizes(image.affine).max() / 2
+    pial, white = (load_meshes("fsaverage5", kind) for kind in ("pial", "white_matter"))
+    middle = np.mean([[mesh.points for mesh in meshes] for meshes in (pial, white)], axis=0)
+    tree = KDTree(points, balanced_tree=False, compact_nodes=False)  # far quicker to build
+    nearest = tree.query(nib.affines.apply_affine(_TO_MNI152, middle), distance_upper_bound=reach)[
+        1
+    ]
+    rows = np.append(parcel_rows(atlas, labels), -1)[nearest]
+    choices = sparse.eye_array(len(atlas.parcels) + 1, format="csr")
+    for own, mesh in zip(rows, pial, strict=True):
+        # A vote among neighbours clears the specks where a vertex reached across a sulcus.
+        smoother = mesh.smoother()
+        own[:] = (smoother @ (smoother @ choices[own + 1])).toarray().argmax(axis=1) - 1
+    rows[medial_wall()] = -1
+    return rows if np.mean(rows >= 0) >= _LEAST_CORTEX else None
+
+
+def medial_wall() -> np.ndarray:
+    """Mark its vertices on fsaverage5, as (2, n_vertices)."""
+    return np.array(bundled_surface(_REFERENCE_SCALE, 17, "fsaverage5")) == 0
 
 
 # Two atlases on one sphere, and turning one of them at random against the other.

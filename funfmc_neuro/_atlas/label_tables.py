@@ -11,17 +11,29 @@ from numpy.typing import ArrayLike
 from .._support.errors import InputError, warn
 from .._support.limits import check_size
 from .._support.text_tables import as_number, is_missing, read_rows, read_text, warn_of_lookalikes
-from .atlas import PARCEL_COLUMNS, SIDES, side_of, structure_of
+from .atlas import AXES, PARCEL_COLUMNS, SIDES, side_of, structure_of
 from .schaefer import parse_names
 from .subcortex import match_atlas
 
 #: The headings that other tools use, best first.
 _HEADINGS = {
-    "index": ("index", "id", "roiid", "roilabel", "labelid", "number", "value", "key", "label"),
+    "index": (
+        "index",
+        "id",
+        "node",
+        "roiid",
+        "roilabel",
+        "labelid",
+        "number",
+        "value",
+        "key",
+        "label",
+    ),
     "name": ("name", "roiname", "labelname", "label", "labels", "region", "parcel", "roi"),
     "hemisphere": ("hemisphere", "hemi"),
     "network": ("network", "networklabel"),
     "color": ("color", "colour"),
+    **{name: (name,) for name in ("region", *AXES)},
 }
 _WHOLE_NUMBER = r"\d{1,9}(\.0*)?"
 
@@ -38,14 +50,20 @@ def hex_color(channels: Sequence[float | None], full: float) -> str | None:
     return "#{:02x}{:02x}{:02x}".format(*rgb) if len(rgb) == 3 else None
 
 
-def read_parcel_table(path: Path) -> pd.DataFrame:
-    """Read a table with headings, a lookup table of FreeSurfer or Workbench, or just names."""
+def read_parcel_table(path: Path, *, needs_names: bool = True) -> pd.DataFrame:
+    """Read a table with headings, a lookup table of FreeSurfer or Workbench, or just names.
+
+    Unless it `needs_names`, a table with headings may give networks alone.
+    """
     if (table := _read_label_list(path)) is not None:
         return table
     rows = read_rows(path).cells
     columns = _headed_columns(rows[0])
-    if "name" in columns:
+    if "name" in columns or ("network" in columns and not needs_names):
         table = pd.DataFrame({key: [row[i] for row in rows[1:]] for key, i in columns.items()})
+        # A column such as `roi` that holds only numbers gives the indices, in any order.
+        if "index" not in table and all(map(str.isdecimal, table.get("name", [""]))):
+            table["index"] = table["name"]
     elif len(rows[0]) == 1:
         table = pd.DataFrame({"name": [row[0] for row in rows]})
     elif re.fullmatch(_WHOLE_NUMBER, rows[0][0]):
@@ -81,10 +99,16 @@ def complete_table(
     if len(present) == 0:
         raise InputError(f"The atlas of {source} has no parcel. Check that it is a label image.")
     if table is None:
-        table = pd.DataFrame({"index": present, "name": [f"parcel_{i}" for i in present]})
+        table = pd.DataFrame({"index": present})
     elif "index" not in table:
         table = _number_names(table, present, source)
-    table = _rows_in_use(table, present, source).reindex(columns=PARCEL_COLUMNS)
+    if "name" not in table:
+        names = {} if own is None else dict(zip(own["index"], own["name"], strict=True))
+        table = table.assign(name=[names.get(i, f"parcel_{i}") for i in table["index"]])
+    places = [column for column in ("region", *AXES) if column in table]
+    table = _rows_in_use(table, present, source).reindex(columns=PARCEL_COLUMNS + places)
+    for axis in set(AXES) & set(places):
+        table[axis] = [np.nan if pd.isna(cell) else as_number(cell) for cell in table[axis]]
     warn_of_lookalikes(table["network"].dropna(), f"The column network of {source.name}")
     if own is not None:
         _check_same_order(table, own, source)
@@ -127,7 +151,7 @@ def _read_label_list(path: Path) -> pd.DataFrame | None:
 def _headed_columns(row: list[str]) -> dict[str, int]:
     headings = [re.sub(r"[\W_]", "", cell.lower()) for cell in row]
     columns: dict[str, int] = {}
-    for key in ("name", "index", "hemisphere", "network", "color"):
+    for key in ("name", *_HEADINGS):
         matches = (headings.index(heading) for heading in _HEADINGS[key] if heading in headings)
         for position in matches:
             if position not in columns.values():
@@ -137,7 +161,7 @@ def _headed_columns(row: list[str]) -> dict[str, int]:
 
 def _number_names(table: pd.DataFrame, present: np.ndarray, source: Path) -> pd.DataFrame:
     """Count a bare list of names from 1, if the image counts its parcels so too."""
-    if len(table) == len(present) + 1 and is_background(str(table["name"].iloc[0])):
+    if len(table) == len(present) + 1 and is_background(str(table.iloc[0, 0])):
         table = table.iloc[1:]
     if not np.array_equal(present, np.arange(1, len(table) + 1)):
         raise InputError(

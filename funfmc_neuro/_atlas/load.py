@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _defaults
-from .._support.errors import InputError
+from .._support.errors import Accept, InputError, accepting
 from . import download
 from .atlas import MESH_SIZES, PARCEL_COLUMNS, Atlas, Extended, Template
 from .bundled import SUBCORTEX_NAMES
@@ -31,7 +31,11 @@ logger = logging.getLogger(__name__)
 
 
 def load_atlas(
-    atlas: AtlasLike = _defaults.ATLAS, *, labels: PathLike | None = None, source: Source = "auto"
+    atlas: AtlasLike = _defaults.ATLAS,
+    *,
+    labels: PathLike | None = None,
+    source: Source = "auto",
+    accept: Accept = None,
 ) -> Atlas:
     """Load a bundled atlas, or your own.
 
@@ -42,12 +46,14 @@ def load_atlas(
         to ``+TianS4``; a NIfTI volume; a CIFTI ``dlabel`` on fsLR 32k; or GIFTI or ``annot``
         labels, as a (left, right) pair or as either file of the two.
     labels : path, optional
-        A table with the ``index`` and ``name`` of each parcel of your own atlas, and optionally
-        its ``hemisphere``, ``network`` and ``color``. By default names come from the atlas file,
-        or from the ``.tsv`` of the same name.
+        A table with the ``index`` of each parcel of your own atlas, its ``name``, its ``network``
+        or both, and optionally ``hemisphere``, ``color``, ``region``, ``x``, ``y`` and ``z``. By
+        default names come from the atlas file, or from the ``.tsv`` of the same name.
     source : {"auto", "templateflow", "bundled"}, default="auto"
         Where Schaefer volumes come from, once one is needed. ``"auto"`` takes TemplateFlow's, and
-        the bundled one, with a warning, if that can't be had.
+        the bundled one, with a warning, if that can't be had. It has no effect on your own atlas.
+    accept : str or list of str, optional
+        ``"flipped_atlas"`` goes on although parcels lie on the other side than their names say.
 
     Returns
     -------
@@ -76,9 +82,8 @@ def load_atlas(
     for path in paths:
         if not path.is_file():
             raise InputError(f"The atlas {path} is neither a file nor a bundled one. {_CHOICES}")
-    if source != "auto":
-        raise InputError(f"--atlas-source {source} does not apply to {paths[0]}. Leave it out.")
-    return read_custom_atlas(paths, None if labels is None else Path(labels))
+    with accepting(accept):
+        return read_custom_atlas(paths, None if labels is None else Path(labels))
 
 
 def _named_atlas(name: str, source: Source = "auto") -> Schaefer | None:

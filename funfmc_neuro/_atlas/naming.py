@@ -11,15 +11,15 @@ import pandas as pd
 from .. import _defaults
 from .bundled import read_toml
 
-_GLOSSARY = read_toml("glossary.toml")
+GLOSSARY = read_toml("glossary.toml")
 
 SIDES = {"L": "left", "R": "right"}
 
-_NETWORKS = "|".join(_GLOSSARY["yeo_networks"])
+_NETWORKS = "|".join(GLOSSARY["yeo_networks"])
 _YEO = re.compile(rf"(?P<family>{_NETWORKS})(?P<part>[ABC]|(?<=Vis)(?:Cent|Peri))?")
 SCHAEFER_NAME = re.compile(rf"(?:[Xx]?1?7Networks_)?[LR]H_{_YEO.pattern}(?:_(?P<region>\w+?))?_\d+")
 _TIAN = re.compile(
-    rf"(?P<prefix>[aplm]?)(?P<structure>{'|'.join(_GLOSSARY['tian_structures'])})"
+    rf"(?P<prefix>[aplm]?)(?P<structure>{'|'.join(GLOSSARY['tian_structures'])})"
     r"(?:-(?P<part>[\w-]+))?-[lr]h"
 )
 #: What CIFTI and FreeSurfer add to the name of a whole structure.
@@ -46,18 +46,21 @@ def spell_network(network: object) -> str:
     """Write "SomMotA" as "somatomotor A"."""
     text = str(network)
     if found := _YEO.fullmatch(text):
-        family, part = _GLOSSARY["yeo_networks"][found["family"]], found["part"] or ""
-        return _GLOSSARY["yeo_visual"].get(part, f"{family} {part}".strip())
-    return _GLOSSARY["gordon_networks"].get(text) or _structure(text) or text
+        family, part = GLOSSARY["yeo_networks"][found["family"]], found["part"] or ""
+        return GLOSSARY["yeo_visual"].get(part, f"{family} {part}".strip())
+    return GLOSSARY["gordon_networks"].get(text) or _structure(text) or text
 
 
 def spell_regions(parcels: pd.DataFrame) -> list[str]:
     """Say where each parcel is, as in "left precuneus and posterior cingulate"."""
-    regions = _known_regions(parcels["name"])
-    return [
+    known = zip(parcels["name"], parcels["hemisphere"], known_regions(parcels["name"]), strict=True)
+    spelt = [
         f"{SIDES.get(side, '')} {region}".strip() if region else name
-        for name, side, region in zip(parcels["name"], parcels["hemisphere"], regions, strict=True)
+        for name, side, region in known
     ]
+    if "region" not in parcels:
+        return spelt
+    return np.where(parcels["region"].notna(), parcels["region"], spelt).tolist()
 
 
 def contrast_of(term: str, level: str, reference: str) -> str:
@@ -72,13 +75,19 @@ def spell_term(term: str) -> str:
     return re.sub(r"\b(?:C|center)\(([^(),]+)(?:,[^()]*)?\)", r"\1", term).replace(":", " × ")
 
 
+def yeo_family(network: str) -> str:
+    """Give the wider network of which one of Yeo's is a part: "SomMot" for "SomMotA"."""
+    found = _YEO.fullmatch(str(network))
+    return found["family"] if found else network
+
+
 def _network_family(network: object) -> str:
     """Spell a network, or the wider one of which it is a part: "somatomotor" for "SomMotA"."""
     found = _YEO.fullmatch(str(network))
     return spell_network(found["family"] if found else network)
 
 
-def _known_regions(names: Iterable[str]) -> list[str | None]:
+def known_regions(names: Iterable[str]) -> list[str | None]:
     """Spell each parcel's region without its side, or give None for a name that we don't know."""
     return [_schaefer_region(name) or _tian_region(name) or _structure(name) for name in names]
 
@@ -88,22 +97,22 @@ def _schaefer_region(name: str) -> str | None:
     if found is None:
         return None
     if found["region"] is None:
-        return _network_family(found["family"]) + " cortex"
-    return _GLOSSARY["schaefer_regions"].get(found["region"])
+        return spell_network(found["family"]) + " cortex"
+    return GLOSSARY["schaefer_regions"].get(found["region"])
 
 
 def _tian_region(name: str) -> str | None:
     found = _TIAN.fullmatch(name)
     if found is None:
         return None
-    structure = _GLOSSARY["tian_structures"][found["structure"]]
-    whole = _GLOSSARY["tian_prefixes"][found["prefix"]].format(structure)
-    wording = _GLOSSARY["tian_parts"].get(found["part"]) if found["part"] else "{}"
+    structure = GLOSSARY["tian_structures"][found["structure"]]
+    whole = GLOSSARY["tian_prefixes"][found["prefix"]].format(structure)
+    wording = GLOSSARY["tian_parts"].get(found["part"]) if found["part"] else "{}"
     return wording and wording.format(whole)
 
 
 def _structure(name: str) -> str | None:
-    return _GLOSSARY["structures"].get(" ".join(sorted(words_of(name) - {*SIDES.values(), *"lr"})))
+    return GLOSSARY["structures"].get(" ".join(sorted(words_of(name) - {*SIDES.values(), *"lr"})))
 
 
 def words_of(name: str) -> frozenset[str]:
@@ -126,7 +135,7 @@ def name_clusters(loadings: np.ndarray, parcels: pd.DataFrame, networks: pd.Data
     kept = ~np.isnan(loadings[:, 0])
     loadings, parcels, networks = loadings[kept], parcels[kept], networks[kept]
     members = np.where(np.abs(loadings) > _defaults.THRESHOLD, loadings, 0)
-    regions = _known_regions(parcels["name"])
+    regions = known_regions(parcels["name"])
     places = np.array(
         [region or name for region, name in zip(regions, parcels["name"], strict=True)]
     )

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image, ImageChops
 
 from .._atlas.atlas import Atlas, offline_volume, subcortex_volume
-from .._atlas.geometry import Surface
+from .._atlas.geometry import Surface, projected_rows
 from .._support.errors import InputError
 from .._support.wording import count
 from .views import BACKGROUND, CAMERAS, FILL, View, Viewpoint, cortex_views, slice_views, strip_view
@@ -19,6 +19,7 @@ _OUTLINE_SHADE = 0.62
 _N_ZONES = 3
 
 DEFAULT_VIEWS: tuple[Viewpoint, ...] = ("lateral", "medial")
+_AXIAL = ("axial",)
 
 _N_SLICES, _SLICE_HEIGHT = 8, 600
 _N_DEEP_SLICES = 4
@@ -58,8 +59,11 @@ def brain_of(
     """Give the surface with any subcortex beside it, or else slices, or else a heat map's row."""
     check_surface(surface)
     viewpoints = (views,) if isinstance(views, str) else tuple(views)
-    if not viewpoints or not set(viewpoints) <= set(CAMERAS):
-        raise InputError(f"Cannot draw views={views!r}. Choose from {', '.join(CAMERAS)}.")
+    if viewpoints != _AXIAL and not (viewpoints and set(viewpoints) <= set(CAMERAS)):
+        choices = ", ".join(CAMERAS)
+        raise InputError(f"Cannot draw views={views!r}. Choose from {choices}, or axial alone.")
+    if viewpoints == _AXIAL and offline_volume(atlas) is None:
+        raise InputError(f"{atlas.name or 'The model'} has no volume to slice. Leave out views.")
     return _brain(atlas, surface, viewpoints)
 
 
@@ -71,9 +75,11 @@ def check_surface(surface: Surface) -> None:
 
 @lru_cache(maxsize=3)
 def _brain(atlas: Atlas, surface: Surface, viewpoints: tuple[Viewpoint, ...]) -> Brain:
-    if atlas.mesh:
-        cortex = cortex_views(atlas, atlas.mesh, surface, viewpoints)
-        caption = f"{surface.capitalize()} {atlas.mesh}: {', '.join(viewpoints)}."
+    if viewpoints != _AXIAL and (atlas.mesh or projected_rows(atlas) is not None):
+        mesh = atlas.mesh or "fsaverage5"
+        cortex = cortex_views(atlas, mesh, surface, viewpoints)
+        how = "" if atlas.mesh else ", from the volume"
+        caption = f"{surface.capitalize()} {mesh}{how}: {', '.join(viewpoints)}."
         slices: tuple[View, ...] = ()
         if (deep := subcortex_volume(atlas)) is not None:
             height = min(len(view.parcel) for view in cortex) - _LABEL_HEIGHT

@@ -15,8 +15,10 @@ from .._atlas.geometry import (
     Surface,
     lies_in_mni,
     load_meshes,
+    medial_wall,
     mni_template,
     parcel_rows,
+    projected_rows,
     vertex_rows,
 )
 from .._atlas.label_images import values_at
@@ -28,7 +30,7 @@ FILL, MARK, OUTLINE = range(3)
 _PIXELS_PER_MM = 4  # of cortex. Other views are magnified to stand beside it.
 _MARK_PIXELS = 5
 
-Viewpoint = Literal["lateral", "medial", "dorsal", "ventral", "anterior", "posterior"]
+Viewpoint = Literal["lateral", "medial", "dorsal", "ventral", "anterior", "posterior", "axial"]
 
 # The direction toward the camera and the picture's up, for the left hemisphere.
 CAMERAS = {
@@ -85,10 +87,13 @@ def cortex_views(
     atlas: Atlas, mesh: str, surface: Surface, viewpoints: tuple[Viewpoint, ...]
 ) -> tuple[View, ...]:
     """See the left and then the right hemisphere from each viewpoint."""
-    rows = vertex_rows(atlas, mesh)
     # Some atlases leave gaps between their parcels, which the wall's dark grey would overwhelm.
-    unlabelled = WALL if np.mean(rows < 0) <= _LARGEST_WALL else TISSUE
-    rows = np.where(rows < 0, unlabelled, rows).astype(np.int16)
+    if (rows := projected_rows(atlas)) is None:
+        rows = vertex_rows(atlas, mesh)
+        is_wall = np.full(rows.shape, np.mean(rows < 0) <= _LARGEST_WALL)
+    else:
+        is_wall = medial_wall()
+    rows = np.where(rows < 0, np.where(is_wall, WALL, TISSUE), rows).astype(np.int16)
     return tuple(
         _view(mesh, surface, side, viewpoint, rows[side].tobytes())
         for viewpoint in viewpoints

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse, stats
 
 from .. import _defaults
+from .._atlas.anatomy import place_shares
 from .._atlas.atlas import Atlas, offline_volume, subcortex_volume, template_of
 from .._atlas.geometry import shared_places, shared_voxels, spun_overlaps, yeo_networks
 from .._atlas.load import AtlasLike
@@ -135,7 +136,7 @@ def _overlap(ours: Atlas, theirs: Atlas) -> sparse.csr_array:
             "and other_atlas=."
         )
     if not (ours.mesh and theirs.mesh):
-        _say_which_spaces(ours, theirs)
+        _check_spaces(ours, theirs)
         return shared
     deep = shared_voxels(ours, theirs, subcortex_volume)
     return shared + (namesakes * ours.is_subcortical[:, None] if deep is None else deep)
@@ -147,8 +148,15 @@ def _geometry(atlas: Atlas) -> str:
     return f"{atlas.name or 'the model'} has {' and '.join(forms) or 'no geometry'}"
 
 
-def _say_which_spaces(ours: Atlas, theirs: Atlas) -> None:
+def _check_spaces(ours: Atlas, theirs: Atlas) -> None:
     spaces = [template_of(atlas).space or "an unnamed space" for atlas in (ours, theirs)]
+    elsewhere = [atlas.name for atlas in (ours, theirs) if place_shares(atlas) is None]
+    if len(elsewhere) == 1 and (ours.is_bundled or theirs.is_bundled):
+        raise InputError(
+            f"{elsewhere[0]} does not fit the adult MNI brain, so it cannot be laid over a bundled "
+            "atlas or Yeo's networks. If it is in that space, put space-MNI152NLin2009cAsym or the "
+            "like in its file's name."
+        )
     if template_of(ours).space is None or spaces[0] != spaces[1]:
         warn(
             f"{ours.name} is in {spaces[0]} and {theirs.name} in {spaces[1]}. Their voxels are "

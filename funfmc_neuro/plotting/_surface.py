@@ -44,8 +44,8 @@ def plot_surface(
 ) -> AnyFigure:
     """Draw each cluster's loadings, or any values, on the brain and on one colour scale.
 
-    A surface atlas is drawn on both hemispheres, with slices of any subcortex beside them. A volume
-    atlas is drawn in axial slices, and parcels with no known place as a heat map.
+    The cortex is drawn on both hemispheres, with slices of any subcortex beside them. A volume that
+    is not in MNI space is drawn in axial slices, and parcels with no known place as a heat map.
 
     Pure parcels are edged in black, hidden parcels are white, and the medial wall and parcels
     with no value are grey.
@@ -68,9 +68,10 @@ def plot_surface(
     correction : str, default="fdr_bh"
         The correction for multiple tests that goes with `alpha`.
     surface : {"inflated", "pial"}, default="inflated"
-        The form of the cortex. This and `views` do not apply to slices or a heat map.
+        The form of the cortex. It does not apply to slices or a heat map.
     views : str or sequence of str, default=("lateral", "medial")
-        Any of these two, ``"dorsal"``, ``"ventral"``, ``"anterior"`` and ``"posterior"``.
+        Any of these two, ``"dorsal"``, ``"ventral"``, ``"anterior"`` and ``"posterior"``. Or
+        ``"axial"`` alone, for slices of the atlas's volume.
     outlines : bool, default=True
         Whether to outline every parcel.
     vmin : float, optional

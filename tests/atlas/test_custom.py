@@ -52,11 +52,6 @@ def test_the_other_orders_table_is_refused(makers):
         load_atlas(makers / f"{STEM}_FSLMNI152_2mm.nii.gz", labels=seven)
 
 
-def test_fsls_template_in_another_space_warns(makers):
-    with pytest.warns(FunFMCWarning, match="Use --space MNI152NLin6Asym"):
-        load_atlas(makers / f"{STEM}_FSLMNI152_2mm.nii.gz").volume("MNI152NLin2009cAsym")
-
-
 @pytest.mark.parametrize(
     "text",
     [

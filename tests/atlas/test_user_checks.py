@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from funfmc_neuro import FunFMCWarning, InputError, find_runs, load_atlas, load_bids
+from funfmc_neuro._atlas.atlas import template_of
 from funfmc_neuro._atlas.label_tables import read_parcel_table
 
 MNI, FSL = "MNI152NLin2009cAsym", "MNI152NLin6Asym"
@@ -53,11 +54,22 @@ def test_cc200_has_the_sides_of_its_centres(makers):
         "index\tname\themisphere\n1\ta\tright\n2\tb\tn/a\n3\tc\tleft\n",
     ],
 )
-def test_parcels_on_the_other_side_than_stated_are_named(tmp_path, table):
+def test_an_atlas_on_the_other_side_than_stated_is_refused(tmp_path, table):
     (tmp_path / "a.tsv").write_text(table)
-    with pytest.warns(FunFMCWarning, match="other hemisphere .* such as (Right-)?a.* flipped"):
+    with pytest.raises(InputError, match=r"such as (Right-)?a.* flipped.* --accept flipped_atlas"):
         load_atlas(write(tmp_path / "a.nii"))
+    with pytest.warns(FunFMCWarning, match="other hemisphere"):
+        assert sides(load_atlas(tmp_path / "a.nii", accept="flipped_atlas"))[0] == "R"
     assert sides(load_atlas(write(tmp_path / "a.nii", LABELS[::-1]))) == ["R", "", "L"]
+
+
+def test_one_misnamed_parcel_is_counted_where_it_lies(tmp_path):
+    names = [f"a{index}_{'LR'[index > 10 or index == 3]}" for index in range(1, 21)]
+    (tmp_path / "a.tsv").write_text("\n".join(names))
+    affine = nib.affines.from_matvec(2 * np.eye(3), [-19, 0, 0])
+    path = write(tmp_path / "a.nii", np.arange(1, 21, dtype="i2").reshape(20, 1, 1), affine)
+    with pytest.warns(FunFMCWarning, match="1 parcel .* such as a3_R.* where it lies"):
+        assert sides(load_atlas(path)) == list("L" * 10 + "R" * 10)
 
 
 def test_a_volume_without_an_orientation_is_refused(tmp_path):
@@ -75,11 +87,9 @@ def test_a_volume_without_an_orientation_is_refused(tmp_path):
         ("a", (97, 115, 97), MNI, "grid"),
     ],
 )
-def test_use_in_another_template_warns(tmp_path, name, shape, own, evidence):
+def test_a_template_is_read_off_the_name_or_the_grid(tmp_path, name, shape, own, evidence):
     atlas = load_atlas(write(tmp_path / f"{name}.nii.gz", np.resize(LABELS, shape)))
-    atlas.volume(own)
-    with pytest.warns(FunFMCWarning, match=f"its {evidence}, .* Use --space {own}"):
-        atlas.volume(FSL if own == MNI else MNI)
+    assert template_of(atlas) == (own, None, False, f"its {evidence}")
 
 
 def test_a_stated_space_settles_it(tmp_path):
@@ -102,7 +112,7 @@ def test_an_atlas_is_used_only_in_its_own_age_cohort(tmp_path, spelling):
     with pytest.raises(InputError, match="is for cohort-5"):
         find_runs(tmp_path / "in", atlas=write(tmp_path / "tpl-MNIInfant+5_dseg.nii"))
     if "cohort" in spelling:
-        with pytest.warns(FunFMCWarning, match="cohort-2, cohort-8"):
+        with pytest.raises(InputError, match="cohort-2, cohort-8"):
             find_runs(tmp_path / "in", atlas=write(tmp_path / "tpl-MNIInfant_dseg.nii"))
 
 
@@ -125,7 +135,7 @@ def test_a_table_of_runs_is_held_to_the_age_cohort_too(tmp_path, spelling):
     with pytest.raises(InputError, match="is for cohort-5"):
         load("tpl-MNIInfant+5_dseg.nii")
     if "cohort" in spelling:
-        with pytest.warns(FunFMCWarning, match="cohort-2, cohort-8|cohort-8, cohort-2"):
+        with pytest.raises(InputError, match=r"cohort-2, cohort-8|cohort-8, cohort-2"):
             load("tpl-MNIInfant_dseg.nii")
 
 

@@ -40,7 +40,9 @@ def make_cohort(n_clusters=3, n_subjects=24, n_times=30, atlas=ATLAS, **fields):
 def fit(cohort, groups=None, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FunFMCWarning)
-        return FunFMC(n_jobs=1, **{"n_splits": 2} | options).fit(cohort, groups=groups)
+        return FunFMC(n_jobs=1, **{"n_splits": 2, "method": "stable"} | options).fit(
+            cohort, groups=groups
+        )
 
 
 @cache

@@ -56,16 +56,23 @@ def test_a_volume_is_drawn_left_on_the_left_however_it_is_stored(tmp_path):
     left = (load_atlas("Schaefer100-7").parcels["hemisphere"] == "L").to_numpy()
     for flipped in (False, True):
         atlas = anonymous_volume(tmp_path, flipped=flipped)
-        figure = plot_surface(np.where(left, 1, -1), atlas=atlas)
-        for _, part in windows(pixels(figure), brain_of(atlas)):
+        figure = plot_surface(np.where(left, 1, -1), atlas=atlas, views="axial")
+        for _, part in windows(pixels(figure), brain_of(atlas, views="axial")):
             middles = [np.nonzero(mask(part))[1].mean() / part.shape[1] for mask in (red, blue)]
             assert middles[0] < 0.5 < middles[1]
         assert "Axial slices at z =" in figure.get_supxlabel()
 
 
+def test_a_volume_in_mni_space_is_drawn_on_the_surface_where_its_parcels_are(tmp_path):
+    atlas, ours = anonymous_volume(tmp_path, flipped=True), load_atlas("Schaefer100-7")
+    for drawn, true in zip(brain_of(atlas).cortex, brain_of(ours).cortex, strict=True):
+        assert np.mean(drawn.parcel[true.parcel >= 0] == true.parcel[true.parcel >= 0]) > 0.8
+    assert not brain_of(anonymous_volume(tmp_path, shift=60)).cortex
+
+
 def test_the_template_lies_only_under_a_volume_that_fits_it(tmp_path):
     for shift, expected in [(0, True), (60, False)]:
-        slices = brain_of(anonymous_volume(tmp_path, shift)).slices
+        slices = brain_of(anonymous_volume(tmp_path, shift), views="axial").slices
         assert any((view.parcel == TISSUE).any() for view in slices) == expected
 
 
