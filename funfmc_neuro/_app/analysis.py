@@ -22,6 +22,7 @@ from .._support.errors import FunFMCWarning, InputError, noted_warnings
 from .._support.files import write_tsv
 from .._support.limits import check_memory
 from .._support.parallel import one_blas_thread
+from .._support.text_tables import read_text_table
 from .derivative import check_output_dir
 from .inputs import ImageInput, SeriesInput
 from .options import Analysis
@@ -30,7 +31,6 @@ from .output_names import Names
 if TYPE_CHECKING:
     from .._model.estimator import FunFMC
     from .questions import Questions
-    from .writers import Results
 
 logger = logging.getLogger(__name__)
 
@@ -51,47 +51,49 @@ def run_participant(source: ImageInput | SeriesInput, analysis: Analysis) -> Non
     logger.info("The parcel series are in %s", analysis.output_dir)
 
 
-def run_group(source: ImageInput | SeriesInput, analysis: Analysis) -> "Results":
-    """Build the cohort, fit the model, and write all of its results or none."""
-    from .writers import Results, make_tables, write_fit
+def run_group(source: ImageInput | SeriesInput, analysis: Analysis) -> tuple["FunFMC", Path]:
+    """Fit the model and write all of its results or none. Give the model and its report."""
+    from .results import Results
+    from .writers import write_fit
 
     model = _make_model(analysis, source)
     with noted_warnings() as noted, one_blas_thread():
         cohort, atlas, questions = _load(source, analysis)
+        results = Results(analysis, model, noted, cohort, atlas, questions)
         volume_space = _choose_volume_space(atlas, cohort) if atlas else None
 
         _check_bootstrap(model, analysis, cohort.shape[2])
         logger.info("Fitting %d subjects × %d volumes × %d parcels.", *cohort.shape)
         model.fit(cohort, groups=questions.families).rename_clusters(dict(analysis.cluster_names))
+        results.study_fit()
+        results.study_people()
         names = Names.of(cohort, analysis.label, model.signal)
-        tables = make_tables(model, cohort, analysis)
-        results = Results(analysis, names, cohort, atlas, model, tables, noted)
-        results.study_people(questions)
-        write_fit(results, volume_space)
-    logger.info("The report is %s", analysis.output_dir / names.report)
-    return results
+        write_fit(results, names, volume_space)
+    logger.info("The report is %s", report := analysis.output_dir / names.report)
+    return model, report
 
 
 def run_apply(
     model: "FunFMC", model_file: Path, source: ImageInput | SeriesInput, analysis: Analysis
 ) -> float:
     """Write all of the people's results or none, and give the model's score on them."""
-    from .writers import Results, write_applied
+    from .results import Results
+    from .writers import write_applied
 
     if isinstance(source, ImageInput):
         _check_atlas(model, model_file, source)
     model.set_params(n_jobs=analysis.n_jobs)
     with noted_warnings() as noted, one_blas_thread():
         cohort, atlas, questions = _load(source, analysis)
-        score = model.score(cohort)
-        tables = {"score": pd.DataFrame({"score": [score], "n_subjects": len(cohort)})}
-        # Its own label keeps it from replacing the fit, should they share a folder.
-        names = Names.of(cohort, f"{analysis.label}Applied" if analysis.label else "applied")
-        results = Results(analysis, names, cohort, atlas, model, tables, noted)
         # The fit's families are not these people's, even where the IDs are the same.
         questions = replace(questions, families=questions.families or people_of(cohort))
-        results.study_people(questions, required=True)
-        write_applied(results, model_file)
+        results = Results(analysis, model, noted, cohort, atlas, questions)
+        results.study_people(required=True)
+        score = model.score(cohort)
+        results.tables["score"] = pd.DataFrame({"score": [score], "n_subjects": len(cohort)})
+        # Its own label keeps it from replacing the fit, should they share a folder.
+        label = f"{analysis.label}Applied" if analysis.label else "applied"
+        write_applied(results, Names.of(cohort, label), model_file)
     logger.info("The results are in %s", analysis.output_dir)
     return score
 
@@ -112,14 +114,14 @@ def run_demo(analysis: Analysis, settings: Settings) -> str:
 
     images = ImageInput(folder, load_atlas(source="bundled"), settings=settings)
     run_participant(images, analysis)
-    results = run_group(images, analysis)
+    model, report = run_group(images, analysis)
 
-    agreement = match_clusters(planted, results.model).agreement
+    agreement = match_clusters(planted, model).agreement
     return (
-        f"Found {results.model.n_clusters_} clusters, where {len(clusters)} were planted.\n"
+        f"Found {model.n_clusters_} clusters, where {len(clusters)} were planted.\n"
         f"Agreement with the planted loadings: {agreement:.3f} (1 is perfect)\n"
         f"Figures: {analysis.output_dir / 'figures'}\n"
-        f"Report:  {analysis.output_dir / results.names.report}"
+        f"Report:  {report}"
     )
 
 
@@ -138,6 +140,10 @@ def _load(
         )
     if source.rules.questions and (path := source.rules.participants.find(source.dataset)):
         source.rules.participants.read(path)
+    if analysis.events and not _is_locked(source):
+        raise InputError("--events needs everyone on one clock. Add --timing locked if they were.")
+    for events in analysis.events:
+        read_text_table(events)
     designs = Designs()
     # What is missing for some people is said once it is known who stays.
     with warnings.catch_warnings(action="ignore", category=FunFMCWarning):
@@ -153,7 +159,7 @@ def _make_model(analysis: Analysis, source: ImageInput | SeriesInput) -> "FunFMC
 
     model = FunFMC(**analysis.model, n_jobs=analysis.n_jobs)
     check_model(model)
-    if not is_locked(source.rules.timing, source.plan.runs[0].entities.get("task")):
+    if not _is_locked(source):
         check_free_timing(model.get_params())
     if source.atlas:
         check_n_clusters(model.n_clusters, len(source.atlas.parcels))
@@ -167,6 +173,10 @@ def _make_model(analysis: Analysis, source: ImageInput | SeriesInput) -> "FunFMC
             "Run without it first, to see the clusters."
         )
     return model
+
+
+def _is_locked(source: ImageInput | SeriesInput) -> bool:
+    return is_locked(source.rules.timing, source.plan.runs[0].entities.get("task"))
 
 
 def _most_clusters(model: "FunFMC") -> int:

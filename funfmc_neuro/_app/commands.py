@@ -140,7 +140,7 @@ def tools_parser() -> argparse.ArgumentParser:
     add_options(apply, "Atlas", *options.ATLAS, "--min-coverage", "--max-missing")
     add_options(apply, "Series", *options.LAYOUT, "--t-r")
     add_options(apply, "Denoise", *options.DENOISE, "--min-retained", "--standardize")
-    add_options(apply, "Tests", "--formula", "--family-column", "--participants-file")
+    add_options(apply, "Tests", "--formula", "--family-column", "--participants-file", "--events")
     add_run_options(apply, *options.JOB, "--skip-failed")
 
     fetch = add_command("fetch-atlas", _fetch, "fill the TemplateFlow cache before going offline")

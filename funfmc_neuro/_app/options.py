@@ -261,6 +261,13 @@ RESULTS: Options = {
         "metavar": "FILE",
         "help": "the table with those columns (default: the input dataset's participants.tsv)",
     },
+    "--events": {
+        **_SEVERAL,
+        "type": path,
+        "metavar": "FILE",
+        "help": "test each cluster's response to a film's events or features: a BIDS events table, "
+        "or one with a row for each volume; give one for each run",
+    },
     "--bootstrap": {
         "dest": "n_resamples",
         "type": Number(int, 2, 100_000),
@@ -426,6 +433,7 @@ class Analysis:
     compare_column: str | None = None
     formulas: Sequence[str] = ()
     participants_file: Path | None = None
+    events: Sequence[Path] = ()
     n_resamples: int | None = None
     label: str | None = None
     n_jobs: int = -1

@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 
 from .._cohort.cohort import Cohort
-from .._model.people import Measurements
 from .._support.files import format_json, format_tsv
 from .derivative import SOFTWARE, Writer
 from .output_names import SUBJECT_TABLES, Names, bids_labels, sidecar
+from .results import Results
 
 _SLOT = "\ufffe"  # Unicode keeps it out of any text
 _MOST_POWER = 99
 _POWERS = range(-_MOST_POWER, _MOST_POWER + 1)
 
 
-def person_writers(
-    people: Measurements, cohort: Cohort, names: Names, origin: dict[str, Any]
-) -> dict[Path, Writer]:
+def person_writers(results: Results, names: Names, origin: dict[str, Any]) -> dict[Path, Writer]:
     """Pair the tables and sidecars of everyone who has results with their writers."""
-    result = people.result
+    if (people := results.people) is None:
+        return {}
+    result, cohort = people.result, results.cohort
     header = "\t".join(f"cluster_{k}" for k in result.cluster_numbers["cluster"]).encode()
     # The parcels' columns, with a slot in each line for the clusters'.
     parcels = format_tsv(result.parcels.assign(**{_SLOT: _SLOT}))

@@ -1,41 +1,29 @@
-"""From a fitted model to its tables, maps, figures and report."""
+"""From a job's results to their files. Each is paired with its writer, and all appear together."""
 
 import hashlib
 import json
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .. import _defaults, plotting
-from .._atlas.atlas import Atlas
-from .._cohort.cohort import Cohort, people_of
-from .._cohort.subjects import ID_COLUMN
 from .._discovery.bids_names import parse_name
 from .._drawing.canvas import save_figure
-from .._engine.intervals import MIN_FAMILIES_TO_TEST
-from .._model.design import families_of
 from .._model.estimator import FunFMC, result_of
-from .._model.inference import check_testable
 from .._model.maps import save_map
-from .._model.people import Measurements, measure_people
-from .._model.regression import Regression, compare_people, regress_people
-from .._model.shared_response import SharedResponse, shared_response_of
+from .._model.regression import Regression
 from .._model.storage import people_file
-from .._model.tables import add_words
 from .._report.methods import methods_text
 from .._report.report import report_on
-from .._report.study import LaterAnalyses, Study, tabulate
-from .._support.errors import InputError, overruled, warn
+from .._report.study import LaterAnalyses, Study
+from .._support.errors import InputError, overruled
 from .._support.files import read_json, without_folders, write_json, write_text, write_tsv
 from .derivative import SOFTWARE, Writer, publish, publishing
-from .options import Analysis
 from .output_names import (
     METHODS_TEXT,
     TABLES,
@@ -44,93 +32,16 @@ from .output_names import (
     sidecar,
 )
 from .person_files import person_writers
-from .questions import Questions
+from .results import Results
 
 logger = logging.getLogger(__name__)
 
-_TABLE_OF_FRAME = {
-    "omnibus": "omnibus",
-    "clusters": "clustereffects",
-    "networks": "networkeffects",
-    "loadings": "loadingeffects",
-    "connections": "connectioneffects",
-}
 _MOST_LEVELS_DRAWN = 3
 
 
-# Computing the results.
-
-
-def make_tables(model: FunFMC, cohort: Cohort, analysis: Analysis) -> dict[str, pd.DataFrame]:
-    """Compute those of `TABLES` that this model and analysis have."""
-    tables = {**tabulate(model, analysis.threshold), "resolutions": model.resolution_table()}
-    if "inference" not in tables:
-        try:
-            check_testable(result_of(model))
-        except InputError as error:
-            warn(f"The loadings have no tests or intervals. {error}")
-    if analysis.n_resamples:
-        tables["bootstrap"] = model.bootstrap(cohort, n_resamples=analysis.n_resamples)
-    always = ("networks", "inference")  # Scripts can count on these, even with no rows.
-    return {kind: table for kind, table in tables.items() if kind in always or not table.empty}
-
-
-@dataclass
-class Results:
-    """All that a job found, whether it fitted the model or was given one."""
-
-    analysis: Analysis
-    names: Names
-    cohort: Cohort
-    atlas: Atlas | None
-    model: FunFMC
-    tables: dict[str, pd.DataFrame]
-    warnings: Sequence[str]
-    people: Measurements | None = None  # which scalar data have none of
-    regressions: Sequence[Regression] = ()
-    shared: SharedResponse | None = None
-
-    def study_people(self, questions: Questions, *, required: bool = False) -> None:
-        """Measure and test the people, unless the data allow none of that and nothing asks."""
-        result, cohort, tables = result_of(self.model), self.cohort, self.tables
-        tables |= {"quality": cohort.quality, "exclusions": cohort.exclusions.map(without_folders)}
-        try:
-            self.people = people = measure_people(result, cohort, with_fit=True, with_courses=True)
-        except InputError as error:
-            if questions.formulas or questions.groups or required:
-                raise
-            warn(f"There are no results for each person. {error}")
-            return
-        tables["subjects"] = people.table().reset_index()
-        if cohort.split_sessions:
-            tables["subjects"][ID_COLUMN] = people_of(cohort)
-            tables["subjects"].insert(1, "session", list(cohort.participants["session"]))
-
-        codes = families_of(result, cohort, people.data, questions.families)
-        self.regressions = [
-            regress_people(people, formula, cohort.participants, codes, designs=questions.designs)
-            for formula in questions.formulas
-        ]
-        for regression in self.regressions:
-            logger.info("%r", regression)
-        for frame, kind in _TABLE_OF_FRAME.items() if self.regressions else ():
-            parts = {own.formula: getattr(own, frame) for own in self.regressions}
-            table = pd.concat(parts, names=["formula"]).reset_index(level=0).reset_index(drop=True)
-            if len(table):
-                tables[kind] = table.replace({"level": {"": None}, "reference": {"": None}})
-        if groups := questions.groups:
-            tables["comparison"] = add_words(result, compare_people(people, groups, codes))
-        if cohort.timing == "locked" and len(set(codes[people.usable])) >= MIN_FAMILIES_TO_TEST:
-            self.shared = shared_response_of(people, codes)
-            tables |= {"isc": self.shared.isc, "sharedresponse": self.shared.time_courses}
-
-
-# Writing the results. Each file is paired with its writer, and all are published together.
-
-
-def write_fit(results: Results, volume_space: str | None) -> None:
+def write_fit(results: Results, names: Names, volume_space: str | None) -> None:
     """Publish a fit: its report, model, tables, maps and figures, and each person's files."""
-    analysis, names, cohort, model = results.analysis, results.names, results.cohort, results.model
+    analysis, cohort, model = results.analysis, results.cohort, results.model
     tables, threshold = results.tables, analysis.threshold
     later = LaterAnalyses(
         comparison=tables.get("comparison"),
@@ -156,21 +67,22 @@ def write_fit(results: Results, volume_space: str | None) -> None:
         names.model: model.save,
         people_file(names.model): lambda _: None,  # That saved it too.
         **_table_writers(results, names, origin, "loadings", record),
-        **_map_writers(results, origin, volume_space),
-        **_chart_writers(results),
-        **_people_writers(results, names, _describe_model(model)),
+        **_map_writers(results, names, origin, volume_space),
+        **_chart_writers(results, names),
+        **_people_figures(results, names),
+        **person_writers(results, names, _describe_model(model)),
     }
     with publishing(analysis, results.atlas) as folder:
         publish(folder, writers, names.existing(folder))
 
 
-def write_applied(results: Results, model_file: Path) -> None:
+def write_applied(results: Results, names: Names, model_file: Path) -> None:
     """Publish a saved model's tables for new people, and each person's files.
 
     What the same model gave for other people stays, so that each job of an array adds its own.
     """
     assert results.people is not None
-    names, subjects = results.names, set(results.cohort.subjects)
+    of_job, subjects = names, set(results.cohort.subjects)
     origin = _describe_model(results.model) | {"ModelFile": model_file.name}
     settings = {
         "ModelChecksum": hashlib.sha256(model_file.read_bytes()).hexdigest(),
@@ -187,11 +99,12 @@ def write_applied(results: Results, model_file: Path) -> None:
                 if not path.name.startswith("sub-") and _batch(path) not in others
             ]
             if None in others:
-                names = names.of_batch(results.cohort.subjects)
-                logger.info("Other people's tables stay. These are like %s", names.table("score"))
+                of_job = names.of_batch(results.cohort.subjects)
+                logger.info("Other people's tables stay. These are like %s", of_job.table("score"))
         record = settings | {"SeriesInput": results.cohort.provenance}
-        writers = _table_writers(results, names, origin, "score", record)
-        publish(folder, writers | _people_writers(results, names, origin), earlier)
+        writers = _table_writers(results, of_job, origin, "score", record)
+        writers |= _people_figures(results, of_job) | person_writers(results, names, origin)
+        publish(folder, writers, earlier)
 
 
 def _describe_model(model: FunFMC) -> dict[str, Any]:
@@ -241,6 +154,7 @@ def _table_writers(
     record = record | {
         "FamilyColumn": results.analysis.family_column,
         "Formulas": list(results.analysis.formulas),
+        "Events": [path.name for path in results.analysis.events],
         "Accepted": overruled(),
         "Warnings": list(results.warnings),
     }
@@ -254,7 +168,7 @@ def _table_writers(
 
 
 def _map_writers(
-    results: Results, origin: dict[str, Any], volume_space: str | None
+    results: Results, names: Names, origin: dict[str, Any], volume_space: str | None
 ) -> dict[Path, Writer]:
     if (atlas := results.atlas) is None:
         return {}
@@ -270,7 +184,7 @@ def _map_writers(
     writers: dict[Path, Writer] = {}
     for space, hemisphere, source in maps:
         writers |= _with_sidecar(
-            results.names.map(space, hemisphere),
+            names.map(space, hemisphere),
             partial(save_map, results.model, atlas=atlas, space=space, hemisphere=hemisphere),
             "Unthresholded loadings, with one volume or array for each cluster.",
             origin | source,
@@ -278,7 +192,7 @@ def _map_writers(
     return writers
 
 
-def _chart_writers(results: Results) -> dict[Path, Writer]:
+def _chart_writers(results: Results, names: Names) -> dict[Path, Writer]:
     threshold = results.analysis.threshold
     plots: dict[str, Callable[[FunFMC], Any]] = {"diagnostics": plotting.plot_diagnostics}
     if "selection" in results.tables:
@@ -292,13 +206,11 @@ def _chart_writers(results: Results) -> dict[Path, Writer]:
         plots["significant"] = partial(plotting.plot_surface, alpha=_defaults.ALPHA)
     writers: dict[Path, Writer] = {}
     for kind, plot in plots.items():
-        writers |= _figure_writers(partial(plot, results.model), results.names.figures(kind))
+        writers |= _figure_writers(partial(plot, results.model), names.figures(kind))
     return writers
 
 
-def _people_writers(results: Results, names: Names, origin: dict[str, Any]) -> dict[Path, Writer]:
-    if results.people is None:
-        return {}
+def _people_figures(results: Results, names: Names) -> dict[Path, Writer]:
     writers: dict[Path, Writer] = {}
     if results.shared:
         shared = partial(plotting.plot_shared_response, results.shared)
@@ -306,7 +218,7 @@ def _people_writers(results: Results, names: Names, origin: dict[str, Any]) -> d
     for number, regression in enumerate(results.regressions, 1):
         for kind, words, plot in _term_plots(regression):
             writers |= _figure_writers(plot, [names.term_figure(kind, number, words)])
-    return writers | person_writers(results.people, results.cohort, results.names, origin)
+    return writers
 
 
 def _term_plots(regression: Regression) -> Iterator[tuple[str, str, Callable[[], Any]]]:

@@ -41,6 +41,8 @@ def study(tmp_path_factory):
     save(folder / "series.npz", series, ids(20))
     table_of(20)[::-1].rename_axis("participant_id").to_csv(folder / "who.tsv", sep="\t")
     options = ["--participants-file", folder / "who.tsv", "--formula", "age", "--formula", "sex"]
+    (folder / "events.tsv").write_text("onset\tduration\n9\t5\n40\t12\n101\t3\n")
+    options += ["--events", folder / "events.tsv"]
     assert fit(folder / "series.npz", "-o", folder / "out", *QUICK, *options) == 0
     return folder
 
@@ -64,7 +66,16 @@ def test_the_files_hold_what_python_gives(study):
     )
     subjects = table(out, "subjects").set_index("participant_id")
     pd.testing.assert_frame_equal(subjects, model.subject_table(cohort))
-    np.testing.assert_allclose(table(out, "isc")["isc"], model.shared_response(cohort).isc["isc"])
+    shared = model.shared_response(cohort)
+    for kind, expected in [
+        ("isc", shared.isc),
+        ("parcelisc", shared.parcels),
+        ("isfc", shared.isfc),
+        ("subjectisc", shared.people),
+        ("eventresponses", model.event_responses(cohort, study / "events.tsv")),
+    ]:
+        numbers = expected.select_dtypes("number")
+        np.testing.assert_allclose(table(out, kind)[numbers.columns], numbers, rtol=1e-6)
     assert list(table(out, "omnibus")["formula"]) == ["age", "sex"]
     effects = table(out, "loadingeffects").query("formula == 'sex'")
     np.testing.assert_allclose(effects["q"], model.regress(cohort, "sex").loadings["q"])
