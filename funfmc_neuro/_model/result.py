@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from .._atlas.atlas import Atlas
+from .._atlas.cluster_names import name_clusters
 from .._cohort.cohort import Headcount
 from .._engine.checks import Check, Tested
 from .._engine.clusters import Fit
@@ -60,6 +61,11 @@ class Result:
         """The clusters' names as a reader should see them, with the less sure ones marked."""
         marked = zip(self.cluster_names, self.fit.is_tentative, strict=True)
         return [f"{name} (tentative)" if is_tentative else name for name, is_tentative in marked]
+
+    @property
+    def cluster_families(self) -> list[str]:
+        """The broad network that each cluster matches best, whatever it has been renamed."""
+        return [own.family for own in name_clusters(self.loadings, self.parcels, self.atlas)]
 
     @property
     def resolutions(self) -> dict[int, np.ndarray]:

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from .. import _defaults
-from .._atlas.geometry import network_shares
-from .._atlas.naming import name_clusters, spell_network, spell_regions
+from .._atlas.cluster_names import name_clusters
+from .._atlas.naming import spell_network, spell_regions
 from .._engine.checks import BEYOND_CHANCE
 from .._engine.clusters import Fit, column_cosines
 from .._engine.intervals import effective_interval, effective_number
@@ -280,8 +280,7 @@ def named(result: Result) -> Result:
 
 
 def _names_for(result: Result, loadings: np.ndarray) -> tuple[str, ...]:
-    networks = network_shares(result.parcels, result.atlas)
-    return tuple(name_clusters(loadings, result.parcels, networks))
+    return tuple(own.name for own in name_clusters(loadings, result.parcels, result.atlas))
 
 
 def renamed(result: Result, new: NewNames) -> Result:
