@@ -13,8 +13,7 @@ from typing import Any
 from .. import _defaults
 from .._atlas.atlas import Atlas, template_of, why_unsupported
 from .._atlas.schaefer import ATLAS_NAMES, Schaefer
-from .._cohort.provenance import Finding
-from .._support.errors import InputError, object_to, warn
+from .._support.errors import InputError, object_to
 from .._support.wording import distinct, natural_key
 from .bids_folders import LEVEL_REMEDY
 from .bids_names import (
@@ -51,10 +50,10 @@ _OF_FORMAT = ("suffix", "extension")
 _OF_PEOPLE = {"site", "group", "grp"}
 
 
-def usable_images(
+def choose_images(
     rows: Sequence[Row], atlas: Atlas, selection: Selection, root: Path, reasons: Reasons
 ) -> list[Row]:
-    """Keep the images that the atlas can be laid over."""
+    """Give each run's image or hemispheres, of those that the atlas can be laid over."""
     is_one = len({row.subject for row in rows}) == 1
     unusable = {row.path: why for row in rows if (why := _unusable(row, atlas, selection, is_one))}
     if len(unusable) == len(rows):
@@ -68,11 +67,22 @@ def usable_images(
             f"{distinct(atlas_space(row.entities) for row in rows)}. {remedy}."
         )
     reasons |= unusable
-    return [row for row in rows if row.path not in unusable]
+    chosen = [row for row in rows if row.path not in unusable]
+    if root.is_dir():
+        chosen = _best_images(chosen, atlas, reasons)
+    elif len(spaces := {atlas_space(row.entities) for row in chosen}) > 1:
+        raise InputError(f"{root} lists images in {distinct(spaces)}. Choose one with --space.")
+    if len(cohorts := {f"cohort-{own}" for own in map(_cohort, chosen) if own}) > 1:
+        object_to(
+            "atlas_template",
+            f"The images are in the templates of {distinct(cohorts)}, and {atlas.name} can fit "
+            "only one of them. Put its cohort- in the atlas's file name, or use a surface space.",
+        )
+    return chosen
 
 
-def choose_images(rows: list[Row], atlas: Atlas, reasons: Reasons) -> list[Row]:
-    """Give each run's image or hemispheres, in the order of the runs."""
+def _best_images(rows: list[Row], atlas: Atlas, reasons: Reasons) -> list[Row]:
+    """Keep one form of a folder's images, and one image of each run, in the order of the runs."""
     # Images in a preferred space are worth losing a few runs for, as the atlas fits them best.
     kept = _keep_one_form(rows, atlas_space, reasons, tolerance=0.5)
     _require_one_version([row for row in rows if unknown_entities(row.entities)])
@@ -93,11 +103,10 @@ def choose_images(rows: list[Row], atlas: Atlas, reasons: Reasons) -> list[Row]:
 def choose_series(rows: list[Row], atlas: Atlas | None, root: Path, reasons: Reasons) -> list[Row]:
     """Keep loose files, and a pipeline's series in one atlas and one space."""
     if tables := [row for row in rows if is_pipeline_series(row.entities)]:
-        texts = [row for row in tables if row.entities["extension"] != PTSERIES]
-        as_text = {atlas_label(row.entities) for row in texts}
-        for row in tables:
-            if row.entities["extension"] == PTSERIES and atlas_label(row.entities) in as_text:
-                reasons[row.path] = "the cohort uses the tables of these series"
+        cifti = {row.path for row in tables if row.entities["extension"] == PTSERIES}
+        as_text = {atlas_label(row.entities) for row in tables if row.path not in cifti}
+        repeats = {row.path for row in tables if atlas_label(row.entities) in as_text} & cifti
+        reasons |= dict.fromkeys(repeats, "the cohort uses the tables of these series")
         tables = [row for row in tables if row.path not in reasons]
         label = _choose_atlas([row.entities for row in tables], atlas, root)
         others = [row.path for row in tables if atlas_label(row.entities) != label]
@@ -122,21 +131,15 @@ def joined_runs(rows: Sequence[Row]) -> Reasons:
     return {row.path: "it joins runs that are read one by one" for row in _wholes(written, 1)}
 
 
-def doubtful_runs(rows: Sequence[Row]) -> list[Finding]:
-    """Notice runs that may not be made alike, and one that may join the others."""
-    findings = []
+def check_alike(rows: Sequence[Row]) -> None:
+    """Object to runs that may not be made alike, and to one that may join the others."""
     for key in sorted({key for row in rows for key in unknown_entities(row.entities)} - _OF_PEOPLE):
         if len(labels := {row.entities.get(key, "(none)") for row in rows}) > 1:
-            decision = f"Runs with different {key}- labels ({distinct(labels, 4)})"
-            remedy = f"To use one label's, {_how_to_choose(key, max(labels))}."
-            findings.append(
-                Finding("run", f"{decision} are taken to be made alike", "assumed", remedy)
-            )
+            doubt = f"Runs with different {key}- labels ({distinct(labels, 4)}) would be pooled"
+            object_to("assumed", f"{doubt}. To use one, {_how_to_choose(key, max(labels))}.")
     for row in _wholes([row for row in rows if not _is_fmripreps(row.entities)], 2)[:1]:
-        decision = f"{row.path.name} is taken to be a run of its own, beside labelled ones"
-        remedy = "If it joins those, choose them with --run-id or --bids-filter-file."
-        findings.append(Finding("run", decision, "assumed", remedy))
-    return findings
+        doubt = f"{row.path.name} is taken to be a run of its own, beside labelled ones"
+        object_to("assumed", f"{doubt}. If it joins those, choose them with --run-id.")
 
 
 def _wholes(rows: Sequence[Row], min_parts: int) -> list[Row]:
@@ -197,12 +200,14 @@ def _unusable(row: Row, atlas: Atlas, selection: Selection, is_one_person: bool)
         return f"{atlas.name} has no labels for {space}"
     if not atlas.supports(space):
         return why_unsupported(atlas, space).rstrip(".")
-    return _other_age(row, atlas)
+    own, fitted = _cohort(row), template_of(atlas).cohort
+    if fitted and own and own != fitted:
+        return f"{atlas.name} is for cohort-{fitted}, not cohort-{own}"
+    return ""
 
 
 def _form_rank(form: tuple[str, str]) -> tuple[Any, ...]:
-    description, space = form
-    return _place(description, _DESCRIPTIONS), _place(space.partition(":")[0], _SPACES), space
+    return _place(form[0], _DESCRIPTIONS), _place(form[1].partition(":")[0], _SPACES), form[1]
 
 
 def _rank(row: Row) -> tuple[Any, ...]:
@@ -249,43 +254,11 @@ def _how_to_choose(key: str, label: str) -> str:
     return f"give --bids-filter-file (filters= in Python) with {json.dumps({key: label})}"
 
 
-# Templates that come in age cohorts, where an atlas fits only the one that it was made in.
-
-
-def _other_age(row: Row, atlas: Atlas) -> str:
-    """Say that an image is in another cohort's template than the atlas, if it is."""
-    own, fitted = _cohort(row), template_of(atlas).cohort
-    if fitted and own and own != fitted:
-        return f"{atlas.name} is for cohort-{fitted}, not cohort-{own}"
-    return ""
-
-
-def check_ages(found: Sequence[Row], chosen: Sequence[Row], atlas: Atlas) -> None:
-    """Warn of the people whom the atlas's cohort leaves out, or of one atlas used in several."""
-    kept = {row.entities["sub"] for row in chosen}
-    lost = [row for row in found if _other_age(row, atlas) and row.entities["sub"] not in kept]
-    if lost:
-        warn(
-            f"{atlas.name} is for cohort-{template_of(atlas).cohort}, so those with images only "
-            f"in {_cohorts(lost)} are left out: {distinct(row.subject for row in lost)}. "
-            "Preprocess everyone into one cohort's template, or use a surface space."
-        )
-    if len({_cohort(row) for row in chosen} - {""}) > 1:
-        object_to(
-            "atlas_template",
-            f"The images are in the templates of {_cohorts(chosen)}, and {atlas.name} can fit only "
-            "one of them. Put its cohort- in the atlas's file name, or use a surface space.",
-        )
-
-
 def _cohort(row: Row) -> str:
+    """Give the age cohort of a template that comes in several."""
     if row.entities["extension"] not in VOLUME_EXTENSIONS:
         return ""
     return row.entities.get("cohort") or row.entities.get("space", "").partition("+")[2]
-
-
-def _cohorts(rows: Sequence[Row]) -> str:
-    return distinct(f"cohort-{cohort}" for row in rows if (cohort := _cohort(row)))
 
 
 # The atlas that a pipeline's file names, and which of several to take.
@@ -316,13 +289,8 @@ def _choose_atlas(files: Sequence[Entities], atlas: Atlas | None, root: Path) ->
     atlas = atlas or DEFAULT_ATLAS
     wanted = (atlas.scale, atlas.networks) if isinstance(atlas, Schaefer) else None
     stated = {label: named_schaefer({"atlas": label}) for label in counts}
-    fitting = [
-        label
-        for label, own in stated.items()
-        if (own and wanted and own[0] == wanted[0])
-        or label == atlas_label(atlas.entities)
-        or len(counts) == 1
-    ]
+    of_scale = [label for label, own in stated.items() if own and wanted and own[0] == wanted[0]]
+    fitting = {*counts} & {*of_scale, atlas_label(atlas.entities)} if len(counts) > 1 else counts
     if not fitting:
         raise InputError(
             f"{root} has series for {distinct(counts, most=20)}, and none for {atlas.name}. "

@@ -16,22 +16,14 @@ from .._cohort.participants import find_column, find_participants
 from .._cohort.provenance import Basis, Finding, tell
 from .._cohort.run_store import run_name
 from .._cohort.subjects import ID_COLUMN
-from .._support.errors import InputError
+from .._support.errors import InputError, object_to
 from .._support.limits import check_size
 from .._support.text_tables import read_text_table
 from .._support.wording import count, distinct, natural_key
 from .bids_folders import dataset_of, find_derivatives, find_images, is_unfinished, list_folder
 from .bids_names import VOLUME_EXTENSIONS, atlas_space, is_bold, printable
 from .companions import Needs, Run, build_runs
-from .preference import (
-    VOLUME_SPACES,
-    check_ages,
-    choose_images,
-    choose_series,
-    doubtful_runs,
-    joined_runs,
-    usable_images,
-)
+from .preference import VOLUME_SPACES, check_alike, choose_images, choose_series, joined_runs
 from .selection import Selection
 from .series_files import common_path, find_doubt, find_series, identify
 from .user_table import Reasons, Row, is_run_table, lists_images, read_run_table
@@ -60,15 +52,12 @@ class Plan:
         """Say which files would be used, and why the rest would not."""
         run_of = {path: run for run in self.runs for path in run.files}
         rows = []
-        for path, entities, *_ in sorted(self.found, key=lambda row: natural_key(row.path.name)):
-            run = run_of.get(path)
-            reason = (
-                _why_unreadable([run]) if run else self.reasons.get(path, "it repeats another file")
-            )
-            named = f"sub-{entities['sub']}" if "sub" in entities else None
+        for row in sorted(self.found, key=lambda row: natural_key(row.path.name)):
+            path, entities, run = row.path, row.entities, run_of.get(row.path)
+            reason = _why_unreadable([run]) if run else self.reasons.get(path, "it repeats a run")
             rows.append(
                 {
-                    "subject": run.subject if run else named,
+                    "subject": row.subject or None,
                     "session": entities.get("ses"),
                     **{key: entities.get(key) for key in ("task", "run", "space")},
                     "path": path,
@@ -86,7 +75,6 @@ def plan_images(
 ) -> Plan:
     """Choose one image of each selected run and find its companions, without opening an image."""
     source = Path(source).absolute()
-    basis: Basis = "name"
     misnamed: Reasons = {}
     dataset, evidence = None, "space- in the files' names"
     if not source.is_file():
@@ -94,26 +82,21 @@ def plan_images(
         found, misnamed = find_images(dataset, selection.wants_subject)
     elif lists_images(source):
         found = _read_listed(source, selection)
-        basis, evidence = _settle_spaces(found, selection, atlas)
+        evidence = _settle_spaces(found, selection, atlas)
     else:
         raise InputError(f"{source} lists parcel series. Give it to load_timeseries.")
 
     reasons = dict(misnamed)
     rows = [row for row in found if row.path not in misnamed]
     selected = _select(rows, selection, source, reasons)
-    chosen = usable_images(selected, atlas, selection, source, reasons)
-    if dataset:
-        chosen = choose_images(chosen, atlas, reasons)
-    elif len(spaces := {atlas_space(row.entities) for row in chosen}) > 1:
-        raise InputError(f"{source} lists images in {distinct(spaces)}. Choose one with --space.")
-    check_ages(selected, chosen, atlas)
+    chosen = choose_images(selected, atlas, selection, source, reasons)
     check_size(source, n_subjects=len({row.subject for row in chosen}))
 
     runs = build_runs(chosen, needs, dataset)
     lost = _lost_runs(selected, chosen, reasons, "it has no usable image")
     lost += _absent_subjects(rows, selected, selection, dataset)
     lost += [Exclusion("run", path.name, why) for path, why in misnamed.items()]
-    account = [*_account(chosen), *_image_findings(runs[0], atlas, basis, evidence)]
+    account = [*_account(chosen), *_image_findings(runs[0], atlas, evidence)]
     _log.info("Found %d runs in %s, like %s.", len(runs), source, runs[0].files[0].name)
     tell(account)
     return Plan(dataset or source.parent, runs, found, reasons, lost, account)
@@ -122,8 +105,8 @@ def plan_images(
 def plan_series(paths: Sequence[Path], selection: Selection, atlas: Atlas | None) -> Plan:
     """Choose the series files to read. One without ``sub-`` may turn out to hold several people."""
     reasons: Reasons = {}
-    is_listed = len(paths) == 1 and is_run_table(paths[0])
-    if is_listed:
+    doubt = ""
+    if is_listed := len(paths) == 1 and is_run_table(paths[0]):
         if lists_images(paths[0]):
             raise InputError(f"{paths[0]} lists images. Give it to funfmc-neuro, or to load_bids.")
         found = rows = _read_listed(paths[0], selection)
@@ -141,7 +124,7 @@ def plan_series(paths: Sequence[Path], selection: Selection, atlas: Atlas | None
     chosen = selected = _select(rows, selection, source, reasons)
     if not is_listed:
         chosen = choose_series(selected, atlas, source, reasons)
-    doubt = "" if is_listed else find_doubt(chosen, set(paths))
+        doubt = find_doubt(chosen, set(paths))
     if are_named:
         is_dataset = len(paths) == 1 and paths[0].is_dir() and not paths[0].name.startswith("sub-")
         dataset = dataset_of(chosen[0].path) if is_dataset else None
@@ -181,9 +164,9 @@ def _read_listed(table: Path, selection: Selection) -> list[Row]:
     return rows
 
 
-def _settle_spaces(rows: Sequence[Row], selection: Selection, atlas: Atlas) -> tuple[Basis, str]:
+def _settle_spaces(rows: Sequence[Row], selection: Selection, atlas: Atlas) -> str:
     """Give each listed image a space, and say how the least certain one was known."""
-    evidence, is_assumed = "the table of runs", False
+    evidence, assumed = "the table of runs", None
     for entities in (row.entities for row in rows if "space" not in row.entities):
         if selection.space:
             entities["space"], evidence = selection.space.partition(":")[0], "--space"
@@ -193,13 +176,14 @@ def _settle_spaces(rows: Sequence[Row], selection: Selection, atlas: Atlas) -> t
             likely = filter(atlas.supports, ("unknown", *VOLUME_SPACES))
             entities["space"] = next(likely, VOLUME_SPACES[0])
             evidence = "--atlas-file, which is to be in the images' space"
-            is_assumed = atlas.is_bundled
-    if is_assumed:
-        return "assumed", (
-            "Name their template with --space, or in a column of the table headed space: HCP's, "
-            "FSL's and UK Biobank's is MNI152NLin6Asym."
+            assumed = atlas.is_bundled and entities["space"]
+    if assumed:
+        object_to(
+            "assumed",
+            f"The images are taken to be in {assumed}. Name their template with --space, or in a "
+            "column headed space: HCP's, FSL's and UK Biobank's is MNI152NLin6Asym.",
         )
-    return "option", evidence
+    return "an assumption that was accepted" if assumed else evidence
 
 
 def _select(rows: list[Row], selection: Selection, root: Path, reasons: Reasons) -> list[Row]:
@@ -283,23 +267,19 @@ def who_is_who(runs: Iterable[tuple[str, str]], basis: Basis, evidence: str) -> 
 
 
 def _account(rows: Sequence[Row]) -> list[Finding]:
-    runs = [row.run for row in rows]
     if rows[0].where:
-        return who_is_who(runs, "option", "the table of runs")
-    return who_is_who(runs, "name", "the files' names") + doubtful_runs(rows)
+        return who_is_who((row.run for row in rows), "option", "the table of runs")
+    check_alike(rows)
+    return who_is_who((row.run for row in rows), "name", "the files' names")
 
 
-def _image_findings(run: Run, atlas: Atlas, basis: Basis, evidence: str) -> list[Finding]:
+def _image_findings(run: Run, atlas: Atlas, evidence: str) -> list[Finding]:
     """Say where an image has its time, and how its space, and so its parcels, came to be known."""
-    extension, space = run.entities["extension"], atlas_space(run.entities)
-    kind = {".func.gii": "GIFTI", ".dtseries.nii": "CIFTI"}.get(extension, "NIfTI")
+    kind = {".func.gii": "GIFTI", ".dtseries.nii": "CIFTI"}.get(run.entities["extension"], "NIfTI")
     axis = "the fourth dimension" if kind == "NIfTI" else "the series of maps"
-    decision = (
-        f"means within those of {atlas.name}, in {'its space' if space == 'unknown' else space}"
-    )
-    if basis == "assumed":
-        decision = f"The images are taken to be in {space}, where {atlas.name} is laid over them"
+    space = atlas_space(run.entities).replace("unknown", "its space")
+    parcels = f"means within those of {atlas.name}, in {space}"
     return [
         Finding("axis", axis, "format", f"the {kind} format"),
-        Finding("parcels", decision, basis, evidence),
+        Finding("parcels", parcels, "option" if run.is_listed else "name", evidence),
     ]

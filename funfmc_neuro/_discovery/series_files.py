@@ -221,7 +221,7 @@ def is_symmetric(values: np.ndarray) -> bool:
 
 
 def _other_conditions(rows: Sequence[Row]) -> Reasons:
-    """Keep one of CONN's files for each subject: every condition's holds all the volumes."""
+    """Keep the first of CONN's files for each subject: that of condition 0 has every volume."""
     first: dict[tuple[Path, str], Path] = {}
     return {
         path: "CONN repeats a subject's series for each condition, and the first is read"
@@ -233,11 +233,8 @@ def _other_conditions(rows: Sequence[Row]) -> Reasons:
 
 def _without_id(rows: Sequence[Row]) -> Reasons:
     """Find names like ``mean.csv``, where most have ``sub-`` or a number."""
-    lacking = [
-        row.path
-        for row in rows
-        if "sub" not in row.entities and not re.search(r"\d", stem_of(row.path.name))
-    ]
+    paths = (row.path for row in rows if "sub" not in row.entities)
+    lacking = [path for path in paths if not re.search(r"\d", stem_of(path.name))]
     is_few = 2 * len(lacking) < len(rows)
     return dict.fromkeys(lacking, "its name has no ID, as the others' have") if is_few else {}
 
@@ -286,7 +283,10 @@ def _with_whole_ids(rows: Sequence[Row]) -> list[Row]:
         named.append(Row(row.path, row.entities | {"sub": printable(whole)}) if is_whole else row)
     if len({row.subject for row in named}) == len(named):
         return named
-    return [row._replace(entities=_typed_run(row) | row.entities) for row in named]
+    # What is no entity of a name may still say which run it is.
+    words = (re.sub(r"[^_]*-[^_]*", "", stem_of(row.path.name)) for row in named)
+    runs = (_split_run_name(own)[1] for own in words)
+    return [Row(row.path, run | row.entities) for row, run in zip(named, runs, strict=True)]
 
 
 def _written_id(row: Row) -> str:
@@ -296,12 +296,6 @@ def _written_id(row: Row) -> str:
         return label
     matches = map(_ID.search, [stem_of(row.path.name), *folders])
     return next((match[1] for match in matches if match), label)
-
-
-def _typed_run(row: Row) -> dict[str, str]:
-    """Read a run's name from the words of a file's name that are no entities."""
-    words = [word for word in stem_of(row.path.name).split("_") if "-" not in word]
-    return _split_run_name("_".join(words))[1]
 
 
 def _split_run_name(name: str) -> tuple[str, dict[str, str]]:
@@ -335,9 +329,8 @@ def _distinct_names(rows: Sequence[Row]) -> list[str]:
         root = common_path(rows)
         folders = [row.path.absolute().parent.relative_to(root).parts for row in rows]
         is_same = len(set(stems)) == 1
-        stems = [
-            "/".join(f if is_same else (*f, s)) or s for f, s in zip(folders, stems, strict=True)
-        ]
+        pairs = zip(folders, stems, strict=True)
+        stems = ["/".join(own if is_same else (*own, stem)) or stem for own, stem in pairs]
     return list(map(printable, stems))
 
 
@@ -365,9 +358,8 @@ def repeated_person(subjects: Iterable[str]) -> str:
     firsts: dict[str, str] = {}
     are_several = len(set(people.values())) > 1
     for subject, person in people.items():
-        may_repeat = are_several or _numbers(person)
-        if may_repeat and (other := firsts.setdefault(person, subject)) != subject:
-            return f"{other} and {subject} may be one person"
+        if firsts.setdefault(person, subject) != subject and (are_several or _numbers(person)):
+            return f"{firsts[person]} and {subject} may be one person"
     return ""
 
 

@@ -29,7 +29,7 @@ class NumberTable(NamedTuple):
 def read_number_table(path: Path, max_rows: int | None = None) -> NumberTable:
     """Read a table of numbers, or its start, with or without a header and an index column."""
     rows = read_rows(path, max_rows)
-    cells = _without_margins(rows.cells)
+    cells = _without_margins(rows)
     header = cells[0] if _starts_with_header(cells) else None
     start = 0 if header is None else 1
     body, lines = cells[start:], rows.lines[start:]
@@ -44,8 +44,12 @@ def read_number_table(path: Path, max_rows: int | None = None) -> NumberTable:
         while len(body[0]) > 1 and not any(is_value(row[0]) for row in body):
             body, header = [row[1:] for row in body], header and header[1:]
     values = _parse(body, lines, path)
-    if rows.separator == "," and header is None:
-        _check_comma_is_separator(body, path)
+    pairs = (re.fullmatch(r"(-?\d+,\d+,)+", ",".join(row) + ",") for row in body)
+    if rows.separator == "," and header is None and all(pairs):
+        raise InputError(
+            f"{path} holds only whole numbers between commas, which may be decimal commas. "
+            "Separate the columns with tabs or semicolons, or add a header."
+        )
     # Empty cells are blank rows only if the file shows another way to write a missing row.
     if index is None and rows.empty_lines and not np.isnan(values).all(axis=1).any():
         raise InputError(
@@ -61,13 +65,14 @@ def read_number_table(path: Path, max_rows: int | None = None) -> NumberTable:
     return NumberTable(values, header, index)
 
 
-def _without_margins(cells: list[list[str]]) -> list[list[str]]:
+def _without_margins(rows: Rows) -> list[list[str]]:
     """Drop the columns of words that end a table, and the empty ones that AFNI puts first."""
-    columns = list(zip(*cells, strict=True))
+    cells, columns = rows.cells, list(zip(*rows.cells, strict=True))
     while cells[2:] and columns[1:] and _are_words(columns[-1][1:]):
         columns.pop()
-    if re.fullmatch(r"-?\d+\.\d{6}", cells[-1][-1]):
-        columns[:4] = [own for own in columns[:4] if own[0].strip("#") or any(own[1:])]
+    if rows.separator == "\t" and re.fullmatch(r"-?\d+\.\d{6}", cells[-1][-1]):
+        start = next(i for i, cell in enumerate(cells[-1]) if cell and is_value(cell))
+        columns[:start] = [own for own in columns[:start] if own[0].strip("#") or any(own[1:])]
     return cells if len(columns) == len(cells[0]) else list(map(list, zip(*columns, strict=True)))
 
 
@@ -176,13 +181,4 @@ def _check_decimal_comma(body: list[list[str]], lines: list[int], path: Path) ->
         raise InputError(
             f"{path}, line {line}, has {cell[:40]!r}, whose comma may mark decimals or thousands. "
             "Save the numbers with decimal points and no thousands separator."
-        )
-
-
-def _check_comma_is_separator(body: list[list[str]], path: Path) -> None:
-    """Refuse ``1,25,-3,5``, where commas may be both decimal marks and separators."""
-    if all(re.fullmatch(r"(-?\d+,\d+,)+", ",".join(row) + ",") for row in body):
-        raise InputError(
-            f"{path} holds only whole numbers between commas, which may be decimal commas. "
-            "Separate the columns with tabs or semicolons, or add a header."
         )

@@ -11,28 +11,16 @@ import nibabel as nib
 import numpy as np
 from nibabel.cifti2 import ParcelsAxis, SeriesAxis
 
-from .._cohort.provenance import Finding
 from .._cohort.run_store import RunSeries, check_disk
 from .._discovery.bids_folders import flat_image
 from .._discovery.bids_names import PTSERIES, is_image, printable
 from .._discovery.companions import Run
-from .._support.errors import InputError
+from .._support.errors import InputError, object_to
 from .columns import Aligner
 from .matlab import holds_regions, join_regions, open_mat
 from .numpy_files import open_npy, open_npz
-from .options import Axes, find_axes
-from .table import (
-    ArrayFile,
-    StoredArray,
-    Table,
-    check_array,
-    fixed_by,
-    reading,
-    real_names,
-    without_background,
-)
-
-PTSERIES_AXIS = fixed_by("CIFTI ptseries", "the series of maps")
+from .options import Axes, find_axes, without_background
+from .table import ArrayFile, StoredArray, Table, check_array, fixed_by, reading, real_names
 
 
 def array_format(path: Path) -> str | None:
@@ -77,10 +65,14 @@ def array_series(run: Run, aligner: Aligner, is_alone: bool) -> list[RunSeries]:
         )
     if subjects is None and readers[1:]:
         # Not sub-01: a number that is only a position must never match a row of participants.tsv.
-        subjects = [
-            f"{'subject' if is_alone else run.subject}_{i + 1}" for i in range(len(readers))
-        ]
-        aligner.account.append(_unnamed_people(len(readers), is_alone))
+        stem = "subject" if is_alone else run.subject
+        subjects = [f"{stem}_{i + 1}" for i in range(len(readers))]
+        if not is_alone:
+            object_to(
+                "assumed",
+                "Files with several subjects and no `subjects` are taken to hold different people. "
+                "If they are runs of the same ones, save `subjects` in each, named like run-1.npz.",
+            )
     subjects = [run.subject] if subjects is None or run.is_listed else subjects
     if len(subjects) != len(readers):
         raise InputError(
@@ -92,15 +84,6 @@ def array_series(run: Run, aligner: Aligner, is_alone: bool) -> list[RunSeries]:
         aligner.series(run, read, subject=subject, source=source, t_r=run.t_r or t_r)
         for subject, source, read, t_r in zip(subjects, sources, readers, t_rs, strict=True)
     ]
-
-
-def _unnamed_people(n_people: int, is_alone: bool) -> Finding:
-    if is_alone:
-        decision = f"{n_people:,} people, numbered from subject_1"
-        return Finding("person", decision, "convention", "their order, as the file names none")
-    decision = "Files with several subjects and no `subjects` are taken to hold different people"
-    remedy = "If they are runs of the same people, save `subjects` in each, named like run-1.npz."
-    return Finding("person", decision, "assumed", remedy)
 
 
 def _readers(array: StoredArray, axes: Axes, names: list[str] | None) -> list[Callable[[], Table]]:
@@ -154,7 +137,7 @@ def _repetition_times(path: Path, values: np.ndarray | None, n_people: int) -> l
     )
 
 
-def open_ptseries(path: Path) -> ArrayFile:
+def _open_ptseries(path: Path) -> ArrayFile:
     """Open one run, whichever way round its two axes are stored."""
     # Unchecked, as older Workbench wrote a pixdim of zeros, which nibabel refuses.
     with reading(path), path.open("rb") as stream:
@@ -180,7 +163,8 @@ def open_ptseries(path: Path) -> ArrayFile:
     details = {"labels": np.array(parcels.name, dtype=str)}
     if times.unit == "SECOND" and times.step > 0:
         details["t_r"] = np.array(float(f"{times.step:.6g}"))
-    return ArrayFile([StoredArray((len(times), len(parcels)), slices)], details, PTSERIES_AXIS)
+    axis = fixed_by("CIFTI ptseries", "the series of maps")
+    return ArrayFile([StoredArray((len(times), len(parcels)), slices)], details, axis)
 
 
-_OPENERS = {"npz": open_npz, "npy": open_npy, "mat": open_mat, "ptseries": open_ptseries}
+_OPENERS = {"npz": open_npz, "npy": open_npy, "mat": open_mat, "ptseries": _open_ptseries}

@@ -20,15 +20,15 @@ from .._discovery.series_files import is_symmetric
 from .._extraction.confounds import mark_xcpd_gaps
 from .._support.errors import InputError, object_to, warn
 from .._support.wording import distinct
-from .options import TURN_REMEDY, SeriesOptions
-from .table import BACKGROUND, Table, label_numbers
+from .options import BACKGROUND, TURN_REMEDY, SeriesOptions
+from .table import Table, label_numbers
 
 #: A file may lack this share of an atlas's names, as when a masker drops empty parcels.
 _MAX_ABSENT = 0.1
 #: What CONN and other tools keep among their regions: tissue signals, covariates and conditions.
 NOT_REGIONS = re.compile(
     r"(?i)((gr[ae]y|white).?matter|csf|global.signal|framewise.displacement|(trans|rot)_[xyz]"
-    r"|effect of .*|realignment|scrubbing|q[ac]_.*|session.?number)(_\d+)?"
+    r"|effect of .*|realignment|scrubbing|q[ac]_.*|session.?number)(_\d+)?|session|run|subject"
 )
 
 logger = logging.getLogger(__name__)
@@ -137,16 +137,13 @@ class Aligner:
     def _finding(self, first: Table) -> Finding:
         """Say how the columns came to be known. Numbers alone can't tell Schaefer's two orders."""
         labels, atlas, _ = self.parcels
-        decision = f"{len(labels):,}, " + (
-            f"those of {atlas.name}" if atlas else "of no known atlas"
-        )
+        whose = f"those of {atlas.name}" if atlas else "of no known atlas"
+        decision = f"{len(labels):,}, {whose}"
         if self.layout.positions:
             decision += ", in the columns that --columns chooses"
         if first.names is None:
-            evidence = "their order, as they have no names"
-            if atlas:
-                evidence += " and the atlas was given"
-            return Finding("parcels", decision, "convention", f"{evidence} (--column-names)")
+            evidence = "their order, as they have no names (--atlas, --column-names)"
+            return Finding("parcels", decision, "convention", evidence)
         if atlas and _numbers_for(first.names, atlas) and not set(first.names) & set(labels):
             basis: Basis = "convention" if atlas.is_bundled else "name"
             return Finding("parcels", decision, basis, "the labels' numbers that head the columns")
@@ -156,11 +153,8 @@ class Aligner:
         """Say what became of other columns than the atlas's, for the log and the report."""
         atlas = self.parcels.atlas
         if names and atlas is None and resembles_schaefer(names):
-            note = (
-                "The parcels' names are not those of a bundled atlas. They resemble Schaefer's: "
-                "give that version with --atlas-file to draw it."
-            )
-            return [warn(note)]
+            note = "The parcels' names resemble Schaefer's, and are not those of a bundled atlas."
+            return [warn(f"{note} Give that version with --atlas-file to draw it.")]
         if names and atlas and (extra := _unmatched(names, columns)):
             note = (
                 f"Columns outside {atlas.name} are left out: {distinct(extra, most=3)}. "
@@ -210,10 +204,11 @@ def _find_columns(source: str, names: list[str] | None, parcels: _Parcels) -> np
 
     columns = _match(names, parcels)
     is_absent, unknown = columns < 0, _unmatched(names, columns)
-    if is_absent.any() and names[0] in unknown and BACKGROUND.fullmatch(names[0]):
+    may_be_shifted = is_absent.any() and names[0] in unknown and BACKGROUND.fullmatch(names[0])
+    if may_be_shifted or (parcels.atlas is None and names[0].lower() == "background"):
         raise InputError(
-            f"{source} calls its first column {names[0]}, and lacks a parcel. A masker gives the "
-            "background no column, so the names are likely shifted. Save them without the first."
+            f"{source} calls its first column {names[0]}, to which a masker gives none, so the "
+            "names are likely shifted. Save them without it, or else skip it with --columns."
         )
     is_known_set = parcels.atlas is not None and _by_schaefer_names(names, parcels) is not None
     if is_known_set:  # Other parcels may stand beside Schaefer's, but no whole part may lack.
@@ -281,16 +276,11 @@ def _check_width(source: str, shape: tuple[int, ...], parcels: _Parcels) -> None
 
 
 def _mismatch(source: str, names: list[str], unknown: list[str], parcels: _Parcels) -> InputError:
-    if own := recognise(names):
-        held = f"the parcels of {own.name}"
-    else:
-        held = f"{len(names)} parcels" + (f", among them {unknown[0]!r}" if unknown else "")
-    if parcels.atlas is None:
-        return InputError(
-            f"{source} names {held}, which are not the first file's {len(parcels.labels)}. "
-            "Give every file the same parcels, or their atlas with --atlas-file."
-        )
+    held = f"{len(names)} parcels" + (f", among them {unknown[0]!r}" if unknown else "")
+    held = f"the parcels of {own.name}" if (own := recognise(names)) else held
+    whose, remedy = f"the first file's {len(parcels.labels)}", "or their atlas with --atlas-file"
+    if parcels.atlas:
+        whose, remedy = f"those of {parcels.atlas.name}", "and leave out --atlas to use their names"
     return InputError(
-        f"{source} names {held}, which are not those of {parcels.atlas.name}. "
-        "Give every file the same atlas, and leave out --atlas to use the files' own names."
+        f"{source} names {held}, which are not {whose}. Give every file the same parcels, {remedy}."
     )

@@ -24,7 +24,7 @@ from .._discovery.series_files import OVERRULE, likely_owner, repeated_person
 from .._discovery.user_table import ask_who_is_who
 from .._extraction.assembly import CohortRules
 from .._extraction.cache import cached_provenance
-from .._support.errors import Accept, InputError, accepting, overruled, warn
+from .._support.errors import Accept, InputError, accepting, object_to, overruled, warn
 from .._support.wording import distinct
 from .arrays import array_format, array_series
 from .columns import Aligner
@@ -160,7 +160,7 @@ class SeriesFiles:
             require_readable(plan.runs)
             self._start()
         except InputError as error:  # The list of files may be what explains it.
-            tell(own for own in plan.account if own.basis != "assumed")
+            tell(plan.account)
             logger.warning("The series could not be read as they are. %s", error)
         return plan
 
@@ -199,15 +199,15 @@ class SeriesFiles:
 
     def _account(self, aligner: Aligner) -> list[Finding]:
         """Join what names and contents showed. The names of files say nothing of those within."""
-        return _unanswered(self.plan.account, aligner.account) + aligner.account
+        answered = {finding.question for finding in aligner.account}
+        return [own for own in self.plan.account if own.question not in answered] + aligner.account
 
     def _open(self, is_alone: bool) -> tuple[list[RunSeries], Provenance, Aligner]:
         aligner = Aligner(self.atlas, self.layout, bool(self.atlas) and not self.is_models_atlas)
         runs = self.plan.runs
         locked = is_locked(self.rules.timing, runs[0].entities.get("task"))
         tables = [run for run in runs if is_pipeline_series(run.entities)]
-        loose = [run for run in runs if not is_pipeline_series(run.entities)]
-        if tables and loose:
+        if tables and (loose := [run for run in runs if not is_pipeline_series(run.entities)]):
             odd = min(loose, tables, key=len)[0].files[0]
             raise InputError(f"{odd} is of another kind than the other files. Leave it out.")
         if ours := open_our_own(tables):
@@ -243,7 +243,7 @@ def _with_t_r(runs: list[RunSeries], t_r: float | None) -> list[RunSeries]:
 
 
 def _loose_series(
-    runs: Sequence[Run], aligner: Aligner, locked: bool, is_split: bool, is_alone: bool
+    runs: list[Run], aligner: Aligner, locked: bool, is_split: bool, is_alone: bool
 ) -> tuple[list[RunSeries], Provenance]:
     """Give the subjects of each file, which `is_alone` if there is no other."""
     texts = [run for run in runs if not array_format(run.files[0])]
@@ -255,45 +255,31 @@ def _loose_series(
         else:
             read = partial(read_text_run, run, aligner, clocks[run.label])
             held.append([aligner.series(run, read)])
-    series = _with_sessions(runs, held, is_split, aligner.account)
+    series = _with_sessions(runs, held, is_split)
     if [own.subject for own in series] != [run.subject for run in runs]:
-        aligner.account += _unanswered(_who_is_held(series), aligner.account)
+        if doubt := repeated_person(own.subject for own in series):
+            remedy = "If so, save each session in a file of its own, with the same `subjects`."
+            object_to("assumed", f"{doubt}. {remedy}")
+        evidence = "the subjects in the files, who are numbered where they have no names"
+        aligner.account += who_is_who(((own.subject, own.run) for own in series), "name", evidence)
 
     formats = {array_format(run.files[0]) or "text" for run in runs}
-    provenance = describe_runs(runs)
-    provenance["source"] = " and ".join(sorted(formats))
-    return series, provenance
+    provenance = describe_runs(runs, lambda key: key in ("ses", "task", "acq", "run"))
+    return series, Provenance(provenance, source=" and ".join(sorted(formats)))
 
 
-def _with_sessions(
-    runs: Sequence[Run], held: list[list[RunSeries]], is_split: bool, account: list[Finding]
-) -> list[RunSeries]:
+def _with_sessions(runs: list[Run], held: list[list[RunSeries]], split: bool) -> list[RunSeries]:
     """Name sessions after the files that each hold a cohort."""
     cohorts = [i for i, run in enumerate(runs) if held[i][1:] and "ses" not in run.entities]
     counts = Counter((own.subject, own.run) for i in cohorts for own in held[i])
-    if runs[1:] and cohorts and (is_split or max(counts.values()) > 1):
+    if runs[1:] and cohorts and (split or max(counts.values()) > 1):
+        if not split:
+            object_to(
+                "assumed",
+                "Files with the same subjects are taken for sessions, and joined in time. To keep "
+                "them apart, use --split-sessions. If they are versions, give one.",
+            )
         for i in cohorts:
-            name = runs[i].subject
-            label = f"ses-{name}_{runs[i].label}".removesuffix("_")
-            held[i] = [replace(own, session=name, run=label) for own in held[i]]
-        if is_split:
-            account.append(Finding("run", "each file is a session", "option", "--split-sessions"))
-        else:
-            decision = "Files with the same subjects are taken for sessions, and joined in time"
-            remedy = "To keep them apart, use --split-sessions. If they are versions, give one."
-            account.append(Finding("run", decision, "assumed", remedy))
+            label = f"ses-{runs[i].subject}_{runs[i].label}".removesuffix("_")
+            held[i] = [replace(own, session=runs[i].subject, run=label) for own in held[i]]
     return [own for in_file in held for own in in_file]
-
-
-def _who_is_held(series: Sequence[RunSeries]) -> list[Finding]:
-    """Count the people whom the files list, and their runs."""
-    found = who_is_who(((own.subject, own.run) for own in series), "name", "the files' `subjects`")
-    if doubt := repeated_person(own.subject for own in series):
-        remedy = "If so, save each session in a file of its own, with the same `subjects`."
-        found[0] = Finding("person", f"{doubt}, and are taken to be two people", "assumed", remedy)
-    return found
-
-
-def _unanswered(findings: Iterable[Finding], account: Sequence[Finding]) -> list[Finding]:
-    answered = {finding.question for finding in account}
-    return [finding for finding in findings if finding.question not in answered]

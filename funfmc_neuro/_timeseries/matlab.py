@@ -204,9 +204,8 @@ def join_regions(path: Path, file: ArrayFile, aligner: Aligner) -> ArrayFile:
     details = {key: value for key, value in file.details.items() if key == "t_r"}
     if named is not None:
         details["labels"] = np.array(list(regions.values()))
-    finding = fixed_by("MATLAB cells that each hold one region", "the rows of each cell")
-    if others:
-        finding = finding._replace(evidence=f"{finding.evidence}, without {distinct(others, 4)}")
+    without = f", without {distinct(others, 4)}" if others else ""
+    finding = fixed_by(f"MATLAB cells that each hold one region{without}", "the rows of each cell")
     return ArrayFile([StoredArray((lengths.pop(), len(cells)), slices)], details, finding)
 
 
@@ -226,7 +225,10 @@ def _one_atlas(path: Path, regions: dict[int, str], aligner: Aligner) -> dict[in
             return labels
     if len(sets) > 1:
         number = {i: n + 1 for n, i in enumerate(regions)}
-        spans = (f"{key} ({number[min(own)]}-{number[max(own)]})" for key, own in sets.items())
+        spans = (
+            f"{key or 'single regions'} ({number[min(own)]}-{number[max(own)]})"
+            for key, own in sets.items()
+        )
         raise InputError(
             f"{path} holds several sets of regions, which may cover the same brain: "
             f"{', '.join(spans)}. Choose one with --atlas, --atlas-file or those --columns."

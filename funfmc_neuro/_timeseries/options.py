@@ -13,14 +13,15 @@ from .._atlas.atlas import Atlas
 from .._atlas.label_tables import read_parcel_table
 from .._cohort.provenance import Finding
 from .._cohort.run_store import check_distinct
-from .._support.errors import InputError
+from .._support.errors import InputError, object_to
 from .._support.limits import MAX_TIMES, check_size
 from .._support.text_tables import read_rows
-from .table import BACKGROUND, Table, label_numbers, without_background
+from .table import Table, label_numbers
 
 Columns = str | Iterable[int] | None
 ColumnNames = str | os.PathLike[str] | Iterable[str] | None
 
+BACKGROUND = re.compile(r"(?i)background|unknown|none|\?+")
 TURN_REMEDY = "If each row is a parcel, give --time-axis columns, and if not, --time-axis rows."
 
 
@@ -111,6 +112,12 @@ class SeriesOptions:
         return table._replace(names=names, named_by=("option", "--column-names"))
 
 
+def without_background(names: list[str], sizes: Sequence[int]) -> list[str]:
+    """Drop the label that nilearn lists first, unless the last of `sizes` leaves it a column."""
+    has_no_column = len(names) - 1 in sizes and len(names) != sizes[-1]
+    return names[1:] if has_no_column and BACKGROUND.fullmatch(names[0]) else names
+
+
 def _positions(columns: str | Iterable[int]) -> list[int]:
     parts: Sequence[object] = [columns]
     if isinstance(columns, Iterable):
@@ -171,19 +178,17 @@ def find_axes(
     An array that `is_upright`, as one with its own labels is taken to be, keeps the documented
     order wherever its shape allows. `time_axis` says how each subject's matrix lies.
     """
-    last = len(shape) - 1
-    usual = last - (time_axis == "columns")
+    usual = len(shape) - 1 - (time_axis == "columns")
     fitting = [usual] if n_parcels is None else [a for a, n in enumerate(shape) if n == n_parcels]
     if (is_upright or time_axis) and usual in fitting:
         fitting = [usual]
     if len(fitting) != 1:
         raise _unclear(source, shape, n_parcels, fitting)
     (parcels,) = fitting
-    if len(shape) == 2:
-        subjects, times, is_assumed = 0, 1 - parcels, False
-    else:
+    subjects, times = 0, 1 - parcels
+    if len(shape) == 3:
         is_stated = time_axis is not None and parcels == usual
-        subjects, times, is_assumed = _other_axes(source, shape, parcels, n_subjects, is_stated)
+        subjects, times = _other_axes(source, shape, parcels, n_subjects, is_stated)
         if subjects and n_parcels is None:
             raise _other_subjects(source, shape, n_subjects)
         check_size(source, n_subjects=shape[subjects])
@@ -197,28 +202,18 @@ def find_axes(
         )
     order = sorted(zip((subjects, times, parcels), ("subjects", "times", "parcels"), strict=True))
     decision = axis if len(shape) == 2 else f"arrays of ({', '.join(name for _, name in order)})"
-    if is_assumed:
-        finding = Finding(
-            "axis",
-            f"{Path(source).name} has the shape {shape}, and is read as {shape[subjects]} subjects "
-            f"with {shape[parcels]} parcels each",
-            "assumed",
-            "Save it as (subjects, times, parcels), or with `subjects`. For (subjects, parcels, "
-            "times), give --time-axis columns.",
-        )
-    elif time_axis:
+    finding = Finding("axis", decision, "convention", "the documented layout (--time-axis)")
+    if time_axis:
         finding = Finding("axis", decision, "option", "--time-axis")
     elif n_parcels and shape.count(n_parcels) == 1:
         finding = Finding("axis", decision, "data", f"the only axis that fits {n_parcels} parcels")
-    else:
-        finding = Finding("axis", decision, "convention", "the documented layout (--time-axis)")
     return Axes(subjects, parcels < times, finding)
 
 
 def _other_axes(
     source: str, shape: tuple[int, ...], parcels: int, n_subjects: int | None, is_stated: bool
-) -> tuple[int, int, bool]:
-    """Give the axes of subjects and times, and whether only their sizes told them apart."""
+) -> tuple[int, int]:
+    """Give the axes of subjects and times, and object where only their sizes tell them apart."""
     # Parcels first is the documented order in reverse, as MATLAB users keep it.
     subjects, times = {2: (0, 1), 1: (0, 2), 0: (2, 1)}[parcels]
     if n_subjects is not None and shape[subjects] != n_subjects:
@@ -226,13 +221,14 @@ def _other_axes(
         if shape[subjects] != n_subjects:
             raise _other_subjects(source, shape, n_subjects)
     is_unnamed = n_subjects is None or shape[subjects] == shape[times]
-    is_assumed = parcels != 2 and is_unnamed and not is_stated
-    if is_assumed and shape[subjects] >= shape[times]:
-        raise InputError(
-            f"{source} has the shape {shape}, in which either of the axes beside the "
-            f"{shape[parcels]} parcels may be the subjects. Save it as (subjects, times, parcels)."
+    if parcels != 2 and is_unnamed and not is_stated:
+        object_to(
+            "assumed",
+            f"{Path(source).name} has the shape {shape}, and is read as {shape[subjects]} subjects "
+            f"with {shape[times]} volumes. Save it as (subjects, times, parcels), or with "
+            "`subjects`. For (subjects, parcels, times), give --time-axis columns.",
         )
-    return subjects, times, is_assumed
+    return subjects, times
 
 
 def _other_subjects(source: str, shape: tuple[int, ...], n_subjects: int | None) -> InputError:

@@ -1,7 +1,7 @@
 """The series that pipelines write, and what the files beside them say."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -15,19 +15,20 @@ from .._cohort.run_store import RunSeries
 from .._discovery.bids_folders import dataset_of, describe_pipeline
 from .._discovery.bids_names import PTSERIES, as_label, shared_entities
 from .._discovery.companions import Run
-from .._discovery.preference import atlas_label, named_atlas, named_schaefer
+from .._discovery.preference import atlas_label, named_schaefer
 from .._extraction.cache import CachedRun, read_cached_run
 from .._support.errors import InputError, object_to
 from .._support.files import read_json
 from .._support.limits import MAX_TIMES
 from .._support.number_tables import read_number_table
-from .arrays import PTSERIES_AXIS, open_ptseries
+from .arrays import array_series
 from .columns import Aligner, is_giga
 from .table import Table, fixed_by, real_names, without_hash
 from .text import IN_STEP, Clock, delayed, read_text_run
 
 logger = logging.getLogger(__name__)
 
+_OF_A_FILE = ("atlas", "seg", "scale", "stat", "meas")
 _SCRUBBED = "NumberOfVolumesDiscardedByMotionScrubbing"
 _NON_STEADY = "NumberOfVolumesDiscardedByNonsteadyStatesDetector"
 
@@ -64,12 +65,15 @@ def pipeline_series(
     n_fewest = min(map(_dummy_scans, sidecars))
     for run, sidecar in zip(runs, sidecars, strict=True):
         n_late = _dummy_scans(sidecar) - n_fewest if is_locked else 0
-        read = partial(_read_giga, run, sidecar, is_locked)
-        if not is_giga(run) and _SCRUBBED not in sidecar:
-            read = partial(_read_xcpd, run, aligner, is_locked, n_late)
+        if run.files[0].name.endswith(PTSERIES):
+            (own,) = array_series(run, aligner, is_alone=False)
+        elif is_giga(run) or _SCRUBBED in sidecar:
+            own = aligner.series(run, partial(_read_giga, run, sidecar, is_locked))
+        else:
+            own = aligner.series(run, partial(_read_xcpd, run, aligner, is_locked, n_late))
+        series.append(replace(own, mean_fd=_mean_fd(run, sidecar)))
         if run.outliers is None and _SCRUBBED not in sidecar:
             unmarked.append(run.files[0].name)
-        series.append(aligner.series(run, read, t_r=_t_r(run), mean_fd=_mean_fd(run, sidecar)))
     provenance = _provenance(runs)
     if unmarked:
         note = (
@@ -84,17 +88,13 @@ def pipeline_series(
 
 def check_cropping(source: str, runs: Sequence[Run]) -> None:
     """Object where a pipeline may have cut runs at the start, and does not say by how much."""
-    cause = ""
+    doubt = "The runs differ in length, and may be out of step"
     if "xcp" in source.lower():
-        cause = "With --dummy-scans auto, XCP-D cuts them at the start: give it a fixed number"
+        cause = "XCP-D's --dummy-scans auto cuts them at the start: give it a fixed number"
+        object_to("out_of_step", f"{doubt}. {cause}, or use --timing free.")
     elif "giga" in source.lower() and not all(_NON_STEADY in _sidecar(run) for run in runs):
         cause = "giga_connectome cuts non-steady-state volumes uncounted: use a later version"
-    if cause:
-        object_to(
-            "out_of_step",
-            "The runs differ in length and were cropped at the end, so the subjects may be out of "
-            f"step. {cause}, or use --timing free.",
-        )
+        object_to("out_of_step", f"{doubt}. {cause}, or use --timing free.")
 
 
 def _sidecar(run: Run) -> dict[str, Any]:
@@ -105,12 +105,6 @@ def _dummy_scans(sidecar: dict[str, Any]) -> int:
     """Give the number of volumes that HALFpipe cut from a run's start."""
     n_cut = sidecar.get("DummyScans")
     return n_cut if isinstance(n_cut, int) and 0 <= n_cut <= MAX_TIMES else 0
-
-
-def _t_r(run: Run) -> float | None:
-    if run.t_r is None and run.files[0].name.endswith(PTSERIES):
-        return float(open_ptseries(run.files[0]).details.get("t_r", 0)) or None
-    return run.t_r
 
 
 def _mean_fd(run: Run, sidecar: dict[str, Any]) -> float:
@@ -126,18 +120,18 @@ def _mean_fd(run: Run, sidecar: dict[str, Any]) -> float:
     return np.nan
 
 
-def describe_runs(runs: Sequence[Run]) -> Provenance:
+def describe_runs(runs: Sequence[Run], is_told: Callable[[str], bool]) -> Provenance:
     """Record the entities that all runs share, after which the outputs are named."""
-    entities = shared_entities([run.entities for run in runs])
-    left_out = ("atlas", "seg", "scale", "stat", "meas")
+    shared = shared_entities([run.entities for run in runs])
+    entities = {key: value for key, value in shared.items() if is_told(key)}
     return Provenance(
         {key: entities[key] for key in ("task", "space") if key in entities},
-        entities={key: as_label(value) for key, value in entities.items() if key not in left_out},
+        entities={key: as_label(value) for key, value in entities.items()},
     )
 
 
 def _provenance(runs: Sequence[Run]) -> Provenance:
-    first, provenance = runs[0], describe_runs(runs)
+    first, provenance = runs[0], describe_runs(runs, lambda key: key not in _OF_A_FILE)
     if is_giga(first) or (first.outliers and first.outliers.suffix != ".mat"):
         provenance["source"] = "giga_connectome" if is_giga(first) else "XCP-D"
     elif "feature" in first.entities:
@@ -146,15 +140,9 @@ def _provenance(runs: Sequence[Run]) -> Provenance:
 
 
 def _read_xcpd(run: Run, aligner: Aligner, is_locked: bool, n_late: int) -> Table:
-    """Read a run of XCP-D's, HALFpipe's or the like, with a gap at each censored volume."""
-    path, stated = run.files[0], named_atlas(run.entities)
-    if path.name.endswith(PTSERIES):
-        (array,), details, _ = open_ptseries(path)
-        names = real_names(details["labels"].tolist())
-        table = Table(next(array.slices(0)), names, (PTSERIES_AXIS,))
-    else:
-        table = read_text_run(run, aligner, Clock(is_locked))
-    if stated and table.names is None and atlas_label(run.entities).startswith("4S"):
+    """Read a run of XCP-D's, HALFpipe's or the like, with gaps for the volumes that are lost."""
+    path, table = run.files[0], read_text_run(run, aligner, Clock(is_locked))
+    if table.names is None and atlas_label(run.entities).startswith("4S"):
         raise InputError(f"{path} has lost its header of parcel names. Use XCP-D's own file.")
     values, findings = table.values, list(table.findings)
     if (is_flat := _regressed_out(values)).any():
@@ -181,8 +169,7 @@ def _read_giga(run: Run, sidecar: dict[str, Any], is_locked: bool) -> Table:
     if n_scrubbed and is_locked:
         raise InputError(
             f"{path} has had {n_scrubbed} volumes scrubbed, and giga_connectome does not say "
-            f"which, so it can't be aligned in time with other subjects. Use --timing free, or "
-            "extract the series from fMRIPrep's output with funfmc-neuro."
+            f"which, so it can't be aligned in time. {remedy} Or use --timing free."
         )
     values, header, _ = read_number_table(path)
     names, stated = real_names(header), named_schaefer(run.entities)

@@ -22,7 +22,6 @@ _NUMBERED = re.compile(
 )
 
 _AFNI_MEAN = re.compile(r"^(NZ)?Mean_")
-BACKGROUND = re.compile(r"(?i)background|unknown|none|\?+")
 
 _SERIES_KEY = "timeseries"
 _DETAIL_KEYS = ("labels", "subjects", "t_r")
@@ -63,12 +62,6 @@ def real_names(header: list[str] | None, atlas: Atlas | None = None) -> list[str
     if not label_numbers(header) and all(map(_AFNI_MEAN.match, header)):  # of a table of labels
         return [_AFNI_MEAN.sub("", name) for name in header]
     return list(map(without_hash, header))
-
-
-def without_background(names: list[str], sizes: Sequence[int]) -> list[str]:
-    """Drop the label that nilearn lists first, unless the last of `sizes` leaves it a column."""
-    has_no_column = len(names) - 1 in sizes and len(names) != sizes[-1]
-    return names[1:] if has_no_column and BACKGROUND.fullmatch(names[0]) else names
 
 
 def without_hash(name: str) -> str:

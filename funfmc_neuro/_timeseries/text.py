@@ -70,7 +70,7 @@ def _time_axis(
         return fixed_by("AFNI's netts files", "columns")
     if names and _are_volumes(names, has_names=row_names is not None):
         return Finding("axis", "columns", "name", "a header that counts volumes")
-    are_distinct = len({*(row_names or ())}) == len(values) > 1
+    are_distinct = 2 * len({*(row_names or ())}) > max(len(values), 2)  # unlike conditions
     if row_names and are_distinct and not _are_volumes(row_names, has_names=True):
         if names is None:
             raise InputError(
@@ -111,9 +111,8 @@ def _are_volumes(names: list[str], has_names: bool) -> bool:
 
 
 def _are_parcels(names: list[str], atlas: Atlas | None) -> bool:
-    if atlas is not None and set((atlas.cortex_alone or atlas).parcels["name"]) <= set(names):
-        return True
-    return recognise(names) is not None
+    is_the_atlas = atlas and set((atlas.cortex_alone or atlas).parcels["name"]) <= set(names)
+    return bool(is_the_atlas or recognise(names))
 
 
 # The index of a table's rows, which tells where its volumes stand in time.

@@ -89,7 +89,7 @@ def test_columns_of_words_at_either_end_are_no_parcels(tmp_path, header, words):
     assert_array_equal(read(tmp_path).timeseries, SERIES)
 
 
-@pytest.mark.parametrize("other", ["SessionNumber", "White Matter_2", "csf"])
+@pytest.mark.parametrize("other", ["SessionNumber", "White Matter_2", "csf", "run"])
 def test_columns_that_are_no_parcels_are_not_fitted(tmp_path, other):
     save_all(tmp_path, FILES, SERIES, header=",".join([other, *NAMES[1:]]), delimiter=",")
     with pytest.raises(InputError, match=f"no parcels: {other}.*--columns"):
@@ -336,7 +336,8 @@ def test_conns_regions_are_read_without_its_tissues_and_covariates(tmp_path, sav
         variables = {"data": cells(data), "names": cells(names), "xyz": cells(places)}
         for condition in (0, 1):
             save(tmp_path / f"ROI_Subject00{i}_Condition00{condition}.mat", variables)
-    with pytest.warns(FunFMCWarning, match=r"Condition001.*CONN repeats"):
+        savemat(tmp_path / f"vvPCeig_Subject00{i}_Condition001.mat", {"D": values[:, :1]})
+    with pytest.warns(FunFMCWarning, match=r"CONN repeats|working file"):
         cohort = read(tmp_path)
     assert cohort.labels == NAMES
     assert_array_equal(cohort.timeseries, SERIES)
