@@ -9,6 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+from .._cohort.datasets import raw_datasets
 from .._cohort.run_store import run_name
 from .._support.errors import InputError
 from .._support.files import read_json
@@ -29,13 +30,15 @@ from .user_table import Row
 #: A folder's files by their suffix, each with the entities of its acquisition.
 _Kinds = dict[str, list[tuple[Row, dict[str, str]]]]
 
+_TABLES = (".tsv", ".csv", ".mat")
+
 #: The name that each companion has in BIDS, and how to do without it.
 _IF_LACKING = {
     "confounds": (
         "(*_desc-confounds_timeseries.tsv) beside it",
         "use --denoise-strategy none without --confounds and --fd-thresh",
     ),
-    "events": ("(*_events.tsv), here or in a BIDS dataset above", "leave out --regress-events"),
+    "events": ("(*_events.tsv), here or in its raw dataset", "leave out --regress-events"),
 }
 
 
@@ -49,7 +52,7 @@ class Run:
     mask: Path | None = None
     confounds: Path | None = None
     confounds_sidecar: Path | None = None
-    outliers: Path | None = None  # the volumes that XCP-D censored
+    outliers: Path | None = None  # the volumes that XCP-D, ABCD or the user censored
     quality: Path | None = None  # XCP-D's summary, which counts the dummy scans that it cut off
     events: Path | None = None
     start_time: float = 0  # of the first volume that was acquired, in the events' seconds
@@ -95,13 +98,13 @@ def build_runs(rows: Iterable[Row], needs: Needs | None, root: Path | None) -> l
     by_run = defaultdict(list)
     for row in rows:
         by_run[row.run].append(row)
-    list_kinds = cache(_list_kinds)
+    list_kinds, find_raw = cache(_list_kinds), cache(raw_datasets)
     runs = []
     for own in by_run.values():
         path = own[0].path
         is_named = is_bold(parse_name(path.name)) if needs else is_pipeline_series(own[0].entities)
         home = root or (dataset_of(path) if is_named else None)
-        beside = _Beside(path, home, list_kinds) if home else None
+        beside = _Beside(path, [home, *find_raw(home)], list_kinds) if home else None
         runs.append(_build_run(own, needs, beside))
     return runs
 
@@ -145,10 +148,11 @@ def _build_run(rows: Sequence[Row], needs: Needs | None, beside: "_Beside | None
             run = replace(run, motion=beside.table("motion"), sidecars=beside.run_sidecars())
         if beside and not (needs and is_raw):
             run = replace(run, outliers=beside.table("outliers"), quality=beside.table("qc"))
+        run = replace(run, outliers=first.companions.get("outliers", run.outliers))
 
         sidecars = beside.sidecars() if beside else []
         namesake = first.path.with_name(f"{stem_of(first.path.name)}.json")
-        if first.where and namesake.exists():
+        if (first.where or not beside) and namesake.exists():
             sidecars.insert(0, namesake)
         t_r, timing = (first.t_r, None) if first.t_r else _seconds(sidecars, "RepetitionTime", 0)
         source = "the table of runs" if first.t_r else run.t_r_source
@@ -198,11 +202,9 @@ def _seconds(sidecars: Sequence[Path], key: str, least: float) -> tuple[float | 
 class _Beside:
     """Finds one file's companions in its derivatives, and in the raw dataset that holds those."""
 
-    def __init__(self, path: Path, root: Path, list_kinds: Callable[[Path], _Kinds]) -> None:
-        self._path, self._root, self._list_kinds = path, root, list_kinds
-        self._entities = parse_name(path.name)
-        above = [resolved := root.resolve(), *resolved.parents][:3]
-        self._raw_roots = [folder.parent for folder in above if folder.name == "derivatives"]
+    def __init__(self, path: Path, roots: list[Path], list_kinds: Callable[[Path], _Kinds]) -> None:
+        self._path, self._entities, self._list_kinds = path, parse_name(path.name), list_kinds
+        self._root, *self._raw_roots = roots
 
     def find(self, kind: str) -> Path | None:
         """Find what a table of runs would name under ``confounds``, ``events`` or ``mask``."""
@@ -222,7 +224,7 @@ class _Beside:
 
     def table(self, *suffixes: str, desc: str | None = None) -> Path | None:
         """Find a table of the same acquisition."""
-        tables = (row for own in suffixes for row in self._of_same_acquisition(own, ".tsv", ".csv"))
+        tables = (row for own in suffixes for row in self._of_same_acquisition(own, *_TABLES))
         return next((row.path for row in tables if desc in (None, row.entities.get("desc"))), None)
 
     def sidecars(self) -> list[Path]:

@@ -5,6 +5,7 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from scipy.io import loadmat
 
 from .._support.errors import InputError
 from .._support.files import read_json
@@ -144,20 +145,37 @@ def current_name(name: str) -> str:
 
 
 def mark_xcpd_gaps(values: np.ndarray, outliers: Path, path: Path) -> np.ndarray:
-    """Put gaps where XCP-D cut volumes out, or interpolated them."""
-    flags, header, _ = read_number_table(outliers)
-    # The exact_* columns flag volumes that were left out of a correlation only.
-    used = [not name.startswith("exact_") for name in header or [""] * flags.shape[1]]
-    if not np.isin(flags[:, used], (0, 1)).all():
-        raise InputError(f"{outliers} holds values other than 0 and 1. Use XCP-D's own file.")
-    censored = flags[:, used].sum(axis=1) > 0
+    """Put gaps where volumes are flagged, whether they were cut out or left in."""
+    censored = _abcd_flags(outliers) if outliers.suffix == ".mat" else _flags(outliers)
     if len(values) == len(censored):
         return np.where(censored[:, None], np.nan, values)
     if len(values) != (~censored).sum():
         raise InputError(
             f"{path} has {len(values)} volumes, and {outliers.name} keeps {(~censored).sum()} of "
-            f"{len(censored)}. Check that both come from the same XCP-D run."
+            f"{len(censored)}. Check that both belong to the same run."
         )
     restored = np.full((len(censored), values.shape[1]), np.nan)
     restored[~censored] = values
     return restored
+
+
+def _flags(outliers: Path) -> np.ndarray:
+    flags, header, _ = read_number_table(outliers)
+    # XCP-D's exact_* columns flag volumes that were left out of a correlation only.
+    used = [not name.startswith("exact_") for name in header or [""] * flags.shape[1]]
+    if not np.isin(flags[:, used], (0, 1)).all():
+        raise InputError(f"{outliers} holds values other than 0 and 1. Give 1 for each outlier.")
+    return flags[:, used].sum(axis=1) > 0
+
+
+def _abcd_flags(path: Path) -> np.ndarray:
+    """Of the masks at many thresholds, give the one at which the pipeline denoised: 0.3 mm."""
+    try:
+        masks = loadmat(path, simplify_cells=True)["motion_data"]
+        mask = next(own for own in masks if abs(own["FD_threshold"] - 0.3) < 1e-4)
+        return np.ravel(mask["frame_removal"]) > 0
+    except Exception as error:  # SciPy has many kinds for a damaged file
+        raise InputError(
+            f"{path} has no motion_data with frame_removal at an FD_threshold of 0.3. Give ABCD's "
+            "*_motion_mask.mat, or a text file with 1 for each outlier and 0 for the rest."
+        ) from error
