@@ -79,9 +79,9 @@ class LabelledCurves:
         return {name: record[name] for name in names if name in record}
 
     def parcel_table(self) -> pd.DataFrame:
-        """List the columns' index, name, hemisphere and network."""
+        """List the columns' index, name, hemisphere and network, and any anatomy."""
         if self.atlas is not None:
-            return self.atlas.parcels[_PARCEL_COLUMNS].copy()
+            return self.atlas.parcels.drop(columns="color")
         index = np.arange(1, self.shape[2] + 1)
         names = self.labels or [f"parcel_{position}" for position in index]
         return pd.DataFrame({"index": index, "name": names}).reindex(columns=_PARCEL_COLUMNS)
