@@ -27,14 +27,14 @@ FILES = {
 WRITE_RUN = """
 import sys, nibabel as nib, numpy as np
 from funfmc_neuro import load_atlas
-from funfmc_neuro.simulation._fmriprep_artefacts import simulate_confounds
+from funfmc_neuro.simulation._fmriprep import _simulate_confounds
 shape, n_times, rng = (65, 77, 60), int(sys.argv[1]), np.random.default_rng(0)
 affine = nib.affines.from_matvec(np.diag([3, 3, 3.3]), [-96, -132, -78])
 noise = 1000 + 100 * rng.standard_normal((n_times, *shape[::-1]), np.float32).T
 nib.save(nib.Nifti1Image(noise, affine), "bold.nii.gz")
 nib.save(nib.Nifti1Image(np.ones(shape, np.uint8), affine), "mask.nii.gz")
 nib.save(load_atlas(source="bundled").volume(sys.argv[2]).image, "atlas.nii.gz")
-table = simulate_confounds(n_times, 2.2, rng)
+table = _simulate_confounds(n_times, rng)
 # Real tables have about 200 columns, all of which have to be parsed.
 table = table.join(type(table)(rng.normal(size=(n_times, 170))).add_prefix("w_comp_cor_"))
 table.to_csv("confounds.tsv", sep="\\t", index=False, na_rep="n/a")

@@ -44,6 +44,7 @@ from .._support.files import (
 from .._version import __version__
 from .confounds import MATRIX_COLUMN
 from .denoise import DENOISING_VERSION
+from .events import clock_of
 from .parcel_means import (
     AVERAGING_VERSION,
     FAINTEST_SHARE,
@@ -116,12 +117,23 @@ class Recipe:
         if is_surface_space(parcellation.space):
             self.means_key["Faintest"] = FAINTEST_SHARE
 
+    def check_unchanged(self) -> None:
+        """Refuse inputs that are no longer those which the series were made from."""
+        for path, mark in self.marks.items():
+            if _fingerprint(path) != mark:
+                raise InputError(f"{path} has changed since it was read. Load the cohort again.")
+
+    def binary_path(self, kind: str, spare_folder: Path) -> Path:
+        """Name a file for more arrays of this run, in `spare_folder` if its cache was temporary."""
+        table = self.table if self.table.exists() else spare_folder / self.table.name
+        return _binary_path(table, table.stem.replace("_timeseries", f"_{kind}"))
+
     def parcel_means(self) -> ParcelMeans:
         """Give the means from the cache, or else from the image, and cache them."""
-        if stored := _read_arrays(self.means, self.means_key, *ParcelMeans._fields):
+        if stored := read_arrays(self.means, self.means_key, *ParcelMeans._fields):
             return ParcelMeans(stored["values"], stored["coverage"], float(stored["t_r"]) or None)
         means = read_parcel_means(self.run.files, self.parcellation, self.run.mask)
-        _write_arrays(self.means, self.means_key, **means._asdict() | {"t_r": means.t_r or 0})
+        write_arrays(self.means, self.means_key, **means._asdict() | {"t_r": means.t_r or 0})
         return means
 
 
@@ -130,11 +142,11 @@ def _image_fingerprints(images: list[Path], stamps: Path) -> dict[Path, str]:
     key = None
     with suppress(OSError):  # taking the fingerprint names the file
         key = [[s.st_size, s.st_mtime_ns, s.st_ctime_ns] for s in map(Path.stat, images)]
-    if stored := _read_arrays(stamps, key, "fingerprints"):
+    if stored := read_arrays(stamps, key, "fingerprints"):
         return dict(zip(images, stored["fingerprints"].tolist(), strict=True))
     fingerprints = {path: _fingerprint(path) for path in images}
     with suppress(InputError):  # a cache that is up to date may be read-only
-        _write_arrays(stamps, key, fingerprints=list(fingerprints.values()))
+        write_arrays(stamps, key, fingerprints=list(fingerprints.values()))
     return fingerprints
 
 
@@ -161,6 +173,7 @@ class CachedRun:
     path: Path
     sidecar: dict[str, Any]
     is_verified: bool = False  # whether this job has seen that the table is the sidecar's
+    recipe: Recipe | None = None  # if this job has its image too
 
     @property
     def labels(self) -> list[str]:
@@ -182,7 +195,7 @@ class CachedRun:
     def binary(self, *names: str) -> dict[str, np.ndarray] | None:
         """Open the table's binary copy, which spares parsing it, and read these arrays."""
         path = _binary_path(self.path, self.path.stem)
-        return _read_arrays(path, self.sidecar["SeriesChecksum"], *names)
+        return read_arrays(path, self.sidecar["SeriesChecksum"], *names)
 
     def values(self) -> np.ndarray:
         """Read the series, of shape (n_times, n_parcels), with NaN for ``n/a``."""
@@ -203,6 +216,8 @@ class CachedRun:
             min_coverage=float(np.min(self.sidecar["Coverage"])),
             session=run.entities.get("ses"),
             scale=self.sidecar["Scale"],
+            image=self if self.recipe else None,
+            **clock_of(run, self.sidecar.get("RepetitionTime")),
         )
 
 
@@ -226,7 +241,7 @@ def write_cached_run(recipe: Recipe, series: np.ndarray, description: dict[str, 
     with suppress(OSError):  # the write below reports a folder that cannot be changed
         path.with_suffix(".json").unlink()
     write_text(path, text)
-    _write_arrays(_binary_path(path, path.stem), sidecar["SeriesChecksum"], values=values)
+    write_arrays(_binary_path(path, path.stem), sidecar["SeriesChecksum"], values=values)
     write_json(path.with_suffix(".json"), sidecar)
     return CachedRun(path, _with_arrays(sidecar), is_verified=True)
 
@@ -236,7 +251,8 @@ def read_if_fresh(recipe: Recipe) -> CachedRun | None:
     cached = read_cached_run(recipe.table, unless_damaged=True)
     if cached and all(cached.sidecar[key] == value for key, value in recipe.table_key.items()):
         with suppress(InputError):
-            return replace(cached, is_verified=True) if cached.text() and cached.binary() else None
+            if cached.text() and cached.binary():
+                return replace(cached, is_verified=True, recipe=recipe)
     return None
 
 
@@ -396,13 +412,13 @@ def _binary_path(table: Path, name: str) -> Path:
     return table.parent / ".cache" / f"{name}.npz"
 
 
-def _write_arrays(path: Path, key: Any, **arrays: Any) -> None:
+def write_arrays(path: Path, key: Any, **arrays: Any) -> None:
     """Write arrays under a key of plain JSON values."""
     with atomic_path(path) as temporary:
         np.savez(temporary, version=_BINARY_VERSION, key=json.dumps(key), **arrays)
 
 
-def _read_arrays(path: Path, key: Any, *names: str) -> dict[str, np.ndarray] | None:
+def read_arrays(path: Path, key: Any, *names: str) -> dict[str, np.ndarray] | None:
     """Give the named arrays, if the file was written under this key."""
     # The failures of zipfile and numpy share no base class.
     with suppress(Exception), ZipFile(path) as archive:

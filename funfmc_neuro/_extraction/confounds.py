@@ -5,7 +5,6 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from scipy.io import loadmat
 
 from .._support.errors import InputError
 from .._support.files import read_json
@@ -170,6 +169,8 @@ def _flags(outliers: Path) -> np.ndarray:
 
 def _abcd_flags(path: Path) -> np.ndarray:
     """Of the masks at many thresholds, give the one at which the pipeline denoised: 0.3 mm."""
+    from scipy.io import loadmat  # slow to import
+
     try:
         masks = loadmat(path, simplify_cells=True)["motion_data"]
         mask = next(own for own in masks if abs(own["FD_threshold"] - 0.3) < 1e-4)

@@ -1,7 +1,8 @@
 """A task's events: a run's place on their clock, and their regressors as nilearn makes them."""
 
 from contextlib import suppress
-from functools import partial
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,8 @@ _MOST_CONDITIONS = 20
 
 def start_of(run: Run, t_r: float) -> float:
     """Give the time of a run's first stored volume, in the seconds of its events."""
-    if run.quality is None and run.outliers is None:
+    is_xcpds = run.outliers and run.outliers.match("sub-*_outliers.tsv")
+    if not (run.quality or is_xcpds):
         return run.start_time
     counts = read_text_table(run.quality).filter(like="num_dummy_vol") if run.quality else None
     if counts is None or counts.size != 1 or not (n_cut := as_number(counts.iloc[0, 0])) >= 0:
@@ -38,14 +40,28 @@ def clock_of(run: Run, t_r: float | None) -> dict[str, Any]:
     """Give what is known of a `RunSeries`' ``start_time`` and ``events``, to put people in step."""
     with suppress(InputError):
         if t_r:
-            return {"start_time": start_of(run, t_r), "events": partial(_if_readable, run.events)}
+            events = run.events and partial(_if_readable, run.events)
+            return {"start_time": start_of(run, t_r), "events": events}
     return {}
 
 
-def _if_readable(path: Path | None) -> pd.DataFrame | None:
-    with suppress(InputError):
-        return read_events(path)[0] if path else None
+def _if_readable(path: Path) -> pd.DataFrame | None:
+    with suppress(InputError, OSError):
+        return _parsed(_File(path.read_bytes(), path)).copy()
     return None
+
+
+@dataclass(frozen=True)
+class _File:
+    """Equal to any file with its content, as a film's events are often the same for everyone."""
+
+    content: bytes
+    path: Path = field(compare=False)
+
+
+@lru_cache(maxsize=16)
+def _parsed(file: _File) -> pd.DataFrame:
+    return read_events(file.path)[0]
 
 
 def event_regressors(

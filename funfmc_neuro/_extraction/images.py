@@ -3,7 +3,7 @@
 Each reader's ``pieces`` are stretches of its locations, each with a function that yields their
 stored numbers in blocks of shape (n_volumes, n_locations). Nothing here knows of parcels. nibabel
 interprets the headers, and the reading is ours, so that no size which a header claims is allocated
-before it has been checked.
+before it has been checked. Runs with one ``signature`` have the same locations.
 """
 
 import base64
@@ -26,7 +26,7 @@ from nibabel.nifti1 import Nifti1Header, data_type_codes
 from nibabel.nifti2 import Nifti2Header
 from nibabel.spatialimages import HeaderDataError
 
-from .._atlas.label_images import Grid, resample
+from .._atlas.label_images import Grid, hash_arrays, resample
 from .._support.errors import InputError
 from .._support.limits import MAX_VOXELS, check_memory, check_size
 
@@ -53,7 +53,7 @@ _ANNEX_POINTER = b"/annex/objects/"
 _SECONDS_BY_UNIT_CODE = {0: 1.0, 8: 1.0, 16: 1e-3, 24: 1e-6}
 _WORKING_BYTES_PER_VOXEL = 24
 
-_STRUCTURES = ("CortexLeft", "CortexRight")
+SIDES = ("CortexLeft", "CortexRight")
 _LONGEST_STEP_IN_SECONDS = 50
 
 ReadBlocks = Callable[[], Iterable[np.ndarray]]
@@ -83,13 +83,15 @@ class NiftiRun:
             )
         check_size(path, n_times=shape[3])
         self.grid, self.scaling = _checked_grid(path, self._header), _scaling(self._header)
+        self.n_times, self.n_locations = shape[3], math.prod(shape[:3])
+        self.signature = hash_arrays(np.round([*shape[:3], *self.grid.affine], 3) + 0.0)
         seconds = _SECONDS_BY_UNIT_CODE.get(int(self._header["xyzt_units"]) & 0x38, 0.0)
         self.t_r = float(self._header["pixdim"][4]) * seconds
 
     def pieces(self) -> Pieces:
         """Give all the voxels, a few volumes at a time."""
-        n_voxels = math.prod(self.grid.shape)
-        yield slice(0, n_voxels), partial(_read_blocks, self.path, self._header, n_voxels)
+        size = self.n_locations
+        yield slice(0, size), partial(_read_blocks, self.path, self._header, size)
 
 
 def read_mask(path: Path, target: Grid) -> np.ndarray:
@@ -153,7 +155,12 @@ class CiftiRun:
         spans = sorted((each.span.start, each.span.stop) for each in self.structures)
         if [start for start, _ in spans] + [self.n_locations] != [0] + [stop for _, stop in spans]:
             raise _damaged(path, "its structures do not add up to its data")
-        self.scaling, self.t_r = _scaling(self._header), 0.0
+        self.scaling, self.t_r, self.index_map = _scaling(self._header), 0.0, locations
+        places = (
+            np.array(own.points if own.vertices is None else own.vertices, float)
+            for own in self.structures
+        )
+        self.signature = hash_arrays(np.array(spans), *places)
         if times.series_unit == "SECOND":
             self.t_r = float(f"{times.series_step or 0:f}e{times.series_exponent or 0}")
 
@@ -230,6 +237,7 @@ class GiftiRun:
 
     def __init__(self, paths: Sequence[Path], n_vertices: int) -> None:
         self.paths, self.n_vertices = paths, n_vertices
+        self.n_locations, self.signature = 2 * n_vertices, str(n_vertices)
         self.scaling, self.t_r, self._n_times = (1.0, 0.0), 0.0, 0
 
     def pieces(self) -> Pieces:
@@ -257,7 +265,7 @@ class GiftiRun:
             raise InputError(
                 f"{path} is not a time series. Replace it with the preprocessed BOLD run."
             )
-        other = _STRUCTURES[1 - side]
+        other = SIDES[1 - side]
         if metadata.get("AnatomicalStructurePrimary") == other:
             raise InputError(
                 f"{path} says inside that it is {other}, against its name. "

@@ -2,27 +2,29 @@
 
 import logging
 import os
-import tempfile
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from statistics import multimode
+from tempfile import TemporaryDirectory
 from typing import Literal
 
 import pandas as pd
 
 from .. import _defaults
-from .._atlas.atlas import Atlas, warn_of_cortex_alone
+from .._atlas.atlas import Atlas, template_of, warn_of_cortex_alone
 from .._atlas.load import AtlasLike, load_atlas, pinned
 from .._cohort.cohort import Cohort, Exclusion
 from .._cohort.provenance import Provenance, as_records
 from .._discovery.bids_folders import describe_pipeline
+from .._discovery.bids_names import is_surface_space
 from .._discovery.companions import Run
 from .._discovery.runs import Plan, plan_images, require_readable
 from .._discovery.selection import Filters, Labels, Selection
-from .._support.errors import InputError, warn
+from .._support.errors import Accept, InputError, accepting, object_to, warn
 from .._support.parallel import map_tasks
 from .._support.wording import distinct
 from .assembly import CohortRules
@@ -118,6 +120,7 @@ def load_bids(
     split_sessions: bool = False,
     participants_file: str | os.PathLike[str] | None = None,
     skip_failed: bool = False,
+    accept: Accept = None,
     cache_dir: str | os.PathLike[str] | None = None,
     n_jobs: int | None = 1,
 ) -> Cohort:
@@ -137,7 +140,7 @@ def load_bids(
     confounds : list of str, optional
         Columns to regress out in place of the strategy's. Patterns such as ``"cosine*"`` work.
     dummy_scans : int, optional
-        Volumes to censor at the start of each run. By default, those that fMRIPrep flagged.
+        Volumes to censor at the start of each run. Those that fMRIPrep flags always are.
     fd_thresh : float, optional
         Censor volumes with a larger framewise displacement, in mm. ``scrubbing`` defaults to 0.5.
     high_pass, low_pass : float, optional
@@ -152,15 +155,18 @@ def load_bids(
         A subject with a smaller share of uncensored volumes is excluded.
     max_missing : float, default=0.05
         A parcel that is missing in a larger share of the subjects is dropped.
-    timing : {"locked", "free"}, default="locked"
+    timing : {"auto", "locked", "free"}, default="auto"
         ``locked`` takes a time point to be the same moment for everyone, as in a film, and crops
-        runs to one length. ``free`` keeps runs of any length, number and repetition time.
+        runs to one length. ``free`` keeps runs of any length, number and repetition time. ``auto``
+        is free if the task's name holds "rest", and otherwise locked, unless that would lose much.
     split_sessions : bool, default=False
         Give each person one row for each session, with ``session`` in ``Cohort.participants``.
     participants_file : path, optional
         The table for ``Cohort.participants``. By default the dataset's participants.tsv, if any.
     skip_failed : bool, default=False
         Go on without the runs that cannot be read, and list them in ``Cohort.exclusions``.
+    accept : str or list of str, optional
+        Checks to overrule, by the names that their errors give. ``Cohort.provenance`` records them.
     cache_dir : path, optional
         Where to keep each run's parcel means and series, so that another call opens only the images
         that have changed. The command line's output folder serves.
@@ -185,13 +191,15 @@ def load_bids(
     )
     selection = Selection(task, participants, sessions, runs, space, filters)
     rules = CohortRules(min_retained, max_missing, timing=timing, split_sessions=split_sessions)
-    rules = rules.with_table(participants_file)
-    images = ImageDataset(Path(root), load_atlas(atlas), selection, settings, rules, skip_failed)
     # Going through the cache even without one makes the result the same to the last bit.
-    if cache_dir:
-        return images.cohort(images.update_cache(Path(cache_dir), n_jobs), Path(cache_dir))
-    with tempfile.TemporaryDirectory(prefix="funfmc-") as folder:
-        return images.cohort(images.update_cache(Path(folder), n_jobs))
+    scratch = nullcontext(cache_dir) if cache_dir else TemporaryDirectory(prefix="funfmc-")
+    with accepting(accept), scratch as folder:
+        rules = rules.with_table(participants_file)
+        images = ImageDataset(
+            Path(root), load_atlas(atlas), selection, settings, rules, skip_failed
+        )
+        outcomes = images.update_cache(Path(folder), n_jobs)
+        return images.cohort(outcomes, Path(cache_dir) if cache_dir else None)
 
 
 @dataclass(frozen=True)
@@ -258,6 +266,7 @@ class ImageDataset:
             raise InputError(
                 f"{output_dir} is the input, which is never written to. Choose another."
             )
+        _check_template(atlas, plan.space)
         entities = atlas.entities | ({"desc": label} if label else {})
         parcellation = Parcellation.from_atlas(pinned(atlas, output_dir), plan.space)
 
@@ -282,7 +291,10 @@ class ImageDataset:
         gzipped = all(run.entities["extension"] == ".nii.gz" for run in plan.runs)
         pool: Literal["threads", "processes"] = "threads" if gzipped else "processes"
         results = map_tasks(_extract_run, tasks, n_jobs=n_jobs, prefer=pool, progress="Extracting")
-        extracted = dict(zip(tasks, results, strict=True))
+        extracted = {  # with this process's recipes, which share one copy of the atlas
+            recipe: replace(own, cached=own.cached and replace(own.cached, recipe=recipe))
+            for recipe, own in zip(tasks, results, strict=True)
+        }
         outcomes = [extracted[own] if isinstance(own, Recipe) else own for own in found]
         outcomes = _excuse_short_runs(outcomes, self.rules.min_retained)
         _raise_warnings(outcomes, plan)
@@ -310,7 +322,7 @@ class ImageDataset:
                 "unsettle the loadings. Compare with a fit without it."
             )
         return self.rules.build(
-            [outcome.cached.series(outcome.run) for outcome in outcomes if outcome.cached],
+            [own.cached.series(own.run) for own in outcomes if own.cached],
             list(self.used_atlas.parcels["name"]),
             self.used_atlas,
             self.settings.standardize,
@@ -318,6 +330,22 @@ class ImageDataset:
             [*self.plan.exclusions, *_lost_runs(outcomes, self.plan.root)],
             self.plan.root,
             scratch_dir,
+        )
+
+
+def _check_template(atlas: Atlas, space: str) -> None:
+    """Object to a user's volume whose name or grid is that of another template than the images'."""
+    if atlas.is_bundled or is_surface_space(space):
+        return
+    own = template_of(atlas)
+    if own.space is None:
+        _log.info("%s names no space, and is taken to be in %s", atlas.name, space)
+    elif space.partition("+")[0] not in (own.space, "unknown"):
+        object_to(
+            "atlas_template",
+            f"Going by {own.evidence}, the atlas {atlas.name} is in {own.space}. The images are in "
+            f"{space}, where borders can lie millimetres away. Use --space {own.space}, or if the "
+            f"atlas is in {space}, put space-{space} in its file's name.",
         )
 
 

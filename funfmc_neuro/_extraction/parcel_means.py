@@ -104,10 +104,8 @@ def read_parcel_means(
     """Average a NIfTI image, a CIFTI dtseries or a left and a right GIFTI file within parcels."""
     run, columns, sizes = open_run(images, parcellation, mask)
     totals, levels = _sum_run(run, columns, len(sizes))
-    if not isinstance(run, NiftiRun) and levels.any():
-        faintest = FAINTEST_SHARE * np.quantile(levels[levels > 0], 0.9)
-        if (levels[levels > 0] < faintest).any():
-            totals, levels = _sum_run(run, columns * (levels >= faintest), len(sizes))
+    if (faint := is_faint(run, levels)).any():
+        totals, levels = _sum_run(run, columns * ~faint, len(sizes))
     counts = parcellation.count(columns[levels > 0])
     slope, intercept = run.scaling  # which commutes with the sum
     return ParcelMeans(
@@ -116,6 +114,13 @@ def read_parcel_means(
         # Headers hold float32, in which 0.72 is 0.72000003.
         t_r=float(f"{run.t_r:.6g}") if 0 < run.t_r < np.inf else None,
     )
+
+
+def is_faint(run: ImageRun, levels: np.ndarray) -> np.ndarray:
+    """Mark the locations of a surface run whose size, where it is known, is next to nothing."""
+    if isinstance(run, NiftiRun) or not (is_known := levels > 0).any():
+        return np.zeros(len(levels), bool)
+    return is_known & (levels < FAINTEST_SHARE * np.quantile(levels[is_known], 0.9))
 
 
 def open_run(

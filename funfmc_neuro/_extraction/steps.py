@@ -253,7 +253,7 @@ def denoise_run(
         **({"RepetitionTime": t_r} if t_r else {}),
         "NumberOfVolumes": len(scaled),
         "CensoredVolumes": np.flatnonzero(censored).tolist(),
-        "MeanFramewiseDisplacement": _mean_displacement(table, bad),
+        "MeanFramewiseDisplacement": _mean_displacement(table, bad & _are_dark(values)),
         "Confounds": names,
         "NumberOfConfounds": len(names),
         "Warnings": warnings,
@@ -327,11 +327,16 @@ def _confound_regressors(
     return columns
 
 
-def _mean_displacement(table: ConfoundTable | None, bad: np.ndarray) -> float | None:
+def _are_dark(values: np.ndarray) -> np.ndarray:
+    levels = np.nansum(np.abs(values), axis=1)
+    return levels < (1 - _LEAST_BAD_CHANGE) * np.median(levels)
+
+
+def _mean_displacement(table: ConfoundTable | None, blank: np.ndarray) -> float | None:
     """Average the steps between volumes that both show a head."""
     with suppress(InputError):  # here it only describes the run, which does not depend on it
         if table:
-            steps = table.column("framewise_displacement")[~(bad | np.r_[False, bad[:-1]])]
+            steps = table.column("framewise_displacement")[~(blank | np.r_[False, blank[:-1]])]
             return float(np.nanmean(steps))
     return None
 

@@ -114,6 +114,7 @@ def test_a_doubtful_repetition_time_is_refused_where_it_matters(
     ("winner", "loser"),
     [
         ("task-a_events.tsv", "task-b_events.tsv"),
+        ("derivatives/fmriprep/sourcedata/raw/task-a_events.tsv", "task-a_events.tsv"),
         ("task-a_run-01_events.tsv", "task-a_events.tsv"),
         ("sub-1/func/sub-1_task-a_run-01_events.tsv", "task-a_run-1_events.tsv"),
         ("sub-1/sub-1_task-a_events.tsv", "sub-1/func/sub-1_task-a_run-2_events.tsv"),

@@ -1,4 +1,5 @@
 import json
+import warnings
 from functools import partial
 
 import numpy as np
@@ -111,7 +112,7 @@ def test_runs_are_denoised_one_by_one_and_joined_in_numerical_order(root, load):
         write_run(root, f"sub-4_task-a_run-{number}", 50 + number)
 
     with pytest.warns(FunFMCWarning, match="1 of 4 subjects were excluded"):
-        cohort = load()
+        cohort = load(timing="locked")
 
     parts = [clean(runs[n][0], confounds=simple_design(runs[n][1]), detrend=False) for n in (2, 10)]
     assert_allclose(cohort.timeseries[0], np.vstack(parts), atol=1e-7)
@@ -167,7 +168,7 @@ def test_an_aborted_scan_is_excluded_and_the_rest_are_cropped(root, load, aborte
     for stem, n_times in zip(stems(4), (290, 290, 288, aborted), strict=True):
         write_run(root, stem, n_times)
     with pytest.warns(FunFMCWarning, match="sub-4"):
-        cohort = load()
+        cohort = load(timing="locked")
     assert cohort.timeseries.shape == (3, 288, 12)
     assert f"{aborted} volumes" in reasons(cohort)["sub-4"]
     assert "from 290 to 288" in reasons(cohort)["sub-1"]
@@ -231,6 +232,34 @@ def test_a_senseless_sidecar_is_named(root, load, content):
     place(root, f"sub-1_task-a_{SIDECAR}").write_text(content)
     with pytest.raises(InputError, match=SIDECAR):
         load()
+
+
+@pytest.mark.parametrize("cached", [False, True])
+def test_an_atlas_of_another_template_stops_unless_accepted(root, tmp_path, cached):
+    write_run(root, "sub-1_task-a")
+    path = write_nifti(tmp_path / "mine_FSLMNI152.nii.gz", np.int16(LABELS))
+    load = partial(load_bids, root, atlas=load_atlas(path), cache_dir=cached and tmp_path / "out")
+    with pytest.warns(FunFMCWarning, match="is in MNI152NLin6Asym"):
+        assert "atlas_template" in load(accept="atlas_template").provenance["accepted"]
+    with pytest.raises(InputError, match=r"is in MNI152NLin6Asym.*--accept atlas_template"):
+        load()
+
+
+@pytest.mark.parametrize("by", ["events", "XCP-D's cut"])
+def test_a_film_that_starts_at_other_times_is_put_in_step(root, load_raw, by):
+    film = np.random.default_rng(0).normal(1000, 1, (70, 12))
+    for number, early in enumerate([0, 0, 0, 3]):
+        stem = f"sub-{number}_task-a"
+        noise = np.random.default_rng(number + 1).normal(size=(60, 12))
+        write_run(root, stem, bold=DENOISED)
+        write_nifti(place(root, f"{stem}_{DENOISED}"), paint(film[early:][:60] + noise))
+        if by == "events":
+            place(root, f"{stem}_events.tsv").write_text(f"onset\tduration\n{20 - 2 * early}\t90\n")
+        else:
+            place(root, f"{stem}_desc-linc_qc.tsv").write_text(f"num_dummy_volumes\n{early}\n")
+    with warnings.catch_warnings(action="ignore", category=FunFMCWarning):
+        series = load_raw().timeseries
+    assert pd.DataFrame(series.reshape(4, -1).T).corr().min(axis=None) > 0.4
 
 
 def test_different_repetition_times_are_an_error(root, load):
