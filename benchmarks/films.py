@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from benchmarks._shared import parser_for, print_header, print_row, real_file
-from funfmc_neuro import FunFMC, load_timeseries
+from benchmarks._shared import parser_for, print_header, print_row, real_cohort
+from funfmc_neuro import FunFMC
 from funfmc_neuro._model.estimator import result_of
 from funfmc_neuro._model.events import event_responses_of, read_events
 from funfmc_neuro._model.inputs import read_data
@@ -62,7 +62,7 @@ def planted(model, cohort):
 def main():
     args = parser_for(__doc__, replicates=200).parse_args()
     warnings.simplefilter("ignore")
-    film = load_timeseries(real_file("song_movie"))
+    film = real_cohort("song_movie")
     model = FunFMC().fit(film)
     cohorts = film, replace(film, timeseries=film.timeseries[:, :300], run_lengths=())
     print_header("made-up events", "interval ≠ 0", "p < 0.05", "worst cluster", "any q ≤ 0.05")

@@ -8,7 +8,6 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from .._atlas.schaefer import Schaefer
 from .._atlas.subcortex import match_atlas
@@ -83,9 +82,9 @@ def innovations(values: np.ndarray) -> np.ndarray:
 
 def lagged_products(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     """Average the columns' products where `one` is later by each lag. Earlier is from the end."""
-    size = fft.next_fast_len(len(one) + len(other), real=True)
-    spectrum = np.vecdot(fft.rfft(other, size, axis=0), fft.rfft(one, size, axis=0))
-    return fft.irfft(spectrum, size) / one.shape[1]
+    size = 64 * ((len(one) + len(other)) // 64 + 1)  # Long enough not to wrap, and quick.
+    spectrum = np.vecdot(np.fft.rfft(other, size, axis=0), np.fft.rfft(one, size, axis=0))
+    return np.fft.irfft(spectrum, size) / one.shape[1]
 
 
 # Whether the axes that were taken for subjects, time and parcels behave like them.
@@ -149,7 +148,10 @@ def _subjects_are_kin(scans: list[Scan], parcels: np.ndarray) -> bool:
         # A quantile, which a few twins don't move.
         return float(np.quantile(abs(pairs - np.median(pairs)), 0.85))
 
-    return kinship(0) > _LEAST_KINSHIP * max(kinship(2), kinship(0, corner.shape[1] // 2), 0.02)
+    subjects, columns = kinship(0), kinship(2)
+    by_chance = [max(kinship(axis, lag=corner.shape[1] // 2), 0.02) for axis in (0, 2)]
+    are_alike = subjects > _LEAST_KINSHIP * max(columns, by_chance[0])
+    return are_alike and columns < _LEAST_KINSHIP * by_chance[1]
 
 
 def _evenness(corner: np.ndarray) -> list[float]:

@@ -13,8 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from .._support.errors import accepted, object_to, overruled, warn
 from .._support.wording import distinct
@@ -213,9 +211,11 @@ def _check_copied_runs(
         > (near if min(looks[a].n_kept, looks[b].n_kept) >= _FEWEST_FOR_NEAR else _SAME_RUN)
     ]
     if copies:
+        from scipy.sparse import coo_array, csgraph  # slow to import
+
         links = coo_array((np.ones(len(copies)), np.transpose(copies)), (len(looks),) * 2)
         names = pd.Series([look.scan.name for look in looks])
-        groups = names.groupby(connected_components(links, directed=False)[1])
+        groups = names.groupby(csgraph.connected_components(links, directed=False)[1])
         object_to(
             "copies",
             "Some runs have identical or nearly identical series: "

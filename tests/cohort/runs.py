@@ -15,6 +15,8 @@ def run(subject, values, label="", t_r=2.0, **fields):
     return RunSeries(f"sub-{subject}", label, source, lambda: values, t_r, **fields)
 
 
-def build(runs, standardize="none", **options):
+def build(runs, standardize="none", timing="locked", **options):
     runs = [r if isinstance(r, RunSeries) else run(i, r) for i, r in enumerate(runs)]
-    return build_cohort(runs, labels=LABELS, atlas=None, standardize=standardize, **options)
+    return build_cohort(
+        runs, labels=LABELS, atlas=None, standardize=standardize, timing=timing, **options
+    )

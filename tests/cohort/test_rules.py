@@ -30,8 +30,9 @@ def test_exactly_ninety_percent_is_long_enough():
 
 
 def test_lengths_that_all_differ_suggest_cut_out_volumes():
-    with pytest.warns(FunFMCWarning, match="out of step"):
+    with pytest.raises(InputError, match="--accept out_of_step"):
         build([noise(n) for n in range(95, 100)])
+    assert len(build([noise(n) for n in (100, 130, 160, 190, 200) * 2], timing="free")) == 10
 
 
 def test_runs_are_scaled_apart_and_joined_in_numeric_order():
@@ -151,11 +152,13 @@ def test_a_large_cohort_is_mapped_from_a_nameless_file(tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_full_scratch_disk_is_one_clear_error(monkeypatch):
+@pytest.mark.parametrize("in_output", [False, True])
+def test_a_full_scratch_disk_is_one_clear_error(monkeypatch, tmp_path, in_output):
     def full(**options):
         raise OSError(28, "No space left on device")
 
     monkeypatch.setattr(run_store, "_MEMORY_BUDGET", 1000)
     monkeypatch.setattr(tempfile, "TemporaryFile", full)
-    with pytest.raises(InputError, match=r"No space left.*TMPDIR"):
-        build(noise(3, 10))
+    with pytest.raises(InputError, match="No space left") as caught:
+        build(noise(3, 10), scratch_dir=tmp_path if in_output else None)
+    assert ("output folder" in str(caught.value)) == in_output != ("TMPDIR" in str(caught.value))

@@ -1,5 +1,6 @@
 import pickle
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -70,6 +71,89 @@ def test_a_run_that_is_all_censored_does_not_take_its_subject_along():
     cohort = build(runs, timing="free")
     assert cohort.shape[:2] == (1, 30)
     assert cohort.exclusions["name"].tolist() == ["sub-a_run-2"]
+
+
+@pytest.mark.parametrize(
+    "lost", [np.s_[:, :5], np.s_[:, 3], np.s_[2:]], ids=["mask", "one parcel", "motion"]
+)
+def test_under_free_timing_a_bad_run_alone_goes(lost):
+    values = noise(20, 2, 30)
+    values[4, 1][lost] = values[4, 0, 25:] = np.nan
+    runs = [run(i, values[i, n], f"run-{n}") for i in range(20) for n in (0, 1)]
+    assert build(runs, timing="free").exclusions["name"].tolist() == ["sub-4_run-1"]
+    assert build(runs).exclusions["name"].tolist() == ["sub-4"]
+
+
+@pytest.mark.parametrize(
+    ("task", "timing"),
+    [("rest", "free"), ("eyesopenREST2", "free"), ("forrestgump", "locked"), (None, "locked")],
+)
+def test_the_task_decides_the_timing_unless_the_user_does(task, timing):
+    known = {"provenance": {"task": task}}
+    assert build(noise(2, 9), timing="auto", **known).timing == timing
+    assert Cohort(noise(2, 9), "ab", LABELS, **known).timing == timing
+    assert build(noise(2, 9), timing="locked", **known).timing == "locked"
+
+
+@pytest.mark.parametrize(
+    "lengths",
+    [
+        [[40]] * 8 + [[20]] * 2,
+        [[40]] * 6 + [[60]] * 4,
+        [[40, 40]] * 8 + [[40]] * 2,
+        [[40]] * 6 + [[40, 40]] * 4,
+    ],
+    ids=["short", "cropped", "lacking", "extra"],
+)
+@pytest.mark.filterwarnings("ignore:2 of 10 subjects")
+def test_locking_asks_before_it_loses_over_a_tenth(lengths):
+    runs = [
+        run(i, noise(n), f"run-{k}") for i, own in enumerate(lengths) for k, n in enumerate(own)
+    ]
+    with pytest.raises(InputError, match=r"--timing free.*--timing locked"):
+        build(runs, timing="auto")
+    assert len(build(runs).exclusions)
+    assert len(build([*noise(9, 40), noise(20)], timing="auto")) == 9
+
+
+def watching(story, delays, events_of):
+    """Everyone has the same series, but for the volumes by which their story is late."""
+    return [
+        run(i, story[10 - late : 70 - late], events=partial(pd.DataFrame, events_of(i, late)))
+        for i, late in enumerate(delays)
+    ]
+
+
+def test_events_put_runs_in_step_whatever_else_they_list():
+    def events_of(person, late):
+        presses = [7.0 * person + 3]
+        kinds = ["music", "story", "press"]
+        return {"onset": [0, 21 + 2 * late, *presses], "duration": [6, 90, 0], "trial_type": kinds}
+
+    story = noise(80)
+    cohort = build(watching(story, [0, -4, 0, 3, 0], events_of))
+    assert "sub-1 (-4), sub-3 (+3)" in cohort.provenance.notes[0]
+    expected = np.stack([story[10:67]] * 5)
+    expected[1, :4] = np.nan
+    assert_array_equal(cohort.timeseries, expected)
+
+
+@pytest.mark.parametrize("n_trials", [1, 12])
+def test_trials_that_differ_between_people_move_nobody(n_trials):
+    def events_of(person, _):
+        onsets = np.random.default_rng(person).uniform(0, 100, n_trials)
+        return {"onset": onsets, "duration": 2.0, "trial_type": "go"}
+
+    assert not build(watching(noise(80), [0] * 6, events_of)).provenance.notes
+
+
+def test_dummy_scans_that_were_cut_unequally_are_made_up_for():
+    story = noise(60)
+    runs = [run(i, story[n:], start_time=2.0 * n + 1) for i, n in enumerate([2, 2, 0, 5, 2])]
+    expected = np.stack([story[2:]] * 5)
+    expected[3, :3] = np.nan
+    assert_array_equal(build(runs).timeseries, expected)
+    assert build(runs, timing="free").runs["length"].tolist() == [58, 58, 60, 55, 58]
 
 
 @pytest.mark.parametrize("standardize", ["zscore", "psc", "none"])
@@ -143,6 +227,8 @@ def test_each_session_is_a_row_with_its_persons_columns(timing):
     assert_array_equal(cohort.timeseries[1], noise(20, seed=2))
     for train, test in GroupKFold(3).split(cohort, groups=people_of(cohort)):
         assert not set(people_of(cohort[train])) & set(people_of(cohort[test]))
+    assert str(cohort.headcount) == "3 people in 5 sessions"
+    assert str(cohort[[0]].headcount) == "1 person"
     assert people_of(cohort[[4, 0]]) == ["sub-c", "sub-a"]
 
 
@@ -168,8 +254,10 @@ def test_files_that_each_hold_the_cohort_are_sessions(tmp_path):
     rest, film = noise(3, 20, seed=1), noise(3, 35, seed=2)
     np.savez(tmp_path / "my_rest.npz", timeseries=rest, subjects=["a", "b", "c"], t_r=2)
     np.savez(tmp_path / "film.npz", timeseries=film, subjects=["c", "b", "a"], t_r=1)
+    with pytest.raises(InputError, match="--split-sessions"):
+        load_timeseries(tmp_path, timing="free")
     with pytest.warns(FunFMCWarning, match="--split-sessions"):
-        assert load_timeseries(tmp_path, timing="free").shape == (3, 55, 20)
+        assert load_timeseries(tmp_path, timing="free", accept="assumed").shape == (3, 55, 20)
     cohort = load_timeseries(tmp_path, timing="free", split_sessions=True, standardize="none")
     assert cohort.participants["session"].tolist() == ["film", "my_rest"] * 3
     assert_array_equal(cohort[["a_ses-film"]].timeseries[0], film[2])
