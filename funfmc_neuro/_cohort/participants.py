@@ -1,164 +1,190 @@
-"""The table of what is known about each subject: finding, reading and joining it."""
+"""What is known about each subject: finding a study's tables of people, and joining them."""
 
 import logging
 import os
-import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._support.errors import InputError, warn
-from .._support.text_tables import as_number, is_missing, read_text_table, warn_of_lookalikes
+from .._support.files import read_json
+from .._support.text_tables import read_rows
 from .._support.wording import distinct
+from .columns import folded, is_conflict, one_cell, typed
+from .datasets import raw_datasets
 from .run_store import StoredRun
 from .subjects import (
     ID_COLUMN,
     SESSION_COLUMN,
+    Visits,
     find_rows,
-    match_ids,
+    id_column,
+    indexed_by_id,
+    match_rows,
     person_and_session,
     session_column,
-    session_keys,
 )
 
-_log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
-_PLAIN_SIGNS = str.maketrans("．－", ".-")
-_MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
-_CODE = re.compile(r"\d{16,}|.*[dD].*")  # Too long for a float, or an exponent only in Fortran.
+_PARTICIPANTS = "participants.tsv"
+
+_Cells = dict[str, Sequence[str]]  # a table's text, by heading
+
+
+class _Column(NamedTuple):
+    """One cell for each row of a cohort, None where the table has no row for it."""
+
+    cells: list[str | None]
+    sidecar: Any
 
 
 class Participants:
-    """What a study's tables say of its people. The table of participants is read once.
+    """What a study's tables say of its people. Each table is read once.
+
+    A column comes from the first of these that has it: the table that the user named, the
+    sessions' tables, the dataset's participants.tsv, and its folder ``phenotype``.
 
     Parameters
     ----------
     path
-        The table that the user named, in place of the dataset's own.
+        The table that the user named.
     by_session
         Whether the rows that are asked about are sessions.
-    questions
-        The formulas and column names that an analysis will use.
+    is_needed
+        Whether an analysis is known to use the tables, so that a faulty one is an error.
     """
 
-    def __init__(self, path: Path | None, by_session: bool, questions: Sequence[str] = ()) -> None:
-        self._path, self._by_session, self._questions = path, by_session, questions
-        self._tables: dict[Path, pd.DataFrame] = {}
+    def __init__(self, path: Path | None, by_session: bool, is_needed: object = False) -> None:
+        self._path, self._by_session, self._is_needed = path, by_session, bool(is_needed)
+        self._tables: dict[Path, _Cells] = {}
+        #: The rows that the main table lacked, when it was last joined.
+        self.absent: list[str] = []
 
     def find(self, dataset: Path | None) -> Path | None:
-        """Give the table that the user named, or else the dataset's."""
+        """Give the main table: the one that the user named, or else the dataset's."""
         return self._path or find_participants(dataset)
 
-    def read(self, path: Path) -> pd.DataFrame:
-        """Give the table at `path`, as `read_participants` does."""
+    def read(self, path: Path) -> _Cells:
+        """Give the cells of the table at `path`."""
         if path not in self._tables:
-            self._tables[path] = read_participants(
-                path, by_session=self._by_session, questions=self._questions
-            )
+            self._tables[path] = read_cells(path)
         return self._tables[path]
 
-    def about(self, rows: Sequence[str], dataset: Path | None, notes: list[str]) -> pd.DataFrame:
-        """Join all that is known to these `rows`, which needs none of their series.
+    def about(self, visits: Visits, dataset: Path | None, notes: list[str]) -> pd.DataFrame:
+        """Join all that is known to a cohort's rows, which needs none of their series.
 
-        A faulty table that nobody named or asked about is left out, and added to the `notes`.
+        A faulty table that no analysis is known to need is left out, and added to the `notes`.
         """
-        table, is_named = pd.DataFrame(), self._path is not None
-        if path := self.find(dataset):
-            is_needed = is_named or self._questions
-            with nullcontext() if is_needed else _left_out_if_faulty(path.name, notes):
-                table = self.read(path)
-        table = join_participants(table, rows, must_match=is_named, by_session=self._by_session)
-        if self._by_session:
-            with _left_out_if_faulty("A sessions.tsv", notes):
-                table = _add_session_files(table, rows, dataset, overrule=not is_named)
-        return table
+        visits = visits if isinstance(visits, Mapping) else dict.fromkeys(visits, ())
+        folders, main = _dataset_folders(dataset), self.find(dataset)
+        if self._path and _is_a_datasets_own(self._path, folders):
+            folders.insert(0, self._path.parent)
+        own_tables = _existing(folder / _PARTICIPANTS for folder in folders)
+        named = self._join(main, visits, is_main=True) if main and main not in own_tables else {}
+        columns: dict[str, _Column] = {}
+        for path in own_tables:
+            with self._unless_faulty(path, notes, is_needed=path == main):
+                joined = self._join(path, visits, is_main=path == main)
+                columns |= {name: own for name, own in joined.items() if name not in columns}
+        for name, own in self._sessions(folders, visits, notes).items():
+            columns[name] = _over_baseline(own, columns.get(name))
+            if name in named:
+                logger.info("%r is taken from %s, and not from each sessions.tsv.", name, main)
+        columns = named | columns | named
+        columns |= self._phenotypes(folders, visits, notes, taken=columns)
+        values = {
+            name: typed(name, [cell or "" for cell in cells], sidecar)
+            for name, (cells, sidecar) in columns.items()
+        }
+        table = pd.DataFrame(values, pd.Index(list(visits), name=ID_COLUMN))
+        return _with_sessions(table) if self._by_session else table
 
-    def labels(
-        self, table: pd.DataFrame, column: str, dataset: Path | None, if_missing: str
-    ) -> list[str | None]:
-        """Take one of the columns that `about` gave as text. Everyone must have a row."""
-        path = self.find(dataset)
-        if path is None:
-            folders = " or ".join(map(str, _dataset_folders(dataset)))
-            where = f" in {folders}" if folders else ""
-            raise InputError(f"Found no participants.tsv{where}. Give it with --participants-file.")
-        values = find_column(table.reset_index(), column, path).set_axis(table.index)
-        ids, people = (
-            [person_and_session(row)[0] for row in own.index] for own in (self.read(path), table)
-        )
-        matches = zip(people, match_ids(ids, people), strict=True)
-        if absent := [person for person, rows in matches if not rows]:
+    def _join(self, path: Path, visits: Visits, is_main: bool = False) -> dict[str, _Column]:
+        cells = dict(self.read(path))
+        if (heading := id_column(cells, visits, str(path))) is None:
             raise InputError(
-                f"{path} has no row for {distinct(absent)}. Add them under {ID_COLUMN}, "
-                "spelt the same, with any leading zeros."
+                f"{path} has no column {ID_COLUMN!r}, only {distinct(cells, 30)}. "
+                "Head the subjects' IDs so, or give another table with --participants-file."
             )
-        if values.isna().all():
-            raise InputError(f"{path} has only n/a in {column!r}. Choose another column.")
-        if missing := list(values.index[values.isna()]):
-            warn(f"{path.name} has no {column!r} for {distinct(missing)}: {if_missing}.")
-        return [None if pd.isna(value) else as_label(value) for value in values]
+        if not any(ids := cells.pop(heading)):
+            raise InputError(f"{path} names no subject under {heading}. Add a row for each.")
+        labels = cells[session] if (session := session_column(cells)) else None
+        matches = match_rows(ids, labels, visits, loosely=True)
+        if is_main:
+            self.absent = [row for row, own in zip(visits, matches, strict=True) if not own]
+            if n_repeated := sum(len(own) > 1 for own in matches):
+                logger.info(
+                    "%s has several rows for %d subject(s), which are joined.", path, n_repeated
+                )
+            if cells:
+                _tell_of_absent(str(path), ids, matches, visits, must_match=path == self._path)
+        return _columns_of(cells, matches, _sidecar(path.with_suffix(".json")))
 
+    def _sessions(
+        self, folders: list[Path], visits: Visits, notes: list[str]
+    ) -> dict[str, _Column]:
+        """Join BIDS' ``sub-*/sub-*_sessions.tsv`` as one table, whose columns have one type."""
+        rows: list[dict[str, str]] = []
+        sidecars = [folder / "sessions.json" for folder in folders]
+        for person in dict.fromkeys(person_and_session(row)[0] for row in visits):
+            for path in _existing(own / person / f"{person}_sessions.tsv" for own in folders)[:1]:
+                with self._unless_faulty(path, notes, is_needed=True):
+                    cells = dict(self.read(path))
+                    if (heading := session_column(cells)) is None:
+                        raise InputError(f"{path} has no column session_id. Add it.")
+                    cells[SESSION_COLUMN] = cells.pop(heading)
+                    for row in zip(*cells.values(), strict=True):
+                        rows.append(dict(zip(cells, row, strict=True)) | {ID_COLUMN: person})
+                    sidecars.append(path.with_suffix(".json"))
+        headings = dict.fromkeys(heading for row in rows for heading in row)
+        table: dict[str, Any] = {name: [row.get(name) for row in rows] for name in headings}
+        ids, labels = table.pop(ID_COLUMN, []), table.pop(SESSION_COLUMN, [])
+        matches = match_rows(ids, labels, visits, loosely=True, must_name_session=True)
+        return _columns_of(table, matches, _sidecar(*sidecars))
 
-@contextmanager
-def _left_out_if_faulty(name: str, notes: list[str]) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        _log.warning("A participants table is left out. %s", error)
-        notes.append(f"{name} could not be read.")
+    def _phenotypes(
+        self, folders: list[Path], visits: Visits, notes: list[str], taken: Iterable[str]
+    ) -> dict[str, _Column]:
+        """Join the tables in ``phenotype``. A heading that recurs is named as ``table.heading``."""
+        found: dict[tuple[str, str], _Column] = {}
+        paths = {p.name: p for own in folders[::-1] for p in sorted(own.glob("phenotype/*.tsv"))}
+        for path in paths.values():
+            if not (self._path and path.resolve() == self._path.resolve()):
+                with self._unless_faulty(path, notes, is_needed=False):
+                    joined = self._join(path, visits)
+                    joined.pop(session_column(joined) or ID_COLUMN, None)
+                    found |= {(path.stem, name): own for name, own in joined.items()}
+        uses = Counter([*taken, *(name for _, name in found)])
+        return {
+            name if uses[name] == 1 else f"{stem}.{name}": own
+            for (stem, name), own in found.items()
+        }
+
+    @contextmanager
+    def _unless_faulty(self, path: Path, notes: list[str], is_needed: bool) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            if path == self._path or (is_needed and self._is_needed):
+                raise
+            logger.warning("A participants table is left out. %s", error)
+            notes.append(f"{path.name} could not be read.")
 
 
 def find_participants(dataset: Path | None) -> Path | None:
-    """Look for participants.tsv in a derivative, and then in the BIDS dataset that holds it."""
-    paths = (folder / "participants.tsv" for folder in _dataset_folders(dataset))
-    return next(filter(Path.exists, paths), None)
-
-
-def _dataset_folders(dataset: Path | None) -> list[Path]:
-    if dataset is None:
-        return []
-    dataset = dataset.absolute()
-    above = [folder for folder in (dataset, *dataset.parents) if folder.name == "derivatives"]
-    return [dataset, *(folder.parent for folder in above[:1])]
-
-
-# Reading a table.
-
-
-def read_participants(
-    path: str | os.PathLike[str], *, by_session: bool = False, questions: Sequence[str] = ()
-) -> pd.DataFrame:
-    """Read a table with one row for each subject, indexed by its ``participant_id`` as text.
-
-    A column of numbers becomes numeric, and ``n/a`` or an empty cell is missing. With `by_session`,
-    a subject may have a row for each session, whose label stays text. Other repeated rows must
-    agree, though given `questions`, only in the columns that those mention.
-    """
-    table = _typed_table(read_text_table(path), path, by_session=by_session)
-    if by_session and session_column(table):
-        return table
-    people = (
-        table.index.to_series().groupby(table.index.str.removeprefix("sub-")).transform("first")
-    )
-    repeated = table.set_axis(pd.Index(people))[people.duplicated(keep=False).to_numpy()]
-    disagree = repeated.groupby(level=0).nunique(dropna=False) > 1
-    for name in disagree.columns[disagree.any()]:
-        if not questions or any(_folded(name) in _folded(text) for text in questions):
-            raise InputError(
-                f"{path} has rows that disagree for {distinct(disagree.index[disagree[name]])}, "
-                f"in {name!r}. Keep one row for each subject."
-            )
-        _log.info("%s: %r is left out, since a subject's rows disagree in it.", path, name)
-        del table[name]
-    return table[~people.duplicated().to_numpy()]
+    """Look for participants.tsv in a derivative, and then in the raw datasets behind it."""
+    return next(iter(_existing(own / _PARTICIPANTS for own in _dataset_folders(dataset))), None)
 
 
 def find_column(table: pd.DataFrame, name: str, path: str | os.PathLike[str]) -> pd.Series:
     """Take the column of that name, or the only one that differs just in case and spaces."""
-    spellings = [c for c in table.columns if _folded(c) == _folded(name)]
+    spellings = [own for own in table.columns if folded(own) == folded(name)]
     if name not in table and len(spellings) != 1:
         raise InputError(
             f"{path} has no column {name!r}, only {distinct(table.columns, 30)}. "
@@ -167,68 +193,91 @@ def find_column(table: pd.DataFrame, name: str, path: str | os.PathLike[str]) ->
     return table[name if name in table else spellings[0]]
 
 
-def as_label(value: object) -> str:
-    """Write a code as it was typed, though a gap in its column has made it a float."""
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+def _dataset_folders(dataset: Path | None) -> list[Path]:
+    return [] if dataset is None else [dataset.absolute(), *raw_datasets(dataset.absolute())]
 
 
-def _folded(name: str) -> str:
-    return name.lower().replace(" ", "_")
+def _is_a_datasets_own(path: Path, folders: list[Path]) -> bool:
+    is_in_dataset = path.with_name("dataset_description.json").exists()
+    is_in_dataset |= path.parent.resolve() in map(Path.resolve, folders)
+    return path.name == _PARTICIPANTS and is_in_dataset
 
 
-def _typed_table(
-    cells: pd.DataFrame, path: str | os.PathLike[str], *, by_session: bool
-) -> pd.DataFrame:
-    ids = find_column(cells, ID_COLUMN, path)
-    if (ids == "").all():
-        raise InputError(f"{path} names no subject under {ID_COLUMN}. Add a row for each.")
-    if n_nameless := int((ids == "").sum()):
-        warn(f"{path} has {n_nameless} row(s) with no {ID_COLUMN}, which are left out.")
-    cells = cells.drop(columns=[ids.name]).set_axis(pd.Index(ids, name=ID_COLUMN))
-    cells = cells[cells.index != ""]
-    session = session_column(cells) if by_session else None
-    return pd.DataFrame(
-        {name: cells[name] if name == session else _typed(cells[name], path) for name in cells},
-        cells.index,
-    )
+def _existing(paths: Iterable[Path]) -> list[Path]:
+    """Count a link whose file is not fetched yet, so that reading it says so."""
+    return list(filter(os.path.lexists, dict.fromkeys(paths)))
 
 
-def _typed(cells: pd.Series, path: str | os.PathLike[str]) -> pd.Series:
-    where = f"{path}: {cells.name!r}"
-    column = cells.mask(cells.map(is_missing).astype(bool)).str.normalize("NFC")
-    labels = set(column.dropna())
-    words = {label for label in labels if np.isnan(_number(label))}
-    with_comma = [label for label in labels if "," in label]
-    whole = [int(label) for label in labels if label.isdecimal() and label not in words]
-    if not words and with_comma and all(map(_MAYBE_THOUSANDS.fullmatch, with_comma)):
-        warn(
-            f"{where} is read as text, since the comma in {min(with_comma)} may mark decimals or "
-            "thousands. Save it with decimal points and no thousands separator."
-        )
-    elif not words and len(set(whole)) == len(whole):  # 01 beside 1 may be two codes.
-        numbers = column.map(_number, na_action="ignore").astype(float)
-        return (
-            numbers.astype(int) if ((numbers % 1 == 0) & (numbers.abs() < 2**53)).all() else numbers
-        )
-    elif 0 < 2 * len(words) < len(labels):
-        warn(
-            f"{where} is read as text, since it has {distinct(words, 3)} among its numbers. "
-            "Write n/a for a missing value."
-        )
-    warn_of_lookalikes(column.dropna(), where)
-    return column
+# From a table's file to the cells of a cohort's rows.
 
 
-def _number(cell: str) -> float:
-    return np.nan if _CODE.fullmatch(cell) else as_number(cell.translate(_PLAIN_SIGNS))
+def read_cells(path: Path) -> _Cells:
+    """Read a table's columns as text. Of those with no heading, only the first can be of use."""
+    header, *body = read_rows(path).cells
+    columns: _Cells = {}
+    for position, (heading, *cells) in enumerate(zip(header, *body, strict=True)):
+        if heading in columns and heading:
+            cells = list(map(one_cell, zip(columns[heading], cells, strict=True)))
+        if heading or not position:
+            columns[heading] = cells
+    return columns
 
 
-# Joining a table to the subjects.
+def _sidecar(*paths: Path) -> dict[str, Any]:
+    """Read the first of these descriptions of a table's columns."""
+    try:
+        return next(map(read_json, filter(os.path.isfile, paths)), {})
+    except InputError as error:
+        warn(f"{error} Until then, write C(column) for any numbers that it lists as levels.")
+        return {}
+
+
+def _columns_of(
+    table: _Cells, matches: list[list[int]], sidecar: dict[str, Any]
+) -> dict[str, _Column]:
+    def cell(cells: Sequence[str], rows: list[int]) -> str | None:
+        if len(rows) == 1:
+            return cells[rows[0]]
+        said = [cells[row] for row in rows if cells[row] is not None]
+        return one_cell(said) if said else None
+
+    return {
+        heading: _Column([cell(cells, rows) for rows in matches], sidecar.get(heading))
+        for heading, cells in table.items()
+        if heading
+    }
+
+
+def _over_baseline(session: _Column, baseline: _Column | None) -> _Column:
+    """Take what a session says, even n/a. Sessions that are joined and disagree say nothing."""
+    if baseline is None:
+        return session
+    cells = [
+        first if own is None or (is_conflict(own) and first) else own
+        for own, first in zip(session.cells, baseline.cells, strict=True)
+    ]
+    return _Column(cells, session.sidecar or baseline.sidecar)
+
+
+def _tell_of_absent(
+    table: str, ids: Iterable[Any], found: Sequence[object], rows: Iterable[str], must_match: bool
+) -> None:
+    if absent := [row for row, own in zip(rows, found, strict=True) if not own]:
+        problem = f"{table} has no row for {distinct(absent)}"
+        if must_match and not any(found):
+            raise InputError(
+                f"{problem}, only for {distinct(map(str, ids), 3)}. Spell the IDs and any "
+                "sessions the same, with any leading zeros."
+            )
+        warn(f"{problem}, whose values are therefore missing.")
+
+
+# Joining a data frame to the subjects.
 
 
 def join_participants(
     table: pd.DataFrame,
-    subjects: Sequence[str],
+    subjects: Sequence[str] | Visits,
     *,
     must_match: bool = True,
     by_session: bool = False,
@@ -241,52 +290,25 @@ def join_participants(
         raise InputError(
             f"participants is a {type(table).__name__}. Give a data frame indexed by subject ID."
         )
-    index = pd.Index(subjects, name=ID_COLUMN)
-    if ID_COLUMN in table:
-        table = table.set_index(ID_COLUMN)
-    if by_session:
-        table, keys = session_keys(table, subjects)
-        joined = join_participants(table, list(dict.fromkeys(keys)), must_match=must_match)
-        joined = joined.loc[keys].set_axis(index)
-        joined.insert(0, SESSION_COLUMN, [person_and_session(row)[1] for row in subjects])
-        return joined
-    if table.columns.empty:
-        return pd.DataFrame(index=index)
-    rows = find_rows(table, subjects, "The participants table")
-    if absent := [subject for subject, row in zip(subjects, rows, strict=True) if row < 0]:
-        problem = f"The participants table has no row for {distinct(absent)}"
-        if must_match and len(absent) == len(subjects):
-            raise InputError(
-                f"{problem}, only for {distinct(map(str, table.index), 3)}. "
-                "Spell the IDs the same, with any leading zeros."
-            )
-        warn(f"{problem}, whose values are therefore missing.")
-    return table.reset_index(drop=True).reindex(rows).set_axis(index)
+    if table.columns.has_duplicates:
+        repeated = distinct(map(str, table.columns[table.columns.duplicated()]))
+        raise InputError(f"The participants table has more than one {repeated}. Keep one.")
+    what, index = "The participants table", pd.Index(list(subjects), name=ID_COLUMN)
+    joined = pd.DataFrame(index=index)
+    if not table.columns.empty:
+        visits = subjects if isinstance(subjects, Mapping) else dict.fromkeys(subjects, ())
+        table = indexed_by_id(table, list(visits), what)
+        rows = find_rows(table, visits, what)
+        _tell_of_absent(what, table.index, [row >= 0 for row in rows], visits, must_match)
+        joined = table.reset_index(drop=True).reindex(rows).set_axis(index)
+    return _with_sessions(joined) if by_session else joined
 
 
-def _add_session_files(
-    table: pd.DataFrame, rows: Sequence[str], dataset: Path | None, *, overrule: bool
-) -> pd.DataFrame:
-    """Add the columns of BIDS' ``sub-*/sub-*_sessions.tsv`` to a table that is joined to `rows`.
-
-    Where both have a value, the session's own is taken if it may `overrule` the table.
-    """
-    folders, parts = _dataset_folders(dataset), []
-    for person in dict.fromkeys(person_and_session(row)[0] for row in rows):
-        paths = (folder / person / f"{person}_sessions.tsv" for folder in folders)
-        if path := next(filter(os.path.isfile, paths), None):
-            cells = read_text_table(path)
-            if (column := session_column(cells)) is None:
-                raise InputError(f"{path} has no column session_id. Add it.")
-            parts.append(cells.rename(columns={column: "session_id"}).assign(participant_id=person))
-    if not parts:
-        return table
-    # Typed together, so that a column is numeric for everyone or for nobody.
-    own = _typed_table(pd.concat(parts).fillna(""), "The sessions.tsv files", by_session=True)
-    own = join_participants(own, rows, must_match=False, by_session=True)
-    first, second = (own, table) if overrule else (table, own)
-    merged = first.astype(object).combine_first(second.astype(object)).infer_objects()
-    return merged[table.columns.union(own.columns, sort=False)]
+def _with_sessions(table: pd.DataFrame) -> pd.DataFrame:
+    """Put each row's session first, in place of the table's own spelling of it."""
+    table = table.drop(columns=[session_column(table), SESSION_COLUMN], errors="ignore")
+    sessions = [person_and_session(row)[1] for row in table.index]
+    return pd.concat([pd.DataFrame({SESSION_COLUMN: sessions}, table.index), table], axis=1)
 
 
 def add_measures(table: pd.DataFrame, rows: list[list[StoredRun]]) -> tuple[str, ...]:

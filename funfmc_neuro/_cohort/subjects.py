@@ -1,7 +1,9 @@
 """The IDs of people and their sessions, and matching values to them."""
 
+import re
 import unicodedata
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -11,13 +13,21 @@ import pandas as pd
 
 from .._support.errors import InputError, warn
 from .._support.text_tables import is_missing
-from .._support.wording import distinct
+from .._support.wording import distinct, join_words, natural_key
+from .columns import folded, is_numeric
 from .run_store import RunSeries
 
 ID_COLUMN = "participant_id"
 SESSION_COLUMN = "session"
 
+#: The rows of a cohort, each with the sessions that its runs come from.
+Visits = Mapping[str, Collection[str]]
+
 _MARK = "_ses-"
+_ID_HEADING = re.compile(
+    r"e?id|(src_|bids_)?(sub|subj|subject|participant|patient|person)s?"
+    r"_?(id|label|name|key|code|no|nr|num|number)?"
+)
 
 
 # Matching values to subjects: by ID where they have one, and by position where they don't.
@@ -38,7 +48,7 @@ def by_subject(values: Any, subjects: Sequence[str], what: str) -> list[Any]:
         if array.ndim != 1:
             raise InputError(f"{what} has shape {array.shape}. Give one value for each subject.")
         values = pd.Series(array, dtype=object)
-    rows = find_rows(values.to_frame(), subjects, what)
+    rows = find_rows(values.to_frame(), dict.fromkeys(subjects, ()), what)
     if absent := [subject for subject, row in zip(subjects, rows, strict=True) if row < 0]:
         raise InputError(
             f"{what} has no value for {distinct(absent)}. Index it by subject ID, spelt as in the "
@@ -47,19 +57,20 @@ def by_subject(values: Any, subjects: Sequence[str], what: str) -> list[Any]:
     return values.iloc[rows].tolist()
 
 
-def find_rows(table: pd.DataFrame, subjects: Sequence[str], what: str) -> list[int]:
+def find_rows(table: pd.DataFrame, visits: Visits, what: str) -> list[int]:
     """Give the position of each subject's row in `table`, or -1. Repeated rows must agree."""
-    matches = match_ids(table.index, subjects)
+    column = session_column(table)
+    matches = match_rows(list(table.index), table[column] if column else None, visits)
     if _numbers_rows(table.index, matches, what):
-        if len(table) != len(subjects):
+        if len(table) != len(visits):
             raise InputError(
-                f"{what} has {len(table)} values, but there are {len(subjects)} subjects. "
+                f"{what} has {len(table)} values, but there are {len(visits)} subjects. "
                 "Give one for each subject, in their order, or index them by subject ID."
             )
-        return list(range(len(subjects)))
+        return list(range(len(visits)))
     if conflicting := [
         subject
-        for subject, rows in zip(subjects, matches, strict=True)
+        for subject, rows in zip(visits, matches, strict=True)
         if len(rows) > 1 and not table.empty and len(table.iloc[rows].drop_duplicates()) > 1
     ]:
         raise InputError(
@@ -69,27 +80,89 @@ def find_rows(table: pd.DataFrame, subjects: Sequence[str], what: str) -> list[i
     return [rows[0] if rows else -1 for rows in matches]
 
 
-def match_ids(ids: Iterable[Hashable], subjects: Sequence[str]) -> list[list[int]]:
+def id_column(table: Any, rows: Iterable[str], what: str) -> Any:
+    """Name the column of a frame or mapping that holds the IDs of these `rows`, if one does."""
+    if named := [name for name in table if folded(name) == ID_COLUMN]:
+        return named[0]
+    people = list(dict.fromkeys(person_and_session(row)[0] for row in rows))
+    headed = [name for name in table if _ID_HEADING.fullmatch(folded(name))]
+    for candidates in (headed, [name for name in table if _has_letters(table[name])]):
+        holders = {}
+        for name in candidates:
+            ids = [_split(cell)[0] for cell in table[name]]
+            matches = match_ids(ids, people, loosely=True)
+            if 2 * sum(map(bool, matches)) > min(len(people), len(ids)):
+                holders[name] = matches
+        if any(own != next(iter(holders.values())) for own in holders.values()):
+            raise InputError(
+                f"{what} has IDs under {join_words(list(map(repr, holders)))}. "
+                f"Head the subjects' own {ID_COLUMN}."
+            )
+        if holders:
+            return next(iter(holders))
+    return next((name for name in headed if 2 * len(set(table[name])) > len(table[name]) > 4), None)
+
+
+def _has_letters(cells: Iterable[Any]) -> bool:
+    return any(isinstance(cell, str) and any(map(str.isalpha, cell)) for cell in cells)
+
+
+def indexed_by_id(table: pd.DataFrame, rows: Sequence[str], what: str) -> pd.DataFrame:
+    """Index a frame by the column that holds the subjects' IDs, unless its index does."""
+    is_plain = table.index.name is None and pd.api.types.is_integer_dtype(table.index)
+    if ID_COLUMN not in table and not is_plain:
+        if isinstance(table.index, pd.MultiIndex):
+            table = table.reset_index()
+        elif any(match_rows(list(table.index), None, dict.fromkeys(rows, ()))):
+            return table
+    if (column := id_column(table, rows, what)) is not None:
+        return table.set_index(column)
+    for name, values in table.items() if is_plain and len(rows) > 4 else ():
+        matches = match_ids(values, rows) if is_numeric(values) else []
+        if sum(map(bool, matches)) == len(rows) and matches != sorted(matches):
+            raise InputError(
+                f"{what} has no index of IDs, and its {name!r} may hold them. Use "
+                f"set_index({name!r}) if it does. Otherwise index it by the cohort's subjects."
+            )
+    return table
+
+
+def match_ids(
+    ids: Iterable[Hashable], subjects: Sequence[str], *, loosely: bool = False
+) -> list[list[int]]:
     """Give each subject's positions among `ids`, with or without ``sub-`` on either side.
 
-    An ID that is a number has lost any leading zeros, so 7 is also ``sub-007``.
+    An ID that is a number has lost any leading zeros, so 7 is also ``sub-007``. If none is found,
+    the IDs may lack an ending that all subjects have from their files' names. `loosely`, as for
+    typed text, one who is not found takes the only spare ID that differs in case or zeros alone.
     """
-    exact = set(subjects)
-    spellings: dict[Hashable, list[str]] = {}
-    for subject in exact:
-        bare = _bare(subject)
-        for spelling in (bare, int(bare)) if bare.isdecimal() else (bare,):
-            spellings.setdefault(spelling, []).append(subject)
-    found: dict[str, list[int]] = {subject: [] for subject in subjects}
-    for position, name in enumerate(ids):
-        key = name if isinstance(name, Real) else _bare(str(name))
-        owners = [str(name)] if name in exact else spellings.get(key, [])
-        if len(owners) > 1:
-            raise InputError(
-                f"The ID {name} could be {distinct(owners)}. Spell it in full, as text."
-            )
-        for owner in owners:
-            found[owner].append(position)
+    ids, exact = list(ids), set(subjects)
+    for ending in _shared_endings(exact):
+        spellings: dict[Hashable, list[str]] = {}
+        for subject in exact:
+            bare = _bare(subject.removesuffix(ending))
+            for spelling in (bare, int(bare)) if bare.isdecimal() else (bare,):
+                spellings.setdefault(spelling, []).append(subject)
+        found: dict[str, list[int]] = {subject: [] for subject in subjects}
+        spare: dict[Hashable, list[int]] = {}
+        for position, name in enumerate(ids):
+            key = name if isinstance(name, Real) else _bare(str(name))
+            owners = [str(name)] if name in exact else spellings.get(key, [])
+            if len(owners) > 1:
+                raise InputError(
+                    f"The ID {name} could be {distinct(owners)}. Spell it in full, as text."
+                )
+            if owners:
+                found[owners[0]].append(position)
+            elif loosely:
+                spare.setdefault(_loose(str(name)), []).append(position)
+        lost = {own: _loose(own.removesuffix(ending)) for own in found if spare and not found[own]}
+        claims = Counter(lost.values())
+        for subject, key in lost.items():
+            if claims[key] == 1 == len({ids[position] for position in spare.get(key, ())}):
+                found[subject] = spare[key]
+        if any(found.values()):
+            break
     return [found[subject] for subject in subjects]
 
 
@@ -98,26 +171,44 @@ def _bare(name: str) -> str:
     return unicodedata.normalize("NFC", name).removeprefix("sub-")
 
 
+def _loose(name: str) -> Hashable:
+    return natural_key(re.sub(r"^sub[-_ ]?|(?<=\d)\.0$", "", _bare(name).casefold()))
+
+
+def _shared_endings(names: Collection[str]) -> list[str]:
+    """Give no ending, and then ``_cc200`` and ``_rois_cc200`` if all `names` end so."""
+    first = min(names, default="")
+    endings = [first[mark.start() :] for mark in re.finditer(r"[_.](?=[^\W\d])", first)]
+    return ["", *(own for own in reversed(endings) if all(name.endswith(own) for name in names))]
+
+
 def _numbers_rows(index: pd.Index, matches: list[list[int]], what: str) -> bool:
-    """Tell row numbers, such as filtering or sorting a frame leaves, from numeric IDs."""
+    """Tell row numbers, such as filtering a frame leaves, from numeric IDs."""
     if index.name is not None or not pd.api.types.is_integer_dtype(index):
         return False
     if isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1):
         return True
     unmatched = index.delete([row for rows in matches for row in rows])
-    if not any(matches) or 0 in unmatched:
-        if len(index) == len(matches):
-            warn(
-                f"The index of {what} holds row numbers, not subject IDs, so it is taken to be in "
-                "the subjects' order. Index it by ID, or use reset_index(drop=True) if it is."
-            )
-        return True
-    if all(matches) and len(unmatched) and index.min() < len(index):
+    may_count = not any(matches) or 0 in unmatched
+    if not may_count and all(matches) and len(unmatched) and index.min() < len(index):
         warn(
             f"The index of {what} is taken to hold subject IDs, though it could be row numbers. "
-            "If they are IDs, say so with rename_axis('participant_id')."
+            f"If they are IDs, say so with rename_axis('{ID_COLUMN}')."
         )
-    return False
+    if len(index) != len(matches) or all(matches) or not (may_count or index.min() < len(index)):
+        return may_count
+    if not may_count or not index.is_monotonic_increasing:
+        raise InputError(
+            f"The index of {what} looks like row numbers that sorting or filtering has left, so it "
+            "does not say whose each row is. Index it by ID, named with rename_axis("
+            f"'{ID_COLUMN}'), or use reset_index(drop=True) if it is in the subjects' order."
+        )
+    if index[-1] >= len(index):
+        warn(
+            f"The index of {what} holds row numbers, not subject IDs, so it is taken to be in "
+            "the subjects' order. Index it by ID, or use reset_index(drop=True) if it is."
+        )
+    return True
 
 
 # Rows that are one person's session, whose IDs read ``<person>_ses-<session>``.
@@ -154,25 +245,53 @@ def by_session(runs: Sequence[RunSeries]) -> list[RunSeries]:
     return [run for _, run in pairs]
 
 
-def session_column(table: pd.DataFrame) -> str | None:
+def visits_of(runs: Iterable[tuple[str, str | None]], are_split: bool) -> Visits:
+    """Gather the rows of a cohort from each run's subject and session."""
+    visits: dict[str, set[str]] = {}
+    for subject, session in runs:
+        sessions = visits.setdefault(row_id(subject, session if are_split else None), set())
+        sessions.update([session] if session else [])
+    return visits
+
+
+def session_column(table: Iterable[Any]) -> str | None:
     """Name the column that says which session a row is about."""
-    names = {str(name).lower().replace(" ", "_"): name for name in table.columns}
+    names = {folded(name): name for name in table}
     return names.get("session_id") or names.get(SESSION_COLUMN) or names.get("ses")
 
 
-def session_keys(table: pd.DataFrame, rows: Sequence[str]) -> tuple[pd.DataFrame, list[str]]:
-    """Index `table` by session or by person, and give the key that each of `rows` has in it."""
-    people, sessions = zip(*map(person_and_session, rows), strict=True)
-    column = session_column(table)
-    rest = table.drop(columns=[column, SESSION_COLUMN], errors="ignore")
-    is_by_row = any(_MARK in str(name) for name in table.index)
-    if is_by_row or (isinstance(table.index, pd.RangeIndex) and table.index.name is None):
-        return rest, list(rows)
-    if column is None:
-        return rest, list(people)
-    owners = _spelt_as(list(table.index), people)
-    visits = _spelt_as(list(map(_bare_session, table[column])), list(filter(None, sessions)))
-    return rest.set_axis(pd.Index(map(row_id, map(str, owners), visits), name=ID_COLUMN)), [*rows]
+def match_rows(
+    ids: Sequence[Any],
+    labels: Iterable[Any] | None,
+    visits: Visits,
+    *,
+    loosely: bool = False,
+    must_name_session: bool = False,
+) -> list[list[int]]:
+    """Give the positions of the table's rows that are about each of a cohort's.
+
+    Those are a person's rows whose `labels` name its sessions, or else those that name none.
+    Labels that name no session at all of an unsplit cohort are about something else.
+    """
+    owners, named = zip(*map(_split, ids), strict=True) if ids else ((), ())
+    cells = named if labels is None else labels
+    labels = [own or _bare_session(cell) for own, cell in zip(named, cells, strict=True)]
+    people, split = zip(*map(person_and_session, visits), strict=True) if visits else ((), ())
+    wanted = [[own] if own else visits[row] for row, own in zip(visits, split, strict=True)]
+    sessions = list({session for own in wanted for session in own})
+    at = dict(zip(sessions, map(set, match_ids(labels, sessions, loosely=loosely)), strict=True))
+    matches = match_ids(owners, people, loosely=loosely)
+    if not (must_name_session or any(split) or any(at.values())):
+        return matches
+    return [
+        [row for row in rows if not own or any(row in at[session] for session in own)]
+        or [row for row in rows if labels[row] is None]
+        for rows, own in zip(matches, wanted, strict=True)
+    ]
+
+
+def _split(name: Any) -> tuple[Any, str | None]:
+    return person_and_session(name) if isinstance(name, str) else (name, None)
 
 
 def _bare_session(cell: Any) -> str | int | None:
@@ -180,11 +299,3 @@ def _bare_session(cell: Any) -> str | int | None:
         return None
     is_whole = isinstance(cell, Real) and cell % 1 == 0
     return int(float(cell)) if is_whole else str(cell).removeprefix("ses-")
-
-
-def _spelt_as(names: list[Any], known: Sequence[str]) -> list[Any]:
-    """Respell those of `names` that match one of `known`."""
-    for name, positions in zip(known, match_ids(names, known), strict=True):
-        for position in positions:
-            names[position] = name
-    return names

@@ -1,17 +1,14 @@
-"""Reading a formula. It is the user's text, so no part of it is ever run as code.
+"""Reading a formula, or a contrast. They are users' text, so no part is ever run as code.
 
-formulaic finds the terms. It would pass each factor to `eval`, so factors are computed here, from
-their syntax trees.
+formulaic finds the terms. It would pass each factor to `eval`, so factors are computed from their
+syntax trees.
 """
 
 import ast
-import difflib
-import keyword
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
-from numbers import Real
+from itertools import pairwise, product
 from typing import Any
 
 import formulaic
@@ -21,41 +18,32 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Token
 from formulaic.transforms import poly
 
-from .._cohort.participants import as_label
+from .._cohort.columns import MEASURES, Use, as_label, categories, is_factor
+from .._cohort.expressions import (
+    as_call,
+    check_expression,
+    evaluate,
+    hide_odd_names,
+    reading,
+    restore_names,
+)
 from .._support.errors import InputError
-from .._support.wording import distinct, natural_key
+from .._support.text_tables import is_value
+from .._support.wording import distinct
 
-_FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "I": lambda values: values,
-    "abs": np.abs,
-    "center": lambda values: values - values.mean(),
-    "exp": np.exp,
-    "log": np.log,
-    "log10": np.log10,
-    "log1p": np.log1p,
-    "log2": np.log2,
-    "scale": lambda values: (values - values.mean()) / values.std(ddof=1),
-    "sqrt": np.sqrt,
-}
-_OPERATORS: dict[type, Callable[..., np.ndarray]] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.Pow: np.power,
-    ast.USub: np.negative,
-    ast.Gt: np.greater,
-    ast.GtE: np.greater_equal,
-    ast.Lt: np.less,
-    ast.LtE: np.less_equal,
-}
 _HIGHEST_DEGREE = 5
-
-_LONGEST = 2000
 _MOST_PRODUCTS = 8  # each can double the number of terms
 _EXAMPLE = "Write column names joined by + or *, such as 'age + sex'."
-_QUOTED = r"""'[^']*'|"[^"]*"|`[^`]+`"""
 _ALIAS = re.compile(r"\b_column_\d+_\b")
+_IN_WORDS = {
+    r"^(?:I|center|scale)\((.*)\)$": r"\1",
+    r"^person_mean\((.*)\)$": r"mean \1",
+    r"^(?:np\.)?(log\w*)\(([\w ]+)\)$": r"\1 \2",
+    r" \*\* 2\b": "²",
+    r" \*\* 3\b": "³",
+    " == ": " is ",
+    "_": " ",
+}
 
 
 @dataclass(frozen=True)
@@ -64,19 +52,39 @@ class Factor:
 
     spelling: str = field(compare=False)
     meaning: str
-    columns: tuple[str, ...]
+    uses: dict[str, Use] = field(compare=False)  # of each column
     tree: ast.expr = field(compare=False)  # what stands within any C() or poly()
     wrapper: str = ""
     option: Any = None  # C's reference level, or poly's degree
 
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that it uses."""
+        return tuple(self.uses)
+
+    @property
+    def label(self) -> str:
+        """Its name in plain words."""
+        words = ast.unparse(self.tree)
+        words = re.sub(r"\w+", lambda name: MEASURES.get(name[0], name[0]), words)
+        for pattern, plain in _IN_WORDS.items():
+            words = re.sub(pattern, plain, words)
+        return words
+
     def compute(self, table: pd.DataFrame) -> np.ndarray | pd.Categorical:
-        """Give numbers (n,) or (n, degree), or categories."""
-        if self.wrapper == "poly":
-            return np.asarray(poly(_numbers(self.tree, table), self.option, _state={}))
-        column = table[self.columns[0]]
-        if self.wrapper == "C" or (isinstance(self.tree, ast.Name) and not _is_numeric(column)):
-            return _categories(column, self.option)
-        return _numbers(self.tree, table)
+        """Give numbers (n,) or (n, degree), or categories with the reference first."""
+        (name, use), *_ = self.uses.items()
+        if use != "factor" and not (use == "plain" and is_factor(table[name])):
+            numbers = evaluate(self.tree, table).to_numpy()
+            return np.asarray(poly(numbers, self.option, _state={})) if self.wrapper else numbers
+        values = categories(table[name])
+        if self.option is None:
+            return values
+        if (reference := as_label(self.option)) not in (levels := list(values.categories)):
+            raise InputError(
+                f"{name!r} has no level {self.option!r}. Choose from {distinct(levels)}."
+            )
+        return values.reorder_categories(sorted(levels, key=lambda level: level != reference))
 
 
 @dataclass(frozen=True)
@@ -99,19 +107,12 @@ class Formula:
 
 def read_formula(text: str, columns: Iterable[str]) -> Formula:
     """Find the terms of `text`, which may name any of `columns`."""
-    if not isinstance(text, str) or not text.strip() or len(text) > _LONGEST:
-        raise InputError(f"A formula is text of 1 to {_LONGEST} characters. {_EXAMPLE}")
-    try:
+    with reading("Formula", text, _EXAMPLE):
         return Formula(text, _read_terms(text.strip().removeprefix("~"), list(columns)))
-    except InputError as error:
-        raise InputError(f"Formula {text!r}: {error}") from None
-    except Exception:  # The parsers raise all kinds, such as AttributeError for "[)".
-        raise InputError(f"Formula {text!r} cannot be read. {_EXAMPLE}") from None
 
 
 def _read_terms(text: str, columns: list[str]) -> list[tuple[Factor, ...]]:
-    plain, spellings = _hide_odd_names(text, columns)
-    names = {alias: spelling.strip("`") for alias, spelling in spellings.items()}
+    plain, spellings = hide_odd_names(text, columns)
     tokens = list(tokenize(plain))
     _check_operators(tokens)
     factors: dict[str, Factor] = {}
@@ -125,7 +126,7 @@ def _read_terms(text: str, columns: list[str]) -> list[tuple[Factor, ...]]:
         tree = (
             ast.Name(token.token) if is_name else ast.parse(token.token.strip(), mode="eval").body
         )
-        factor = _read_factor(spelling, tree, names, columns)
+        factor = _read_factor(spelling, restore_names(tree, spellings), columns)
         key = next((key for key in factors if factors[key] == factor), f"x{len(factors)}")
         factors.setdefault(key, factor)
         words.append(key)
@@ -137,27 +138,6 @@ def _read_terms(text: str, columns: list[str]) -> list[tuple[Factor, ...]]:
     if not terms or not all(key in factors for term in terms for key in term):
         raise InputError(f"each term must name a column. {_EXAMPLE}")
     return [tuple(factors[key] for key in term) for term in terms]
-
-
-def _hide_odd_names(text: str, columns: list[str]) -> tuple[str, dict[str, str]]:
-    """Replace by identifiers the names in backticks, and columns such as ``age-group``."""
-    odd = sorted((name for name in columns if _needs_hiding(name)), key=len, reverse=True)
-    whole_names = [rf"(?<![\w.]){re.escape(name)}(?![\w.(])" for name in odd]
-    spellings: dict[str, str] = {}
-
-    def hide(match: re.Match[str]) -> str:
-        if match[0][0] in "'\"":
-            return match[0]
-        alias = f"_column_{len(spellings)}_"
-        spellings[alias] = match[0]
-        return alias
-
-    return re.sub("|".join([_QUOTED, *whole_names]), hide, text), spellings
-
-
-def _needs_hiding(name: str) -> bool:
-    is_plain = name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
-    return not is_plain and any(map(str.isalpha, name))
 
 
 def _check_operators(tokens: list[Token]) -> None:
@@ -182,31 +162,21 @@ def _check_operators(tokens: list[Token]) -> None:
 # One factor: a column, or one of a few transforms of columns.
 
 
-def _read_factor(
-    spelling: str, tree: ast.expr, aliases: Mapping[str, str], columns: list[str]
-) -> Factor:
-    """Check a factor's syntax `tree`, in which `aliases` stand for some of the `columns`."""
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Name):
-            node.id = aliases.get(node.id, node.id)
+def _read_factor(spelling: str, tree: ast.expr, columns: list[str]) -> Factor:
     inner, wrapper, option = _unwrap(tree)
-    used = tuple(dict.fromkeys(_names_in(inner)))
-    with np.errstate(all="ignore"):
-        _numbers(inner, pd.DataFrame(1.0, range(2), list(used)))  # which refuses any code
-    for name in used:
-        _check_known(name, columns)
-    if not used:
-        raise InputError(f"{spelling} names no column.")
-    return Factor(spelling, ast.dump(tree), used, inner, wrapper, option)
+    uses = check_expression(inner, columns)
+    if isinstance(inner, ast.Name) and wrapper != "poly":
+        uses[inner.id] = "factor" if wrapper else "plain"
+    return Factor(spelling, ast.dump(tree), uses, inner, wrapper, option)
 
 
 def _unwrap(tree: ast.expr) -> tuple[ast.expr, str, Any]:
     """Take off C() or poly(). A reference level may also be spelt as for patsy or formulaic."""
-    match _as_call(tree):
+    match as_call(tree):
         case "C", [ast.Name() as column]:
             return column, "C", None
         case "C", [ast.Name() as column, level]:
-            function, within = _as_call(level)
+            function, within = as_call(level)
             if function in ("Treatment", "contr.treatment") and len(within) == 1:
                 level = within[0]
             if isinstance(level, ast.Constant):
@@ -216,78 +186,81 @@ def _unwrap(tree: ast.expr) -> tuple[ast.expr, str, Any]:
     return tree, "", None
 
 
-def _numbers(node: ast.expr, table: pd.DataFrame) -> np.ndarray:
-    """Compute the few kinds of node that are allowed, and refuse any other."""
+# A contrast: a weighted sum of levels' means, or of slopes.
+
+#: The levels at which some factors are held. None stands for a number's slope.
+Cell = frozenset[tuple[Factor, str | None]]
+_Sum = dict[Cell, float]  # in which the empty cell holds a plain number
+
+
+def read_contrast(text: str, levels: Mapping[Factor, Sequence[str | None]]) -> _Sum:
+    """Give the weight of each cell in `text`, such as ``(ADHD + ASD) / 2 - control``."""
+    meanings: dict[str, set[Cell]] = {}
+    for factor, own in levels.items():
+        for level in own:
+            for spelling in _spellings(factor, level):
+                meanings.setdefault(spelling, set()).add(frozenset({(factor, level)}))
+    choices = [
+        factor.spelling if level is None else f"{factor.columns[0]}[{level}]"
+        for factor, own in levels.items()
+        for level in own
+    ]
+    example = f"Write a difference such as '(A + B) / 2 - C', of any of {distinct(choices, 12)}."
+    cells: dict[str, Cell] = {}
+
+    def hide(match: re.Match[str]) -> str:
+        if len(found := meanings[match[0]]) > 1:
+            raise InputError(f"{match[0]} is a level of two factors. Write column[{match[0]}].")
+        (cells[alias := f"_cell_{len(cells)}_"],) = found
+        return alias
+
+    with reading("Contrast", text, example):
+        known = sorted(filter(text.__contains__, meanings), key=len, reverse=True)
+        pattern = "|".join(rf"(?<![\w.]){re.escape(own)}(?![\w.\[])" for own in known)
+        plain = re.sub(pattern or "(?!)", hide, text).replace(":", "*").replace("−", "-")
+        weights = _weigh(ast.parse(plain.strip(), mode="eval").body, cells, example)
+        if frozenset() in weights:
+            raise InputError(f"a number alone is no level. {example}")
+        return weights
+
+
+def _spellings(factor: Factor, level: str | None) -> list[str]:
+    names = [factor.spelling]
+    if isinstance(factor.tree, ast.Name):
+        names += [factor.tree.id, f"`{factor.tree.id}`"]
+    if level is None:
+        return names
+    quoted = [f"{quote}{level}{quote}" for quote in "'\"`"]
+    within = [f"{name}[{own}]" for name in names for own in (level, f"T.{level}", *quoted)]
+    return [*within, *quoted, *([] if is_value(level) else [level])]
+
+
+def _weigh(node: ast.expr, cells: Mapping[str, Cell], example: str) -> _Sum:
+    def weigh(part: ast.expr) -> _Sum:
+        return _weigh(part, cells, example)
+
     match node:
-        case ast.Name(name):
-            return _as_numbers(table[name])
+        case ast.Name(name) if name in cells:
+            return {cells[name]: 1.0}
         case ast.Constant(int(value) | float(value)):
-            return np.full(len(table), float(str(value)))
-        case ast.BinOp(left, operator, right) | ast.Compare(left, [operator], [right]):
-            function, arguments = _OPERATORS.get(type(operator)), [left, right]
-        case ast.UnaryOp(sign, operand):
-            function, arguments = _OPERATORS.get(type(sign)), [operand]
-        case _:
-            name, arguments = _as_call(node)
-            function = _FUNCTIONS.get(name.removeprefix("np.")) if len(arguments) == 1 else None
-    if function is None:
-        raise InputError(
-            f"{ast.unparse(node)} is not allowed, since a formula runs no code. It may use "
-            f"columns, C(column, 'reference'), poly(column, degree up to {_HIGHEST_DEGREE}), and "
-            f"arithmetic within {', '.join(_FUNCTIONS)}."
-        )
-    return function(*(_numbers(argument, table) for argument in arguments)).astype(float)
+            return {frozenset(): float(value)}
+        case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
+            return _times(weigh(operand), {frozenset(): -1 if isinstance(sign, ast.USub) else 1})
+        case ast.BinOp(left, ast.Add() | ast.Sub() as sign, right):
+            first = weigh(left)
+            second = weigh(ast.UnaryOp(ast.USub(), right) if isinstance(sign, ast.Sub) else right)
+            return {cell: first.get(cell, 0) + second.get(cell, 0) for cell in first | second}
+        case ast.BinOp(left, ast.Mult(), right):
+            return _times(weigh(left), weigh(right))
+        case ast.BinOp(left, ast.Div(), right) if set(below := weigh(right)) == {frozenset()}:
+            return _times(weigh(left), {frozenset(): 1 / below[frozenset()]})
+    raise InputError(f"{ast.unparse(node)} is no level of the formula. {example}")
 
 
-def _names_in(node: ast.AST) -> list[str]:
-    if isinstance(node, ast.Name):
-        return [node.id]
-    parts = _as_call(node)[1] if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
-    return [name for part in parts for name in _names_in(part)]
-
-
-def _check_known(name: str, columns: list[str]) -> None:
-    if name not in columns:
-        folded = {column.casefold(): column for column in columns}
-        close = difflib.get_close_matches(name.casefold(), folded, n=1)
-        hint = f"Did you mean {folded[close[0]]!r}?" if close else "Check its spelling."
-        raise InputError(f"there is no column {name!r}, only {distinct(columns, 30)}. {hint}")
-
-
-def _as_call(node: ast.expr) -> tuple[str, list[ast.expr]]:
-    if not isinstance(node, ast.Call):
-        return "", []
-    if any(keyword.arg not in ("base", "degree", "reference") for keyword in node.keywords):
-        return "", []
-    return ast.unparse(node.func), [*node.args, *(keyword.value for keyword in node.keywords)]
-
-
-def _is_numeric(column: pd.Series) -> bool:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return False
-    return all(isinstance(value, Real) and not isinstance(value, bool) for value in column)
-
-
-def _as_numbers(column: pd.Series) -> np.ndarray:
-    if words := [repr(value) for value in column if not isinstance(value, Real | np.bool_)]:
-        raise InputError(
-            f"it needs numbers, and {column.name!r} holds {distinct(words, 3)}. "
-            "Write n/a for a missing value."
-        )
-    return column.to_numpy(float)
-
-
-def _categories(column: pd.Series, reference: Any = None) -> "pd.Categorical[Any]":
-    """Put the `reference` first, and the rest in the column's own order, or else sorted."""
-    labels = [as_label(value) for value in column]
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        levels = [level for level in map(as_label, column.cat.categories) if level in set(labels)]
-    else:
-        levels = sorted(sorted(set(labels)), key=float if _is_numeric(column) else natural_key)
-    if reference is not None:
-        if as_label(reference) not in levels:
-            raise InputError(
-                f"{column.name!r} has no level {reference!r}. Choose from {distinct(levels)}."
-            )
-        levels.sort(key=lambda level: level != as_label(reference))
-    return pd.Categorical(labels, levels)
+def _times(first: _Sum, second: _Sum) -> _Sum:
+    total: _Sum = {}
+    for one, other in product(first, second):
+        if both := dict(one).keys() & dict(other).keys():
+            raise InputError(f"it multiplies {both.pop().spelling} by itself. Add its levels.")
+        total[one | other] = total.get(one | other, 0) + first[one] * second[other]
+    return total

@@ -11,8 +11,9 @@ import zlib
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
+from statistics import mode
 from typing import NamedTuple
 
 import pandas as pd
@@ -116,9 +117,10 @@ def as_number(cell: str, *, beside_points: bool = False) -> float:
 def read_text_table(path: str | os.PathLike[str]) -> pd.DataFrame:
     """Read a table with a header row, keeping every cell as text."""
     header, *body = read_rows(Path(path)).cells
-    if repeated := [name for name, count in Counter(header).items() if count > 1]:
+    if repeated := [name for name, count in Counter(header).items() if count > 1 and name]:
         raise InputError(f"{path} has several columns headed {repeated[0]!r}. Rename them.")
-    return pd.DataFrame(body, columns=header, dtype=str)
+    table = pd.DataFrame(body, columns=header, dtype=str)
+    return table.loc[:, ~table.columns.duplicated()]  # Spacer columns have no heading.
 
 
 def read_rows(path: Path, max_rows: int | None = None) -> Rows:
@@ -140,7 +142,7 @@ def read_rows(path: Path, max_rows: int | None = None) -> Rows:
     else:
         separator = _choose_separator(lines)
     try:
-        numbered = _split(lines, separator)
+        numbered = _split(_escape_stray_quotes(lines, separator), separator)
     except csv.Error as error:
         raise InputError(f"Could not read {path}: {error}. Check its quotes.") from error
 
@@ -167,6 +169,28 @@ def _start_of(text: str, n_lines: int) -> str:
     """Keep the first lines, not counting comments and blank ones."""
     ends = (line.end() for line in re.finditer(r"(?m)^[^#\n].*", text))
     return text[: next(islice(ends, n_lines - 1, None), None)]
+
+
+def _escape_stray_quotes(lines: list[str], separator: str) -> list[str]:
+    """Keep as text a quote that would swallow the next rows, such as a ditto mark.
+
+    A cell that does hold a line break leaves its line, or the next, short of separators.
+    """
+    if separator == " " or not any('"' in line for line in lines):
+        return lines
+    widths = {number: line.count(separator) for number, line in enumerate(lines) if line}
+    usual, escaped = mode(widths.values()), list(lines)
+    for (number, width), (_, after) in pairwise([*widths.items(), (0, usual)]):
+        is_whole_row = 0 < width == usual <= after
+        if is_whole_row and (separator == "\t" or lines[number].count('"') % 2):
+            escaped[number] = separator.join(map(_escaped, lines[number].split(separator)))
+    return escaped
+
+
+def _escaped(cell: str) -> str:
+    is_open = cell.lstrip().startswith('"') and cell.count('"') % 2
+    is_cut_number = _NUMBER.fullmatch(cell.lstrip('" '))
+    return '"{}"'.format(cell.replace('"', '""')) if is_open and not is_cut_number else cell
 
 
 def _split(lines: list[str], separator: str) -> _Numbered:

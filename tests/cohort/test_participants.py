@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from funfmc_neuro import Cohort, FunFMCWarning, InputError
-from funfmc_neuro._cohort.participants import find_participants, read_participants
-from funfmc_neuro._cohort.subjects import by_subject
+from funfmc_neuro._cohort.columns import describe
+from funfmc_neuro._cohort.participants import Participants, join_participants
+from funfmc_neuro._cohort.subjects import by_subject, visits_of
 
 SUBJECTS = ["sub-007", "101", "sub-102"]
 
@@ -36,10 +39,12 @@ def test_the_order_and_spelling_of_ids_do_not_matter(order, spell):
     assert by_subject(pd.Series(order, map(spell, order)), subjects, "y") == sorted(order)
 
 
-@pytest.mark.parametrize("index", [[2, 4, 5], [7, 0, 1]])
-def test_leftover_row_numbers_go_by_position_with_a_warning(index):
+def test_filtered_row_numbers_go_by_position_and_shuffled_ones_are_refused():
     with pytest.warns(FunFMCWarning, match="row numbers"):
-        assert by_subject(pd.Series(list("abc"), index), SUBJECTS, "groups") == list("abc")
+        assert by_subject(pd.Series(list("abc"), [2, 4, 5]), SUBJECTS, "groups") == list("abc")
+    for index in ([2, 0, 1], [7, 0, 1], [5, 2, 4], [1, 7, 9]):
+        with pytest.raises(InputError, match="looks like row numbers"):
+            by_subject(pd.Series(list("abc"), index), SUBJECTS, "groups")
 
 
 def test_ids_that_could_be_row_numbers_get_a_warning():
@@ -77,53 +82,129 @@ def test_a_table_is_joined_by_id_and_its_gaps_are_named():
         Cohort(np.zeros((1, 2, 1)), ["a"], ["p"], participants=table)
 
 
-def read(folder, *lines):
-    (folder / "participants.tsv").write_text("\n".join(lines).replace(" ", "\t"), "utf-8")
-    return read_participants(find_participants(folder / "derivatives" / "fmriprep"))
-
-
-def test_numbers_are_numbers_and_ids_are_text(tmp_path):
-    table = read(
-        tmp_path,
-        "Participant_ID age arm site scanner empty",
-        "007 ２０．５ 1 Zu\u0308rich 1d2 n/a",
-        "010 n/a 1.0 Zürich 3 n/a",
-        "sub-007 20,5 1 Zürich 1d2 n/a",
-    )
-    expected = {"age": [20.5, np.nan], "arm": 1, "site": "Zürich", "scanner": ["1d2", "3"]}
-    index = pd.Index(["007", "010"], name="participant_id")
-    pd.testing.assert_frame_equal(table, pd.DataFrame(expected | {"empty": np.nan}, index))
+PEOPLE = [f"sub-{number:02}" for number in range(1, 7)]
+ORDER = [3, 6, 1, 5, 2, 4]
+NAMED = [PEOPLE[number - 1] for number in ORDER]
 
 
 @pytest.mark.parametrize(
-    ("cells", "message"),
+    "ids",
     [
-        (["ASD", "asd", "TD"], "'ASD' and 'asd'"),
-        (["1", "1.0", "a", "b"], "'1' and '1.0'"),
-        (["01", "1"], "'01' and '1'"),
-        (["20", "30", "89+"], r"89\+ among its numbers"),
-        (["1,200", "900"], "decimals or thousands"),
+        {"subject_label": NAMED},
+        {"Participant_ID": NAMED},
+        {"who": NAMED},
+        {"SUB_ID": ORDER},
+        {"twin": NAMED[::-1], "subject": NAMED},
     ],
 )
-def test_a_doubtful_column_stays_text_with_a_warning(tmp_path, cells, message):
-    with pytest.warns(FunFMCWarning, match=message):
-        table = read(tmp_path, "participant_id x", *(f"s{i} {c}" for i, c in enumerate(cells)))
-    assert list(table["x"]) == cells
+def test_a_frame_is_joined_by_whichever_column_holds_the_ids(ids):
+    joined = join_participants(pd.DataFrame({"age": np.add(ORDER, 20), **ids}), PEOPLE)
+    assert list(joined["age"]) == list(range(21, 27))
 
 
-def test_rows_that_disagree_are_refused(tmp_path):
-    with pytest.raises(InputError, match="disagree for sub-01"):
-        read(tmp_path, "participant_id age", "sub-01 20", "01 21")
+@pytest.mark.parametrize(
+    ("ids", "message"),
+    [
+        ({"vp": ORDER}, "'vp' may hold them"),
+        ({"id": range(1, 7), "subject": NAMED}, "IDs under 'id' and 'subject'"),
+        ({"subject_id": [f"S{number}" for number in ORDER]}, "only for S1"),
+    ],
+)
+def test_a_frame_whose_ids_are_in_doubt_never_goes_by_position(ids, message):
+    with pytest.raises(InputError, match=message):
+        join_participants(pd.DataFrame({"age": np.add(ORDER, 20), **ids}), PEOPLE)
 
 
-def test_repeated_rows_need_agree_only_in_what_is_asked_about(tmp_path):
-    (path := tmp_path / "who.csv").write_text("participant_id,age,Family ID\n01,20,a\n01,21,a\n")
-    assert read_participants(path, questions=["family_id"]).to_dict() == {"Family ID": {"01": "a"}}
-    with pytest.raises(InputError, match="disagree for 01, in 'age'"):
-        read_participants(path, questions=["family_id", "center(age)"])
+def test_an_ending_that_all_files_gave_their_subjects_may_be_left_out():
+    subjects = [f"Site_{number}_rois_cc200" for number in (1, 10, 11)]
+    assert by_subject({"Site_11": 3, "Site_10": 2, "Site_1": 1}, subjects, "y") == [1, 2, 3]
+
+
+# A dataset's tables. Spaces stand for tabs.
+
+BOTH = [(person, session) for person in ("sub-01", "sub-02") for session in ("1", "2")]
+
+
+def about(folder, files, runs=BOTH[::2], named=None, split=False):
+    for name, text in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text.replace(" ", "\t").replace("|", "\n"), "utf-8")
+    participants = Participants(named and folder / named, split, is_needed=True)
+    return participants.about(visits_of(runs, split), folder / "derivatives/fmriprep", [])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Participant_ID age|02 30|sub-01 20|01 20,0",
+        "participant_id age|1 20|2 30",
+        "participant_id age|Sub_01 20|sub-02 30",
+        "age SUBJECT|20 01|30 02",
+        " age|sub-01 20|sub-02 30",
+        "participant_id age   notes notes|sub-01 20   a b|sub-02 30   - ?",
+        'participant_id notes age|sub-03 " 1|sub-01 "late 20|sub-02 ok 30|sub-04 " 2',
+        'participant_id notes age|sub-01 "two|lines" 20|sub-02 ok 30',
+        "participant_id age|sub-01 20|sub-02 30|sub-03 dead|sub-04 1|sub-04 2| 9",
+    ],
+)
+def test_rows_and_columns_that_are_not_used_do_no_harm(tmp_path, text):
+    ages = about(tmp_path, {"participants.tsv": text})["age"]
+    assert ages.to_dict() == {"sub-01": 20, "sub-02": 30} and ages.dtype == int
+
+
+def test_rows_that_disagree_are_refused_where_that_column_is_used(tmp_path):
+    table = about(tmp_path, {"participants.tsv": "participant_id age iq|01 20 9|01 21 9|02 30 8"})
+    assert list(table["iq"]) == [9, 8]
+    with pytest.raises(InputError, match=r"disagree in 'age'.*sub-01"):
+        describe(table["age"], "plain")
 
 
 def test_a_table_needs_a_subject_and_no_other_column(tmp_path):
-    assert list(read(tmp_path, "participant_id", "sub-01", "01").index) == ["sub-01"]
+    assert about(tmp_path, {"participants.tsv": "participant_id|sub-01"}).shape == (2, 0)
     with pytest.raises(InputError, match="names no subject"):
-        read(tmp_path, "participant_id age")
+        about(tmp_path, {"participants.tsv": "participant_id age"})
+
+
+BASELINE = {"participants.tsv": "participant_id age|sub-01 5|sub-02 6"}
+SESSION_FILES = {
+    "sub-01/sub-01_sessions.tsv": "session_id age|ses-2 12|ses-1 11",
+    "sub-02/sub-02_sessions.tsv": "session_id age|ses-1 21|ses-2 n/a",
+}
+LONG = "participant_id session age|01 01 11|02 01 21|02 02 n/a|01 02 12"
+
+
+@pytest.mark.parametrize(
+    ("files", "named"),
+    [
+        (BASELINE | SESSION_FILES, None),
+        (BASELINE | SESSION_FILES, "participants.tsv"),
+        ({"participants.tsv": LONG}, None),
+        (BASELINE | {"visits.tsv": LONG}, "visits.tsv"),
+        ({"phenotype/visits.tsv": LONG}, None),
+    ],
+)
+def test_a_session_has_its_own_values_alone_or_split(tmp_path, files, named):
+    for runs, ages in [(BOTH[::2], [11, 21]), (BOTH[1::2], [12, np.nan])]:
+        np.testing.assert_equal(list(about(tmp_path, files, runs, named)["age"]), ages)
+    table = about(tmp_path, files, BOTH, named, split=True)
+    np.testing.assert_equal(list(table["age"]), [11, 12, 21, np.nan])
+    assert list(table) == ["session", "age"] and list(table["session"]) == list("1212")
+
+
+def test_joined_sessions_that_disagree_leave_the_baseline(tmp_path):
+    assert about(tmp_path, BASELINE | SESSION_FILES, BOTH)["age"]["sub-01"] == 5
+
+
+def test_phenotypes_and_sidecars_join_the_table_that_the_user_named(tmp_path):
+    files = {
+        "mine.tsv": "participant_id age|01 7|02 8",
+        "participants.tsv": "participant_id age place|sub-01 5 3|sub-02 6 4",
+        "participants.json": json.dumps({"place": {"Levels": {"3": "North", "4": "South"}}}),
+        "phenotype/a.tsv": "participant_id words total|sub-02 40 2|sub-01 30 1",
+        "phenotype/b.tsv": "participant_id total age|sub-02 9 1",
+        "phenotype/items.tsv": "item text|1 happy",
+    }
+    table = about(tmp_path, files, named="mine.tsv")
+    assert table["place"].dtype == "category"
+    expected = {"age": 8, "place": 4, "words": 40, "a.total": 2, "b.total": 9, "b.age": 1}
+    assert table.loc["sub-02"].to_dict() == expected

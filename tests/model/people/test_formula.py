@@ -1,4 +1,5 @@
 import contextlib
+import re
 
 import numpy as np
 import pandas as pd
@@ -24,17 +25,136 @@ def design_of(formula, table=TABLE):
     "formula",
     [
         "age + sex + diagnosis",
-        "center(age) * diagnosis",
         "sex + sex:center(age)",
+        "sex:diagnosis",
         "C(site) + np.log(age) + I(age**2 / 100)",
         "C(diagnosis, Treatment('control')) + sex",
-        "(sex + diagnosis + center(age))**2",
     ],
 )
 def test_coefficients_are_those_of_statsmodels(formula):
     y = np.random.default_rng(0).normal(size=len(TABLE))
     judged = smf.ols(f"y ~ {formula}", TABLE.assign(y=y)).fit().params
     np.testing.assert_allclose(np.sort(design_of(formula).model.weights @ y), np.sort(judged))
+
+
+Y = np.random.default_rng(0).normal(size=len(TABLE))
+
+
+@pytest.mark.parametrize(
+    "formula", ["age * sex", "sex * site", "(sex + diagnosis + age)**2", "age * sex * diagnosis"]
+)
+def test_a_main_effect_is_averaged_over_what_it_interacts_with(formula):
+    judged = smf.ols(f"y ~ {formula.replace('site', 'C(site)')}", TABLE.assign(y=Y)).fit()
+    grid = TABLE[["diagnosis"]].drop_duplicates().merge(pd.Series([1, 2, 10], name="site"), "cross")
+    male, female = (judged.predict(grid.assign(sex=own, age=TABLE["age"].mean())) for own in "MF")
+    design = design_of(formula)
+    estimates = design.model.weights @ Y
+    np.testing.assert_allclose(design.model.design @ estimates, judged.fittedvalues)
+    np.testing.assert_allclose(estimates[design.terms["sex"]], (male - female).mean())
+    np.testing.assert_allclose(design.means("sex")["F"] @ estimates, female.mean())
+
+
+@pytest.mark.parametrize(
+    ("formula", "contrast", "in_statsmodels"),
+    [
+        ("diagnosis + age", "(ADHD + ASD) / 2 - control", "0.5 * d[T.ASD] - d[T.control]"),
+        ("C(diagnosis, 'control')", "diagnosis[ASD] - 'ADHD'", "d[T.ASD]"),
+        ("site + sex", "2 * site[2] - site[1] - site[T.10]", "2 * s[T.2] - s[T.10]"),
+        ("diagnosis * sex", "ASD:M - ADHD:M", "d[T.ASD] + d[T.ASD]:sex[T.M]"),
+        ("diagnosis * sex", "(ASD - ADHD):(M - F)", "d[T.ASD]:sex[T.M]"),
+        ("diagnosis * sex", "ASD - ADHD", "d[T.ASD] + 0.5 * d[T.ASD]:sex[T.M]"),
+        ("age * sex", "10 * age:M", "10 * age + 10 * age:sex[T.M]"),
+    ],
+)
+def test_contrasts_are_those_of_statsmodels(formula, contrast, in_statsmodels):
+    renamed = re.sub(r"C\(diagnosis.*\)|diagnosis", "d", formula).replace("site", "s")
+    data = TABLE.assign(y=Y, d=TABLE["diagnosis"], s=pd.Categorical(TABLE["site"]))
+    judged = smf.ols(f"y ~ {renamed}", data).fit(cov_type="HC2").t_test(in_statsmodels)
+    model = (design := design_of(formula)).model
+    weights = design.contrast(contrast).weights @ model.weights
+    leverages = np.square(model.basis).sum(axis=1)
+    error = np.linalg.norm(weights * model.residuals(Y[:, None]).ravel() / np.sqrt(1 - leverages))
+    np.testing.assert_allclose([weights @ Y, error], [judged.effect.item(), judged.sd.item()])
+
+
+@pytest.mark.parametrize(
+    ("contrast", "message"),
+    [
+        ("ADHD + ASD - control", "add up to 1"),
+        ("ASD - ASD", "0 whatever"),
+        ("(ASD - ADHD):(M - F)", "needs an interaction"),
+        ("ASD - 1", "a number alone"),
+        ("ASD - Control", r"Control is no level.*diagnosis\[control\]"),
+        ("ASD * ADHD", "by itself"),
+        ("(ASD - ADHD) / 0", "cannot be read"),
+        ("ASD - open('ran', 'w')", "is no level"),
+        ("ASD.__class__", "is no level"),
+    ],
+)
+def test_a_faulty_contrast_is_refused_and_never_run(contrast, message, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(InputError, match=message):
+        design_of("diagnosis + sex").contrast(contrast)
+    assert list(tmp_path.iterdir()) == []
+
+
+def visits(n_returned):
+    first, second = TABLE.assign(session="1"), TABLE[:n_returned].assign(session="2")
+    second["age"] += np.linspace(1, 3, n_returned)
+    return pd.concat([first.add_suffix("_ses-1", axis=0), second.add_suffix("_ses-2", axis=0)])
+
+
+@pytest.mark.parametrize("n_returned", [20, 39, 40])
+@pytest.mark.parametrize("formula", ["session + sex", "session * sex", "age + diagnosis"])
+def test_what_varies_within_people_is_the_change_within_them(formula, n_returned):
+    table = visits(n_returned).assign(person=lambda own: own.index.str[:7])
+    design = make_design(read_formula(formula, table), table, pd.factorize(table["person"])[0])
+    y, term = np.random.default_rng(0).normal(size=len(table)), formula.split()[0]
+    by_sex = (table["session"] == "2") * np.where(table["sex"] == "M", 1, -1)
+    judged = smf.ols(
+        f"y ~ person + {term}" + (" + x" if "*" in formula else ""), table.assign(y=y, x=by_sex)
+    ).fit()
+    expected = judged.params["age" if term == "age" else "session[T.2]"]
+    np.testing.assert_allclose(design.model.weights[design.terms[term]] @ y, expected)
+    assert term in design.within and not {"sex", "diagnosis"} & set(design.within)
+    lack = [f"{40 - n_returned} of 40 people lack a session" in own for own in design.warnings]
+    assert lack == [True] * (n_returned < 40)
+
+
+def test_a_persons_mean_compares_people():
+    table = visits(40)
+    design = make_design(read_formula("person_mean(age)", table), table, np.tile(range(40), 2))
+    assert design.within == [] and design.label("person_mean(age)") == "mean age"
+
+
+def test_codes_are_a_factor_unless_the_formula_says_otherwise():
+    assert design_of("site").coefficients[1:] == [("site", "2", "1"), ("site", "10", "1")]
+    assert design_of("I(site)").coefficients[1:] == [("I(site)", "", "")]
+
+
+def test_terms_levels_and_columns_are_put_in_words():
+    design = design_of("C(diagnosis, 'control') + scale(age) * sex + site + I(age**2)")
+    assert list(map(design.label, design.terms)) == [
+        "diagnosis",
+        "age",
+        "sex",
+        "site",
+        "age²",
+        "age × sex",
+    ]
+    assert [design.describe(*design.coefficients[column]) for column in (1, 4, 5, -1)] == [
+        "ADHD compared with control",
+        "sex M compared with sex F",
+        "site 2 compared with site 1",
+        "per SD of age, in sex M compared with sex F",
+    ]
+    assert str(design.descriptions[2]) == "'sex' is a factor: F (20) and M (20); missing for none."
+
+
+def test_a_huge_interaction_is_counted_before_it_is_built():
+    table = pd.DataFrame({"a": np.arange(4000) % 1000, "b": np.arange(4000) // 4})
+    with pytest.raises(InputError, match="1,000,000 coefficients"):
+        design_of("C(a) * C(b)", table)
 
 
 def test_terms_and_levels_are_named_as_they_were_written():
@@ -114,13 +234,14 @@ def test_code_is_refused_and_never_run(code, tmp_path, monkeypatch):
         ("age + age**2", r"I\(age\*\*2\)"),
         ("I(age * 9**9**9)", "not a finite number"),
         ("log(age - 30)", "not a finite number for sub-"),
-        ("log(sex)", "needs numbers"),
+        ("log(sex)", "used as a number"),
         ("C(sex, 'X')", "no level 'X'. Choose from F, M"),
         ("age + months", "collinear: age and months"),
         ("age + same", "'same' is 1 for everyone"),
         ("name", "a factor with 40 levels"),
         ("hand", "hand rests on sub-000 alone"),
         ("sex * diagnosis * C(site) * poly(age, 2)", "too few for its 54 coefficients"),
+        ("age + age:sex:site", "needs .* beside it"),
         ("empty", "no value for anyone"),
     ],
 )
@@ -138,11 +259,6 @@ def test_missing_values_leave_rows_out_by_name():
     design = design_of("age + sex", table)
     assert [own[-15:] for own in design.warnings] == ["'age': sub-003.", "'sex': sub-005."]
     assert set(range(40)) - set(design.rows) == {3, 5}
-
-
-def test_an_effect_at_an_age_that_nobody_has_is_warned_of():
-    (warning,) = design_of("age * sex").warnings
-    assert "sex is the effect where age is 0" in warning and "center(age)" in warning
 
 
 PIECES = [*TABLE, *"+-*:/()[]{}`'\",.~|^ 012", "**", "C(", "I(", "log(", "poly(", "%in%", "\n"]

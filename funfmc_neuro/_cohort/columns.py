@@ -1,0 +1,398 @@
+"""One column of a table of people: its type, its description, and what in it is no measurement.
+
+Reading a column never objects to it. Only the rows that an analysis uses are judged, by `describe`.
+"""
+
+import logging
+import math
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from difflib import SequenceMatcher
+from itertools import permutations
+from numbers import Real
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._support.errors import InputError, object_to
+from .._support.text_tables import as_number, is_missing
+from .._support.wording import count, distinct, natural_key, some
+
+logger = logging.getLogger(__name__)
+
+#: How an analysis takes a column: as it is, in C(), as a slope, on a scale that draws far values
+#: in, or to tell whether it equals something.
+Use = Literal["plain", "factor", "number", "rescaled", "matched"]
+_Suspects = Iterator[tuple[Sequence[Any], str]]  # some values, and what is wrong with them
+
+#: What the package measures, in words.
+MEASURES = {"mean_fd": "head motion", "n_censored": "censored volumes", "noise_share": "noise"}
+
+_CONFLICT = " ≠ "  # joins what a person's rows say, where they disagree
+_PLAIN_SIGNS = str.maketrans("．－", ".-")
+_NO_NUMBER = re.compile(r"\d{16,}|.*[dD].*")  # Too long for a float, or an exponent in Fortran.
+_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+_WITH_UNIT = re.compile(r"[<>~≤≥]?\s*-?\d[\d.,]*\s*([^\W\d]+\.?|%)")
+_NUMBERS = re.compile(r"[\[(]?-?\d[\d.]*([,;' ]\s*-?\d[\d.]*)+[\])]?")
+_PLACEHOLDER = re.compile(
+    r"[-–—−?._*/\" ]+|n[./\\ ]?[ad]\.?|unk(nown)?|missing( (data|value))?|tbd|refused|declined|"
+    r"(not|un) ?(available|applicable|known|recorded|reported|collected|specified)|no data|"
+    r"do(n't| not) know|prefer not to (say|answer)|#[a-z/0]+[!?]|-9+|9{3,}",
+    re.IGNORECASE,
+)
+_MISSING_CODE = re.compile(r"-[1-9]|-?(9+[6-9]|9|77|88|([5-8])\2\2+)")
+_NO_FAMILY = re.compile(r"none|no|x|single(ton)?|unrelated", re.IGNORECASE)
+_CODED = re.compile(
+    r"(.*_)?(site|cent(er|re)|hospital|clinic|lab|institution|school|country|scanner|vendor|"
+    r"manufacturer|coil|protocol|sequence|batch|study|dataset|cohort|group|arm|condition|dx|"
+    r"diagnosis|sex|gender|race|ethnicity)_?(id|code|no|nr|num|number)?"
+)
+_AMOUNTS = {"age", "years", "months", "days", "time", "n", "at", "since", "to", "from", "in", "per"}
+_BIDS_LEVELS = {"sex": ("female", "male", "other"), "handedness": ("left", "right", "ambidextrous")}
+_MOST_LEVELS_SHOWN = 12
+
+
+def folded(name: Hashable) -> str:
+    """Spell a heading so that ``Family ID``, ``familyId`` and ``family_id`` are one."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|[ .-]+", "_", str(name)).lower()
+
+
+def as_label(value: object) -> str:
+    """Write a code as it was typed, though a gap in its column has made it a float."""
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def is_numeric(values: Iterable[Any]) -> bool:
+    """Tell whether all `values` are numbers, whatever their dtype."""
+    return all(isinstance(value, Real) and not isinstance(value, bool) for value in values)
+
+
+def is_factor(column: pd.Series) -> bool:
+    """Tell levels from amounts. Whole numbers are codes under a heading such as ``site``."""
+    values = column.dropna()
+    if isinstance(column.dtype, pd.CategoricalDtype) or not is_numeric(values):
+        return True
+    name = folded(column.name)
+    names_codes = _CODED.fullmatch(name) and _AMOUNTS.isdisjoint(name.split("_"))
+    return bool(names_codes) and all(value % 1 == 0 for value in values)
+
+
+def categories(column: pd.Series) -> "pd.Categorical[Any]":
+    """Give a column with no gaps as labels, in its own order or else sorted."""
+    labels = [as_label(value) for value in column]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        used = column.cat.remove_unused_categories().cat.categories
+        return pd.Categorical(labels, list(map(as_label, used)))
+    order: Callable[[str], Any] = float if is_numeric(column) else natural_key
+    return pd.Categorical(labels, sorted(sorted(set(labels)), key=order))
+
+
+# From cells of text to values.
+
+
+def one_cell(cells: Iterable[str]) -> str:
+    """Join what several rows say of one person. A conflict matters only if the column is used."""
+    said = {cell if math.isnan(n := _number(cell)) else n: cell for cell in cells}
+    return _CONFLICT.join(cell for cell in said.values() if not is_missing(cell))
+
+
+def is_conflict(cell: object) -> bool:
+    """Tell a cell in which `one_cell` found that the rows disagree."""
+    return isinstance(cell, str) and _CONFLICT in cell
+
+
+def typed(name: str, cells: Sequence[str], sidecar: object = None) -> Any:
+    """Give the values of a column, of which a BIDS `sidecar` may list the ``Levels``.
+
+    A few words among numbers leave the others as numbers, for an analysis without those rows.
+    """
+    sidecar = sidecar if isinstance(sidecar, dict) else {}
+    levels = sidecar["Levels"] if isinstance(sidecar.get("Levels"), dict) else {}
+    present = {cell for cell in set(cells) if not is_missing(cell)}
+    if declared := present & {code for code, own in levels.items() if _means_missing(own)}:
+        logger.info("%r: %s is missing, as its sidecar says.", name, distinct(declared))
+    labels = {cell: unicodedata.normalize("NFC", cell) for cell in present - declared}
+    labels |= _bids_spellings(name, labels)
+    numbers = _numbers_among(set(labels.values()))
+    if 2 * len(numbers) <= len(labels) and labels:
+        numbers = {}
+    meanings = {cell: numbers.get(label, label) for cell, label in labels.items()}
+    values = [meanings.get(cell, np.nan) for cell in cells]
+    if len(numbers) < len(set(labels.values())):
+        return values
+    array = np.array(values)
+    if all(value % 1 == 0 and abs(value) < 2**53 for value in array.tolist()):
+        array = array.astype(int)
+    n_listed = len(set(numbers.values()) & set(map(_number, levels)))
+    is_amount = "Units" in sidecar or name.lower() == "age"
+    return pd.Categorical(array) if 2 * n_listed > len(numbers) and not is_amount else array
+
+
+def tidied(column: pd.Series) -> pd.Series:
+    """Read a data frame's ``n/a``, and its spellings of BIDS' own columns, as a file's."""
+    words = {value for value in column if isinstance(value, str)}
+    meanings: dict[str, Any] = {word: np.nan for word in words if is_missing(word.strip())}
+    if respelt := _bids_spellings(str(column.name), words):
+        meanings |= {word: int(own) if own.isdecimal() else own for word, own in respelt.items()}
+        return column.astype(object).map(lambda value: meanings.get(value, value))
+    return column.mask(column.isin(meanings))
+
+
+def _number(cell: str) -> float:
+    return math.nan if _NO_NUMBER.fullmatch(cell) else as_number(cell.translate(_PLAIN_SIGNS))
+
+
+def _numbers_among(labels: set[str]) -> dict[str, float]:
+    """Read the labels that are numbers, or none if the column does not settle what they mean."""
+    numbers = {label: value for label in labels if not math.isnan(value := _number(label))}
+    whole = [numbers[label] for label in numbers if label.isdecimal()]
+    if len(set(whole)) < len(whole):  # 01 beside 1 may be two codes.
+        return {}
+    for mark, other in (",.", ".,"):
+        marked = [label for label in numbers if mark in label]
+        if not marked or not all(map(_THOUSANDS.fullmatch, marked)):
+            continue
+        rest = [abs(value) for label, value in numbers.items() if mark not in label]
+        are_too_small = bool(rest) and 10 * max(abs(numbers[own]) for own in marked) < max(rest)
+        if any(other in label for label in numbers):
+            if not are_too_small:
+                return {}
+            return numbers | {label: _number(label.replace(mark, "")) for label in marked}
+        if mark == "," or (are_too_small and 100 <= np.median(rest) < 999):
+            return {}
+    return numbers
+
+
+def _means_missing(level: object) -> bool:
+    words = str(level.get("Description") if isinstance(level, dict) else level).strip()
+    return bool(words) and (is_missing(words) or _PLACEHOLDER.fullmatch(words) is not None)
+
+
+def _bids_spellings(name: str, labels: Iterable[str]) -> dict[str, str]:
+    """Respell ``89+`` as the age at which BIDS caps, and ``m`` beside ``male`` as ``M``."""
+    if name.lower() == "age":
+        return {label: "89" for label in labels if label == "89+"}
+    initials = {
+        label: level[0].upper()
+        for level in _BIDS_LEVELS.get(name.lower(), ())
+        for label in labels
+        if label.lower() in (level, level[0])
+    }
+    return initials if len(set(initials.values())) < len(initials) else {}
+
+
+# Describing the values that an analysis uses, and refusing those that look like no measurement.
+
+
+class Description(NamedTuple):
+    """What a column holds. It names nobody, so a report can show it."""
+
+    name: str
+    kind: Literal["number", "factor", "families"]
+    summary: str
+    n_missing: int
+
+    def __str__(self) -> str:
+        kind = {"number": "is a number", "factor": "is a factor"}.get(self.kind, "gives families")
+        return f"{self.name!r} {kind}: {self.summary}; missing for {self.n_missing or 'none'}."
+
+
+def describe(values: pd.Series, use: Use, n_missing: int = 0) -> Description:
+    """Describe the `values` that are used, which have no gaps and are indexed by ID."""
+    _refuse_conflicts(values)
+    name, has_numbers = str(values.name), is_numeric(values)
+    as_levels = {"plain": is_factor(values), "factor": True, "matched": not has_numbers}
+    if as_levels.get(use):
+        counts = categories(values).value_counts()
+        if has_numbers:
+            _object_to(values, _missing_codes(values.to_numpy(float), are_amounts=False))
+        else:
+            is_unsure = use == "plain" and not isinstance(values.dtype, pd.CategoricalDtype)
+            _object_to(values, _suspect_levels(counts, name, may_be_numbers=is_unsure))
+        levels = [f"{level} ({n:,})" for level, n in counts.items()]
+        return Description(name, "factor", some(levels, _MOST_LEVELS_SHOWN), n_missing)
+    numbers = as_numbers(values)
+    finite = numbers[np.isfinite(numbers)]
+    if name != "n_censored":
+        _object_to(values, _missing_codes(finite, are_amounts=name not in MEASURES))
+    if use in ("plain", "number") and name not in MEASURES:
+        _object_to(values, _far_values(finite, name))
+    summary = f"{numbers.min():g} to {numbers.max():g}, median {np.median(numbers):g}"
+    return Description(name, "number", summary, n_missing)
+
+
+def describe_families(values: pd.Series, n_missing: int = 0) -> Description:
+    """Describe the family of each person who has one. Whoever has none is a family of one."""
+    _refuse_conflicts(values)
+    sizes = Counter(map(as_label, values))
+    _object_to(values, _suspect_families(sizes, is_column=values.name != "groups"))
+    largest, n_people = max(sizes.values(), default=1), len(values) + n_missing
+    summary = f"{len(sizes) + n_missing:,} among {n_people:,} people, the largest of {largest}"
+    return Description(str(values.name), "families", summary, n_missing)
+
+
+def as_numbers(column: pd.Series) -> np.ndarray:
+    """Give a column that must hold numbers, with NaN for its gaps."""
+    present = column.dropna()
+    if words := [value for value in present if not isinstance(value, Real | np.bool_)]:
+        words = [word for word in words if math.isnan(_number(str(word)))] or words
+        raise InputError(
+            f"{column.name!r} is used as a number, and holds text. {_who_has(present, words)} "
+            "Write plain numbers with decimal points, and n/a for a missing value."
+        )
+    return column.to_numpy(float, na_value=np.nan)
+
+
+def _refuse_conflicts(values: pd.Series) -> None:
+    if conflicts := list(filter(is_conflict, values)):
+        raise InputError(
+            f"A person's rows disagree in {values.name!r}. {_who_has(values, conflicts)} Keep one "
+            "row for each person. If they are visits, label them under session_id, and choose one "
+            "with --session-id or use --split-sessions."
+        )
+
+
+def _object_to(values: pd.Series, suspects: _Suspects) -> None:
+    for found, problem in suspects:
+        object_to("values", f"{values.name!r} holds {problem}", private=_who_has(values, found))
+
+
+def _who_has(values: pd.Series, found: Sequence[Any]) -> str:
+    labels = values.astype(object).map(as_label)
+    owners = [
+        f"{label!r} ({distinct(map(str, values.index[labels == label]), 3)})"
+        for label in list(dict.fromkeys(map(as_label, found)))[:4]
+    ]
+    return f"See {', '.join(owners)}."
+
+
+def _suspect_levels(counts: pd.Series, name: str, may_be_numbers: bool) -> _Suspects:
+    levels = list(counts.index)
+    blanks = [level for level in levels if _PLACEHOLDER.fullmatch(level)]
+    if blanks and not {"+", "-"} <= set(levels):
+        yield blanks, "text that may stand for a missing value. Write n/a for that."
+    if alike := _lookalikes(levels) or _variants(counts):
+        yield alike, "labels that look like two spellings of one. Spell them the same."
+    if not may_be_numbers:
+        return
+    numbers = [level for level in levels if not math.isnan(_number(level))]
+    words = [level for level in levels if level not in {*numbers, *blanks}]
+    mend = f"Write one plain number in each cell, or n/a. If these are levels, write C({name})."
+    lists = [word for word in words if _NUMBERS.fullmatch(word) or _joins(word, levels)]
+    with_units = list(filter(_WITH_UNIT.fullmatch, words))
+    if lists:
+        yield lists, f"text that looks like a list, or like a number with thousands marks. {mend}"
+    elif numbers and words:
+        yield min(words, numbers, key=len), f"both numbers and text. {mend}"
+    elif len(with_units) > max(2, len(words) / 2):
+        yield with_units, f"text that looks like numbers with units. {mend}"
+    elif marked := list(filter(_THOUSANDS.fullmatch, numbers)):
+        yield marked, f"text in which a comma or point may mark decimals or thousands. {mend}"
+    elif len(numbers) > _MOST_LEVELS_SHOWN or not all(map(str.isdecimal, numbers)):
+        yield numbers, f"numbers that are stored as text. {mend}"
+
+
+def _lookalikes(labels: Iterable[str]) -> list[str]:
+    """Find labels that differ only in case, spacing, punctuation or the form of a number."""
+    spellings: dict[str | float, list[str]] = {}
+    for label in labels:
+        plain = unicodedata.normalize("NFKC", label).casefold().strip(". ")
+        plain = re.sub(r"(?<=[^\W\d_])[\s_.-]+(?=[^\W_])", "", plain)
+        spellings.setdefault(plain if math.isnan(n := _number(plain)) else n, []).append(label)
+    return [label for own in spellings.values() if own[1:] for label in own]
+
+
+def _variants(counts: pd.Series) -> list[str]:
+    """Find a word beside its initial or its plural, or beside a rare misspelling of it."""
+    words = [level for level in counts.index if level.isalpha()]
+    for word, other in permutations(words[: 4 * _MOST_LEVELS_SHOWN], 2):
+        one, two = word.lower(), other.lower()
+        is_slip = 4 * counts[word] <= counts[other] and (one[0], one[-1]) == (two[0], two[-1])
+        if (len(two) > 1 and one == two[0]) or (len(one) > 2 and f"{one}s" == two):
+            return [word, other]
+        if is_slip and len(two) > 5 and SequenceMatcher(None, one, two).ratio() > 0.85:
+            return [word, other]
+    return []
+
+
+def _joins(label: str, levels: list[str]) -> bool:
+    parts = re.split(r"\s*[,;|]\s*", label)
+    return len(parts) > 1 and any(part in levels for part in parts)
+
+
+def _missing_codes(numbers: np.ndarray, are_amounts: bool) -> _Suspects:
+    """Find the usual codes for a missing value, where they stand apart from the other values."""
+    values, counts = np.unique(numbers, return_counts=True)
+    is_code = np.array([bool(_MISSING_CODE.fullmatch(as_label(v))) for v in values.tolist()], bool)
+    # Short codes are also what counts and changes come to, so they need more evidence.
+    is_code &= (values != 9) | ((counts > 1) & are_amounts)
+    if np.isin(values, range(-6, 0)).sum() > 2:
+        is_code &= np.abs(values) > 9
+    if (~is_code).sum() < 2:
+        return
+    reach = np.where(np.abs(values) < 90, 1, 0.5)
+    least_gap = 0 if (values % 1).any() else 4
+    is_apart = is_code.copy()
+    for _ in range(is_code.sum()):  # A code that is near the rest is one of them.
+        rest = values[~is_apart]
+        gaps = np.maximum(rest[0] - values, values - rest[-1])
+        is_apart = is_apart & (gaps > np.maximum(reach * np.ptp(rest), least_gap))
+    is_below = values < 0
+    if 0 < (first := is_below.sum()) < len(values) - 5 and is_code[is_below].all():
+        # On a scale that starts at 0, a code lies below a gap, or in a heap.
+        gap = values[first] - values[first - 1]
+        is_heap = counts[first - 1] > counts[first : first + 2].sum() and (first == 1 or gap > 1)
+        if is_heap or gap > max(least_gap, 1.5 * (values[first + 4] - values[first])):
+            is_apart |= is_below
+    if are_amounts and values[0] == 0 and len(values) > 8 and 5 * counts[0] < len(numbers):
+        is_apart[0] = values[1] > (values[-1] - values[1]) / 2
+    if found := values[is_apart].tolist():
+        yield found, "a number apart from the rest, like a code for a missing value. Write n/a."
+
+
+def _far_values(numbers: np.ndarray, name: str) -> _Suspects:
+    """Find the few values that lie several times the others' range beyond them."""
+    for sign in (1, -1):
+        ordered = np.sort(sign * numbers)
+        for n_far in range(1, max(2, len(ordered) // 20) + 1):
+            rest = ordered[:-n_far]
+            if len(rest) < 6 or len(np.unique(rest)) < 3:
+                break
+            spread = np.ptp(rest)
+            has_long_tail = np.median(rest) - rest[0] < spread / 4
+            is_other_pole = 0 < ordered[-n_far] <= ordered[-1] < -1.5 * rest[0]  # a left-hander
+            reach = 10 if has_long_tail else 3
+            if ordered[-n_far] - rest[-1] > reach * spread and not is_other_pole:
+                yield (
+                    (sign * ordered[-n_far:]).tolist(),
+                    f"{count(n_far, 'value')} so far from the rest as to set the slope alone. "
+                    f"Check for a slip or another unit. A skewed scale may suit log({name}).",
+                )
+                return
+
+
+def _suspect_families(sizes: Mapping[str, int], is_column: bool) -> _Suspects:
+    """Find what makes strangers one family, or relatives two. Other groups may be of any size."""
+    if alike := _lookalikes(sizes):
+        yield alike, "labels that look like two spellings of one. Spell them the same."
+    usual = max((n for label, n in sizes.items() if not _may_be_no_family(label)), default=1)
+    blanks = [
+        label
+        for label, size in sizes.items()
+        if _may_be_no_family(label)
+        and size > (1 if math.isnan(_number(label)) else usual)
+        and (is_column or label not in ("0", "9"))
+    ]
+    (commonest, largest), (_, second), *_ = [*Counter(sizes).most_common(2), ("", 1), ("", 1)]
+    if is_column and largest > max(7, 3 * second):
+        blanks.append(commonest)
+    if blanks:
+        yield blanks, "a label that may stand for no family, yet joins people into one. Write n/a."
+
+
+def _may_be_no_family(label: str) -> bool:
+    patterns = (_PLACEHOLDER, _MISSING_CODE, _NO_FAMILY)
+    return label == "0" or any(pattern.fullmatch(label) for pattern in patterns)
