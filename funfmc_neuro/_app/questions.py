@@ -9,9 +9,9 @@ import pandas as pd
 
 from .._cohort.columns import Description, as_label, describe, tidied
 from .._cohort.expressions import Condition
-from .._cohort.participants import find_column
+from .._cohort.participants import MEASURED, find_column
 from .._cohort.subjects import ID_COLUMN, person_and_session, visits_of
-from .._model.design import MEASURED, Design, Designs, two_groups
+from .._model.design import Design, Designs, two_groups
 from .._model.families import NO_FAMILIES, code_families, families_in, family_column, log_families
 from .._model.formula import Formula, read_formula
 from .._model.people import NOISE_SHARE

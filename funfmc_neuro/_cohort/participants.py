@@ -32,6 +32,7 @@ from .subjects import (
 
 logger = logging.getLogger(__name__)
 
+MEASURED = ("mean_fd", "n_censored")
 _PARTICIPANTS = "participants.tsv"
 
 _Cells = dict[str, Sequence[str]]  # a table's text, by heading

@@ -15,7 +15,7 @@ from scipy import stats
 
 from .._cohort.columns import Description, categories, describe, is_numeric, tidied
 from .._cohort.expressions import people_in
-from .._cohort.participants import join_participants
+from .._cohort.participants import MEASURED, join_participants
 from .._cohort.subjects import SESSION_COLUMN, person_and_session, visits_of
 from .._engine.intervals import MIN_FAMILIES_TO_TEST
 from .._engine.least_squares import LeastSquares
@@ -33,7 +33,6 @@ _CODED = re.compile(r"x(\d+)(?:\[(T\.)?(\d+)\])?")
 
 _Values = dict[Factor, np.ndarray | pd.Categorical]
 
-MEASURED = ("mean_fd", "n_censored")
 _NUISANCES = {"mean_fd": "head motion", NOISE_SHARE: "the share of noise"}
 _RELATED = 0.01  # the p-value below which a possible confound is warned of
 
