@@ -96,7 +96,7 @@ def test_families_and_groups_are_matched_by_id(series_file, participants, tmp_pa
         (slice(None), ["--family-column", "site"], "makes 3 families"),
         (slice(None), [], "no effect"),
         (slice(1, None), ["--family-column", "family"], "no row for sub-00"),
-        ([*range(24), 0], ["--family-column", "row"], "disagree for 00, in 'row'"),
+        ([*range(24), 0], ["--family-column", "row"], "disagree in 'row'"),
     ],
 )
 def test_unusable_columns_are_refused(
