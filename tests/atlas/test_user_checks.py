@@ -106,8 +106,8 @@ def test_an_atlas_is_used_only_in_its_own_age_cohort(tmp_path, spelling):
         path.with_suffix(".json").write_text('{"RepetitionTime": 2}')
         (path.parent / f"sub-{subject}_task-a_desc-confounds_timeseries.tsv").write_text("a\n1\n")
 
-    with pytest.warns(FunFMCWarning, match="is for cohort-8, .* cohort-2 .*sub-3"):
-        runs = find_runs(tmp_path / "in", atlas=write(tmp_path / "tpl-MNIInfant_cohort-8_dseg.nii"))
+    runs = find_runs(tmp_path / "in", atlas=write(tmp_path / "tpl-MNIInfant_cohort-8_dseg.nii"))
+    assert "is for cohort-8, not cohort-2" in runs["reason"].iloc[-1]
     assert [spelling.format(8) in str(path) for path in runs["path"][runs["used"]]] == [True] * 2
     with pytest.raises(InputError, match="is for cohort-5"):
         find_runs(tmp_path / "in", atlas=write(tmp_path / "tpl-MNIInfant+5_dseg.nii"))
