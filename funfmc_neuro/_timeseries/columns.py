@@ -18,6 +18,7 @@ from .._discovery.companions import Run
 from .._discovery.preference import DEFAULT_ATLAS, atlas_label, named_atlas
 from .._discovery.series_files import is_symmetric
 from .._extraction.confounds import mark_xcpd_gaps
+from .._extraction.events import clock_of
 from .._support.errors import InputError, object_to, warn
 from .._support.wording import distinct
 from .options import BACKGROUND, TURN_REMEDY, SeriesOptions
@@ -60,6 +61,7 @@ class Aligner:
     def series(self, run: Run, read: Callable[[], Table], **known: Any) -> RunSeries:
         """Describe a run that is aligned when it is read, with what else is `known` of it."""
         known = {"subject": run.subject, "source": str(run.files[0]), "t_r": run.t_r} | known
+        known = clock_of(run, known["t_r"]) | known
 
         def load() -> np.ndarray:
             values = self.align(known["source"], self._named_by_file(run, read()))
