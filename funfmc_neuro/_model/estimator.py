@@ -26,6 +26,7 @@ from .._support.wording import distinct
 from . import people, regression, storage, tables, theory
 from .diagnostics import about_data, about_fit
 from .events import event_responses
+from .families import family_codes
 from .inference import (
     bootstrap,
     inference,
@@ -38,7 +39,6 @@ from .inputs import (
     accepting_with,
     check_data,
     check_reading,
-    family_codes,
     pattern_of,
     read_data,
     typical_units,
