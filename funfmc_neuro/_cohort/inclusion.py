@@ -20,6 +20,8 @@ from .._support.parallel import map_tasks
 from .._support.text_tables import warn_of_lookalikes
 from .._support.wording import natural_key
 from .cohort import Cohort, Exclusion, check_timing, cohort_of, is_locked
+from .expressions import UNKNOWN, UNMET, Condition
+from .participants import MEASURED, add_measures
 from .run_store import Folder, RunSeries, RunStore, Spool, StoredRun, check_disk
 from .stimulus import put_in_step
 from .subjects import by_session
@@ -46,12 +48,15 @@ def build_cohort(
     exclusions: Iterable[Exclusion] = (),
     provenance: dict[str, Any] | None = None,
     scratch_dir: Folder = None,
+    participants: pd.DataFrame | None = None,
+    where: str | None = None,
     **fields: Any,
 ) -> Cohort:
     """Store `runs`, and apply the rules of who stays. Locked timing puts them on one time axis.
 
     Subjects keep the order in which they first appear. `exclusions` and `provenance` are the
     reader's, and the rules add theirs. Other `fields`, such as the atlas, go to the cohort.
+    `where` is a condition on the `participants`, or on what is measured here.
     """
     if standardize not in get_args(Standardize):
         raise InputError(f"standardize is {standardize!r}. Use 'zscore', 'psc' or 'none'.")
@@ -65,6 +70,11 @@ def build_cohort(
         notes.append(f"Timing is free, since the task {task!r} is taken to be rest.")
         logger.info("%s For a film or a task, pass --timing locked.", notes[-1])
     chosen = offered = _gather_runs(by_session(runs) if split_sessions else runs)
+    table = pd.DataFrame(index=list(offered)) if participants is None else participants
+    condition = None if where is None else Condition.read(where, [*table, *MEASURED])
+    # As early as it can be judged, so that whoever it leaves out costs the others nothing.
+    if condition and condition.can_judge(table):
+        _keep_where(condition, table, offered, log)
     warn_of_lookalikes(dict.fromkeys(run.subject for run in runs), "The list of subjects")
     if split_sessions:
         warn_of_lookalikes((run.session for run in runs if run.session), "The list of sessions")
@@ -86,6 +96,10 @@ def build_cohort(
         if locks:
             _crop_runs(subjects, labels, log)
         screen(_why_uncovered)
+        if condition and subjects and not condition.can_judge(table):
+            measured = table.loc[list(subjects)].copy()
+            add_measures(measured, list(subjects.values()))
+            _keep_where(condition, measured, subjects, log)
         dropped = _drop_parcels(subjects, labels, max_missing, log)
         screen(partial(_why_incomplete, labels=labels, dropped=dropped))
         _check_anyone_left(subjects, log)
@@ -106,6 +120,7 @@ def build_cohort(
         "max_missing": max_missing,
         **({} if locks else {"timing": "free"}),
         **({"split_sessions": True} if split_sessions else {}),
+        **({"where": where} if condition else {}),
     }
     return cohort_of(
         store,
@@ -117,6 +132,7 @@ def build_cohort(
         provenance=settings | (provenance or {}) | ({"notes": notes} if notes else {}),
         timing="locked" if locks else "free",
         split_sessions=bool(split_sessions),
+        participants=participants,
         **fields,
     )
 
@@ -162,7 +178,8 @@ def _report(log: list[Exclusion], n_kept: int) -> None:
         more = f" (and {count - 1:,} more in the exclusions table)" if count > 1 else ""
         what = "volumes of" if kind == "volumes" else kind
         logger.info("Left out %s %s: %s%s", what, first.name, first.reason, more)
-    lost = {entry.name: entry.reason for entry in log if entry.kind == "subject"}
+    lost = {own.name: own.reason for own in log if own.kind == "subject"}
+    lost = {name: reason for name, reason in lost.items() if reason not in (UNMET, UNKNOWN)}
     if 5 * len(lost) >= len(lost) + n_kept:
         subject, reason = next(iter(lost.items()))
         warn(
@@ -283,6 +300,14 @@ def _ask_before_losing(offered: _Offered, read: np.ndarray, kept: np.ndarray) ->
             "volumes. At rest, pass --timing free (timing='free' in Python), which keeps them "
             "all. If everyone had the same film or task at the same moments, pass --timing locked."
         )
+
+
+def _keep_where(
+    condition: Condition, table: pd.DataFrame, subjects: dict[str, Any], log: list[Exclusion]
+) -> None:
+    for subject, reason in condition.left_out(table).items():
+        del subjects[subject]
+        log.append(Exclusion("subject", subject, reason))
 
 
 def _screen(

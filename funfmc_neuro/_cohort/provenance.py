@@ -33,6 +33,7 @@ class Provenance(dict[str, Any]):
     entities: Mapping[str, str] = _field("entities", {})
     notes: Sequence[str] = _field("notes", ())
     standardize: str = _field("standardize", "")
+    where: str = _field("where", "")
     accepted: Mapping[str, str] = _field("accepted", {})  # each overruled check's evidence
 
     # Known only for series that funfmc-neuro extracted from images.

@@ -13,7 +13,7 @@ from .._engine.curves import release_pages
 from .._engine.intervals import Correction, assess
 from .._engine.synchrony import Estimates, Viewers
 from .._support.errors import InputError
-from .design import families_of
+from .families import families_of
 from .inference import check_enough_families, check_test_options
 from .inputs import LabelledCurves, model_columns, read_data
 from .people import Measurements, measure_people, row_index
