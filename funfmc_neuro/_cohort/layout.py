@@ -327,6 +327,8 @@ def _out_of_step(scans: Sequence[Scan], parcels: np.ndarray) -> list[str]:
     found = []
     for row, scan in enumerate(scans):
         own = innovations(scan.read(parcels))
+        if row not in sample and np.vdot(own, total) / len(parcels) > _LOPSIDED_SHARE * usual:
+            continue  # As close to the others as most are, for whom the sample stands.
         products = lagged_products(own, total - own * (row in sample))
         excess = products[lags] - products[-lags]
         chance, lag = SD_PER_MAD * np.median(abs(excess)), lags[excess.argmax()]

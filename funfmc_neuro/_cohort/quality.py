@@ -345,7 +345,9 @@ def _compare_gains(cohort: Cohort, looks: list[list[_Look]]) -> list[str]:
     keys = [(run.name, run.session, person) for person, row in rows for run in row]
     index = pd.MultiIndex.from_tuples(keys, names=["name", "session", "person"])
     with np.errstate(divide="ignore"):
-        logs = np.log(pd.DataFrame.from_dict(sizes, "index", float).reindex(index, level="name"))
+        logs = np.log(
+            pd.DataFrame(np.array([*sizes.values()], float), [*sizes]).reindex(index, level="name")
+        )
     levels = logs.mean(axis=1)
     gains = logs.sub(levels, axis=0)
     cohort.quality["scale"] = np.exp(levels.to_numpy())

@@ -213,7 +213,9 @@ def _from_features(table: pd.DataFrame, run: _Run, t_r: float | None) -> pd.Data
     table = table[0 if len(table) in run.lengths else n_cut :][: run.n_times]
     features = pd.DataFrame(index=range(run.n_times))
     for name, column in table.items():
-        if str(name).lower() not in _ROW_LABELS:
+        if str(name).lower() in _ROW_LABELS:
+            logger.info("The column %r is taken to label the rows, and not for a feature.", name)
+        else:
             cells = [str(int(cell) if isinstance(cell, bool) else cell) for cell in column.tolist()]
             has_points = any("." in cell for cell in cells)
             features[name] = parse_column(cells, has_points, "The features", f"{name!r} in row")
