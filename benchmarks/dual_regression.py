@@ -8,16 +8,14 @@ z-scores each run and normalises the time courses. "raw" does neither,
 and divides each run by its overall standard deviation.
 """
 
-import os
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 from scipy import stats
 from sklearn.decomposition import FastICA
 
-from benchmarks._shared import parser_for, print_header, print_row, real_cohort
-from benchmarks.people import loaded, raw_series
+from benchmarks._shared import parser_for, print_header, print_row, real_cohort, real_file
+from benchmarks.people import alterations, identified, loaded, raw_series, share_below
+from benchmarks.people import p_values as tested
 from funfmc_neuro import FunFMC
 from funfmc_neuro._engine.least_squares import LeastSquares
 
@@ -46,18 +44,17 @@ def fitted(method, series, k):
     if method != "funFMC":
         return dual_regression(series, k, normalise=method == "ICA")
     model = FunFMC(n_clusters=k).fit(loaded(series))
-    return lambda runs: model.subject_loadings(loaded(runs))
+    return lambda runs: model.subject_loadings(list(runs))
 
 
 def p_values(maps, design, column, families=None):
     values = maps.reshape(len(maps), -1)
     model = LeastSquares(design, np.arange(len(maps)) if families is None else families)
-    se = np.linalg.norm(model.errors(column, model.residuals(values)), axis=0)
-    return 2 * stats.t.sf(np.abs(model.weights[column] @ values) / se, model.degrees(column))
+    return tested(model, np.eye(design.shape[1])[column], values)
 
 
 def discoveries(p):
-    return int((stats.false_discovery_control(p) <= 0.05).sum())
+    return int((stats.false_discovery_control(p[~np.isnan(p)]) <= 0.05).sum())
 
 
 def with_intercept(*columns):
@@ -69,24 +66,21 @@ def on_song(method, k):
     n, measure = len(first), fitted(method, first, k)
     a, b = (measure(runs).reshape(n, -1) for runs in (first, second))
     between, within = np.var(a + b, axis=0), np.var(a - b, axis=0)
+    varies = between > 1e-20
     sessions = [*first, *film[:, : first.shape[1]]]
     design, people = with_intercept(np.arange(2 * n) >= n), np.arange(2 * n) % n
     changed = p_values(fitted(method, sessions, k)(sessions), design, 1, people)
     return {
-        "SONG: people identified, of 27": int(
-            (np.corrcoef(a, b)[:n, n:].argmax(1) == range(n)).sum()
-        ),
-        "SONG: median ICC(3,1)": np.median((between - within) / (between + within)),
+        "SONG: people identified, of 27": identified(a, b),
+        "SONG: median ICC(3,1)": np.median((between - within)[varies] / (between + within)[varies]),
         "SONG: discoveries, film against rest": discoveries(changed),
     }
 
 
 def on_cni(method, k, replicates):
     series, real, rng = raw_series("cni_rest"), real_cohort("cni_rest"), np.random.default_rng(0)
-    path = Path(os.environ["FUNFMC_TEST_DATA"], "cohorts", "cni_participants.tsv")
+    path = real_file("cohorts/cni_participants.tsv")
     table = pd.read_csv(path, sep="\t", index_col=0).loc[real.subjects]
-    model = FunFMC(n_clusters=k).fit(real)
-    noise_share = model.subject_table(real)["noise_share"].to_numpy()[:, None, None]
     sd, n = series.std(axis=1, keepdims=True), len(series)
 
     # In a tenth of the parcels, a share of the signal becomes that of another place.
@@ -104,13 +98,13 @@ def on_cni(method, k, replicates):
             x = np.random.default_rng(seed).permutation(n) % 2
             yield p_values(np.where(x[:, None, None], other, clean), with_intercept(x), 1)
 
-    noisier = series + np.sqrt(1.25 * noise_share) * sd * rng.standard_normal(series.shape)
-    nulls = {"nothing": series, "1.5 × the noise": noisier, "half the volumes": series[:, 30:91]}
+    nulls = {"nothing": series} | alterations(series, rng)
+    del nulls["gains and noise"]
     rows = {
-        f"CNI: p < 0.05 when one half has {name}": np.mean([p < 0.05 for p in mixtures(runs)])
+        f"CNI: p < 0.05 when one half has {name}": np.mean([share_below(p) for p in mixtures(runs)])
         for name, runs in nulls.items()
     }
-    found = [(p.reshape(clean.shape[1:])[moved].min(axis=1) < 0.05 / k) for p in mixtures(rewired)]
+    found = [(p.reshape(clean.shape[1:])[moved] < 0.05 / k).any(axis=1) for p in mixtures(rewired)]
     rows["CNI: planted changes found"] = np.mean(found)
     levels = [table["diagnosis"] == level for level in ("HFA", "ADHD")]
     design = with_intercept(table["age"], table["sex"] == "M", *levels)
@@ -123,7 +117,7 @@ def main():
     args = parser_for(__doc__, replicates=40).parse_args()
     columns = {
         f"{method}, K = {k}": on_song(method, k) | on_cni(method, k, args.replicates)
-        for k in (5, 17)
+        for k in (5, 20)
         for method in METHODS
     }
     print_header("", *columns)

@@ -1,164 +1,211 @@
-"""One person's loadings, factor covariance and synchrony, given the group's clusters.
+"""One person's loadings and factor covariance, given the group's clusters.
 
-Noise enters a covariance matrix only on its diagonal, so nothing here rests on the diagonal.
+A parcel's series is g (a·Z + e). Its gain g and its noise e both differ between scanners, and off
+the diagonal of a correlation matrix both only scale the parcel's row and column. So nothing here
+rests on the diagonal, or on a parcel's scale.
 """
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from .clusters import factor_covariance
 from .covariance import gram, off_diagonal
-from .halves import sum_within
+
+_BALANCING_STEPS = 6
+_DAMPING = 0.6
+_MOST_SCALING = 2.0  # beyond which a short scan's chance would be magnified
+_FAINT = 0.01  # of a typical parcel: a ridge for those that the clusters barely reach
+_TYPICAL_NOISE = 0.5  # of a typical parcel's signal: it says only where balancing starts
+_RIDGE = 0.03  # on the scaling that balancing leaves
+_OWN_SHARE = 0.25  # of the C that is inverted, since more would bias short scans
+_LEAST_VARIANCE = 0.25  # of any mixture of the clusters, in the group's C
 
 
-class Moments(NamedTuple):
-    """What the clusters take from each of n people's covariance matrices T, in their own units."""
+class Person(NamedTuple):
+    """What the clusters find in one person."""
 
-    courses: np.ndarray  # X W (n, m, K)
-    factors: np.ndarray  # C (n, K, K), fitted to T off the diagonal
-    products: np.ndarray  # T W (n, p, K), with the model's values on T's diagonal
-    shared: np.ndarray  # (n, p): those values
-    variances: np.ndarray  # (n, p): T's own diagonal
+    loadings: np.ndarray  # (p, K)
+    connections: np.ndarray  # (K, K): correlations, with amplitudes on the diagonal
+    weights: np.ndarray  # (p, K), which turn z-scored series into time courses
+    noise_share: float
+    fit: float
+    trust: float  # the share of their departure from the group that lasts through the scan
+
+
+class Correlations(NamedTuple):
+    """One person's correlations (p, p) between parcels, with zeros on the diagonal."""
+
+    whole: np.ndarray
+    halves: tuple[np.ndarray, np.ndarray]  # of the scan, which add up to the whole
+
+    @classmethod
+    def of(cls, z_scores: np.ndarray) -> "Correlations":
+        """Correlate the parcels of some `z_scores` (m, p)."""
+        halves = np.array_split(z_scores / np.sqrt(max(len(z_scores), 1)), 2)
+        first, second = (off_diagonal(gram(half)) for half in halves)
+        return cls(first + second, (first, second))
+
+
+class _Balanced(NamedTuple):
+    """The model's fit to one person's correlations T, once those are balanced."""
+
+    start: np.ndarray  # (p,): the scales that give the person the group's overall level
+    scales: np.ndarray  # (p,)
+    factors: np.ndarray  # C
+    shared: np.ndarray  # (p,): the diagonal of A C Aᵀ
+    departure: np.ndarray  # (p, K), from the group's loadings
 
 
 class Projection:
-    """The group's loadings A (p, K), with the linear system that all people share."""
+    """The group's loadings A (p, K) and covariance C̄, with the systems that all people share."""
 
-    def __init__(self, loadings: np.ndarray) -> None:
+    def __init__(self, loadings: np.ndarray, factors: np.ndarray) -> None:
         self.loadings = loadings
-        self.weights = np.linalg.pinv(loadings).T  # W
-        # The model's own diagonal d satisfies d = diag(P (T + d) P), where P projects onto A.
-        coupling = (1 + 1e-10) * np.eye(len(loadings)) - np.square(loadings @ self.weights.T)
-        self._uncoupling = np.linalg.inv(coupling)
+        self._weights = np.linalg.pinv(loadings).T  # W
+        self._projector = loadings @ self._weights.T  # P
+        self._extents = np.square(loadings).sum(axis=0)
+        identity = np.eye(len(loadings))
+        # The model's own diagonal d satisfies d = diag(P (T + d) P).
+        self._uncoupling = np.linalg.inv((1 + 1e-10) * identity - np.square(self._projector))
+        # Scaling the parcels by 1 + d adds (I − P) diag(d) A to the loadings.
+        normal = (identity - self._projector) * (loadings @ loadings.T)
+        self._unscaling = np.linalg.pinv(normal, 1e-10, hermitian=True)
+        self._is_free = (loadings == 0) | (np.count_nonzero(loadings, axis=1)[:, None] > 1)
+        self._scaling = np.linalg.inv(normal + _RIDGE * np.diag(normal).mean() * identity)
 
-    def moments(self, series: np.ndarray) -> Moments:
-        """Fit centred `series` (n, m, p), in which gaps are zero, without forming any T."""
-        variances = np.einsum("nmp,nmp->np", series, series)
-        courses = series @ self.weights
-        products = series.mT @ courses - variances[..., None] * self.weights
-        hollow = self.loadings @ (self.weights.T @ products)
-        shared = np.vecdot(hollow, self.loadings) @ self._uncoupling
-        products += shared[..., None] * self.weights
-        return Moments(courses, self.weights.T @ products, products, shared, variances)
+        factors = _positive_part(factors / self._mean_variance(factors), floor=0)
+        self._steady = _positive_part(factors, floor=_LEAST_VARIANCE)
+        signal = np.vecdot(loadings @ factors, loadings)
+        self._targets = signal * (1 - np.diag(self._projector))
+        self._deviations = np.sqrt(signal + _TYPICAL_NOISE * signal.mean())  # roughly
 
-    def relative_factors(self, factors: np.ndarray) -> np.ndarray:
-        """Divide each C by its gain."""
-        return factors / self._gains(factors)
+    def outside(self, n_directions: int) -> np.ndarray:
+        """Give fixed random weights (p, n_directions) on z-scores, to which no cluster adds."""
+        draws = np.random.default_rng(0).standard_normal((len(self.loadings), n_directions))
+        return self._deviations[:, None] * (draws - self._projector @ draws)
 
-    def time_courses(self, moments: Moments) -> np.ndarray:
-        """Give each person's courses in the unit of `relative_factors`, with NaN in the gaps."""
-        observed = moments.courses.any(axis=2, keepdims=True)
-        scales = np.sqrt(observed.sum(axis=1, keepdims=True) / self._gains(moments.factors))
-        return np.where(observed, moments.courses * scales, np.nan)
+    def own_loadings(self, correlations: Correlations) -> np.ndarray:
+        """Give only the loadings, which are the group's for someone with no signal."""
+        if (found := self._fit_balanced(correlations.whole)) is None:
+            return self.loadings
+        return self.loadings + self._jackknife(found, correlations)[0]
 
-    def own_loadings(self, moments: Moments, typical: np.ndarray) -> np.ndarray:
-        """Give A + (T W − A C)(½ C̄ + ½ C)⁻¹ for each person, where `typical` is C̄.
+    def measure(self, correlations: Correlations) -> Person | None:
+        """Give all of a person's results, unless the clusters carry no signal in them."""
+        if (found := self._fit_balanced(correlations.whole)) is None:
+            return None
+        start, scales, factors, shared, scaled = found
+        departure, error = self._jackknife(found, correlations)
+        modelled, squares = factors @ gram(self.loadings), np.square(scales)
 
-        C alone is too unsteady to invert when volumes are few.
-        """
-        gains = self._gains(moments.factors)
-        own = _positive_part(np.nan_to_num(moments.factors / gains), floor=0)
-        steady = (own + _positive_part(self.relative_factors(typical), floor=1e-3)) / 2
-        unexplained = (moments.products - self.loadings @ moments.factors) / gains
-        return self.loadings + unexplained @ np.linalg.inv(steady)
-
-    def noise_share(self, moments: Moments) -> np.ndarray:
-        """Give the share of each person's variance that the clusters leave."""
-        return 1 - _share(moments.shared.sum(axis=1), moments.variances.sum(axis=1))
-
-    def fit(self, series: np.ndarray, moments: Moments) -> np.ndarray:
-        """Give the share of each T's sum of squares, off the diagonal, that A C Aᵀ explains."""
-        shorter = series if series.shape[1] > series.shape[2] else series.mT
-        totals = np.array([np.square(gram(own)).sum() for own in shorter])
-        modelled = moments.factors @ gram(self.loadings)
-        explained = np.einsum("nab,nba->n", modelled, modelled)
-        return _share(
-            explained - np.vecdot(moments.shared, moments.shared),
-            totals - np.vecdot(moments.variances, moments.variances),
+        # Balancing evens out the person's own C, which then shows as a scaling. This puts it back.
+        left = np.exp(self._scaling @ np.vecdot(scaled, self.loadings))
+        left = left.clip(1 / _MOST_SCALING, _MOST_SCALING)
+        restoring = np.linalg.inv(self._weights.T @ (left[:, None] * self.loadings))
+        restoring *= ((left * start / scales) @ np.square(self.loadings) / self._extents)[:, None]
+        restoring /= np.sqrt(self._mean_variance(restoring @ factors @ restoring.T) or 1)
+        return Person(
+            self.loadings + departure,
+            _connections(restoring @ factors @ restoring.T),
+            scales[:, None] * self._weights @ restoring.T,
+            noise_share=1 - _share((shared / squares).sum(), len(shared)),
+            fit=_share(
+                np.vdot(modelled, modelled.T) - shared @ shared,
+                squares @ np.square(correlations.whole) @ squares,
+            ),
+            trust=1 - _share(np.vdot(error, error), np.vdot(departure, departure) or 1),
         )
 
-    def _gains(self, factors: np.ndarray) -> np.ndarray:
-        """Average the clusters' variances, each weighted by its extent. NaN unless positive."""
-        extents = np.square(self.loadings).sum(axis=0)
-        gains = np.diagonal(factors, axis1=-2, axis2=-1) @ (extents / extents.sum())
-        return np.where(gains > 0, gains, np.nan)[..., None, None]
+    def _jackknife(
+        self, whole: _Balanced, correlations: Correlations
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Give the departure from the group's loadings, and a sample of its error.
+
+        Its bias grows with noise and with shortness, and is twice as large in half of the scan.
+        """
+        first, second = (self._fit_balanced(half) for half in correlations.halves)
+        if first is None or second is None:
+            return self._unscaled(whole.departure), self._unscaled(whole.departure)
+        unbiased = 2 * whole.departure - (first.departure + second.departure) / 2
+        return self._unscaled(unbiased), self._unscaled(first.departure - second.departure) / 2
+
+    def _fit_balanced(self, hollow: np.ndarray) -> _Balanced | None:
+        """Find the departure (T W − A C)(¾ C̄ + ¼ C)⁻¹, with C fitted off the diagonal."""
+        products = hollow * self._projector
+        if (level := self._deviations @ products @ self._deviations / self._targets.sum()) <= 0:
+            return None
+        start = self._deviations / np.sqrt(level)
+        scales = self._balance(products, start)
+        factors, shared, unexplained = self._fit(hollow, scales)
+        if not (variance := self._mean_variance(factors)):
+            return None
+        own = _positive_part(factors, floor=0)
+        inverse = np.linalg.inv(_OWN_SHARE * own + (1 - _OWN_SHARE) * variance * self._steady)
+        return _Balanced(start, scales, factors, shared, unexplained @ inverse)
+
+    def _balance(self, products: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """Scale each parcel until it shares as much with the others as it does in the group.
+
+        This is Sinkhorn's balancing of T ∘ P. Within its limits, it ends at the same matrix
+        however the parcels were scaled before.
+        """
+        scales, ridge = start, _FAINT * self._targets.mean()
+        for _ in range(_BALANCING_STEPS):
+            reached = scales * (products @ scales) + ridge * np.square(scales / start)
+            scales = scales * np.maximum(reached / (self._targets + ridge), 0.01) ** -_DAMPING
+            scales = np.clip(scales, start / _MOST_SCALING, start * _MOST_SCALING)
+        return scales
+
+    def _fit(self, hollow: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Give C, the diagonal of A C Aᵀ, and T W − A C with that diagonal in T."""
+        products = scales[:, None] * (hollow @ (scales[:, None] * self._weights))
+        fitted = self.loadings @ (self._weights.T @ products)
+        shared = self._uncoupling @ np.vecdot(fitted, self.loadings)
+        products += shared[:, None] * self._weights
+        factors = self._weights.T @ products
+        return factors, shared, products - self.loadings @ factors
+
+    def _unscaled(self, departure: np.ndarray) -> np.ndarray:
+        """Remove all that a scaling of the parcels could explain.
+
+        That fixes the one loading of a parcel that is in one cluster alone, so it is left at 0
+        rather than at rounding errors, which a test would take for data.
+        """
+        scaled = (self._unscaling @ np.vecdot(departure, self.loadings))[:, None] * self.loadings
+        return (departure - scaled + self.loadings @ (self._weights.T @ scaled)) * self._is_free
+
+    def _mean_variance(self, factors: np.ndarray) -> float:
+        """Average the clusters' variances, each weighted by its extent."""
+        return np.diag(factors).clip(min=0) @ self._extents / self._extents.sum()
 
 
-def connections(factors: np.ndarray) -> np.ndarray:
-    """Turn each C into correlations, with the amplitudes on the diagonal."""
-    amplitudes = np.sqrt(np.diagonal(factors, axis1=1, axis2=2).clip(min=0))
-    scales = amplitudes[:, :, None] * amplitudes[:, None, :]
-    # A cluster that is absent from someone correlates with nothing.
-    matrices = (factors / np.where(scales == 0, np.inf, scales)).clip(-1, 1)
-    matrices[:, *np.diag_indices(factors.shape[1])] = amplitudes
-    return matrices
+def z_scored(series: np.ndarray) -> np.ndarray:
+    """Give each parcel of some centred `series` (m, p) a variance of 1, unless it is flat."""
+    deviations = np.sqrt(np.einsum("mp,mp->p", series, series) / max(len(series), 1))
+    return series / np.where(deviations > 0, deviations, 1)
 
 
 def explained_share(traces: np.ndarray, loadings: np.ndarray) -> float:
     """Give the share of T's sum of squares, off the diagonal, that the best A C Aᵀ explains."""
     modelled = loadings @ factor_covariance(traces, loadings) @ loadings.T
-    return float(_share(*(np.square(off_diagonal(own)).sum() for own in (modelled, traces))))
+    return _share(*(np.square(off_diagonal(own)).sum() for own in (modelled, traces)))
 
 
-def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    return (part / np.where(whole > 0, whole, np.nan)).clip(0, 1)
+def _connections(factors: np.ndarray) -> np.ndarray:
+    """Turn C into correlations, with the amplitudes on the diagonal."""
+    amplitudes = np.sqrt(np.diag(factors).clip(min=0))
+    # A cluster that is absent from someone correlates with nothing.
+    scales = np.where(amplitudes > 0, amplitudes, np.inf)
+    matrix = (factors / np.outer(scales, scales)).clip(-1, 1)
+    np.fill_diagonal(matrix, amplitudes)
+    return matrix
 
 
-def _positive_part(matrices: np.ndarray, floor: float) -> np.ndarray:
-    values, axes = np.linalg.eigh(matrices)
-    return (axes * values.clip(min=floor)[..., None, :]) @ axes.mT
+def _share(part: float, whole: float) -> float:
+    return min(max(float(part / whole), 0), 1) if whole > 0 else np.nan
 
 
-# What people's time courses have in common when they see the same thing.
-
-
-class Synchrony(NamedTuple):
-    """The shared time courses and their intersubject correlations."""
-
-    mean: np.ndarray  # (m, K), in each person's standard deviations
-    mean_se: np.ndarray  # (m, K)
-    n_families: np.ndarray  # (m, K), observed at each time
-    correlations: np.ndarray  # (K,)
-    errors: np.ndarray  # (families, K), whose Gram matrix is the correlations' covariance
-
-
-def synchrony(
-    clusters: Iterable[np.ndarray], run_lengths: tuple[int, ...], families: np.ndarray
-) -> Synchrony:
-    """Average and correlate each cluster's courses (n, m), in which a censored volume is NaN.
-
-    The correlation is the mean over all pairs from different families, so it does not grow with
-    the sample as a correlation with the others' mean does. Its errors are the jackknife's.
-    """
-    parts = [_of_one_cluster(courses, run_lengths, families) for courses in clusters]
-    return Synchrony(*(np.stack(part, axis=-1) for part in zip(*parts, strict=True)))
-
-
-def _of_one_cluster(
-    courses: np.ndarray, run_lengths: tuple[int, ...], families: np.ndarray
-) -> Synchrony:
-    runs = np.split(courses, np.cumsum(run_lengths)[:-1], axis=1)
-    sums = sum_within(families, np.concatenate([_standardized(run) for run in runs], axis=1))
-    counts = sum_within(families, 1.0 * ~np.isnan(courses))
-    total, count = sums.sum(axis=0), counts.sum(axis=0)
-
-    products = (sums * (total - sums)).sum(axis=1)
-    pairs = (counts * (count - counts)).sum(axis=1)
-    left_out = (products.sum(axis=0) - 2 * products) / (pairs.sum() - 2 * pairs)
-    errors = (left_out - left_out.mean(axis=0)) * np.sqrt(1 - 1 / len(sums))
-
-    n_families = np.count_nonzero(counts, axis=0)
-    mean = total / np.where(count > 0, count, np.nan)
-    spread = np.square(sums - counts * mean).sum(axis=0) * n_families
-    mean_se = np.sqrt(spread / np.where(n_families > 1, n_families - 1, np.nan)) / count.clip(min=1)
-    return Synchrony(mean, mean_se, n_families, products.sum(axis=0) / pairs.sum(), errors)
-
-
-def _standardized(run: np.ndarray) -> np.ndarray:
-    """Give each course a mean of 0 and a variance of 1, with zeros in its gaps."""
-    count = (~np.isnan(run)).sum(axis=1, keepdims=True).clip(min=1)
-    centred = np.nan_to_num(run - np.nansum(run, axis=1, keepdims=True) / count)
-    sd = np.sqrt(np.square(centred).sum(axis=1, keepdims=True) / count)
-    return centred / np.where(sd > 0, sd, 1)
+def _positive_part(matrix: np.ndarray, floor: float) -> np.ndarray:
+    values, axes = np.linalg.eigh(matrix)
+    return (axes * values.clip(min=floor)) @ axes.T

@@ -3,11 +3,11 @@
 The errors are CR2, with Satterthwaite's degrees of freedom (Bell and McCaffrey 2002).
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse, stats
+from scipy import linalg, sparse, stats
 
 from .intervals import Correction
 
@@ -39,13 +39,13 @@ class LeastSquares:
         left[:, sum_squares(left) <= _ROUNDING**2 * sum_squares(values)] = 0
         return left
 
-    def errors(self, column: int, residuals: np.ndarray) -> np.ndarray:
-        """Give each family's share (families, tests) of the error in one coefficient."""
-        return self.sum_within(self._inflated_weights[:, column], residuals)
+    def errors(self, contrast: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        """Give each family's share (families, tests) of the error in a sum of the coefficients."""
+        return self.sum_within(self._inflated_weights @ contrast, residuals)
 
-    def degrees(self, column: int) -> float:
-        """Give the degrees of freedom of one coefficient's variance."""
-        weights = self._inflated_weights[:, column]
+    def degrees(self, contrast: np.ndarray) -> float:
+        """Give the degrees of freedom of that sum's variance."""
+        weights = self._inflated_weights @ contrast
         own = np.bincount(self.families, np.square(weights))
         fitted = self.sum_within(weights, self.basis)
         shared = np.vecdot(fitted, fitted)
@@ -55,17 +55,28 @@ class LeastSquares:
 
     def rests_on_one_family(self) -> np.ndarray:
         """Mark (d, n) where a coefficient uses rows that are fitted exactly, and show no error."""
-        exact = [(axes * (shares < _ROUNDING)[:, None]) @ axes.mT for shares, axes in self._spectra]
-        unseen = np.abs(self._weights_through(exact).T)
+        unseen = np.abs(self._weights_through(lambda shares: shares < _ROUNDING).T)
         return unseen > 1e-6 * np.linalg.norm(self.weights, axis=1, keepdims=True)
 
     @cached_property
     def inflations(self) -> list[np.ndarray]:
         """Each family's (I − H)^(−1/2), which undoes the shrinkage of its residuals."""
         return [
-            (axes * np.where(shares < _ROUNDING, np.inf, shares)[:, None] ** -0.5) @ axes.mT
+            np.eye(axes.shape[1]) + (axes * (_inflation(shares) - 1)[:, None]) @ axes.mT
             for shares, axes in self._spectra
         ]
+
+    @cached_property
+    def condensing(self) -> tuple[sparse.csr_array, np.ndarray]:
+        """A matrix that turns each family into at most d rows, and those rows' families.
+
+        The rows span all that the design has in that family, so no score or error changes.
+        """
+        axes = [own.T for _, stack in self._spectra for own in stack]
+        matrix = sparse.csc_array(sparse.block_diag(axes))
+        order = np.concatenate([rows.ravel() for rows in self.blocks])
+        families = np.concatenate([self.families[rows[:, 0]] for rows in self.blocks])
+        return matrix[:, order.argsort()].tocsr(), families.repeat([len(own) for own in axes])
 
     def sum_within(self, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Add up the weighted rows of `values` (n, tests) within each family."""
@@ -73,18 +84,24 @@ class LeastSquares:
 
     @cached_property
     def _inflated_weights(self) -> np.ndarray:
-        return self._weights_through(self.inflations)
+        return self._weights_through(_inflation)
 
     @cached_property
     def _spectra(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        bases = (self.basis[rows] for rows in self.blocks)
-        return [np.linalg.eigh(np.eye(basis.shape[1]) - basis @ basis.mT) for basis in bases]
+        """The eigenvalues and axes of each family's I − H, as far as the design reaches."""
+        parts = (np.linalg.svd(self.basis[rows], full_matrices=False) for rows in self.blocks)
+        return [(1 - np.square(sizes), axes) for axes, sizes, _ in parts]
 
-    def _weights_through(self, matrices: list[np.ndarray]) -> np.ndarray:
+    def _weights_through(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Multiply each family's weights by a `function` of its I − H."""
         product = np.empty(self.design.shape)
-        for rows, own in zip(self.blocks, matrices, strict=True):
-            product[rows] = own @ self.weights.T[rows]
+        for rows, (shares, axes) in zip(self.blocks, self._spectra, strict=True):
+            product[rows] = (axes * function(shares)[:, None]) @ (axes.mT @ self.weights.T[rows])
         return product
+
+
+def _inflation(shares: np.ndarray) -> np.ndarray:
+    return np.where(shares < _ROUNDING, np.inf, shares) ** -0.5
 
 
 def sum_squares(values: np.ndarray) -> np.ndarray:
@@ -96,25 +113,33 @@ def sum_squares(values: np.ndarray) -> np.ndarray:
 
 
 def flip_test(
-    model: LeastSquares, columns: np.ndarray, sets: Iterable[np.ndarray], seed: int
+    model: LeastSquares,
+    contrasts: np.ndarray,
+    sets: Iterable[np.ndarray],
+    seed: int,
+    n_flips: int = N_FLIPS,
 ) -> np.ndarray:
-    """Test some `columns` of the design together, in each of several `sets` (n, tests).
+    """Test some `contrasts` (q, d) of the coefficients together, in several `sets` (n, tests).
 
-    Gives mean squared z (1 + N_FLIPS, 1 + sets), first as observed and first over all the sets.
+    Gives mean squared z (1 + flips, 1 + sets), first as observed and first over all the sets.
     Residuals are slightly correlated between families. One test could ignore that, but the mean
     of thousands cannot. So each flipped variable has the other terms removed again, and its
     squared scores are divided by their own robust variance under the reduced model.
     """
-    reduced = LeastSquares(np.delete(model.design, columns, axis=1), model.families)
-    tested = np.linalg.qr(reduced.residuals(model.design[:, columns]))[0]
+    reduced = LeastSquares(model.design @ linalg.null_space(contrasts), model.families)
+    tested = np.linalg.qr((contrasts @ model.weights).T)[0]
+    scaled = [_scale(reduced, tested, values) for values in sets]
+    if np.bincount(model.families).max() > model.design.shape[1]:
+        matrix, families = model.condensing
+        reduced, tested = LeastSquares(matrix @ reduced.design, families), matrix @ tested
+        scaled = [(matrix @ residuals).astype(np.float32) for residuals in scaled]
     signs = np.random.default_rng(seed).choice(
-        np.array([-1, 1], np.float32), (model.families.max() + 1, 1 + N_FLIPS)
+        np.array([-1, 1], np.float32), (model.families.max() + 1, 1 + n_flips)
     )
     signs[:, 0] = 1
-    signs = signs[model.families]
-    scaled = [_scale(reduced, tested, values) for values in sets]
+    signs = signs[reduced.families]
     covariances = [_within_families(reduced, residuals) for residuals in scaled]
-    squares, variances = np.zeros((2, 1 + N_FLIPS, len(scaled)))
+    squares, variances = np.zeros((2, 1 + n_flips, len(scaled)))
     for variable in tested.T:
         flipped = reduced.residuals(signs * variable[:, None]).astype(np.float32)
         for position, residuals in enumerate(scaled):

@@ -1,5 +1,6 @@
 """Each person's loadings, amplitudes, correlations and time courses, and how well they fit."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,23 +8,26 @@ import numpy as np
 import pandas as pd
 
 from .._cohort.subjects import ID_COLUMN
-from .._engine.clusters import averaging_matrix
+from .._engine.clusters import Fit, averaging_matrix, factor_covariance
 from .._engine.covariance import gram
 from .._engine.curves import Curves
-from .._engine.individuals import Projection, connections, explained_share
+from .._engine.individuals import Correlations, Projection, explained_share, z_scored
 from .._support.errors import InputError, warn
 from .._support.limits import check_memory
 from .._support.wording import distinct, join_words
 from .inputs import (
     LabelledCurves,
     check_data,
-    in_model_units,
+    check_fit,
     model_columns,
     read_data,
 )
 from .result import Result
 
 NOISE_SHARE = "noise_share"
+OWN_VARIABLES = (NOISE_SHARE, "n_volumes", "t_r")  # which any formula may name
+
+_LEFTOVERS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,16 +36,26 @@ class Measurements:
 
     result: Result
     data: LabelledCurves
+    series: Curves  # z-scored in each run
     present: np.ndarray  # which of the model's kept parcels the data have
     loadings: np.ndarray  # (n, present parcels, K)
     connections: np.ndarray  # (n, K, K): correlations, with amplitudes on the diagonal
     noise_share: np.ndarray
-    fit: np.ndarray  # NaN unless it was asked for
+    fit: np.ndarray
+    trust: np.ndarray  # the share of a row's departure from the group that is no chance
+    n_volumes: np.ndarray  # that were not censored
     courses: np.ndarray  # (n, m, K), with no time points unless they were asked for
+    leftovers: np.ndarray  # (n, m, a few): mixtures of what those leave, where rows are in step
+    resolutions: dict[int, np.ndarray]  # the loadings at each other K, if they were asked for
 
-    def all_loadings(self, rows: Any = slice(None)) -> np.ndarray:
+    def best_loadings(self, rows: Any = slice(None)) -> np.ndarray:
+        """Draw some rows' loadings toward the group's, as far as their scans are noisy."""
+        group = self.result.fit.loadings[self.present]
+        return group + self.trust[rows, None, None] * (self.loadings[rows] - group)
+
+    def all_loadings(self, rows: Any = slice(None), *, shrink: bool = False) -> np.ndarray:
         """Give some rows' loadings for all of the model's parcels, NaN for a dropped one."""
-        own = self.loadings[rows]
+        own = self.best_loadings(rows) if shrink else self.loadings[rows]
         full = np.full((*own.shape[:-2], *self.result.loadings.shape), np.nan)
         full[..., self.result.kept[self.present], :] = own
         return full
@@ -50,6 +64,13 @@ class Measurements:
     def usable(self) -> np.ndarray:
         """The rows that have results."""
         return np.flatnonzero(~np.isnan(self.connections[:, 0, 0]))
+
+    def variables(self) -> dict[str, np.ndarray]:
+        """Give each row's `OWN_VARIABLES`."""
+        t_r = np.full(len(self.data), np.nan)
+        if (cohort := self.data.cohort) is not None:
+            t_r = cohort.runs.groupby("subject")["t_r"].mean().loc[cohort.subjects].to_numpy()
+        return dict(zip(OWN_VARIABLES, (self.noise_share, self.n_volumes, t_r), strict=True))
 
     def table(self) -> pd.DataFrame:
         """Tabulate all but the loadings."""
@@ -92,23 +113,26 @@ def transform(result: Result, X: Any) -> np.ndarray:
     return curves.stack(lambda chunk, _: chunk[:, :, rows] @ averaging)
 
 
-def subject_loadings(result: Result, X: Any) -> np.ndarray:
+def subject_loadings(result: Result, X: Any, *, shrink: bool = False) -> np.ndarray:
     """Give each person's own version of the loadings, as dual regression does for ICA.
 
-    A row's loadings depend on that row and the model alone. Neither its overall gain nor
-    independent noise in its parcels biases them.
+    A row's loadings depend on that row and the model alone. They show which clusters each parcel
+    belongs to, and in what shares. Neither a parcel's gain nor its independent noise changes that.
 
     Parameters
     ----------
     X : Cohort, ndarray of shape (n_subjects, n_times, n_parcels), or list
         Any people, scanned for any length of time, on the model's parcels.
+    shrink : bool, default False
+        Give the best estimate of each person, drawn toward ``loadings_`` as far as the two halves
+        of their scan disagree. Look at these, and test the others: a short scan is drawn further.
 
     Returns
     -------
     ndarray of shape (n_subjects, n_parcels, n_clusters)
         On the scale of ``loadings_``. A parcel that the model or `X` dropped is NaN.
     """
-    return measure_people(result, X).all_loadings()
+    return measure_people(result, X).all_loadings(shrink=shrink)
 
 
 def subject_table(result: Result, X: Any) -> pd.DataFrame:
@@ -122,13 +146,13 @@ def subject_table(result: Result, X: Any) -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        Indexed by subject ID. ``amplitude_k`` is cluster k's standard deviation, relative to
-        that person's clusters as a whole, since a scanner's gain means nothing.
+        Indexed by subject ID. ``amplitude_k`` is cluster k's standard deviation in the z-scored
+        series, relative to that person's clusters as a whole. Noise in its parcels lowers it.
         ``correlation_j_k`` is between two clusters, corrected for noise. ``noise_share`` is the
         share of the variance that the clusters leave, and ``fit`` the share of the covariance
         between parcels that they explain.
     """
-    return measure_people(result, X, with_fit=True).table()
+    return measure_people(result, X).table()
 
 
 def subject_time_courses(result: Result, X: Any) -> np.ndarray:
@@ -169,53 +193,90 @@ def score(result: Result, X: Any, y: None = None) -> float:
     float
         From 0 to 1, in sums of squares off the diagonal.
     """
-    curves, present = _own_curves(result, read_data(X, any_lengths=True))
-
-    def total(chunk: np.ndarray, _: slice) -> np.ndarray:
-        sizes = np.linalg.norm(chunk, axis=(1, 2), keepdims=True)
-        return gram(chunk / np.where(sizes > 0, sizes, 1))
-
-    return explained_share(curves.sum(total), _loadings_in(result, present))
+    curves, present = own_curves(result, read_data(X, any_lengths=True))
+    return explained_share(_mean_covariance(curves), loadings_in(result.fit, present))
 
 
 def measure_people(
-    result: Result, X: Any, *, with_fit: bool = False, with_courses: bool = False
+    result: Result,
+    X: Any,
+    *,
+    with_fit: bool = False,
+    with_courses: bool = False,
+    with_resolutions: bool = False,
 ) -> Measurements:
-    """Read `X` once. The fit takes time, and the courses take memory, so they are optional."""
+    """Read `X` once. The courses take memory, and other resolutions time, so they are optional."""
     data = read_data(X, any_lengths=True)
-    curves, present = _own_curves(result, data)
-    projection = Projection(_loadings_in(result, present))
-    n_rows, shape = len(data), projection.loadings.shape
-    n_times = curves.shape[1] if with_courses else 0
+    curves, present = own_curves(result, data)
+    check_fit(result, data, curves.parcels)
+    others = [k for k, fit in result.fit.resolutions.items() if isinstance(fit, Fit)]
+    others = [k for k in others if with_resolutions and k != result.fit.n_clusters]
+    n_rows, n_times, n_parcels = curves.shape
+    n_times, n_clusters = n_times if with_courses else 0, result.fit.n_clusters
     check_memory(
-        8 * n_rows * (4 * shape[0] + n_times) * shape[1],
+        8 * n_rows * ((4 * n_parcels + n_times) * n_clusters + n_parcels * sum(others)),
         f"The loadings of {n_rows:,} people, with their tests,",
         "Use fewer parcels or clusters.",
     )
-    typical = result.fit.factors
-    if typical is None:
-        typical = _mean_factors(projection, curves)
-    loadings, linked = np.empty((n_rows, *shape)), np.empty((n_rows, shape[1], shape[1]))
-    noise_share, fit = np.full((2, n_rows), np.nan)
-    courses = np.empty((n_rows, n_times, shape[1]))
-
-    def measure(chunk: np.ndarray, rows: slice) -> None:
-        moments = projection.moments(chunk)
-        loadings[rows] = projection.own_loadings(moments, typical)
-        linked[rows] = connections(projection.relative_factors(moments.factors))
-        noise_share[rows] = projection.noise_share(moments)
-        if with_fit:
-            fit[rows] = projection.fit(chunk, moments)
-        if with_courses:
-            courses[rows] = projection.time_courses(moments)
-
-    list(curves.map(measure))
-    if empty := np.flatnonzero(np.isnan(linked[:, 0, 0])).tolist():
+    people = _measure(result, data, replace(curves, z_scores=True), present, n_times, others)
+    if empty := np.flatnonzero(np.isnan(people.connections[:, 0, 0])).tolist():
         warn(
             f"The clusters carry no signal in {distinct(map(data.name_subject, empty))}, whose "
             "results are therefore missing. Check those series."
         )
-    return Measurements(result, data, present, loadings, linked, noise_share, fit, courses)
+    return people
+
+
+def without_responses(people: Measurements, basis: np.ndarray) -> Measurements:
+    """Measure again, less what an orthonormal `basis` (n, d) predicts of each time point."""
+    responses = people.series.sum(lambda chunk, rows: np.tensordot(basis[rows].T, chunk, 1))
+    return _measure(
+        *(people.result, people.data, people.series, people.present, 0, list(people.resolutions)),
+        predict=lambda rows: np.tensordot(basis[rows], responses, 1),
+    )
+
+
+def _measure(
+    result: Result,
+    data: LabelledCurves,
+    series: Curves,
+    present: np.ndarray,
+    n_times: int,
+    others: list[int],
+    predict: Callable[[slice], np.ndarray] | None = None,
+) -> Measurements:
+    finest, *coarser = _projections(result, others, series, present)
+    n_rows, (n_parcels, n_clusters) = len(data), finest.loadings.shape
+    loadings = np.full((n_rows, n_parcels, n_clusters), np.nan)
+    connections = np.full((n_rows, n_clusters, n_clusters), np.nan)
+    shares, n_volumes = np.full((3, n_rows), np.nan), np.empty(n_rows, int)
+    courses = np.full((n_rows, n_times, n_clusters), np.nan)
+    is_in_step = data.curves.is_locked and (data.cohort is not None or not data.may_have_gaps)
+    outside = finest.outside(_LEFTOVERS if is_in_step else 0)
+    leftovers = np.zeros((n_rows, n_times, outside.shape[1]), np.float32)
+    resolutions = {k: np.empty((n_rows, n_parcels, k)) for k in others}
+
+    def measure(chunk: np.ndarray, rows: slice) -> None:
+        is_observed = chunk.any(axis=2)
+        n_volumes[rows] = is_observed.sum(axis=1)
+        if predict:
+            chunk -= predict(rows)
+        for row, own, observed in zip(range(n_rows)[rows], chunk, is_observed, strict=True):
+            z_scores = z_scored(own[observed])
+            correlations = Correlations.of(z_scores)
+            for k, projection in zip(others, coarser, strict=True):
+                resolutions[k][row] = projection.own_loadings(correlations)
+            if (person := finest.measure(correlations)) is None:
+                continue
+            loadings[row], connections[row] = person.loadings, person.connections
+            shares[:, row] = person.noise_share, person.fit, person.trust
+            if n_times:
+                courses[row, observed] = z_scores @ person.weights
+                leftovers[row, observed] = z_scores @ outside
+
+    list(series.map(measure))
+    found = loadings, connections, *shares, n_volumes, courses, leftovers, resolutions
+    return Measurements(result, data, series, present, *found)
 
 
 def row_index(data: LabelledCurves) -> pd.Index:
@@ -223,7 +284,7 @@ def row_index(data: LabelledCurves) -> pd.Index:
     return pd.Index(data.subjects, name=ID_COLUMN) if data.subjects else pd.RangeIndex(len(data))
 
 
-def _own_curves(result: Result, data: LabelledCurves) -> tuple[Curves, np.ndarray]:
+def own_curves(result: Result, data: LabelledCurves) -> tuple[Curves, np.ndarray]:
     """Give curves in which no row depends on another, and which of the model's parcels they have.
 
     A row's Gram matrix, over the number of time points, is its covariance.
@@ -241,8 +302,7 @@ def _own_curves(result: Result, data: LabelledCurves) -> tuple[Curves, np.ndarra
             f"{data.name_parcel(columns[~present][0])}. Results come from the others."
         )
     _warn_of_other_preparation(result, data)
-    curves = replace(curves, parcels=columns[present]).within_runs()
-    return in_model_units(result, data, curves).centred(), present
+    return replace(curves, parcels=columns[present]).within_runs().centred(), present
 
 
 def _warn_of_other_preparation(result: Result, data: LabelledCurves) -> None:
@@ -258,9 +318,9 @@ def _warn_of_other_preparation(result: Result, data: LabelledCurves) -> None:
         )
 
 
-def _loadings_in(result: Result, present: np.ndarray) -> np.ndarray:
+def loadings_in(fit: Fit, present: np.ndarray) -> np.ndarray:
     # Pinned rows would put the same error into everyone.
-    loadings = result.fit.unpinned[present]
+    loadings = fit.unpinned[present]
     if np.linalg.matrix_rank(loadings) < loadings.shape[1] or len(loadings) < 2 * loadings.shape[1]:
         raise InputError(
             f"X has only {len(loadings)} of the model's parcels, which cannot tell its clusters "
@@ -269,10 +329,26 @@ def _loadings_in(result: Result, present: np.ndarray) -> np.ndarray:
     return loadings
 
 
-def _mean_factors(projection: Projection, curves: Curves) -> np.ndarray:
-    """Stand in for the group's factor covariance, which the first release did not save."""
+def _projections(
+    result: Result, others: list[int], series: Curves, present: np.ndarray
+) -> Iterator[Projection]:
+    """Prepare the model's own fit, and then those at the `others` of its resolutions."""
+    # The first release saved no C, and that of a shared response is unlike any one person's.
+    lacks_factors = result.fit.factors is None or result.options["signal"] == "shared"
+    covariance = _mean_covariance(series) if lacks_factors else None
+    for fit in (result.fit, *(result.fit.resolutions[k] for k in others)):
+        assert isinstance(fit, Fit)
+        loadings = loadings_in(fit, present)
+        factors = fit.factors if covariance is None else factor_covariance(covariance, loadings)
+        assert factors is not None
+        yield Projection(loadings, factors)
+
+
+def _mean_covariance(curves: Curves) -> np.ndarray:
+    """Average the people's covariances, up to scale, after giving each the same total variance."""
 
     def total(chunk: np.ndarray, _: slice) -> np.ndarray:
-        return np.nansum(projection.relative_factors(projection.moments(chunk).factors), axis=0)
+        sizes = np.linalg.norm(chunk, axis=(1, 2), keepdims=True)
+        return gram(chunk / np.where(sizes > 0, sizes, 1))
 
     return curves.sum(total)

@@ -12,4 +12,4 @@ def cohort():
 
 @pytest.fixture(scope="package")
 def model(cohort):
-    return FunFMC(n_clusters=N_CLUSTERS, n_jobs=1).fit(cohort)
+    return FunFMC("stable", n_clusters=N_CLUSTERS, n_jobs=1).fit(cohort)

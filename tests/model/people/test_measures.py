@@ -3,56 +3,81 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import linalg
 from sklearn.model_selection import cross_val_score
 
 from funfmc_neuro import Cohort, FunFMC, FunFMCWarning, InputError, load_timeseries
+from funfmc_neuro._engine.individuals import Correlations, Projection, z_scored
 from funfmc_neuro._model.estimator import result_of
 from tests.install.offline import ROOT
 
 from .planted import LABELS, LOADINGS, cohort_of, ids, series_of
 
 
-def test_a_row_follows_the_definition(model, cohort):
+def exact_series(loadings, factors, noise):
+    """Give one person whose covariance is exactly the model's, in each half of the scan."""
+    draws = np.random.default_rng(0).normal(size=(200, len(loadings)))
+    white = np.linalg.qr(draws - draws.mean(axis=0))[0]
+    covariance = loadings @ factors @ loadings.T + np.diag(noise * np.diag(factors).mean())
+    return np.tile(white @ np.linalg.cholesky(covariance).T, (1, 2, 1))
+
+
+@pytest.fixture(scope="module")
+def group(model):
     fit = result_of(model).fit
-    group, traces = fit.unpinned, np.cov(cohort.timeseries[0].T)
-    off = ~np.eye(len(group), dtype=bool)
-    factors = np.linalg.lstsq(np.kron(group, group)[off.ravel()], traces[off])[0].reshape(3, 3)
-    modelled = group @ factors @ group.T
-    extents = np.square(group).sum(axis=0)
-    gain, typical_gain = (np.average(np.diag(c), weights=extents) for c in (factors, fit.factors))
-    unexplained = np.where(off, traces, modelled) @ np.linalg.pinv(group).T - group @ factors
-    expected = group + unexplained @ np.linalg.inv(
-        factors / 2 + fit.factors * gain / typical_gain / 2
-    )
-    np.testing.assert_allclose(model.subject_loadings(cohort)[0], expected, atol=1e-7)
-
-    row = model.subject_table(cohort).loc["sub-000"]
-    sd = np.sqrt(np.diag(factors))
-    assert row["amplitude_2"] == pytest.approx(sd[1] / np.sqrt(gain))
-    assert row["correlation_1_3"] == pytest.approx(factors[0, 2] / sd[0] / sd[2])
-    assert row["noise_share"] == pytest.approx(1 - np.trace(modelled) / np.trace(traces))
-    centred = cohort.timeseries[0] - cohort.timeseries[0].mean(axis=0)
-    courses = np.linalg.lstsq(group, centred.T)[0].T / np.sqrt(gain * 79 / 80)
-    np.testing.assert_allclose(model.subject_time_courses(cohort)[0], courses, atol=1e-7)
-    explained = 1 - np.square(traces - modelled)[off].sum() / np.square(traces[off]).sum()
-    assert row["fit"] == pytest.approx(explained)
-    assert model.score(cohort[[0]]) == pytest.approx(explained)
+    return fit.unpinned, fit.factors
 
 
-def test_a_persons_own_loading_is_recovered(model):
-    rng = np.random.default_rng(0)
-    own = model.loadings_.copy()
+def test_someone_like_the_group_gets_its_loadings_whatever_their_noise(model, group):
+    loadings, factors = group
+    signal = np.vecdot(loadings @ factors, loadings) / np.diag(factors).mean()
+    for noise in np.random.default_rng(0).uniform(0.2, 2, (2, len(LABELS))):
+        series = exact_series(*group, noise)
+        np.testing.assert_allclose(model.subject_loadings(series)[0], loadings, atol=0.003)
+        row = model.subject_table(series).iloc[0]
+        assert row["correlation_1_3"] == pytest.approx(
+            result_of(model).fit.correlations[0, 2], abs=0.005
+        )
+        assert row["noise_share"] == pytest.approx(np.mean(noise / (signal + noise)), abs=0.005)
+        assert row["fit"] == pytest.approx(1, abs=1e-3)
+
+
+def test_a_persons_own_shares_are_recovered(model, group):
+    own, factors = group[0].copy(), group[1]
     parcel = np.abs(own).max(axis=1).argmin()
-    own[parcel, 1] += 0.5
-    factors = rng.normal(size=(20_000, 3)) @ np.linalg.cholesky(result_of(model).fit.factors).T
-    series = factors @ own.T + factors.std() * rng.normal(size=(20_000, len(own)))
-    assert np.abs(model.subject_loadings(series[None])[0] - own).max() < 0.1
+    own[parcel] += 0.3 * linalg.null_space(own[[parcel]])[:, 0]
+    change = model.subject_loadings(exact_series(own, factors, np.ones(len(own))))[0] - group[0]
+    np.testing.assert_allclose(change, own - group[0], atol=0.06)
 
 
-@settings(max_examples=10, deadline=None)
+def test_a_persons_own_connections_stay_out_of_their_loadings(model, group):
+    correlations = result_of(model).fit.correlations + 0.3 * np.array(
+        [[0, 1, 0], [1, 0, 0], [0] * 3]
+    )
+    sd = np.sqrt(np.diag(group[1])) * [1, 1, 1.4]
+    series = exact_series(group[0], correlations * np.outer(sd, sd), np.ones(len(LABELS)))
+    np.testing.assert_allclose(model.subject_loadings(series)[0], group[0], atol=0.03)
+    row = model.subject_table(series).iloc[0]
+    pairs = row.filter(like="correlation")
+    np.testing.assert_allclose(pairs, correlations[np.triu_indices(3, 1)], atol=0.04)
+    assert row.filter(like="amplitude").idxmax() == "amplitude_3"
+
+
+def test_time_courses_follow_the_planted_ones_in_the_unit_of_the_amplitudes(model, group):
+    rng = np.random.default_rng(0)
+    planted = rng.normal(size=(500, 3)) @ np.linalg.cholesky(group[1] / group[1][0, 0]).T
+    series = (planted @ group[0].T + 0.2 * rng.normal(size=(500, len(LABELS))))[None]
+    courses = model.subject_time_courses(series * rng.lognormal(size=len(LABELS)))[0]
+    assert np.diag(np.corrcoef(courses.T, planted.T), 3).min() > 0.98
+    amplitudes = model.subject_table(series).filter(like="amplitude").iloc[0]
+    np.testing.assert_allclose(courses.std(axis=0), amplitudes, rtol=0.03)
+
+
+@settings(max_examples=5, deadline=None)
 @given(st.floats(-6, 6), st.floats(-100, 100), st.permutations(range(len(LABELS))))
-def test_gain_baseline_column_order_and_company_change_nothing(model, cohort, power, mean, order):
-    alone = pd.DataFrame((cohort.timeseries[3] + mean) * 10**power, columns=LABELS).iloc[:, order]
+def test_gains_baseline_column_order_and_company_change_nothing(model, cohort, power, mean, order):
+    gains = 10 ** (power * np.cos(order))
+    alone = pd.DataFrame((cohort.timeseries[3] + mean) * gains, columns=LABELS).iloc[:, order]
     loadings, table = model.subject_loadings(cohort), model.subject_table(cohort)
     np.testing.assert_allclose(model.subject_loadings([alone])[0], loadings[3], atol=1e-8)
     np.testing.assert_allclose(model.subject_table([alone]).iloc[0], table.iloc[3], atol=1e-8)
@@ -67,35 +92,57 @@ def test_rows_of_any_length_give_what_each_gives_alone(model, cohort):
     assert np.isnan(padded[35:]).all()
 
 
-def test_noise_does_not_shrink_loadings_through_z_scoring(tmp_path):
-    series = np.concatenate([series_of(40, 150, noise=1), series_of(40, 150, seed=1, noise=2)])
-    np.savez(tmp_path / "series.npz", timeseries=series)
-    cohort = load_timeseries(tmp_path / "series.npz")
-    model = FunFMC(n_clusters=3, n_jobs=1).fit(cohort)
-    data = pd.DataFrame({"group": np.repeat(["a", "b"], 40)}, cohort.subjects)
-    with pytest.warns(FunFMCWarning, match="group .* relates to the share of noise.*out. Add"):
-        found = model.regress(cohort, "group", data)
+def test_each_run_may_have_gains_of_its_own(model, cohort):
+    gains = np.where(np.arange(80)[:, None] < 30, np.arange(1, 1 + len(LABELS)), 1)
+    plain, scaled = (
+        model.subject_loadings(cohort_of(cohort.timeseries[:3] * own, run_lengths=(30, 50)))
+        for own in (1, gains)
+    )
+    np.testing.assert_allclose(scaled, plain, atol=1e-8)
+
+
+def test_a_group_with_other_gains_and_noise_shows_no_difference():
+    rng, series = np.random.default_rng(0), series_of(80, 150)
+    series[40:] += rng.uniform(0, 1.5, len(LABELS)) * rng.normal(size=series[40:].shape)
+    series[40:] *= rng.lognormal(0, 0.3, len(LABELS))
+    model = FunFMC("stable", n_clusters=3, n_jobs=1).fit(series)
+    found = model.regress(series, "group", pd.DataFrame({"group": np.repeat(["a", "b"], 40)}))
     assert (found.loadings["p"] < 0.05).mean() < 0.12
-    assert found.omnibus["p"].item() > 0.05
+    assert found.omnibus["p"].item() > 0.05 and not found.connections["significant"].any()
+
+
+def test_best_loadings_are_nearer_the_truth_and_trust_longer_scans_more(model, group):
+    rng = np.random.default_rng(0)
+    own = group[0] + 0.1 * rng.normal(size=(12, *group[0].shape))
+    factors = rng.normal(size=(12, 4000, 3)) @ np.linalg.cholesky(group[1] / group[1][0, 0]).T
+    series = factors @ own.mT + rng.normal(size=(12, 4000, len(LABELS)))
+    truth, moves = model.subject_loadings(series), []
+    for length in (40, 200, 800):
+        raw, best = (model.subject_loadings(series[:, :length], shrink=s) for s in (False, True))
+        errors = [np.square(own - truth).mean() for own in (best, raw, model.loadings_)]
+        assert errors[0] < errors[1]
+        moves.append(np.abs(best - model.loadings_).sum() / np.abs(raw - model.loadings_).sum())
+    assert moves == sorted(moves) and errors[0] < errors[2] / 2
+    np.testing.assert_allclose(model.subject_loadings(series[:1, :800], shrink=True)[0], best[0])
+
+
+def test_dependent_clusters_and_a_parcel_in_none_give_steady_loadings():
+    loadings = np.r_[np.eye(4).repeat(5, axis=0), np.zeros((1, 4))]
+    centring = np.eye(4) - 1 / 4  # as when the global signal is removed
+    rng = np.random.default_rng(0)
+    series = rng.normal(size=(300, 4)) @ centring @ loadings.T + 0.5 * rng.normal(size=(300, 21))
+    correlations = Correlations.of(z_scored(series - series.mean(axis=0)))
+    assert (
+        np.abs(Projection(loadings, centring).measure(correlations).loadings - loadings).max() < 0.3
+    )
 
 
 def test_series_on_another_scale_than_the_models_are_warned_of(tmp_path):
     np.savez(tmp_path / "series.npz", timeseries=series_of(20))
     raw = load_timeseries(tmp_path / "series.npz", standardize="none")
-    FunFMC(n_clusters=3, n_jobs=1).fit(raw).save(tmp_path / "model.npz")
+    FunFMC("stable", n_clusters=3, n_jobs=1).fit(raw).save(tmp_path / "model.npz")
     with pytest.warns(FunFMCWarning, match="standardize='zscore' where the model's had 'none'"):
         FunFMC.load(tmp_path / "model.npz").score(load_timeseries(tmp_path / "series.npz"))
-
-
-def test_series_that_came_z_scored_are_warned_of():
-    series = np.concatenate([series_of(20, noise=0.7), series_of(20, seed=1, noise=1.4)])
-    series /= series.std(axis=1, keepdims=True)
-    model = FunFMC(n_clusters=3, n_jobs=1).fit(series)
-    labels = np.repeat(["a", "b"], 20)
-    with pytest.warns(FunFMCWarning, match="came z-scored"):
-        model.regress(series, "group", pd.DataFrame({"group": labels}))
-    with pytest.warns(FunFMCWarning, match="came z-scored"):
-        model.compare_groups(series, labels)
 
 
 def test_a_parcel_that_new_people_lack_is_missing_and_untested(model):
@@ -122,7 +169,7 @@ def test_someone_with_no_signal_is_missing_and_left_out(model):
 def test_score_tells_the_right_clusters_from_wrong_ones(model, cohort):
     new = series_of(20, seed=3)
     assert model.score(new) > 0.95 > 0.5 > model.score(new[:, :, ::-1])
-    assert (cross_val_score(FunFMC(n_clusters=3, n_jobs=1), cohort, cv=2) > 0.95).all()
+    assert (cross_val_score(FunFMC("stable", n_clusters=3, n_jobs=1), cohort, cv=2) > 0.95).all()
 
 
 def test_a_model_of_the_first_release_measures_people():
@@ -132,7 +179,10 @@ def test_a_model_of_the_first_release_measures_people():
     group = np.nan_to_num(old.loadings_)
     series = rng.normal(size=(10, 400, old.n_clusters_)) @ group.T
     series += 0.3 * rng.normal(size=series.shape)
-    np.testing.assert_allclose(old.subject_loadings(series).mean(axis=0), old.loadings_, atol=0.05)
+    loadings = old.subject_loadings(series)
+    np.testing.assert_allclose(loadings.mean(axis=0), old.loadings_, atol=0.05)
+    gains = rng.lognormal(size=(10, 1, len(group)))
+    np.testing.assert_allclose(old.subject_loadings(series * gains), loadings, atol=1e-8)
 
 
 def test_other_parcels_and_scalar_data_are_refused(model, cohort):
@@ -143,8 +193,12 @@ def test_other_parcels_and_scalar_data_are_refused(model, cohort):
 
 
 @pytest.mark.slow
-def test_one_rest_run_picks_out_the_people_in_another(test_data):
+@pytest.mark.parametrize("n_clusters", ["auto", 5])
+def test_one_rest_run_picks_out_and_predicts_the_people_in_another(test_data, n_clusters):
     first, second = (load_timeseries(test_data / f"cohorts/song_rest{run}.npz") for run in (1, 2))
-    model = FunFMC(n_clusters=5).fit(first)
+    model = FunFMC(n_clusters=n_clusters).fit(first)
     maps = [model.subject_loadings(run).reshape(27, -1) for run in (first, second)]
     assert (np.corrcoef(*maps)[:27, 27:].argmax(axis=1) == np.arange(27)).sum() >= 26
+    guesses = model.subject_loadings(first, shrink=True), model.loadings_[None], maps[0]
+    best, *others = (np.square(own.reshape(len(own), -1) - maps[1]).mean() for own in guesses)
+    assert best < min(others)
