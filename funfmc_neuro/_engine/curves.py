@@ -49,7 +49,6 @@ class Curves:
     run_lengths: tuple[int, ...]  # of the common time axis
     covariance: Covariance = "across subjects"
     n_jobs: int | None = 1
-    gains: ByRun | None = None  # what each run's `parcels` are multiplied by
     z_scores: bool = False  # whether a run that is centred on itself also loses its parcels' scales
     whitening: float = 0.0  # the share of the previous volume that is taken from each centred one
     is_centred: bool = False
@@ -129,10 +128,8 @@ class Curves:
     def _join_runs(self, subject: int, is_whole: bool, curves: np.ndarray) -> None:
         """Fill `curves` with one subject's runs, centred if they are to be."""
         start = n_observed = 0
-        for number, run in enumerate(self.runs[subject]):
+        for run in self.runs[subject]:
             values = run if is_whole else run.take(self.parcels, axis=1)
-            if self.gains is not None:
-                values = values * self.gains[subject][number]
             times = slice(start, start + len(run))
             if self.mean is not None:
                 np.subtract(values, self.mean[times], out=curves[times])

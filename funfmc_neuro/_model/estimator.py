@@ -41,7 +41,6 @@ from .inputs import (
     check_reading,
     pattern_of,
     read_data,
-    typical_units,
 )
 from .options import check_free_timing, check_options, check_sizes, is_count, resolve_seed
 from .result import Result
@@ -425,7 +424,6 @@ def _fit(data: LabelledCurves, groups: Any, options: dict[str, Any], n_jobs: int
         preparation=data.preparation,
         run_lengths=curves.run_lengths,
         is_locked=curves.is_locked,
-        units=typical_units(data),
         warnings=cautions,
         headcount=data.headcount,
         pattern=pattern_of(data, summary.kept),

@@ -37,13 +37,13 @@ class Result:
     preparation: dict[str, Any]  # how the series were scaled and denoised, as far as is known
     run_lengths: tuple[int, ...]
     is_locked: bool  # if not, `run_lengths` is the longest subject's length
-    units: np.ndarray | None  # each parcel's typical standard deviation, where it was divided out
     warnings: list[str]
     headcount: Headcount
     pattern: np.ndarray | None  # some of the data's correlations, by which unlike data are known
     accepted: dict[str, str]  # the evidence of each check that the user overruled
     had_groups: bool = False  # whether the user named or declined the families
     cluster_names: tuple[str, ...] = ()  # empty only until the estimator takes the result
+    units: np.ndarray | None = None  # unused
     n_jobs: int | None = None  # for whatever reads data again, and never saved
 
     @property
