@@ -72,8 +72,8 @@ _OCCASION = re.compile(
 )
 _DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")
 _GROUP = re.compile(
-    r"(?i)(?<![a-z])((site|group|grp|cohort|cent(er|re)|batch|study|fam(ily)?)[-_ ]?(\d+|[a-z]*)"
-    r"|(controls?|ctrl|con|hc|healthy|patients?|pat|cases?)(?=[-_ ]))"
+    r"(?i)^\D*?(?<![a-z])((site|group|grp|cohort|cent(er|re)|batch|study|fam(ily)?)[-_ ]?(\d+|[a-z]*)"
+    r"|(controls?|ctrl|con|hc|healthy|patients?|pat|cases?)(?=[-_ ]|$))"
 )
 
 
@@ -346,8 +346,10 @@ def find_doubt(rows: Sequence[Row], given: set[Path]) -> str:
     subjects = list(dict.fromkeys(row.subject for row in rows))
     if all(re.fullmatch(r"sub-[^\W_]+", subject) for subject in subjects):
         return ""
-    if rows[1:] and not subjects[1:] and not _numbers(subjects[0]):
-        return f"{rows[0].path.name} and {rows[1].path.name} name runs, and no person"
+    for subject, n_files in Counter(row.subject for row in rows).items():
+        is_nobody = not _GROUP.sub("", subject) or not (subjects[1:] or _numbers(subject))
+        if n_files > 1 and is_nobody and not subject.startswith("sub-"):
+            return f"{n_files} files are named as runs of {subject}, which may be no person"
     found = list(dict.fromkeys(row.subject for row in rows if row.path not in given))
     return repeated_person(subjects) or _shared_id(subjects) or _odd_name(found)
 
@@ -379,7 +381,12 @@ def _shared_id(subjects: Sequence[str]) -> str:
     ids, holders = {}, defaultdict(list)
     for name in subjects:
         own, group = [word for word in words[name] if word not in everyones], _GROUP.search(name)
-        ids[name] = [(word, group and group[0]) for word in _numbers(" ".join(own)) or own or [""]]
+        numbers = _numbers(" ".join(own))
+        sizes = [sum(map(str.isdigit, word)) for word in numbers]  # A shorter one numbers a visit.
+        numbers = [word for word, size in zip(numbers, sizes, strict=True) if size >= sizes[0]]
+        if not name.startswith("sub-"):  # s01b and s01r2 may be s01's
+            numbers = [re.sub(r"^(\D*\d+)[A-Za-z][a-z]*\d?$", r"\1", word) for word in numbers]
+        ids[name] = [(word, group and group[1]) for word in numbers or own or [""]]
         for key in set(ids[name]):
             holders[key].append(name)
     sharers = (min(map(holders.__getitem__, own), key=len) for own in ids.values())
@@ -387,9 +394,8 @@ def _shared_id(subjects: Sequence[str]) -> str:
 
 
 def _numbers(name: str) -> list[str]:
-    """Give the words that may number a person: no date, and ``s01`` of ``s01b`` or ``s01r2``."""
-    words = [word for word in re.findall(r"[^\W_]*\d[^\W_]*", name) if not _DATE.fullmatch(word)]
-    return [re.sub(r"^(\D*\d+)[A-Za-z][a-z]*\d?$", r"\1", word) for word in words]
+    """Give the words that may number a person, as a date does not."""
+    return [word for word in re.findall(r"[^\W_]*\d[^\W_]*", name) if not _DATE.fullmatch(word)]
 
 
 def _odd_name(subjects: Sequence[str]) -> str:

@@ -28,7 +28,7 @@ def draft_for(source, drafts):
     ("name", "subject"),
     [
         ("sub-NDAR_INV{}.txt", "sub-NDAR_INV0"),
-        ("sub-NDAR_INV{}_timeseries.txt", "sub-NDAR_INV0"),
+        ("sub-NDAR_INV0A{}_timeseries.txt", "sub-NDAR_INV0A0"),
         ("sub-NDAR_INV{}_task-rest_run-1_timeseries.txt", "sub-NDAR_INV0"),
         ("sub-NDAR_INV{}/func/series.txt", "sub-NDAR_INV0"),
         ("sub-002_S_029{}_cc200.txt", "sub-002_S_0290"),
@@ -122,6 +122,9 @@ def test_the_user_can_say_that_each_name_is_a_person(tmp_path):
         [f"{name}_{task}" for name in ("w", "x", "y", "z") for task in ("film", "story")],
         [f"{when}0{i}" for when in ("pre", "post") for i in range(4)],
         [f"study_run{i}" for i in range(8)],
+        [f"site{site}_run{i}" for site in (1, 2) for i in range(4)],
+        [f"OAS300{i // 2}_MR_d{i}0" for i in range(8)],
+        [f"s{i}_{arm}_aal" for i in range(4) for arm in ("control", "drug")],
         [f"sub-{i}_{part}" for i in range(4) for part in ("run-1", "all")],
         [f"{when}_s{i}" for when in ("pre", "post") for i in range(4)],
         *[
