@@ -72,16 +72,15 @@ _OCCASION = re.compile(
 )
 _DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")
 _GROUP = re.compile(
-    r"(?i)^\D*?(?<![a-z])((site|group|grp|cohort|cent(er|re)|batch|study|fam(ily)?)[-_ ]?(\d+|[a-z]*)"
-    r"|(controls?|ctrl|con|hc|healthy|patients?|pat|cases?)(?=[-_ ]|$))"
+    r"(?i)^(\D*?)(?<![a-z])((site|group|grp|cohort|cent(er|re)|batch|study|fam(ily)?)"
+    r"[-_ ]?(\d+|[a-z]*)|(controls?|ctrl|con|hc|healthy|patients?|pat|cases?)(?=[-_ ]|$))"
 )
 
 
 def holds_series(folder: Path, *, prefer_images: bool = False) -> bool:
     """Tell whether a folder is to be read as parcel series. XCP-D's has images too."""
     rows = _in_folder(folder) if folder.is_dir() else []
-    series = (row for row in rows if is_pipeline_series(row.entities) or not _strays([row], set()))
-    first = next(series, None)
+    first = next((row for row in rows if not _strays([row], set())), None)
     if first is None or not any(map(has_bold, [folder, *pipeline_folders(folder)])):
         return first is not None
     if prefer_images or not is_pipeline_series(first.entities):
@@ -108,8 +107,7 @@ def find_series(paths: Sequence[Path]) -> tuple[list[Row], Reasons]:
     for row in rows:
         if seen.setdefault(row.place, row) is not row:
             raise InputError(f"{row.path} is given twice. Give each file once.")
-    strays = _strays([row for row in rows if not is_pipeline_series(row.entities)], set(paths))
-    if len(strays) == len(rows):
+    if len(strays := _strays(rows, set(paths))) == len(rows):
         first, reason = next(iter(strays.items()))
         raise _no_series(paths[0], f" {first.name} is left out, as {reason}. {OVERRULE}")
     return rows, strays
@@ -166,8 +164,8 @@ def _entities(path: Path) -> dict[str, str]:
 
 def _strays(rows: Sequence[Row], given: set[Path]) -> Reasons:
     """Find what is no series. A file that was `given` by name need not look like the others."""
-    holds_images = cache(_holds_images)
-    reasons = _other_conditions(rows)
+    rows = [row for row in rows if not is_pipeline_series(row.entities)]
+    holds_images, reasons = cache(_holds_images), _other_conditions(rows)
     for path in (row.path for row in rows):
         is_found = path not in given
         if why := _why_not_series(path, is_found, is_found and holds_images(path.parent)):
@@ -292,10 +290,8 @@ def _with_whole_ids(rows: Sequence[Row]) -> list[Row]:
 def _written_id(row: Row) -> str:
     """Give all that may be the ID. A folder that bears the short one settles it."""
     label, folders = row.entities["sub"], row.path.parts[-2:-5:-1]
-    if f"sub-{label}" in folders:
-        return label
-    matches = map(_ID.search, [stem_of(row.path.name), *folders])
-    return next((match[1] for match in matches if match), label)
+    places = [] if f"sub-{label}" in folders else [stem_of(row.path.name), *folders]
+    return next((match[1] for match in map(_ID.search, places) if match), label)
 
 
 def _split_run_name(name: str) -> tuple[str, dict[str, str]]:
@@ -343,11 +339,11 @@ def find_doubt(rows: Sequence[Row], given: set[Path]) -> str:
     for row in rows:
         if (other := firsts.setdefault(row.run, row)) is not row:
             return f"{other.path.name} and {row.path.name} are the same run of {row.subject}"
-    subjects = list(dict.fromkeys(row.subject for row in rows))
+    subjects = list(counts := Counter(row.subject for row in rows))
     if all(re.fullmatch(r"sub-[^\W_]+", subject) for subject in subjects):
         return ""
-    for subject, n_files in Counter(row.subject for row in rows).items():
-        is_nobody = not _GROUP.sub("", subject) or not (subjects[1:] or _numbers(subject))
+    for subject, n_files in counts.items():
+        is_nobody = not _GROUP.sub(r"\1", subject) or not (subjects[1:] or _numbers(subject))
         if n_files > 1 and is_nobody and not subject.startswith("sub-"):
             return f"{n_files} files are named as runs of {subject}, which may be no person"
     found = list(dict.fromkeys(row.subject for row in rows if row.path not in given))
@@ -368,7 +364,7 @@ def repeated_person(subjects: Iterable[str]) -> str:
 def likely_owner(row: Row) -> Row:
     """Read ``s01_rest2`` as a run and ``s01_post`` as a session, for the user to confirm."""
     person, word = _OCCASION.sub("", row.subject).strip("-_. "), _OCCASION.search(row.subject)
-    if not word or not _numbers(_GROUP.sub("", person)):
+    if not word or not _numbers(_GROUP.sub(r"\1", person)):
         return row
     key = "run" if re.match("(?i)run|rest|scan|LR|RL|AP|PA", word[1]) else "ses"
     return Row(row.path, row.entities | {"sub": person.removeprefix("sub-"), key: word[1]})
@@ -376,7 +372,7 @@ def likely_owner(row: Row) -> Row:
 
 def _shared_id(subjects: Sequence[str]) -> str:
     """Name two subjects like ``s01_a`` and ``s01_b``, of which one has no ID of its own."""
-    words = {name: re.findall(r"[^\W_]+", _GROUP.sub("", name)) for name in subjects}
+    words = {name: re.findall(r"[^\W_]+", _GROUP.sub(r"\1", name)) for name in subjects}
     everyones = set.intersection(*map(set, words.values()))
     ids, holders = {}, defaultdict(list)
     for name in subjects:
@@ -386,7 +382,7 @@ def _shared_id(subjects: Sequence[str]) -> str:
         numbers = [word for word, size in zip(numbers, sizes, strict=True) if size >= sizes[0]]
         if not name.startswith("sub-"):  # s01b and s01r2 may be s01's
             numbers = [re.sub(r"^(\D*\d+)[A-Za-z][a-z]*\d?$", r"\1", word) for word in numbers]
-        ids[name] = [(word, group and group[1]) for word in numbers or own or [""]]
+        ids[name] = [(word, group and group[2]) for word in numbers or own or [""]]
         for key in set(ids[name]):
             holders[key].append(name)
     sharers = (min(map(holders.__getitem__, own), key=len) for own in ids.values())

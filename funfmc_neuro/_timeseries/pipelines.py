@@ -49,8 +49,7 @@ def cached_series(run: Run, cached: CachedRun, labels: list[str], aligner: Align
     series, source = cached.series(run), str(cached.path)
 
     def align(values: np.ndarray) -> np.ndarray:
-        layout = fixed_by("funfmc-neuro's tables")
-        return aligner.align(source, Table(values, labels, (layout,)))
+        return aligner.align(source, Table(values, labels, (fixed_by("funfmc-neuro's tables"),)))
 
     scale = None if series.scale is None else align(series.scale[None])[0]
     return replace(series, source=source, load=lambda: align(cached.values()), scale=scale)
@@ -76,11 +75,8 @@ def pipeline_series(
             unmarked.append(run.files[0].name)
     provenance = _provenance(runs)
     if unmarked:
-        note = (
-            f"{len(unmarked)} of {len(runs)} runs, such as {unmarked[0]}, have no record of "
-            "censoring beside them (*_outliers.tsv, or giga_connectome's sidecar), and are taken "
-            "to hold every volume."
-        )
+        note = f"{len(unmarked)} of {len(runs)} runs, such as {unmarked[0]}, have no record of "
+        note += "censoring beside them (*_outliers.tsv), and are taken to hold every volume."
         logger.info(note)
         provenance["notes"] = [note]
     return series, provenance

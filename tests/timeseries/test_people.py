@@ -170,6 +170,7 @@ def test_sessions_in_names_are_read_on_request(tmp_path):
         [f"NDARAA306{end}" for end in ("AB1", "AB2", "CD1", "CD2", "EF1", "EFG", "HI1", "JKL")],
         [f"scan{i}" for i in range(8)],
         [f"cc200_{name}" for name in "abcdefgh"],
+        [f"{name}_control" for name in "abcdefgh"],
         [f"sub-{i}_confounds_removed" for i in range(8)],
         [f"sub-{i}{'_extraconfounds' * (i < 2)}" for i in range(8)],
         [f"sub-{i}_task-motion" for i in range(8)],
