@@ -256,7 +256,7 @@ def _only_listed(root: Path, known: Iterable[str]) -> list[str]:
 def who_is_who(runs: Iterable[tuple[str, str]], basis: Basis, evidence: str) -> list[Finding]:
     """Count the people and the runs among these pairs of subject and label."""
     subjects, labels = zip(*dict.fromkeys(runs), strict=True)
-    counts = Counter(subjects).values()
+    counts = Counter[str](subjects).values()
     people = f"{len(counts):,} people, such as" if len(counts) > 1 else "one person,"
     each = count(max(counts), "run") if len(set(counts)) == 1 else f"up to {max(counts)} runs"
     named = f" ({distinct(filter(None, labels), 6)})" if any(labels) else ""

@@ -39,12 +39,12 @@ def read_text_run(run: Run, aligner: Aligner, clock: "Clock") -> Table:
         atlas = named_atlas(run.entities) or atlas
     table = read_number_table(path)
     axis = _time_axis(path, table, atlas, aligner.layout, is_upright)
-    if axis.decision == "columns":
+    if axis.decision != "columns":
+        values, findings = clock.place(path, table.values, table.row_labels)
+        labels = table.header
+    else:
         values, labels = _split_labels(table)
         values, findings = values.T, []
-    else:
-        labels = table.header
-        values, findings = clock.place(path, table.values, table.row_labels)
     check_size(path, n_times=values.shape[0], n_parcels=values.shape[1])
     return Table(values, real_names(labels, atlas), (axis, *findings))
 
