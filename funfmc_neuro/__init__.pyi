@@ -3,6 +3,8 @@ from ._atlas.load import load_atlas as load_atlas
 from ._cohort.cohort import Cohort as Cohort
 from ._extraction.load_bids import find_runs as find_runs
 from ._extraction.load_bids import load_bids as load_bids
+from ._model.dense import DenseMaps as DenseMaps
+from ._model.dense import dense_maps as dense_maps
 from ._model.estimator import FunFMC as FunFMC
 from ._model.map_comparison import compare_maps as compare_maps
 from ._model.maps import save_map as save_map
