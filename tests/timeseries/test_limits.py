@@ -70,6 +70,7 @@ def hdf5_mat(shape, **options):
     return stream.getvalue()
 
 
+@pytest.mark.slow
 def test_enormous_claims_are_refused_before_they_are_allocated(tmp_path, monkeypatch):
     small = npy_header((2, 3, 4)) + bytes(96)
     cases = {
