@@ -16,7 +16,7 @@ from .._cohort.participants import Participants
 from .._cohort.provenance import Provenance
 from .._cohort.quality import check_cohort
 from .._cohort.run_store import RunSeries
-from .._cohort.subjects import row_id
+from .._cohort.subjects import visits_of
 from .._discovery.selection import Selection
 from .._support.errors import InputError, warn
 from .._support.files import read_json
@@ -39,10 +39,11 @@ class CohortRules:
 
     min_retained: float = _defaults.MIN_RETAINED
     max_missing: float = _defaults.MAX_MISSING
-    participants_file: Path | None = None  # in place of the dataset's
+    participants_file: Path | None = None  # whose columns stand over the dataset's
     questions: Sequence[str] = ()  # the formulas and columns that will be asked of that table
     timing: _defaults.Timing = _defaults.TIMING
     split_sessions: bool = False
+    where: str | None = None
 
     def __post_init__(self) -> None:
         check_rules(self.min_retained, self.max_missing, self.timing)
@@ -50,7 +51,8 @@ class CohortRules:
     @cached_property
     def participants(self) -> Participants:
         """The reader of what is known of people."""
-        return Participants(self.participants_file, self.split_sessions, self.questions)
+        is_needed = bool(self.questions or self.where)
+        return Participants(self.participants_file, self.split_sessions, is_needed)
 
     def with_table(self, path: str | os.PathLike[str] | None) -> "CohortRules":
         """Read the participants' table that the user named, in which any fault is an error."""
@@ -82,9 +84,9 @@ class CohortRules:
             provenance.pop("standardize", None)
         elif standardize == "psc":  # Its baseline is gone. Z-scores are renewed after cropping.
             standardize = "none"
-        rows = [row_id(run.subject, run.session if self.split_sessions else None) for run in runs]
+        visits = visits_of(((run.subject, run.session) for run in runs), self.split_sessions)
         notes = _warn_of_flagged_version(dataset) if dataset else []
-        participants = self.participants.about(list(dict.fromkeys(rows)), dataset, notes)
+        participants = self.participants.about(visits, dataset, notes)
         if notes:
             provenance["notes"] = [*provenance.notes, *notes]
         cohort = build_cohort(
@@ -99,6 +101,7 @@ class CohortRules:
             exclusions=exclusions,
             provenance=provenance,
             participants=participants,
+            where=self.where,
             scratch_dir=scratch_dir,
         )
         check_cohort(cohort)

@@ -119,6 +119,7 @@ def load_bids(
     timing: _defaults.Timing = _defaults.TIMING,
     split_sessions: bool = False,
     participants_file: str | os.PathLike[str] | None = None,
+    where: str | None = None,
     skip_failed: bool = False,
     accept: Accept = None,
     cache_dir: str | os.PathLike[str] | None = None,
@@ -162,7 +163,10 @@ def load_bids(
     split_sessions : bool, default=False
         Give each person one row for each session, with ``session`` in ``Cohort.participants``.
     participants_file : path, optional
-        The table for ``Cohort.participants``. By default the dataset's participants.tsv, if any.
+        A table for ``Cohort.participants``, whose columns stand over those of the dataset's own.
+    where : str, optional
+        Keep only people who meet this condition on those columns, ``mean_fd`` or ``n_censored``,
+        such as ``"mean_fd < 0.2 and site != 'B'"``. The others are in ``Cohort.exclusions``.
     skip_failed : bool, default=False
         Go on without the runs that cannot be read, and list them in ``Cohort.exclusions``.
     accept : str or list of str, optional
@@ -190,7 +194,9 @@ def load_bids(
         min_coverage=min_coverage,
     )
     selection = Selection(task, participants, sessions, runs, space, filters)
-    rules = CohortRules(min_retained, max_missing, timing=timing, split_sessions=split_sessions)
+    rules = CohortRules(
+        min_retained, max_missing, timing=timing, split_sessions=split_sessions, where=where
+    )
     # Going through the cache even without one makes the result the same to the last bit.
     scratch = nullcontext(cache_dir) if cache_dir else TemporaryDirectory(prefix="funfmc-")
     with accepting(accept), scratch as folder:

@@ -330,7 +330,7 @@ def test_participants_come_from_the_dataset_or_the_named_file(load_either, tmp_p
     assert load().runs["session"].tolist() == ["x", "x"]
 
 
-@pytest.mark.parametrize("text", ["", "id\tage\n1\t2\n", "participant_id\ta\n1\t2\n1\t3\n"])
+@pytest.mark.parametrize("text", ["", "height\tage\n1\t2\n", "participant_id\ta\n"])
 def test_a_damaged_participants_table_stops_only_whoever_named_it(load_either, text, caplog):
     load, dataset = load_either
     (dataset / "participants.tsv").write_text(text)
