@@ -14,7 +14,7 @@ from .._cohort.subjects import ID_COLUMN, person_and_session, visits_of
 from .._model.design import Design, Designs, two_groups
 from .._model.families import NO_FAMILIES, code_families, families_in, family_column, log_families
 from .._model.formula import Formula, read_formula
-from .._model.people import NOISE_SHARE
+from .._model.people import OWN_VARIABLES
 from .._support.errors import InputError, warn
 from .._support.wording import distinct
 from .inputs import ImageInput, SeriesInput
@@ -49,21 +49,21 @@ def check_before_extraction(
     visits = visits_of(((r.subject, r.entities.get("ses")) for r in runs), rules.split_sessions)
     table = rules.participants.about(visits, source.dataset, notes=[])
     for text in analysis.formulas:
-        read_formula(text, [*table, *MEASURED, NOISE_SHARE])
+        read_formula(text, [*table, *MEASURED, *OWN_VARIABLES])
     if where := getattr(rules, "where", None):
         condition = Condition.read(where, [*table, *MEASURED])
         if designs is None or not condition.can_judge(table):
             return  # Whoever it leaves out may have values that would be refused.
         table = table[condition.judge(table)[0] == 1]
     if designs is not None:
-        _read(source, analysis, table, designs, later=[*MEASURED, NOISE_SHARE])
+        _read(source, analysis, table, designs, later=[*MEASURED, *OWN_VARIABLES])
 
 
 def read_questions(
     source: ImageInput | SeriesInput, analysis: Analysis, table: pd.DataFrame, designs: Designs
 ) -> Questions:
     """Refuse what the cohort's `table` cannot answer, and log the columns that are used."""
-    questions = _read(source, analysis, table, designs, later=[NOISE_SHARE])
+    questions = _read(source, analysis, table, designs, later=OWN_VARIABLES)
     for description in questions.descriptions:
         if description.kind == "families":
             log_families(description)

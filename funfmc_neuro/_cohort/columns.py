@@ -29,7 +29,13 @@ Use = Literal["plain", "factor", "number", "rescaled", "matched"]
 _Suspects = Iterator[tuple[Sequence[Any], str]]  # some values, and what is wrong with them
 
 #: What the package measures, in words.
-MEASURES = {"mean_fd": "head motion", "n_censored": "censored volumes", "noise_share": "noise"}
+MEASURES = {
+    "mean_fd": "head motion",
+    "n_censored": "censored volumes",
+    "n_volumes": "scan length",
+    "noise_share": "share of noise",
+    "t_r": "repetition time",
+}
 
 _CONFLICT = " ≠ "  # joins what a person's rows say, where they disagree
 _PLAIN_SIGNS = str.maketrans("．－", ".-")
@@ -44,7 +50,10 @@ _PLACEHOLDER = re.compile(
     re.IGNORECASE,
 )
 _MISSING_CODE = re.compile(r"-[1-9]|-?(9+[6-9]|9|77|88|([5-8])\2\2+)")
-_NO_FAMILY = re.compile(r"none|no|x|single(ton)?|unrelated", re.IGNORECASE)
+_NO_FAMILY = re.compile(
+    rf"{_MISSING_CODE.pattern}|{_PLACEHOLDER.pattern}|0|none|no|x|single(ton)?|unrelated",
+    re.IGNORECASE,
+)
 _CODED = re.compile(
     r"(.*_)?(site|cent(er|re)|hospital|clinic|lab|institution|school|country|scanner|vendor|"
     r"manufacturer|coil|protocol|sequence|batch|study|dataset|cohort|group|arm|condition|dx|"
@@ -155,13 +164,14 @@ def _numbers_among(labels: set[str]) -> dict[str, float]:
         marked = [label for label in numbers if mark in label]
         if not marked or not all(map(_THOUSANDS.fullmatch, marked)):
             continue
-        rest = [abs(value) for label, value in numbers.items() if mark not in label]
+        unmarked = [own for own in numbers if mark not in own and not _PLACEHOLDER.fullmatch(own)]
+        rest = [abs(numbers[label]) for label in unmarked]
         are_too_small = bool(rest) and 10 * max(abs(numbers[own]) for own in marked) < max(rest)
         if any(other in label for label in numbers):
             if not are_too_small:
                 return {}
             return numbers | {label: _number(label.replace(mark, "")) for label in marked}
-        if mark == "," or (are_too_small and 100 <= np.median(rest) < 999):
+        if mark == "," or (are_too_small and np.median(rest) >= 100):
             return {}
     return numbers
 
@@ -179,7 +189,7 @@ def _bids_spellings(name: str, labels: Iterable[str]) -> dict[str, str]:
         label: level[0].upper()
         for level in _BIDS_LEVELS.get(name.lower(), ())
         for label in labels
-        if label.lower() in (level, level[0])
+        if label.lower().rstrip(".") in (level, level[0])
     }
     return initials if len(set(initials.values())) < len(initials) else {}
 
@@ -216,7 +226,7 @@ def describe(values: pd.Series, use: Use, n_missing: int = 0) -> Description:
         return Description(name, "factor", some(levels, _MOST_LEVELS_SHOWN), n_missing)
     numbers = as_numbers(values)
     finite = numbers[np.isfinite(numbers)]
-    if name != "n_censored":
+    if name not in ("n_censored", "n_volumes"):
         _object_to(values, _missing_codes(finite, are_amounts=name not in MEASURES))
     if use in ("plain", "number") and name not in MEASURES:
         _object_to(values, _far_values(finite, name))
@@ -286,7 +296,8 @@ def _suspect_levels(counts: pd.Series, name: str, may_be_numbers: bool) -> _Susp
     if lists:
         yield lists, f"text that looks like a list, or like a number with thousands marks. {mend}"
     elif numbers and words:
-        yield min(words, numbers, key=len), f"both numbers and text. {mend}"
+        are_strays = len(numbers) < len(words) and not any(map(str.isdigit, "".join(words)))
+        yield numbers if are_strays else words, f"both numbers and text. {mend}"
     elif len(with_units) > max(2, len(words) / 2):
         yield with_units, f"text that looks like numbers with units. {mend}"
     elif marked := list(filter(_THOUSANDS.fullmatch, numbers)):
@@ -307,9 +318,9 @@ def _lookalikes(labels: Iterable[str]) -> list[str]:
 
 def _variants(counts: pd.Series) -> list[str]:
     """Find a word beside its initial or its plural, or beside a rare misspelling of it."""
-    words = [level for level in counts.index if level.isalpha()]
+    words = [level for level in counts.index if level.rstrip(".").isalpha()]
     for word, other in permutations(words[: 4 * _MOST_LEVELS_SHOWN], 2):
-        one, two = word.lower(), other.lower()
+        one, two = word.lower().rstrip("."), other.lower().rstrip(".")
         is_slip = 4 * counts[word] <= counts[other] and (one[0], one[-1]) == (two[0], two[-1])
         if (len(two) > 1 and one == two[0]) or (len(one) > 2 and f"{one}s" == two):
             return [word, other]
@@ -378,21 +389,17 @@ def _suspect_families(sizes: Mapping[str, int], is_column: bool) -> _Suspects:
     """Find what makes strangers one family, or relatives two. Other groups may be of any size."""
     if alike := _lookalikes(sizes):
         yield alike, "labels that look like two spellings of one. Spell them the same."
-    usual = max((n for label, n in sizes.items() if not _may_be_no_family(label)), default=1)
-    blanks = [
-        label
-        for label, size in sizes.items()
-        if _may_be_no_family(label)
-        and size > (1 if math.isnan(_number(label)) else usual)
-        and (is_column or label not in ("0", "9"))
-    ]
+    doubtful = [label for label in sizes if _NO_FAMILY.fullmatch(label)]
+    others = {label: size for label, size in sizes.items() if label not in doubtful}
+    highest, blanks = np.nanmax([-1, *map(_number, others)]), []
+    for label in doubtful:
+        # Where families are numbered, 0 or 99 is suspect only if it has the most people.
+        is_numbered = 0 <= _number(label) <= 2 * highest
+        is_groups_code = not is_column and label.isdecimal() and len(label) < 3
+        if sizes[label] > (max(others.values()) if is_numbered else 1) and not is_groups_code:
+            blanks.append(label)
     (commonest, largest), (_, second), *_ = [*Counter(sizes).most_common(2), ("", 1), ("", 1)]
     if is_column and largest > max(7, 3 * second):
         blanks.append(commonest)
     if blanks:
         yield blanks, "a label that may stand for no family, yet joins people into one. Write n/a."
-
-
-def _may_be_no_family(label: str) -> bool:
-    patterns = (_PLACEHOLDER, _MISSING_CODE, _NO_FAMILY)
-    return label == "0" or any(pattern.fullmatch(label) for pattern in patterns)

@@ -34,6 +34,7 @@ logger = logging.getLogger(__name__)
 
 MEASURED = ("mean_fd", "n_censored")
 _PARTICIPANTS = "participants.tsv"
+_UNREAD = "\0"  # heads the one row of a faulty sessions.tsv, which says n/a in every column
 
 _Cells = dict[str, Sequence[str]]  # a table's text, by heading
 
@@ -93,11 +94,12 @@ class Participants:
             with self._unless_faulty(path, notes, is_needed=path == main):
                 joined = self._join(path, visits, is_main=path == main)
                 columns |= {name: own for name, own in joined.items() if name not in columns}
-        for name, own in self._sessions(folders, visits, notes).items():
-            columns[name] = _over_baseline(own, columns.get(name))
+        for name, own in self._sessions(folders, visits, notes, [*columns, *named]).items():
             if name in named:
                 logger.info("%r is taken from %s, and not from each sessions.tsv.", name, main)
-        columns = named | columns | named
+            else:
+                columns[name] = _over_baseline(name, own, columns[name]) if name in columns else own
+        columns = named | {name: own for name, own in columns.items() if name not in named}
         columns |= self._phenotypes(folders, visits, notes, taken=columns)
         values = {
             name: typed(name, [cell or "" for cell in cells], sidecar)
@@ -128,24 +130,28 @@ class Participants:
         return _columns_of(cells, matches, _sidecar(path.with_suffix(".json")))
 
     def _sessions(
-        self, folders: list[Path], visits: Visits, notes: list[str]
+        self, folders: list[Path], visits: Visits, notes: list[str], known: list[str]
     ) -> dict[str, _Column]:
-        """Join BIDS' ``sub-*/sub-*_sessions.tsv`` as one table, whose columns have one type."""
+        """Join BIDS' ``sub-*/sub-*_sessions.tsv`` as one table, under any `known` headings."""
+        spellings = {folded(name): name for name in known}
         rows: list[dict[str, str]] = []
         sidecars = [folder / "sessions.json" for folder in folders]
         for person in dict.fromkeys(person_and_session(row)[0] for row in visits):
             for path in _existing(own / person / f"{person}_sessions.tsv" for own in folders)[:1]:
+                cells: _Cells = {_UNREAD: [""]}
                 with self._unless_faulty(path, notes, is_needed=True):
-                    cells = dict(self.read(path))
-                    if (heading := session_column(cells)) is None:
+                    if (heading := session_column(own := dict(self.read(path)))) is None:
                         raise InputError(f"{path} has no column session_id. Add it.")
-                    cells[SESSION_COLUMN] = cells.pop(heading)
-                    for row in zip(*cells.values(), strict=True):
-                        rows.append(dict(zip(cells, row, strict=True)) | {ID_COLUMN: person})
-                    sidecars.append(path.with_suffix(".json"))
-        headings = dict.fromkeys(heading for row in rows for heading in row)
-        table: dict[str, Any] = {name: [row.get(name) for row in rows] for name in headings}
-        ids, labels = table.pop(ID_COLUMN, []), table.pop(SESSION_COLUMN, [])
+                    cells = {SESSION_COLUMN: own.pop(heading)}
+                    cells |= {spellings.setdefault(folded(name), name): own[name] for name in own}
+                for row in zip(*cells.values(), strict=True):
+                    rows.append(dict(zip(cells, row, strict=True)) | {ID_COLUMN: person})
+                sidecars.append(path.with_suffix(".json"))
+        headings = dict.fromkeys(name for row in rows for name in row if name != _UNREAD)
+        table: dict[str, Any] = {
+            name: [row.get(name, row.get(_UNREAD)) for row in rows] for name in headings
+        }
+        ids, labels = table.pop(ID_COLUMN, []), table.pop(SESSION_COLUMN, None)
         matches = match_rows(ids, labels, visits, loosely=True, must_name_session=True)
         return _columns_of(table, matches, _sidecar(*sidecars))
 
@@ -249,14 +255,14 @@ def _columns_of(
     }
 
 
-def _over_baseline(session: _Column, baseline: _Column | None) -> _Column:
+def _over_baseline(name: str, session: _Column, baseline: _Column) -> _Column:
     """Take what a session says, even n/a. Sessions that are joined and disagree say nothing."""
-    if baseline is None:
-        return session
-    cells = [
-        first if own is None or (is_conflict(own) and first) else own
-        for own, first in zip(session.cells, baseline.cells, strict=True)
-    ]
+    cells = list(session.cells)
+    silent = [row for row, own in enumerate(cells) if own is None or is_conflict(own)]
+    if filled := [row for row in silent if baseline.cells[row]]:
+        logger.info("%d rows have no one session's %r, and take the person's.", len(filled), name)
+    for row in filled:
+        cells[row] = baseline.cells[row]
     return _Column(cells, session.sidecar or baseline.sidecar)
 
 

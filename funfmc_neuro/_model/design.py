@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import formulaic
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from .._cohort.columns import Description, categories, describe, is_numeric, tidied
 from .._cohort.expressions import people_in
@@ -25,16 +24,13 @@ from .families import families_of  # noqa: F401
 from .formula import Cell, Factor, Formula, read_contrast
 from .inference import check_enough_families
 from .inputs import LabelledCurves
-from .people import NOISE_SHARE, row_index
+from .people import row_index
 
 _SPARE_FAMILIES = 4  # beyond the coefficients
 _COLLINEAR = 1e-7
 _CODED = re.compile(r"x(\d+)(?:\[(T\.)?(\d+)\])?")
 
 _Values = dict[Factor, np.ndarray | pd.Categorical]
-
-_NUISANCES = {"mean_fd": "head motion", NOISE_SHARE: "the share of noise"}
-_RELATED = 0.01  # the p-value below which a possible confound is warned of
 
 
 class _Coefficient(NamedTuple):
@@ -476,40 +472,3 @@ def two_groups(labels: np.ndarray, families: np.ndarray, what: str) -> list[Any]
     for label in found:
         check_enough_families(families[labels == label], f"Group {label!r} of {what}")
     return found
-
-
-# What else may explain a term.
-
-
-def confounds_left_out(design: Design, table: pd.DataFrame, came_z_scored: bool) -> Iterator[str]:
-    """Say which terms relate to motion or noise, given the others, if the formula lacks those."""
-    for name, meaning in _NUISANCES.items():
-        if name not in table or name in design.formula.columns:
-            continue
-        values = pd.to_numeric(table[name], errors="coerce").to_numpy(float)[design.rows]
-        if np.isnan(values).all():
-            continue
-        values = np.where(np.isnan(values), np.nanmean(values), values)  # only for this check
-        related = [
-            f"{term} (p = {p:.1g})"
-            for term, columns in design.terms.items()
-            if not set(design.columns_of(term)) <= {*MEASURED, *_NUISANCES}
-            and (p := len(columns) * min(_p_value(design, c, values) for c in columns)) < _RELATED
-        ]
-        if related:
-            verb = "relates" if len(related) == 1 else "relate"
-            reason = ""
-            if came_z_scored and name == NOISE_SHARE:
-                reason = "The series came z-scored, which turns noise into smaller loadings. "
-            yield (
-                f"In {design.formula.text!r}, {join_words(related)} {verb} to {meaning}, which the "
-                f"formula leaves out. {reason}Add {name} to see whether the results hold."
-            )
-
-
-def _p_value(design: Design, column: int, values: np.ndarray) -> float:
-    model = design.model
-    se = np.linalg.norm(model.errors(column, model.residuals(values[:, None])))
-    if not se:  # The design fits it exactly.
-        return 0.0 if abs(model.weights[column] @ values) > 1e-9 * np.abs(values).max() else 1.0
-    return 2 * stats.t.sf(abs(model.weights[column] @ values) / se, model.degrees(column))

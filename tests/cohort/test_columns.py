@@ -27,7 +27,7 @@ def column(cells, name="x", sidecar=None):
         ("x", ["1d2", "3", "Zu\u0308rich"], ["1d2", "3", "Zürich"]),
         ("x", ["1", "2", "?"], [1, 2, "?"]),
         ("Age", ["20", "89+"], [20, 89]),
-        ("sex", ["m", "Male", "female", "O"], ["M", "M", "F", "O"]),
+        ("sex", ["m.", "Male", "female", "O"], ["M", "M", "F", "O"]),
         ("sex", ["male", "female"], ["male", "female"]),
         ("handedness", ["R", "right", "left"], ["R", "R", "L"]),
     ],
@@ -65,6 +65,7 @@ def test_a_frames_column_is_read_as_a_files():
         (["5 mg", "10 mg", "20 mg"], "units"),
         (["1,200", "900"], "decimals or thousands"),
         (["1.200", "900", "850"], "decimals or thousands"),
+        (["1.200", "1131", "1265"], "decimals or thousands"),
         (["1,5", "1.250"], "decimals or thousands"),
         (["ASD", "asd", "TD"], "two spellings.*'ASD'.*'asd'"),
         (["site 1", "site_1", "site_2"], "two spellings"),
@@ -163,7 +164,7 @@ def test_a_code_that_the_sidecar_calls_missing_is_missing():
 
 
 @pytest.mark.parametrize(
-    "odd", [[0] * 3, [-9999] * 3, ["-"] * 2, ["none"] * 2, ["solo"] * 9, ["F1"]]
+    "odd", [[0] * 3, [9999] * 2, ["-"] * 2, ["none"] * 2, ["solo"] * 9, ["F1"]]
 )
 def test_a_label_that_joins_strangers_or_parts_relatives_is_refused(odd):
     twins = [f"f{number // 2}" for number in range(20)]

@@ -125,11 +125,11 @@ def test_an_ending_that_all_files_gave_their_subjects_may_be_left_out():
 BOTH = [(person, session) for person in ("sub-01", "sub-02") for session in ("1", "2")]
 
 
-def about(folder, files, runs=BOTH[::2], named=None, split=False):
+def about(folder, files, runs=BOTH[::2], named=None, split=False, is_needed=True):
     for name, text in files.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_text(text.replace(" ", "\t").replace("|", "\n"), "utf-8")
-    participants = Participants(named and folder / named, split, is_needed=True)
+    participants = Participants(named and folder / named, split, is_needed)
     return participants.about(visits_of(runs, split), folder / "derivatives/fmriprep", [])
 
 
@@ -168,7 +168,7 @@ def test_a_table_needs_a_subject_and_no_other_column(tmp_path):
 BASELINE = {"participants.tsv": "participant_id age|sub-01 5|sub-02 6"}
 SESSION_FILES = {
     "sub-01/sub-01_sessions.tsv": "session_id age|ses-2 12|ses-1 11",
-    "sub-02/sub-02_sessions.tsv": "session_id age|ses-1 21|ses-2 n/a",
+    "sub-02/sub-02_sessions.tsv": "Session_ID Age|ses-1 21|ses-2 n/a",
 }
 LONG = "participant_id session age|01 01 11|02 01 21|02 02 n/a|01 02 12"
 
@@ -189,6 +189,13 @@ def test_a_session_has_its_own_values_alone_or_split(tmp_path, files, named):
     table = about(tmp_path, files, BOTH, named, split=True)
     np.testing.assert_equal(list(table["age"]), [11, 12, 21, np.nan])
     assert list(table) == ["session", "age"] and list(table["session"]) == list("1212")
+
+
+def test_the_baseline_never_stands_in_for_a_faulty_table_of_sessions(tmp_path):
+    files = BASELINE | SESSION_FILES | {"sub-02/sub-02_sessions.tsv": "visit age|1 21"}
+    np.testing.assert_equal(list(about(tmp_path, files, is_needed=False)["age"]), [11, np.nan])
+    with pytest.raises(InputError, match="no column session_id"):
+        about(tmp_path, files)
 
 
 def test_joined_sessions_that_disagree_leave_the_baseline(tmp_path):
