@@ -24,6 +24,7 @@ FAMILIES = (*(own["family"] for own in _FAMILIAR.values()), "Other")
 
 _LEAST_MATCH = 0.25  # the correlation under which no network names a cluster
 _TIE = 0.05  # networks whose correlations are this close may all offer their parts
+_CLEAR_MATCH = 0.3  # under which the best network has no say in the choice of a part
 _PART_GAIN = 0.05  # in that correlation, which a part of a network must bring to be named
 _PAIR_GAIN = 0.15  # and a second network
 _NOTABLE = 0.2  # of a cluster's weight, which its negative loadings must hold to be named
@@ -121,7 +122,8 @@ def _best_match(
         words = f"{_spelt(first)} and {_spelt(second)}"
         found.append(_Match(words, _family(first), float(both) - _PAIR_GAIN))
     if places is not None:
-        for network in matches.index[matches >= matches[first] - _TIE]:
+        least = matches[first] - _TIE if matches[first] >= _CLEAR_MATCH else 0
+        for network in matches.index[matches >= least]:
             found += _parts(loadings, network, places)
     best = max(found, key=lambda match: match.score)
     return best if best.score >= _LEAST_MATCH else _Match()

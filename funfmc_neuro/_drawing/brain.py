@@ -214,7 +214,7 @@ def make_plate(layout: Arrangement, size: tuple[int, int]) -> Plate:
         window = np.s_[top : top + len(view.parcel), left : left + view.parcel.shape[1]]
         codes[window] = _N_ZONES * view.parcel.astype(np.int32) + view.zone
         shade[window] = view.shade
-    # Two samples along each side of a pixel are enough for smooth edges.
-    every = max(1, min(layout.width // (2 * size[0]), layout.height // (2 * size[1]), 2))
+    # A small painting has smooth edges even from every other sample.
+    every = 2 if layout.width >= 2.5 * size[0] else 1
     light = Image.fromarray(shade).resize(size, Image.Resampling.BOX).convert("RGBA")
     return Plate(size, np.ascontiguousarray(codes[::every, ::every]), light)

@@ -2,8 +2,11 @@
 
 import io
 import os
+import re
 import sys
 import textwrap
+import warnings
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,7 +16,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
-from .._support.errors import InputError
+from .._support.errors import InputError, warn
 from .._support.files import atomic_path
 
 PAGE_WIDTH = 7.2  # inches: a journal's two columns
@@ -25,6 +28,8 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 AnyFigure = Figure | SubFigure
 Clusters = int | Sequence[int] | None
+
+_MISSING_LETTER = "Glyph .* missing from|Matplotlib currently does not support"
 
 # Text stays editable, and the ids in an SVG do not change between runs.
 _STYLE: Any = {"pdf.fonttype": 42, "svg.fonttype": "none", "svg.hashsalt": "funfmc-neuro"}
@@ -62,6 +67,21 @@ class _ShownOnce(Figure):
     """A figure that a notebook shows once: as a cell's result, or else when the cell ends."""
 
     delivered = False
+
+    def savefig(self, *args: Any, **kwargs: Any) -> None:
+        """Save as ever, with one warning in place of Matplotlib's for each missing letter."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.filterwarnings("always", _MISSING_LETTER)
+            super().savefig(*args, **kwargs)
+        others = [own for own in caught if not re.match(_MISSING_LETTER, str(own.message))]
+        for own in others:
+            warnings.warn_explicit(own.message, own.category, own.filename, own.lineno)
+        if len(others) < len(caught):
+            warn(
+                "Some names have letters that the figures' font lacks, which a PNG shows as boxes. "
+                "Install a font that has them, and add a line such as `font.family: DejaVu Sans, "
+                "Noto Sans CJK SC` to a file named matplotlibrc in the folder where you work."
+            )
 
     def _repr_mimebundle_(self, **_: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         self.delivered = True
@@ -144,6 +164,13 @@ def shorten(name: object, most: int) -> str:
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
 
 
+def shorten_apart(names: Sequence[object], most: int) -> list[str]:
+    """Shorten names, but leave whole those that would then look alike."""
+    short = [shorten(name, most) for name in names]
+    counts = Counter(short)
+    return [cut if counts[cut] == 1 else str(name) for name, cut in zip(names, short, strict=True)]
+
+
 def wrap_title(title: str, inches: float, size: float = MEDIUM, most_lines: int = 3) -> str:
     """Break a title to fit a panel, after its colon if that costs no more lines."""
     width = max(int(inches * 115 / size), 11)  # in characters
@@ -154,7 +181,8 @@ def wrap_title(title: str, inches: float, size: float = MEDIUM, most_lines: int 
     if colon and len(head) < width and 1 + len(_wrap(tail, width)) <= max(len(lines), 2):
         lines = [f"{head}:", *_wrap(tail, width)]
     if len(lines) > most_lines:
-        lines[most_lines - 1 :] = [" ".join(lines[most_lines - 1 :])[: width - 1] + "…"]
+        # Its end stays, which is what tells similar names apart and marks a tentative cluster.
+        lines[most_lines - 1 :] = ["…" + " ".join(lines[most_lines - 1 :])[1 - width :]]
     return "\n".join(lines)
 
 

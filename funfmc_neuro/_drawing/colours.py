@@ -1,13 +1,15 @@
 """Colour scales that readers with any common colour vision deficiency can read."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import matplotlib
 import numpy as np
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, Colormap, ListedColormap, Normalize, to_rgb
 
 from .._support.errors import InputError
+from .canvas import LITERAL, SMALL, AnyFigure
 
 BLANK = "#ffffff"  # a value that is hidden, or zero
 NO_VALUE = "#8f8f8f"  # the medial wall and dropped parcels
@@ -54,6 +56,11 @@ def diverging() -> Colormap:
     return ListedColormap(matplotlib.colormaps["RdBu_r"](positions), "loadings")
 
 
+def positive() -> Colormap:
+    """Give yellow to dark red, for maps that are never negative."""
+    return ListedColormap(matplotlib.colormaps["YlOrRd"](np.linspace(0.1, 0.92, 256)), "positive")
+
+
 def sequential() -> Colormap:
     """Give pale yellow to dark blue, without the ends that pass for blank or for black."""
     return ListedColormap(matplotlib.colormaps["YlGnBu"](np.linspace(0.18, 0.9, 256)), "amounts")
@@ -68,12 +75,13 @@ def value_scale(
     cmap: str | Colormap | None = None,
     label: str = "",
 ) -> Scale:
-    """Make one scale for all `values`: symmetric about zero, or sequential from `vmin`."""
+    """Make one scale for all `values`: about zero, from 0 if none is negative, or from `vmin`."""
     if threshold is not None and not 0 <= threshold < np.inf:
         raise InputError(f"threshold is {threshold}. It bounds absolute values: use 0 or more.")
     if vmin is None:
         vmax = (np.abs(np.nan_to_num(values)).max() or 1.0) if vmax is None else vmax
-        vmin, default = -vmax, diverging()
+        is_signed = cmap is not None or (values < 0).any()
+        vmin, default = (-vmax, diverging()) if is_signed else (0, positive())
         threshold = threshold or 0.0  # zero has no sign, and so no colour
     else:
         if vmax is None:
@@ -86,9 +94,29 @@ def value_scale(
     return Scale(chosen, Normalize(vmin, vmax), threshold, label)
 
 
+def matrix_scale(values: np.ndarray, label: str) -> Scale:
+    """Make a scale about zero on which small values fade to white, as they may in a matrix."""
+    reach = np.abs(np.nan_to_num(values)).max() or 1.0
+    return Scale(matplotlib.colormaps["RdBu_r"], Normalize(-reach, reach), label=label)
+
+
 def count_scale(largest: int, label: str) -> Scale:
     """Make a step for each count, from blank at zero to dark."""
     steps = sequential()(np.linspace(0, 1, largest))
     cmap = ListedColormap([(*to_rgb(BLANK), 1), *steps], "counts")
     norm = BoundaryNorm(np.arange(largest + 2) - 0.5, cmap.N)
     return Scale(cmap, norm, None, label, tuple(range(0, largest + 1, 1 + largest // 12)))
+
+
+def add_colour_bar(figure: AnyFigure, scale: Scale, values: np.ndarray, **place: Any) -> None:
+    """Draw a scale, with points where it clips the `values` and a blank where it hides them."""
+    mappable = ScalarMappable(scale.norm, scale.cmap)
+    bar = figure.colorbar(mappable, extend=scale.overflow(values), ticks=scale.ticks, **place)
+    bar.set_label(scale.label, fontsize=SMALL, labelpad=2, **LITERAL)
+    bar.ax.minorticks_off()
+    bar.ax.tick_params(labelsize=SMALL, length=2, width=0.6, pad=2)
+    bar.ax.spines["outline"].set_linewidth(0.6)
+    if scale.threshold:
+        span = bar.ax.axhspan if bar.orientation == "vertical" else bar.ax.axvspan
+        ends = np.clip([-scale.threshold, scale.threshold], scale.norm.vmin, scale.norm.vmax)
+        span(*ends, color=BLANK, lw=0)

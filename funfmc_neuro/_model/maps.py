@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 from nibabel.cifti2 import BrainModelAxis, ScalarAxis
 from nibabel.gifti import GiftiDataArray, GiftiMetaData
-from nibabel.openers import ImageOpener
 from numpy.typing import ArrayLike
+from scipy.cluster.hierarchy import leaves_list, linkage
+from scipy.spatial.distance import squareform
 
 from .._atlas.atlas import Atlas, template_of
 from .._atlas.geometry import parcel_rows, vertex_rows
@@ -23,6 +24,11 @@ from .._support.errors import InputError
 from .._support.files import atomic_path
 from .._version import __version__
 from .estimator import FunFMC, result_of
+
+try:
+    from isal.igzip import IGzipFile as GzipFile  # several times as quick
+except ImportError:  # isal has no wheel for this processor
+    from gzip import GzipFile  # type: ignore[assignment]
 
 MapSource: TypeAlias = FunFMC | ArrayLike | pd.Series | pd.DataFrame
 
@@ -50,14 +56,23 @@ class ParcelMaps:
 
 def credit(model: FunFMC) -> str:
     """Say what made a result, for the foot of a figure and the header of a map."""
-    method = model.method_
-    return f"funfmc-neuro {__version__}, {method} method, {model.n_subjects_:,} subjects"
+    result = result_of(model)
+    signal = ", shared response" if result.options["signal"] == "shared" else ""
+    return f"funfmc-neuro {__version__}, {model.method_} method{signal}, {result.headcount}"
 
 
 def cluster_titles(model: FunFMC) -> list[str]:
     """Put each cluster's name beside its number."""
     names = enumerate(result_of(model).cluster_labels, 1)
     return [f"Cluster {number}: {name}" for number, name in names]
+
+
+def dendrogram(correlations: np.ndarray) -> np.ndarray:
+    """Join two or more clusters by average linkage, with the most alike as neighbouring leaves."""
+    distances = squareform(1 - correlations, checks=False).clip(min=0)
+    tree = linkage(distances, "average", optimal_ordering=True)
+    leaves = leaves_list(tree)
+    return tree if leaves[0] < leaves[-1] else tree[:, [1, 0, 2, 3]]
 
 
 def placeless_maps(source: MapSource, atlas: AtlasLike | None) -> ParcelMaps:
@@ -221,7 +236,7 @@ def save_map(
 def _write_nifti(maps: ParcelMaps, path: Path, space: str) -> None:
     volume = maps.atlas.volume(space)
     labels = np.asanyarray(volume.image.dataobj)
-    rows = parcel_rows(maps.atlas, labels.ravel(order="F"))
+    rows = parcel_rows(maps.atlas, labels.ravel(order="F")).astype(np.intp)
 
     header = nib.Nifti1Header()
     header.set_data_shape((*labels.shape[:3], len(maps.names)))
@@ -234,7 +249,11 @@ def _write_nifti(maps: ParcelMaps, path: Path, space: str) -> None:
     header["descrip"] = maps.credit
 
     # One volume at a time: at 1 mm, sixty of them would take 2 GB.
-    with atomic_path(path) as temporary, ImageOpener(str(temporary), "wb") as file:
+    with (
+        atomic_path(path) as temporary,
+        temporary.open("wb") as plain,
+        GzipFile("", "wb", 1, plain, mtime=0) if path.suffix == ".gz" else plain as file,
+    ):
         header.write_to(file)
         for values in maps.values.T:
             file.write(np.append(values, 0).astype(np.float32)[rows].tobytes())

@@ -26,6 +26,7 @@ from .._model.maps import credit
 from .._support.errors import InputError
 
 _GUIDE: dict = {"color": MUTED, "linestyle": "--", "linewidth": 0.7}
+_PAPER = {"color": "white", "pad": 0}
 _LEGEND: dict = {"frameon": False, "fontsize": SMALL}
 
 _MOST_BY_DEFAULT = 5
@@ -35,6 +36,8 @@ _MOST_TIMES = 500
 
 def plot_selection(source: FunFMC | pd.DataFrame, *, figure: AnyFigure | None = None) -> AnyFigure:
     """Draw the curve that chose the number of clusters (``stable``) or δ (``published``).
+
+    For ``sparse``, it is the reproducibility at each resolution.
 
     Parameters
     ----------
@@ -85,17 +88,25 @@ def _draw_search(axes: Axes, curve: pd.DataFrame, chosen: int | None, needed: fl
     if "se" in curve:
         band = scores - curve["se"], scores + curve["se"]
         axes.fill_between(counts, *band, color=LINE, alpha=0.25, lw=0, label="± 1 standard error")
-    passed = replicating(scores, curve["pure_covariance_z"], needed)
-    if passed.any():
-        style: dict = {"facecolors": "none", "edgecolors": "black", "linewidths": 0.7, "zorder": 3}
-        axes.scatter(counts[passed], scores[passed], 36, label="Replicates", **style)
-    axes.axhline(needed, label=f"Needed: {needed}", **_GUIDE)
+    if "n_tentative" in curve:  # There the mark chooses nothing.
+        title, mark = "Each resolution", f"Tentative under {needed}"
+        for k, score, n_tentative in zip(counts, scores, curve["n_tentative"], strict=True):
+            words = f"{n_tentative} of {k}\ntentative" if n_tentative else ""
+            axes.text(k, score - 0.04, words, ha="center", va="top", size=SMALL - 0.5, bbox=_PAPER)
+    else:
+        title, mark = "Choice of K", f"Needed: {needed}"
+        passed = replicating(scores, curve["pure_covariance_z"], needed)
+        if passed.any():
+            style: dict = {"facecolors": "none", "edgecolors": "black", "lw": 0.7, "zorder": 3}
+            axes.scatter(counts[passed], scores[passed], 36, label="Replicates", **style)
+    axes.axhline(needed, label=mark, **_GUIDE)
     if chosen is not None:
         axes.axvline(chosen, color=ACCENT, linewidth=1, zorder=1, label=f"Fitted: K = {chosen}")
-    axes.set(ylim=(0, 1.04), xlim=(counts.min() - 0.6, counts.max() + 0.6))
+    margin = max(0.6, np.ptp(counts) / 10)
+    axes.set(ylim=(0, 1.04), xlim=(counts.min() - margin, counts.max() + margin))
     axes.xaxis.set_major_locator(MaxNLocator(steps=[1, 2, 5], integer=True, min_n_ticks=1))
     axes.figure.legend(loc="outside right upper", **_LEGEND)
-    label_axes(axes, title="Choice of K", x="Number of clusters, K", y="Split-half reproducibility")
+    label_axes(axes, title=title, x="Number of clusters, K", y="Split-half reproducibility")
 
 
 def _draw_loss(figure: AnyFigure, curve: pd.DataFrame, chosen: float | None) -> None:
@@ -147,14 +158,16 @@ def _draw_reproducibility(axes: Axes, model: FunFMC) -> None:
     if check.mark is None or np.isnan(check.value):
         _say(axes, "Too few subjects to split.")
         return
-    colours = [LINE if score >= check.mark else ACCENT for score in scores]
+    colours = np.where(model.tentative_, ACCENT, LINE).tolist()
+    if model.tentative_.any():
+        axes.xaxis.label.set_text(f"Cluster (those under {check.mark} are tentative)")
     numbers = np.arange(1, len(scores) + 1)
     # The edge keeps a score of zero in view.
     axes.bar(numbers, scores, 0.6, color=colours, edgecolor=colours, zorder=3, clip_on=False)
     axes.axhline(check.mark, zorder=4, **_GUIDE)
     margin = max(0.6, (5 - len(scores)) / 2)
     axes.set(xlim=(1 - margin, len(scores) + margin), ylim=(0, 1.04))
-    axes.set_xticks(numbers[:: 1 + len(scores) // 18])
+    axes.set_xticks(numbers[:: 1 + len(scores) // 21])
 
 
 def _draw_pure_frequency(axes: Axes, model: FunFMC) -> None:
@@ -248,6 +261,8 @@ def plot_kernels(
 
     is_partial = len(chosen) < model.n_clusters_
     note = f"{len(chosen)} of {model.n_clusters_} clusters are shown." if is_partial else ""
+    if tentative := [str(k + 1) for k in chosen if model.tentative_[k]]:
+        note += f" Tentative: {', '.join(tentative)}."
     add_footnote(figure, "Both axes of a kernel count time points.", note, f"{footer}.")
     return figure
 

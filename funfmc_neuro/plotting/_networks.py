@@ -23,16 +23,19 @@ from .._drawing.canvas import (
     own_axes,
     panel_grid,
     set_title,
-    shorten,
+    shorten_apart,
     size_in_inches,
     wrap_title,
 )
-from .._drawing.colours import HEMISPHERE_COLOURS, LINE
+from .._drawing.colours import HEMISPHERE_COLOURS, LINE, value_scale
 from .._model.estimator import FunFMC, result_of
 from .._model.maps import cluster_titles, credit
 from .._support.errors import InputError
+from ._matrices import draw_matrix
 
 _SIDES = {"L": "Left", "R": "Right", "": "No hemisphere"}
+_MOST_PANELS = 12
+_FAINT = 0.05  # a mean that a heat map leaves blank
 
 
 def plot_networks(
@@ -44,6 +47,8 @@ def plot_networks(
     axes: Axes | Sequence[Axes] | np.ndarray | None = None,
 ) -> AnyFigure:
     """Draw the mean signed loading of each network and hemisphere, with its interval.
+
+    More than 12 clusters make one heat map, without intervals, unless you bring `axes`.
 
     Parameters
     ----------
@@ -63,13 +68,23 @@ def plot_networks(
     """
     footer = f"{credit(model)}."
     chosen = choose_clusters(clusters, model.n_clusters_)
-    table, note = _means_with_intervals(model, alpha)
+    is_heat_map = axes is None and len(chosen) > _MOST_PANELS
+    table, note = _means_with_intervals(model, None if is_heat_map else alpha)
     table = table[table["cluster"].isin(chosen + 1)]
-    networks = list(model.parcels_["network"].dropna().unique())
+    networks = list(table["network"].unique())
+    names = shorten_apart([*map(spell_network, networks)], 30)
+    titles = cluster_titles(model)
     sides = [side for side in _SIDES if side in set(table["hemisphere"])]
 
+    if is_heat_map:
+        figure = _draw_heat_map(
+            table, [titles[k] for k in np.unique(chosen)], networks, names, figure
+        )
+        halves = "A cell's left half is the left hemisphere, and its right half the right."
+        add_footnote(figure, halves if len(sides) > 1 else "", footer)
+        return figure
     if axes is None:
-        n_rows = -(-len(chosen) // (6 if len(chosen) <= 24 else 10))
+        n_rows = -(-len(chosen) // 6)
         n_columns = -(-len(chosen) // n_rows)
         width = min(2.4 + 1.6 * n_columns, max(PAGE_WIDTH, 1.1 * n_columns + 0.6))
         row_height = len(networks) * (0.17 if n_rows == 1 else 0.115) + 0.65
@@ -81,8 +96,6 @@ def plot_networks(
 
     spans = table[["mean", "ci_low", "ci_high"]].to_numpy(float)
     low, high = np.nanmin(spans, initial=0), np.nanmax(spans, initial=0.1)
-    names = [shorten(spell_network(network), 30) for network in networks]
-    titles = cluster_titles(model)
     inches = size_in_inches(panels[0])[0]
     if axes is None:
         inches = (size_in_inches(figure)[0] - 0.3 - 0.055 * max(map(len, names))) / n_columns - 0.08
@@ -107,6 +120,25 @@ def plot_networks(
     else:
         panels[-1].legend(**style)
     return figure
+
+
+def _draw_heat_map(
+    table: pd.DataFrame,
+    titles: list[str],
+    networks: list[str],
+    names: list[str],
+    figure: AnyFigure | None,
+) -> AnyFigure:
+    """Split each network's cell by side. Parcels with no side fill what the others leave empty."""
+    means = table.pivot(index="cluster", columns=["hemisphere", "network"], values="mean")
+    left, right, neither = (
+        means.reindex(columns=[(side, network) for network in networks]).to_numpy(float)
+        for side in _SIDES
+    )
+    halves = np.dstack([np.where(np.isnan(own), neither, own) for own in (left, right)])
+    values = halves.reshape(len(titles), -1)
+    scale = value_scale(values, threshold=_FAINT, label="Mean loading")
+    return draw_matrix(values, titles, names, scale, "Each cluster in each network", figure).figure
 
 
 def _head(axes: Axes, title: str, inches: float) -> None:

@@ -27,6 +27,7 @@ from .._drawing.colours import LINE, SERIES_COLOURS
 from .._model.regression import AdjustedValues, Regression, people_behind
 from .._model.shared_response import SharedResponse
 from .._support.wording import join_words
+from ._matrices import titles_in
 
 _MOST_JOINED = 200
 
@@ -205,10 +206,7 @@ def plot_shared_response(
     bars.hlines(heights, isc["ci_low"], isc["ci_high"], color="black", lw=0.8)
     bars.axvline(0, color="black", lw=0.6)
 
-    names = [
-        wrap_title(f"Cluster {number}: {name}", _NAME_WIDTH, SMALL)
-        for number, name in zip(isc["cluster"], isc["cluster_name"], strict=True)
-    ]
+    names = [wrap_title(title, _NAME_WIDTH, SMALL) for title in titles_in(isc)]
     label_axes(courses, title="Shared time course", x="Seconds" if clock == "time" else "Volume")
     label_axes(bars, title="Between people", x="Mean correlation")
     courses.set_yticks(heights, names, **LITERAL)

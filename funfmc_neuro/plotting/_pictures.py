@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
 from matplotlib.colors import to_rgb
 from matplotlib.patches import Patch
 
@@ -25,11 +24,11 @@ from .._drawing.canvas import (
     new_figure,
     own_axes,
     set_title,
-    shorten,
+    shorten_apart,
     size_in_inches,
     wrap_title,
 )
-from .._drawing.colours import BLANK, NO_VALUE, OTHER_TISSUE, Scale
+from .._drawing.colours import BLANK, NO_VALUE, OTHER_TISSUE, Scale, add_colour_bar
 from .._drawing.views import TISSUE, WALL
 from .._model.maps import ParcelMaps
 
@@ -93,9 +92,12 @@ def draw_pictures(
     if columns:
         _write_columns(panels[-1], *columns)
     values = np.concatenate([picture.values for picture in pictures])
-    if colorbar:
-        _draw_colour_bar(scale, values, panels, key)
+    if colorbar and key is None:
+        add_colour_bar(figure, scale, values, ax=panels, shrink=0.7)
     if key is not None:
+        key.set_axis_off()
+        place = key.inset_axes((0.06, 0.72, 0.46, 0.2))
+        add_colour_bar(figure, scale, values, cax=place, orientation="horizontal")
         is_marked = any(np.any(picture.marked) for picture in pictures)
         _draw_legend(key, brain, values, blank_label, marked_label if is_marked else "")
     return figure
@@ -125,27 +127,6 @@ def _best_fit(axes: Axes, brain: Brain) -> tuple[Arrangement, float]:
     zooms = [min(width / layout.width, height / layout.height) for layout in layouts]
     best = int(np.argmax(zooms))
     return layouts[best], zooms[best]
-
-
-def _draw_colour_bar(
-    scale: Scale, values: np.ndarray, panels: list[Axes], key: Axes | None
-) -> None:
-    """Draw it in our `key`, or else beside the user's axes."""
-    figure = panels[0].figure
-    place: dict = {"ax": panels, "shrink": 0.7}
-    if key is not None:
-        key.set_axis_off()
-        place = {"cax": key.inset_axes((0.06, 0.72, 0.46, 0.2)), "orientation": "horizontal"}
-    mappable = ScalarMappable(scale.norm, scale.cmap)
-    bar = figure.colorbar(mappable, extend=scale.overflow(values), ticks=scale.ticks, **place)
-    bar.set_label(scale.label, fontsize=SMALL, labelpad=2, **LITERAL)
-    bar.ax.minorticks_off()
-    bar.ax.tick_params(labelsize=SMALL, length=2, width=0.6, pad=2)
-    bar.ax.spines["outline"].set_linewidth(0.6)
-    if scale.threshold:
-        span = bar.ax.axhspan if key is None else bar.ax.axvspan
-        ends = np.clip([-scale.threshold, scale.threshold], scale.norm.vmin, scale.norm.vmax)
-        span(*ends, color=BLANK, lw=0)
 
 
 def _draw_legend(
@@ -196,11 +177,11 @@ def _label_columns(parcels: pd.DataFrame) -> tuple[list[str], np.ndarray, np.nda
     edges = np.flatnonzero(np.r_[True, networks[1:] != networks[:-1], True])
     middles = (edges[1:] + edges[:-1]) / 2
     if size > _MOST_LABELS and len(middles) > 1 and np.diff(middles).min() * _MOST_LABELS >= size:
-        labels = [shorten(spell_network(network), _LONGEST) for network in networks[edges[:-1]]]
+        labels = shorten_apart([*map(spell_network, networks[edges[:-1]])], _LONGEST)
         return labels, middles / size, edges / size
     rows = np.arange(0, size, 1 if size <= _MOST_LABELS else 5 * -(-size // 125))
     places = (rows + 0.5) / size
-    return [shorten(name, _LONGEST) for name in parcels["name"].iloc[rows]], places, places
+    return shorten_apart(list(parcels["name"].iloc[rows]), _LONGEST), places, places
 
 
 def _show_strip(axes: Axes, brain: Brain, colours: np.ndarray, marked: np.ndarray) -> None:

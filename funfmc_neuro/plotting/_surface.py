@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 
@@ -12,7 +13,7 @@ from .._atlas.load import AtlasLike, atlas_from_table
 from .._atlas.naming import contrast_of
 from .._drawing.brain import DEFAULT_VIEWS, brain_of
 from .._drawing.canvas import AnyFigure, Clusters, choose_clusters, shorten
-from .._drawing.colours import count_scale, sequential, value_scale
+from .._drawing.colours import count_scale, diverging, sequential, value_scale
 from .._drawing.views import Viewpoint
 from .._engine.intervals import Correction
 from .._model.estimator import FunFMC, result_of
@@ -75,11 +76,12 @@ def plot_surface(
     outlines : bool, default=True
         Whether to outline every parcel.
     vmin : float, optional
-        Start a sequential scale here. By default the scale is symmetric about zero.
+        Start a sequential scale here. By default the scale is symmetric about zero, or starts at
+        zero if no value is negative.
     vmax : float, optional
         The top of the scale. Defaults to 1 for a model, and else to the largest value.
     cmap : str or matplotlib.colors.Colormap, optional
-        Defaults to blue and red, or to viridis with `vmin`.
+        Defaults to blue and red, to yellow and red from zero, or to viridis with `vmin`.
     colorbar : bool, default=True
         Whether to draw the key.
     figure : matplotlib.figure.Figure or SubFigure, optional
@@ -106,12 +108,19 @@ def plot_surface(
     elif alpha is not None:
         raise InputError("alpha needs a fitted model. To hide some values, set them to 0.")
 
+    # A model has one scale, whichever of its clusters are drawn.
     scale = value_scale(
-        maps.values[:, chosen], threshold=threshold, vmin=vmin, vmax=vmax, cmap=cmap, label=label
+        maps.values if label else maps.values[:, chosen],
+        threshold=threshold,
+        vmin=vmin,
+        vmax=vmax,
+        cmap=cmap,
+        label=label,
     )
     reasons = [] if alpha is None else ["Not significant"]
     if threshold:
-        reasons.append(f"|{label or 'Value'}| ≤ {threshold:g}")
+        size = "|{}|" if (maps.values < 0).any() else "{}"
+        reasons.append(f"{size.format(label or 'Value')} ≤ {threshold:g}")
     pictures = [
         Picture(maps.titles[k], maps.values[:, k], hidden[:, k], maps.pure[:, k]) for k in chosen
     ]
@@ -141,14 +150,16 @@ def plot_overlap(
     figure: AnyFigure | None = None,
     axes: Axes | None = None,
 ) -> AnyFigure:
-    """Draw how many clusters each parcel belongs to.
+    """Draw how many clusters each parcel follows, as far as the intervals support it.
 
     Parameters
     ----------
     model : FunFMC
         A fitted model.
     threshold : float, default=0.1
-        A parcel belongs to the clusters on which its absolute loading is above this.
+        A parcel follows the clusters in which its loading's 95% interval lies wholly above this:
+        ``positive`` of ``model.membership_table()``. With too few people for intervals, the loading
+        itself counts, and the key says so.
     effective : bool, default=False
         Draw ``effective_clusters`` of ``model.membership_table()`` instead, which needs no
         threshold.
@@ -167,9 +178,14 @@ def plot_overlap(
         label = "Effective number of clusters"
         scale = value_scale(values, vmin=1, vmax=top, cmap=sequential(), label=label)
     else:
-        values = table["n_clusters"].to_numpy(float, na_value=np.nan)
-        largest = int(np.nanmax(values, initial=1))
-        scale = count_scale(largest, f"Clusters with |loading| > {threshold:g}")
+        if result_of(model).can_test:
+            counts = table["positive"].map(lambda own: own.count(",") + 1, na_action="ignore")
+            label = f"Clusters in which the loading's 95% interval is above {threshold:g}"
+        else:
+            counts = pd.Series((maps.values > threshold).sum(axis=1))
+            label = f"Clusters with a loading above {threshold:g}, untested"
+        values = np.where(table["n_clusters"].isna(), np.nan, counts.astype(float).fillna(0))
+        scale = count_scale(int(np.nanmax(values, initial=1)), label)
     picture = Picture("Overlap of the clusters", values)
     brain = brain_of(maps.atlas, surface, views)
     return draw_pictures([picture], maps, scale, brain, outlines=outlines, figure=figure, axes=axes)
@@ -242,7 +258,7 @@ def plot_effect(
     return draw_pictures(
         pictures,
         maps,
-        value_scale(maps.values[:, chosen], vmax=vmax, label=label),
+        value_scale(maps.values[:, chosen], vmax=vmax, cmap=diverging(), label=label),
         brain_of(maps.atlas, surface, views),
         outlines=outlines,
         blank_label="Not significant" if significant_only else "",

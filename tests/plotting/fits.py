@@ -9,6 +9,7 @@ import numpy as np
 from funfmc_neuro import Cohort, FunFMC, FunFMCWarning, load_atlas
 from funfmc_neuro._atlas.atlas import offline_volume
 from funfmc_neuro._atlas.load import atlas_from_table
+from funfmc_neuro._model.estimator import result_of
 from funfmc_neuro.simulation import make_fmri_like
 
 ATLAS = load_atlas("Schaefer200-17", source="bundled")
@@ -49,6 +50,18 @@ def fit(cohort, groups=None, **options):
 def fitted(n_clusters=3, n_subjects=24):
     cohort = make_cohort(n_clusters, n_subjects)
     return fit(cohort, n_clusters=n_clusters), cohort
+
+
+@cache
+def fitted_sparse():
+    """Fit 13 planted clusters that are never negative. The first is made tentative."""
+    loadings = np.eye(13)[np.arange(100) * 13 // 100]
+    series = make_fmri_like(10, 60, loadings=loadings, noise=0.3).timeseries
+    atlas, subjects = load_atlas("Schaefer100-7"), [f"sub-{number}" for number in range(10)]
+    cohort = Cohort(series, subjects, list(atlas.parcels["name"]), atlas=atlas)
+    model = fit(cohort, method="sparse", max_clusters=13)
+    model.reproducibility_[0] = result_of(model).fit.reproducibility[0] = 0.5
+    return model, cohort
 
 
 @cache

@@ -4,8 +4,17 @@ import pytest
 from matplotlib.figure import Figure
 
 from funfmc_neuro import InputError, NoClustersError
-from funfmc_neuro.plotting import plot_diagnostics, plot_kernels, plot_networks, plot_selection
-from tests.plotting.fits import fit, fitted, make_cohort
+from funfmc_neuro._drawing.colours import matrix_scale, value_scale
+from funfmc_neuro._model.estimator import result_of
+from funfmc_neuro.plotting import (
+    plot_connectivity,
+    plot_diagnostics,
+    plot_event_responses,
+    plot_kernels,
+    plot_networks,
+    plot_selection,
+)
+from tests.plotting.fits import fit, fitted, fitted_sparse, make_cohort
 
 
 def test_bars_and_intervals_stand_at_their_network_and_side():
@@ -91,3 +100,46 @@ def test_kernels_and_noise_are_the_models():
     np.testing.assert_allclose(axes[1].images[0].get_array(), expected, atol=1e-6)
     assert (axes[0].get_ylabel(), axes[1].get_title("left")) == ("Factor 3", "Factor 1")
     np.testing.assert_array_equal(axes[-1].lines[0].get_ydata(), model.noise_variance(cohort))
+
+
+def cells(figure):
+    """Give a heat map's colours, and the labels of its rows."""
+    axes = figure.axes[0]
+    return axes.collections[0].get_array(), [own.get_text() for own in axes.get_yticklabels()]
+
+
+def test_many_clusters_make_a_heat_map_with_each_side_in_its_half():
+    model, _ = fitted_sparse()
+    colours, rows = cells(plot_networks(model))
+    means = model.network_table()["mean"].to_numpy()
+    expected = value_scale(means, threshold=0.05).colours(means)
+    np.testing.assert_array_equal(colours, expected.reshape(13, 14, 3))
+    assert [row.endswith("(tentative)") for row in rows] == [True] + [False] * 12
+
+
+def test_a_sparse_fit_shows_its_resolutions_and_its_method():
+    model, _ = fitted_sparse()
+    axes = plot_selection(model).axes[0]
+    assert list(axes.lines[0].get_xdata()) == list(model.resolutions_) == [5, 8, 13]
+    assert "sparse method" in plot_diagnostics(model).get_supxlabel()
+
+
+def test_connections_stand_at_their_clusters_with_the_closest_pair_together():
+    model, _ = fitted(5)
+    correlations = result_of(model).fit.correlations - np.diag([np.nan] * 5)
+    colours, rows = cells(plot_connectivity(model))
+    order = [int(row.partition(":")[0]) - 1 for row in rows]
+    drawn = correlations[np.ix_(order, order)]
+    np.testing.assert_array_equal(
+        colours.reshape(-1, 3), matrix_scale(drawn, "").colours(drawn.ravel())
+    )
+    assert np.nanmax(drawn) == pytest.approx(drawn.diagonal(1).max())
+
+
+def test_only_significant_responses_to_events_get_a_dot():
+    table = pd.DataFrame({"cluster": [1, 1, 2, 2], "event": ["talk", "cut"] * 2})
+    table = table.assign(estimate=[0.1, -0.4, 0, 0.2], cluster_name="A", significant=False)
+    assert plot_event_responses(table).get_suptitle().startswith("No significant")
+    axes = plot_event_responses(table.assign(significant=table["estimate"] < 0)).axes[0]
+    assert axes.collections[-1].get_offsets().tolist() == [[1, 0]]
+    assert axes.get_xticklabels()[1].get_text() == "cut"

@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from PIL import Image
 
-from funfmc_neuro import plotting
+from funfmc_neuro import FunFMCWarning, plotting
 from funfmc_neuro._atlas.naming import spell_network
-from funfmc_neuro._drawing.canvas import save_figure
+from funfmc_neuro._drawing.canvas import save_figure, shorten_apart, wrap_title
 from tests.plotting.fits import ATLAS, MARKUP, fit, fitted, fitted_with_markup, make_cohort
 
 ROOT = Path(__file__).parents[2]
@@ -28,12 +28,28 @@ def svg_texts(figure, folder):
     return [element.text for element in elements]
 
 
-@pytest.mark.parametrize("name", ["overlap", "networks", "selection", "diagnostics", "kernels"])
+@pytest.mark.parametrize(
+    "name", ["overlap", "networks", "selection", "diagnostics", "kernels", "connectivity"]
+)
 def test_each_figure_names_its_method_in_vector_text(name, tmp_path):
     model, cohort = fitted(2, 5)
     arguments = (model, cohort) if name == "kernels" else (model,)
     figure = getattr(plotting, f"plot_{name}")(*arguments)
-    assert "stable method, 5 subjects" in " ".join(svg_texts(figure, tmp_path))
+    assert "stable method, 5 people" in " ".join(svg_texts(figure, tmp_path))
+
+
+def test_letters_that_the_font_lacks_bring_one_warning_with_a_remedy(tmp_path):
+    values = pd.Series(np.ones(200), name="默认模式网络")
+    figure = plotting.plot_surface(values, atlas=ATLAS)
+    with pytest.warns(FunFMCWarning, match="font.family") as caught:
+        figure.savefig(tmp_path / "figure.png", dpi=20)
+    assert len(caught) == 1
+
+
+def test_long_names_are_never_cut_so_that_two_look_alike():
+    names = [f"Salience and ventral {word} attention network" for word in ("A", "B")] + ["x" * 50]
+    assert shorten_apart(names, 20) == [*names[:2], "x" * 10 + "…" + "x" * 9]
+    assert len({wrap_title(f"{names[0]} {end}", 0.5) for end in ("I", "II")}) == 2
 
 
 def test_names_with_dollars_and_markup_stay_text(tmp_path):

@@ -7,6 +7,7 @@ from funfmc_neuro import InputError
 from funfmc_neuro._drawing.brain import Plate
 from funfmc_neuro._drawing.colours import count_scale, value_scale
 from funfmc_neuro._drawing.views import WALL
+from funfmc_neuro._model.estimator import result_of
 from funfmc_neuro.plotting import plot_interactive, plot_overlap, plot_surface
 from funfmc_neuro.simulation import make_fmri_like
 from tests.plotting.fits import (
@@ -95,12 +96,15 @@ def test_masking_by_significance_keeps_what_inference_finds_and_the_pure_parcels
     assert set(np.compress(~is_white(painted[0][0]), NAMES)) == expected
 
 
-def test_overlap_has_a_colour_for_each_count(painted):
+def test_overlap_counts_only_the_positive_loadings_that_their_intervals_support(painted):
     model, _ = fitted()
     plot_overlap(model, 0.2, axes=small_axes())
-    counts = np.where(
-        np.arange(200) == DROPPED, np.nan, (np.abs(model.loadings_) > 0.2).sum(axis=1)
-    )
+    supported = model.inference().query("ci_low > 0.2")["name"].value_counts().reindex(NAMES)
+    counts = supported.fillna(0).to_numpy(copy=True)
+    counts[np.concatenate(model.pure_sets_)] = (model.loadings_ == 1).any(axis=1)[
+        np.concatenate(model.pure_sets_)
+    ]
+    counts[DROPPED] = np.nan
     assert np.nanmax(counts) == 2
     np.testing.assert_array_equal(painted[0][0][:-1], count_scale(2, "").colours(counts))
     assert len(np.unique(count_scale(17, "").colours(np.arange(18.0)), axis=0)) == 18
@@ -132,6 +136,13 @@ def test_one_symmetric_scale_that_shows_when_it_clips():
     assert value_scale(values, threshold=None, vmin=0).overflow(values) == "min"
 
 
+def test_maps_that_are_never_negative_get_a_scale_from_zero():
+    sizes = np.linspace(0, 2, 9)
+    scale = value_scale(sizes)
+    assert (scale.norm.vmin, scale.norm.vmax) == (0, 2)
+    assert (np.diff(scale.colours(sizes).sum(axis=1)) < -0.1).all()
+
+
 # Machado, Oliveira and Fernandes (2009), at full severity, in linear RGB.
 DEFICIENCIES = {
     "protan": [[0.152, 1.053, -0.205], [0.115, 0.786, 0.099], [-0.004, -0.048, 1.052]],
@@ -143,7 +154,7 @@ DEFICIENCIES = {
 @pytest.mark.parametrize("deficiency", DEFICIENCIES)
 def test_signs_and_sizes_survive_colour_blindness(deficiency):
     sizes = np.linspace(0.11, 1, 8)
-    scale = value_scale(sizes, threshold=0.1)
+    scale = value_scale(-sizes, threshold=0.1)
     positive, negative = (
         np.clip(scale.colours(values) ** 2.2 @ np.transpose(DEFICIENCIES[deficiency]), 0, 1)
         ** (1 / 2.2)
@@ -207,7 +218,8 @@ def test_the_interactive_surface_names_each_vertex_with_its_loadings():
     np.testing.assert_allclose(shown, model.loadings_[row], rtol=0.01)
     buttons = figure.layout.updatemenus[0].buttons
     assert [button.label for button in buttons] == [
-        f"Cluster {number}: {name}" for number, name in enumerate(model.cluster_names_, 1)
+        f"Cluster {number}: {name}"
+        for number, name in enumerate(result_of(model).cluster_labels, 1)
     ]
     assert "stable method" in figure.layout.title.text
 
