@@ -17,6 +17,7 @@ from .._engine.intervals import MIN_FAMILIES_TO_TEST
 from .._engine.method import Method
 from .._engine.methods import METHODS
 from .._support.errors import InputError
+from .._version import __version__
 
 _SAME_SERIES = 1e-5  # the relative difference that rounding may leave in a fingerprint
 
@@ -55,6 +56,12 @@ class Result:
     def method_that_ran(self) -> Method:
         """The same, unless that method chose another."""
         return self.method.that_made(self.fit)
+
+    @property
+    def credit(self) -> str:
+        """What made the fit, for the foot of a figure and the header of a map."""
+        signal = ", shared response" if self.options["signal"] == "shared" else ""
+        return f"funfmc-neuro {__version__}, {self.fit.method} method{signal}, {self.headcount}"
 
     @property
     def cluster_labels(self) -> list[str]:
