@@ -34,8 +34,8 @@ RESOLUTIONS = ["auto", 5]
 
 
 def share_below(p):
-    """Leave out the loadings that have no test."""
-    return np.mean(p[~np.isnan(p)] < 0.05)
+    """Leave out the loadings that are the same for everyone."""
+    return np.mean(p[p < 1] < 0.05)
 
 
 def draw_people(rng, loadings, families, noise, shift=0.0):
@@ -121,7 +121,7 @@ def coverage(design, seed):
     mixing = np.linalg.lstsq(loadings, model.loadings_)[0]
     tests = found.loadings.query("term == 'x'")
     covered = ((tests["ci_low"] <= truth) & (truth <= tests["ci_high"])).to_numpy()
-    return covered[planted[:, np.abs(mixing).argmax(axis=0)].ravel() & tests["p"].notna()].mean()
+    return covered[planted[:, np.abs(mixing).argmax(axis=0)].ravel()].mean()
 
 
 def simulated(args):

@@ -483,14 +483,13 @@ class _Tester:
         errors = np.hstack(list(map(errors_of, weights)))
         options: dict[str, Any] = {"alpha": self.alpha, "correction": self.correction}
         tests = assess(estimates.ravel(), errors, degrees, **options, seed=self.seed)
-        return {
-            "estimate": estimates.ravel(),
-            "se": tests.pop("se"),
-            "z": tests.pop("z"),
-            "df": degrees,
-            **tests,
-            "effect_size": (explained / np.where(totals > 0, totals, np.nan)).ravel(),
-        }
+        sizes = (explained / np.where(totals > 0, totals, np.inf)).ravel()
+        columns = {"estimate": estimates.ravel(), "se": tests["se"], "z": tests["z"], "df": degrees}
+        columns |= {**tests, "effect_size": sizes}
+        # A value that is the same for everyone shows no difference, and counts in no correction.
+        for name in ("estimate", "z", "p", "q", "ci_low", "ci_high", "effect_size"):
+            columns[name] = np.where(tests["se"] == 0, float(name in ("p", "q")), columns[name])
+        return columns
 
 
 def _test_maps(

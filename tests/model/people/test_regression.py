@@ -206,7 +206,8 @@ def test_a_term_that_follows_from_site_or_scan_length_cannot_be_told_from_it(mod
 def test_one_cluster_has_no_connections_or_shares_to_test():
     cohort = cohort_of(make_fmri_like(20, 60, loadings=np.resize([1, 1, 0], (24, 1))).timeseries)
     found = FunFMC("stable", n_clusters=1, n_jobs=1).fit(cohort).regress(cohort, "age")
-    assert found.connections.empty and found.loadings["p"].isna().all()
+    assert found.connections.empty and (found.loadings[["p", "q"]] == 1).all(axis=None)
+    assert "not testable" in found.describe("age")
 
 
 def test_a_regression_can_be_pickled(found):
