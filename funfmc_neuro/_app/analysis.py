@@ -14,7 +14,7 @@ import pandas as pd
 
 from .._atlas.atlas import Atlas
 from .._atlas.load import load_atlas
-from .._cohort.cohort import Cohort, is_locked, people_of
+from .._cohort.cohort import Cohort, is_locked
 from .._defaults import RANDOM_STATE
 from .._extraction.load_bids import raise_failures
 from .._extraction.steps import Settings
@@ -43,7 +43,7 @@ def run_participant(source: ImageInput | SeriesInput, analysis: Analysis) -> Non
     if analysis.model:
         _make_model(analysis, source)
     check_output_dir(analysis.output_dir, source.paths)
-    if analysis.formulas:
+    if analysis.formulas or source.rules.where:
         from .questions import check_before_extraction
 
         check_before_extraction(source, analysis, designs=None)
@@ -77,6 +77,7 @@ def run_apply(
     model: "FunFMC", model_file: Path, source: ImageInput | SeriesInput, analysis: Analysis
 ) -> float:
     """Write all of the people's results or none, and give the model's score on them."""
+    from .._model.families import NO_FAMILIES
     from .results import Results
     from .writers import write_applied
 
@@ -86,7 +87,7 @@ def run_apply(
     with noted_warnings() as noted, one_blas_thread():
         cohort, atlas, questions = _load(source, analysis)
         # The fit's families are not these people's, even where the IDs are the same.
-        questions = replace(questions, families=questions.families or people_of(cohort))
+        questions = replace(questions, families=questions.families or NO_FAMILIES)
         results = Results(analysis, model, noted, cohort, atlas, questions)
         results.study_people(required=True)
         score = model.score(cohort)
@@ -133,13 +134,15 @@ def _load(
     from .questions import check_before_extraction, read_questions
 
     check_output_dir(analysis.output_dir, source.paths)
-    if analysis.participants_file and not source.rules.questions:
+    participants = source.rules.participants
+    is_asked_for = analysis.participants_file or source.rules.questions
+    if is_asked_for and (path := participants.find(source.dataset)):
+        participants.read(path)
+    if analysis.dense_maps and isinstance(source, SeriesInput):
         raise InputError(
-            "--participants-file has no effect without --formula, --family-column or "
-            "--compare-column. Name a column, or leave it out."
+            "--dense-maps needs the images, and the input is parcel series. Leave it out, or give "
+            "funfmc-neuro the output of fMRIPrep or a table of images."
         )
-    if source.rules.questions and (path := source.rules.participants.find(source.dataset)):
-        source.rules.participants.read(path)
     if analysis.events and not _is_locked(source):
         raise InputError("--events needs everyone on one clock. Add --timing locked if they were.")
     for events in analysis.events:

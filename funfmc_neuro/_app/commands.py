@@ -21,6 +21,7 @@ from .options import Parser, add_options, add_run_options, given, path, read_ana
 
 _APPLIED_TIMING = "locked if the new people all saw the same film or task (default: free)"
 _OUTPUT_DIR: dict[str, Any] = {"type": path, "metavar": "OUTPUT_DIR", "help": "where results go"}
+_OF_A_FIT = ("--threshold", "--cluster-names", "--bootstrap")
 _VERSION = f"funfmc-neuro {__version__}"
 _BIDS_APP = "To start from fMRIPrep's output, see `funfmc-neuro --help`."
 
@@ -53,7 +54,7 @@ def bids_app_parser() -> argparse.ArgumentParser:
         help="participant extracts parcel series; group extracts what is missing, then fits",
     )
     parser.add_argument("--version", action="version", version=_VERSION)
-    add_options(parser, "Select", *options.SELECT, "--space")
+    add_options(parser, "Select", *options.SELECT, "--where", "--space")
     add_options(parser, "Timing", *options.TIMING)
     add_options(parser, "Atlas", *options.ATLAS, "--min-coverage")
     add_options(parser, "Parcel series", *options.LAYOUT, "--t-r")
@@ -114,7 +115,7 @@ def tools_parser() -> argparse.ArgumentParser:
         help="npz, npy, mat, ptseries or text, a folder, or a table of runs",
     )
     fit.add_argument("-o", "--output-dir", required=True, **_OUTPUT_DIR)
-    add_options(fit, "Select", *options.SELECT)
+    add_options(fit, "Select", *options.SELECT, "--where")
     add_options(fit, "Timing", *options.TIMING)
     add_options(fit, "Atlas", *options.ATLAS)
     add_options(fit, "Series", *options.LAYOUT, "--t-r", "--standardize", "--min-retained")
@@ -133,14 +134,14 @@ def tools_parser() -> argparse.ArgumentParser:
         "files", type=path, nargs="+", metavar="INPUT", help="fMRIPrep's output, or parcel series"
     )
     apply.add_argument("-o", "--output-dir", required=True, **_OUTPUT_DIR)
-    add_options(apply, "Select", *options.SELECT, "--space")
+    add_options(apply, "Select", *options.SELECT, "--where", "--space")
     add_options(apply, "Timing", "--split-sessions").add_argument(
         "--timing", **options.OPTIONS["--timing"] | {"default": "free", "help": _APPLIED_TIMING}
     )
     add_options(apply, "Atlas", *options.ATLAS, "--min-coverage", "--max-missing")
     add_options(apply, "Series", *options.LAYOUT, "--t-r")
     add_options(apply, "Denoise", *options.DENOISE, "--min-retained", "--standardize")
-    add_options(apply, "Tests", "--formula", "--family-column", "--participants-file", "--events")
+    add_options(apply, "Results", *(flag for flag in options.RESULTS if flag not in _OF_A_FIT))
     add_run_options(apply, *options.JOB, "--skip-failed")
 
     fetch = add_command("fetch-atlas", _fetch, "fill the TemplateFlow cache before going offline")

@@ -2,10 +2,12 @@
 
 import logging
 from argparse import Namespace
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .. import _defaults
 from .._atlas.atlas import Atlas
@@ -17,10 +19,10 @@ from .._discovery.selection import Selection
 from .._discovery.series_files import holds_series
 from .._discovery.user_table import is_run_table, lists_images
 from .._extraction.assembly import CohortRules
-from .._extraction.cache import read_cached_run
 from .._extraction.load_bids import ImageDataset, Outcome
 from .._extraction.steps import Settings
 from .._support.errors import InputError
+from .._support.files import read_json
 from .._support.wording import distinct
 from .._timeseries.load_timeseries import SeriesFiles
 from .._timeseries.options import SeriesOptions
@@ -107,13 +109,11 @@ def read_input_dir(args: Namespace) -> ImageInput | SeriesInput:
                 f"{args.input_dir} holds no parcel series, and only those can take "
                 f"{', '.join(series_options)}. Leave that out."
             )
-        if getattr(args, "analysis_level", None) == "group":
-            args = _like_participant_level(args)
+        is_group = getattr(args, "analysis_level", None) == "group"
+        args, atlas = _like_participant_level(args) if is_group else (args, _read_atlas(args))
         selection = Selection(**given(args, *SELECT, "--space"))
         rules, settings = _read_rules(args), read_settings(args)
-        return ImageInput(
-            args.input_dir, _read_atlas(args), selection, settings, rules, args.skip_failed
-        )
+        return ImageInput(args.input_dir, atlas, selection, settings, rules, args.skip_failed)
     _refuse_image_options(args, args.input_dir)
     return read_series(args, [args.input_dir])
 
@@ -145,7 +145,8 @@ def read_input_like(args: Namespace, model: "FunFMC") -> ImageInput | SeriesInpu
             f"{args.model_file} was fitted on series with confounds of the user's choice. Name "
             "them again with --confounds, or give a --denoise-strategy."
         )
-    return replace(source, settings=read_settings(_carry_over(args, [inherited], "the model")))
+    args = _filled_in(args, _carried_over(args, [inherited]), "the model")
+    return replace(source, settings=read_settings(args))
 
 
 def read_settings(args: Namespace) -> Settings:
@@ -160,43 +161,38 @@ def read_settings(args: Namespace) -> Settings:
 # Settings that were recorded carry over, unless they are given anew.
 
 
-def _like_participant_level(args: Namespace) -> Namespace:
+class _Extracted(NamedTuple):
+    entities: dict[str, str]
+    space: str
+    settings: dict[str, Any]
+
+
+def _like_participant_level(args: Namespace) -> tuple[Namespace, Atlas]:
     """Fill in the atlas, the space and the settings of the series in the output folder."""
-    found = _extracted_before(args)
-    if not found:
-        return args
-    filled = {}
-    atlases = {tuple(name.get(key) for key in ("atlas", "seg", "scale")) for name, _ in found}
+    found, filled = _extracted_before(args), {}
+    atlases = {tuple(map(own.entities.get, ("atlas", "seg", "scale"))) for own in found}
     if len(atlases) == 1 and not (args.atlas or args.atlas_file):
-        filled["atlas"] = _bundled_name(found[0][0], args.output_dir)
-    entities = _read_atlas(Namespace(**vars(args) | filled)).entities
-    on_atlas = [(name, sidecar) for name, sidecar in found if entities.items() <= name.items()]
-    spaces = {
-        ":res-".join(filter(None, [sidecar["Atlas"]["Space"], name.get("res")]))
-        for name, sidecar in on_atlas
-        if "space" in name
-    }
+        filled["atlas"] = _bundled_name(found[0].entities, args.output_dir)
+    atlas = _read_atlas(Namespace(**vars(args) | filled))
+    on_atlas = [own for own in found if atlas.entities.items() <= own.entities.items()]
+    spaces = {own.space for own in on_atlas if "space" in own.entities}
     if len(spaces) == 1 and args.input_dir.is_dir() and not (args.space or args.filters):
         filled["space"] = spaces.pop()
-    if filled:
-        logger.info("As in the participant level's series: %s", _as_options(filled))
-    recorded = [sidecar["Settings"] for _, sidecar in on_atlas or found]
-    return _carry_over(Namespace(**vars(args) | filled), recorded, "the participant level's series")
+    filled |= _carried_over(args, [own.settings for own in on_atlas or found])
+    return _filled_in(args, filled, "the participant level's series"), atlas
 
 
-def _extracted_before(args: Namespace) -> list[tuple[dict[str, str], dict[str, Any]]]:
-    """Give the entities and sidecars of the chosen runs' series: this label's, or else none's."""
+def _extracted_before(args: Namespace) -> list[_Extracted]:
+    """Describe the chosen runs' series that have this label, or else those with none."""
     selection = Selection(**given(args, "--participant-label", "--session-id", "--task-id"))
-    paths = sorted(args.output_dir.glob("sub-*/**/func/*_timeseries.json"))
-    chosen = [
-        (name, path) for path in paths if not selection.rejects(name := parse_name(path.name))
-    ]
-    label = args.label if any(name.get("desc") == args.label for name, _ in chosen) else None
-    return [
-        (name, cached.sidecar)
-        for name, path in chosen
-        if name.get("desc") == label and (cached := read_cached_run(path, unless_damaged=True))
-    ]
+    by_label = defaultdict(list)
+    for path in sorted(args.output_dir.glob("sub-*/**/func/*_timeseries.json")):
+        if not selection.rejects(name := parse_name(path.name)):
+            with suppress(InputError, LookupError, TypeError):  # Extraction mends what is damaged.
+                record = read_json(path)
+                space = ":res-".join(filter(None, [record["Atlas"]["Space"], name.get("res")]))
+                by_label[name.get("desc")].append(_Extracted(name, space, {**record["Settings"]}))
+    return by_label[args.label] or by_label[None]
 
 
 def _bundled_name(entities: Mapping[str, str], output_dir: Path) -> str:
@@ -211,13 +207,13 @@ def _bundled_name(entities: Mapping[str, str], output_dir: Path) -> str:
     return "+".join(filter(None, [cortex, subcortex]))
 
 
-def _carry_over(args: Namespace, recorded: Sequence[Mapping[str, Any]], whose: str) -> Namespace:
-    """Fill in the settings that were not given, on which all the records must agree."""
+def _carried_over(args: Namespace, recorded: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """Give the recorded settings that were not given anew, on which all records must agree."""
     anew = set(given(args, *_SETTINGS))
     if _names_regressors(args):
         anew |= {"denoise_strategy", "confounds"}
     defaults, filled = Settings().as_json(), {}
-    records = [defaults | _as_chosen(own) for own in recorded]
+    records = [defaults | _as_chosen(own) for own in recorded or [{}]]
     for name in [name for name in map(keyword, _SETTINGS) if name not in anew]:
         if len(values := {str(own[name]) for own in records}) > 1:
             raise InputError(
@@ -226,9 +222,7 @@ def _carry_over(args: Namespace, recorded: Sequence[Mapping[str, Any]], whose: s
             )
         if records[0][name] != defaults[name]:
             filled[name] = records[0][name]
-    if filled:
-        logger.info("As in %s: %s", whose, _as_options(filled))
-    return Namespace(**vars(args) | filled)
+    return filled
 
 
 def _as_chosen(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -243,12 +237,14 @@ def _names_regressors(args: Namespace) -> bool:
     return bool(args.denoise_strategy or args.confounds)
 
 
-def _as_options(settings: Mapping[str, Any]) -> str:
+def _filled_in(args: Namespace, settings: dict[str, Any], whose: str) -> Namespace:
     words = []
     for name, value in settings.items():
         values = [] if value is True else value if isinstance(value, list) else [value]
         words += [f"--{name.replace('_', '-')}", *map(str, values)]
-    return " ".join(words)
+    if words:
+        logger.info("As in %s: %s", whose, " ".join(words))
+    return Namespace(**vars(args) | settings)
 
 
 def _refuse_image_options(args: Namespace, series: Path) -> None:
@@ -267,8 +263,12 @@ def _image_options(args: Namespace) -> list[str]:
 
 
 def _read_rules(args: Namespace) -> CohortRules:
-    columns = given(args, "--family-column", "--compare-column").values()
-    return CohortRules(**given(args, *_RULES), questions=[*(args.formulas or ()), *columns])
+    columns = given(args, "--family-column", "--compare-column")
+    if columns.get("family_column", "").lower() == "none":
+        del columns["family_column"]
+    questions = [*(args.formulas or ()), *columns.values(), *(args.where or ())]
+    where = " and ".join(f"({own})" if args.where[1:] else own for own in args.where or ())
+    return CohortRules(**given(args, *_RULES), questions=questions, where=where or None)
 
 
 def _read_atlas(args: Namespace) -> Atlas:

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NoReturn, get_args
 
 from .. import _defaults
-from .._support.errors import CHECKS
+from .._support.errors import CHECKS, InputError
 
 Options = dict[str, dict[str, Any]]
 
@@ -39,6 +39,14 @@ def _cluster_name(text: str) -> tuple[int, str]:
     if found is None:
         raise argparse.ArgumentTypeError(f"{text!r} must be a number and a name, as in 2=Language")
     return int(found[1]), found[2]
+
+
+def _contrast(text: str) -> tuple[str, str]:
+    """Read ``patients=mild - control``."""
+    name, _, expression = map(str.strip, text.partition("="))
+    if not name or not expression or expression.startswith("="):
+        raise argparse.ArgumentTypeError(f"{text!r} must be a name and a difference, as in x=b-a")
+    return name, expression
 
 
 @dataclass(frozen=True)
@@ -243,7 +251,8 @@ RESULTS: Options = {
     },
     "--family-column": {
         "metavar": "COLUMN",
-        "help": "a column of participants.tsv that related subjects share",
+        "help": "a column of participants.tsv that related subjects share, or none "
+        "(default: family_id or family, if there is one)",
     },
     "--compare-column": {
         "metavar": "COLUMN",
@@ -256,6 +265,14 @@ RESULTS: Options = {
         "help": "test how people's clusters depend on columns of participants.tsv, as in "
         "'age + sex + mean_fd'; repeat it for another model",
     },
+    "--contrast": {
+        "dest": "contrasts",
+        "action": "append",
+        "type": _contrast,
+        "metavar": "NAME=EXPRESSION",
+        "help": "also test a weighted difference of a formula's levels, as in "
+        "'patients=(mild + severe) / 2 - control'; repeat it for another",
+    },
     "--participants-file": {
         "type": path,
         "metavar": "FILE",
@@ -267,6 +284,11 @@ RESULTS: Options = {
         "metavar": "FILE",
         "help": "test each cluster's response to a film's events or features: a BIDS events table, "
         "or one with a row for each volume; give one for each run",
+    },
+    "--dense-maps": {
+        "choices": ["group", "people"],
+        "help": "read the images once more, for the loadings at every voxel or vertex: the "
+        "group's, or each person's too",
     },
     "--bootstrap": {
         "dest": "n_resamples",
@@ -285,6 +307,11 @@ _OTHERS: Options = {
         "type": Number(float, 0.001, 1000),
         "metavar": "SECONDS",
         "help": "the repetition time of parcel series that state none",
+    },
+    "--where": {
+        "action": "append",
+        "metavar": "CONDITION",
+        "help": "keep only the people who meet it, as in 'mean_fd < 0.2 and age >= 18'",
     },
     "--min-coverage": {
         **_SHARE,
@@ -432,8 +459,10 @@ class Analysis:
     family_column: str | None = None
     compare_column: str | None = None
     formulas: Sequence[str] = ()
+    contrasts: Sequence[tuple[str, str]] = ()
     participants_file: Path | None = None
     events: Sequence[Path] = ()
+    dense_maps: str | None = None
     n_resamples: int | None = None
     label: str | None = None
     n_jobs: int = -1
@@ -442,4 +471,6 @@ class Analysis:
 def read_analysis(args: argparse.Namespace) -> Analysis:
     """Gather what the user chose for the group level and its outputs."""
     options = given(args, *RESULTS, "--analysis-label", "--nprocs")
+    if len(dict(contrasts := options.get("contrasts", ()))) < len(contrasts):
+        raise InputError("Two of --contrast have the same name. Give each its own.")
     return Analysis(args.output_dir, args.command, given(args, *ESTIMATOR), **options)

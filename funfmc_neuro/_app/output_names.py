@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from .._atlas.atlas import Atlas
@@ -39,23 +40,33 @@ TABLES = {
     "clustereffects": "Whether each term relates to each cluster's loadings.",
     "networkeffects": "Each term's effect on each network's mean loading, with a 95% interval.",
     "loadingeffects": "Each term's effect on each loading, with a 95% interval.",
-    "connectioneffects": "Each term's effect on amplitudes and correlations, with a 95% interval.",
+    "connectioneffects": "Each term's effect on correlations between clusters, with an interval.",
+    "synchronyeffects": "Each term's effect on how closely a person follows the others.",
+    "robustness": "Each term's omnibus test at each of the model's resolutions.",
+    "confounders": "Each term's test, adjusted for a column that goes with it and is not modelled.",
 }
 
 # What each person gets, in a folder of their own.
 SUBJECT_TABLES = {
     "loadings": "This person's loadings, on the scale of the group's.",
+    "bestloadings": "This person's loadings, drawn toward the group's as far as they are noisy.",
     "timecourses": "This person's cluster time courses, with one row for each volume.",
 }
 
-# Brains are pictures in any format, so only the charts have a vector version.
-BRAIN_FIGURES = ("surface", "significant", "overlap", "effective")
+DENSE_MAPS = {
+    "denseloadings": "Loadings at every voxel or vertex, with one map for each cluster.",
+    "densez": "The dense loadings' z against 0, from the spread between people.",
+}
+
+# Brains and matrices are pictures in any format, so only the charts have a vector version.
+PICTURES = ("surface", "significant", "overlap", "effective", "connectivity", "eventresponses")
 CHARTS = ("networks", "selection", "diagnostics", "sharedresponse")
 
 # What BIDS has no suffix for yet.
 BIDS_IGNORE = [
     "*_timeseries.*",
-    "*_loadings.*",
+    "*loadings.*",
+    "*_densez.*",
     "*_timecourses.*",
     "*report.html",
     "figures",
@@ -71,8 +82,8 @@ _LONGEST_LABEL = 40
 
 # Parcel results belong to no space, and each map names its own.
 _LEFT_OUT = {"sub", "hemi", "space", "cohort", "res", "den", "desc", "stat"}
-_OF_ONE_FILE = {"sub", "tpl", "hemi", "batch", "suffix", "extension"}
-_KINDS = [*TABLES, *SUBJECT_TABLES, *BRAIN_FIGURES, *CHARTS, "report", "model"]
+_OF_ONE_FILE = {"sub", "tpl", "hemi", "space", "batch", "suffix", "extension"}
+_KINDS = [*TABLES, *SUBJECT_TABLES, *DENSE_MAPS, *PICTURES, *CHARTS, "report", "model"]
 _SUFFIX = re.compile("|".join([*_KINDS, "(effect|people)[0-9].*"]))
 
 
@@ -110,11 +121,11 @@ class Names:
         return Path(self._name("report", ".html"))
 
     def table(self, kind: str) -> Path:
-        """Name one of `TABLES`."""
-        return Path("group", self._name(kind, ".tsv"))
+        """Name one of `TABLES`, or of a person's `SUBJECT_TABLES`."""
+        return self._folder / self._name(kind, ".tsv")
 
     def figures(self, kind: str) -> list[Path]:
-        """Name one of `BRAIN_FIGURES` or `CHARTS` in each of its formats."""
+        """Name one of `PICTURES` or `CHARTS` in each of its formats."""
         extensions = (".png", ".svg") if kind in CHARTS else (".png",)
         return [Path("figures", self._name(kind, extension)) for extension in extensions]
 
@@ -122,22 +133,16 @@ class Names:
         """Name the ``"effect"`` or ``"people"`` figure of a term in the formula of that number."""
         return Path("figures", self._name(f"{kind}{formula}{words}", ".png"))
 
-    def subject_table(self, kind: str, subject: str, session: str | None) -> Path:
-        """Name one of `SUBJECT_TABLES`, given the labels of `bids_labels`."""
-        own = {"sub": subject} | ({"ses": session} if session else {})
-        folders = [
-            f"{key}-{value}" for key in ("sub", "ses") if (value := (self.entities | own).get(key))
-        ]
-        return Path(*folders, "func", self._name(kind, ".tsv", **own))
+    def of_subject(self, subject: str, session: str | None) -> "Names":
+        """Give the names in one person's folder, from the labels of `bids_labels`."""
+        return Names(self.entities | {"sub": subject} | ({"ses": session} if session else {}))
 
-    def map(self, space: str, hemisphere: str | None = None) -> Path:
-        """Name the loadings in a volume, on fsLR, or on one hemisphere of fsaverage5."""
-        if hemisphere:
-            name = self._name("loadings", ".func.gii", tpl=space, hemi=hemisphere)
-        else:
-            extension = ".dscalar.nii" if space == "fsLR" else ".nii.gz"
-            name = self._name("loadings", extension, tpl=space)
-        return Path(f"tpl-{space}", name)
+    def map(self, kind: str, space: str, extension: str, hemisphere: str | None = None) -> Path:
+        """Name the loadings, or one of `DENSE_MAPS`, in a space."""
+        side = {"hemi": hemisphere} if hemisphere else {}
+        if "sub" in self.entities:
+            return self._folder / self._name(kind, extension, space=space, **side)
+        return Path(f"tpl-{space}", self._name(kind, extension, tpl=space, **side))
 
     def existing(self, output_dir: Path) -> Iterator[Path]:
         """Yield whatever an earlier run has written under these names."""
@@ -156,6 +161,11 @@ class Names:
                 return False
             del entities["ses"]
         return entities == self.entities
+
+    @cached_property
+    def _folder(self) -> Path:
+        own = [f"{key}-{self.entities[key]}" for key in ("sub", "ses") if key in self.entities]
+        return Path(*own, "func") if "sub" in self.entities else Path("group")
 
     def _name(self, suffix: str, extension: str, **entities: str) -> str:
         return format_name(self.entities | entities, suffix, extension)

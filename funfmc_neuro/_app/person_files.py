@@ -27,10 +27,9 @@ def person_writers(results: Results, names: Names, origin: dict[str, Any]) -> di
     parcels = format_tsv(result.parcels.assign(**{_SLOT: _SLOT}))
     template = parcels.replace("%", "%%").replace(_SLOT, "%s").encode(errors="backslashreplace")
 
-    def write_loadings(loadings: np.ndarray, path: Path) -> None:
-        rows = np.full((len(result.parcels), loadings.shape[1]), np.nan)
-        rows[result.kept[people.present]] = loadings
-        path.write_bytes(template % (header, *format_numbers(rows).splitlines()))
+    def write_loadings(row: int, shrink: bool, path: Path) -> None:
+        lines = format_numbers(people.all_loadings(row, shrink=shrink)).splitlines()
+        path.write_bytes(template % (header, *lines))
 
     def write_courses(courses: np.ndarray, path: Path) -> None:
         path.write_bytes(header + b"\n" + format_numbers(courses))
@@ -39,13 +38,14 @@ def person_writers(results: Results, names: Names, origin: dict[str, Any]) -> di
     writers: dict[Path, Writer] = {}
     for row in people.usable.tolist():
         subject = cohort.subjects[row]
-        timing = runs[subject]
+        own, timing = names.of_subject(*labels[row]), runs[subject]
         courses = people.courses[row, : sum(timing["RunLengths"])]
         for kind, write, more in (
-            ("loadings", partial(write_loadings, people.loadings[row]), {}),
+            ("loadings", partial(write_loadings, row, False), {}),
+            ("bestloadings", partial(write_loadings, row, True), {}),
             ("timecourses", partial(write_courses, courses), timing),
         ):
-            path = names.subject_table(kind, *labels[row])
+            path = own.table(kind)
             facts = {"Description": SUBJECT_TABLES[kind], "Subject": subject, **more, **origin}
             writers |= {path: write, sidecar(path): partial(_write_sidecar, facts)}
     return writers

@@ -11,9 +11,10 @@ from .._atlas.atlas import Atlas
 from .._cohort.cohort import Cohort, people_of
 from .._cohort.subjects import ID_COLUMN
 from .._engine.intervals import MIN_FAMILIES_TO_TEST
-from .._model.design import families_of
+from .._model.dense import DenseMaps, dense_maps
 from .._model.estimator import FunFMC, result_of
 from .._model.events import event_responses_of, read_events
+from .._model.families import families_of
 from .._model.inference import check_testable
 from .._model.inputs import read_data
 from .._model.people import Measurements, measure_people
@@ -34,6 +35,9 @@ _TABLE_OF_FRAME = {
     "networks": "networkeffects",
     "loadings": "loadingeffects",
     "connections": "connectioneffects",
+    "synchrony": "synchronyeffects",
+    "robustness": "robustness",
+    "confounders": "confounders",
 }
 
 
@@ -52,6 +56,7 @@ class Results:
     people: Measurements | None = None  # which scalar data have none of
     regressions: Sequence[Regression] = ()
     shared: SharedResponse | None = None
+    dense: DenseMaps | None = None
 
     def __post_init__(self) -> None:
         self.tables["quality"] = self.cohort.quality
@@ -75,10 +80,14 @@ class Results:
     def study_people(self, *, required: bool = False) -> None:
         """Measure and test the people, unless the data allow none of that and nothing asks."""
         result, cohort, questions = result_of(self.model), self.cohort, self.questions
+        analysis = self.analysis
         try:
-            self.people = people = measure_people(result, cohort, with_fit=True, with_courses=True)
+            self.people = people = measure_people(
+                result, cohort, with_courses=True, with_resolutions=bool(questions.formulas)
+            )
         except InputError as error:
-            if required or questions.formulas or questions.groups or self.analysis.events:
+            asked = questions.formulas, questions.groups, analysis.events, analysis.dense_maps
+            if required or any(asked):
                 raise
             warn(f"There are no results for each person. {error}")
             return
@@ -89,17 +98,21 @@ class Results:
         if groups := questions.groups:
             self.tables["comparison"] = add_words(result, compare_people(people, groups, codes))
         is_enough = len(set(codes[people.usable])) >= MIN_FAMILIES_TO_TEST
-        if self.analysis.events or (cohort.timing == "locked" and is_enough):
+        if analysis.events or (cohort.timing == "locked" and is_enough):
             self._study_film(people, codes)
+        if analysis.dense_maps:
+            self.dense = dense_maps(self.model, cohort, groups=questions.families)
 
     def _regress(self, people: Measurements, codes: np.ndarray) -> None:
-        participants, designs = self.cohort.participants, self.questions.designs
+        table, asked = self.cohort.participants, self.questions
         self.regressions = [
-            regress_people(people, formula, participants, codes, designs=designs)
-            for formula in self.questions.formulas
+            regress_people(people, formula, table, codes, designs=asked.designs, contrasts=own)
+            for formula, own in zip(asked.formulas, asked.contrasts, strict=True)
         ]
         for regression in self.regressions:
             logger.info("%r", regression)
+            for term in regression.omnibus["term"]:
+                logger.info("%s", regression.describe(term))
         for frame, kind in _TABLE_OF_FRAME.items():
             parts = {own.formula: getattr(own, frame) for own in self.regressions}
             table = pd.concat(parts, names=["formula"]).reset_index(level=0).reset_index(drop=True)

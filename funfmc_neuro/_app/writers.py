@@ -5,14 +5,15 @@ import json
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache, lru_cache, partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import _defaults, plotting
-from .._discovery.bids_names import parse_name
+from .._discovery.bids_names import as_label, parse_name
 from .._drawing.canvas import save_figure
 from .._model.estimator import FunFMC, result_of
 from .._model.maps import save_map
@@ -25,10 +26,12 @@ from .._support.errors import InputError, overruled
 from .._support.files import read_json, without_folders, write_json, write_text, write_tsv
 from .derivative import SOFTWARE, Writer, publish, publishing
 from .output_names import (
+    DENSE_MAPS,
     METHODS_TEXT,
     TABLES,
     Names,
     alphanumeric,
+    bids_labels,
     sidecar,
 )
 from .person_files import person_writers
@@ -57,7 +60,6 @@ def write_fit(results: Results, names: Names, volume_space: str | None) -> None:
         "NumberOfClusters": int(model.n_clusters_),
         "NumberOfBasisFunctions": int(model.n_basis_),
         "Delta": model.delta_,
-        "CompareColumn": analysis.compare_column,
         "BootstrapResamples": analysis.n_resamples,
         "Series": cohort.provenance,
     }
@@ -69,6 +71,7 @@ def write_fit(results: Results, names: Names, volume_space: str | None) -> None:
         **_table_writers(results, names, origin, "loadings", record),
         **_map_writers(results, names, origin, volume_space),
         **_chart_writers(results, names),
+        **_dense_writers(results, names, names, _describe_model(model)),
         **_people_figures(results, names),
         **person_writers(results, names, _describe_model(model)),
     }
@@ -104,7 +107,7 @@ def write_applied(results: Results, names: Names, model_file: Path) -> None:
         record = settings | {"SeriesInput": results.cohort.provenance}
         writers = _table_writers(results, of_job, origin, "score", record)
         writers |= _people_figures(results, of_job) | person_writers(results, names, origin)
-        publish(folder, writers, earlier)
+        publish(folder, writers | _dense_writers(results, of_job, names, origin), earlier)
 
 
 def _describe_model(model: FunFMC) -> dict[str, Any]:
@@ -152,8 +155,10 @@ def _table_writers(
 ) -> dict[Path, Writer]:
     """Give the main table's sidecar the `record` too, and all else that repeats the analysis."""
     record = record | {
-        "FamilyColumn": results.analysis.family_column,
+        "FamilyColumn": results.questions.family_column,
+        "CompareColumn": results.analysis.compare_column,
         "Formulas": list(results.analysis.formulas),
+        "Contrasts": dict(results.analysis.contrasts),
         "Events": [path.name for path in results.analysis.events],
         "Accepted": overruled(),
         "Warnings": list(results.warnings),
@@ -172,22 +177,50 @@ def _map_writers(
 ) -> dict[Path, Writer]:
     if (atlas := results.atlas) is None:
         return {}
-    maps: list[tuple[str, Any, dict[str, str]]] = []
+    maps: list[tuple[str, str, Any, dict[str, str]]] = []
     if volume_space:
         volume = atlas.volume(volume_space)
         source = {"AtlasSource": volume.source, "AtlasChecksum": volume.checksum}
-        maps.append((volume_space, None, source))
+        maps.append((volume_space, ".nii.gz", None, source))
     if atlas.has_surface:
-        maps += [("fsaverage5", hemisphere, {}) for hemisphere in "LR"]
+        maps += [("fsaverage5", ".func.gii", hemisphere, {}) for hemisphere in "LR"]
     if atlas.supports("fsLR"):
-        maps.append(("fsLR", None, {}))
+        maps.append(("fsLR", ".dscalar.nii", None, {}))
     writers: dict[Path, Writer] = {}
-    for space, hemisphere, source in maps:
+    for space, extension, hemisphere, source in maps:
         writers |= _with_sidecar(
-            names.map(space, hemisphere),
+            names.map("loadings", space, extension, hemisphere),
             partial(save_map, results.model, atlas=atlas, space=space, hemisphere=hemisphere),
             "Unthresholded loadings, with one volume or array for each cluster.",
             origin | source,
+        )
+    return writers
+
+
+def _dense_writers(
+    results: Results, of_group: Names, of_people: Names, origin: dict[str, Any]
+) -> dict[Path, Writer]:
+    if (dense := results.dense) is None:
+        return {}
+    images = {"denseloadings": dense.loadings, "densez": dense.z}
+    of_person = lru_cache(1)(dense.people.__getitem__)  # Both hemispheres come at once.
+
+    def write(kind: str, subject: str | None, side: str | None, path: Path) -> None:
+        image: Any = of_person(subject) if subject else images[kind]
+        (image["LR".index(side)] if side else image).to_filename(path)
+
+    maps = [(of_group, kind, None) for kind, image in images.items() if image is not None]
+    if results.analysis.dense_maps == "people":
+        rows = zip(results.cohort.subjects, bids_labels(results.cohort), strict=True)
+        maps += [(of_people.of_subject(*labels), "denseloadings", row) for row, labels in rows]
+    writers: dict[Path, Writer] = {}
+    sides = "LR" if isinstance(dense.loadings, tuple) else [None]
+    for (names, kind, subject), side in product(maps, sides):
+        path = names.map(kind, as_label(dense.space), dense.extension, side)
+        facts = {"Subject": subject} if subject else {"NumberOfFamilies": dense.n_families}
+        description = DENSE_MAPS[kind] + (" They are drawn toward the group's." if subject else "")
+        writers |= _with_sidecar(
+            path, partial(write, kind, subject, side), description, facts | origin
         )
     return writers
 
@@ -202,6 +235,8 @@ def _chart_writers(results: Results, names: Names) -> dict[Path, Writer]:
     plots["surface"] = partial(plotting.plot_surface, threshold=threshold)
     plots["overlap"] = partial(plotting.plot_overlap, threshold=threshold)
     plots["effective"] = partial(plotting.plot_overlap, effective=True)
+    if results.model.n_clusters_ > 1:
+        plots["connectivity"] = plotting.plot_connectivity
     if "inference" in results.tables:
         plots["significant"] = partial(plotting.plot_surface, alpha=_defaults.ALPHA)
     writers: dict[Path, Writer] = {}
@@ -215,6 +250,9 @@ def _people_figures(results: Results, names: Names) -> dict[Path, Writer]:
     if results.shared:
         shared = partial(plotting.plot_shared_response, results.shared)
         writers |= _figure_writers(shared, names.figures("sharedresponse"))
+    if (responses := results.tables.get("eventresponses")) is not None:
+        events = partial(plotting.plot_event_responses, responses)
+        writers |= _figure_writers(events, names.figures("eventresponses"))
     for number, regression in enumerate(results.regressions, 1):
         for kind, words, plot in _term_plots(regression):
             writers |= _figure_writers(plot, [names.term_figure(kind, number, words)])

@@ -94,7 +94,7 @@ def test_families_and_groups_are_matched_by_id(series_file, participants, tmp_pa
     [
         (slice(None), ["--compare-column", "site"], "3 distinct values: a, b, c"),
         (slice(None), ["--family-column", "site"], "makes 3 families"),
-        (slice(None), [], "no effect"),
+        (slice(None), ["--contrast", "x=a-b"], "needs a --formula"),
         (slice(1, None), ["--family-column", "family"], "no row for sub-00"),
         ([*range(24), 0], ["--family-column", "row"], "disagree in 'row'"),
     ],

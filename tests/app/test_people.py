@@ -42,7 +42,7 @@ def study(tmp_path_factory):
     table_of(20)[::-1].rename_axis("participant_id").to_csv(folder / "who.tsv", sep="\t")
     options = ["--participants-file", folder / "who.tsv", "--formula", "age", "--formula", "sex"]
     (folder / "events.tsv").write_text("onset\tduration\n9\t5\n40\t12\n101\t3\n")
-    options += ["--events", folder / "events.tsv"]
+    options += ["--events", folder / "events.tsv", "--contrast", "women=F - M"]
     assert fit(folder / "series.npz", "-o", folder / "out", *QUICK, *options) == 0
     return folder
 
@@ -55,9 +55,12 @@ def model_file(study):
 def test_the_files_hold_what_python_gives(study):
     cohort = load_timeseries(study / "series.npz", participants_file=study / "who.tsv")
     model, out = FunFMC.load(model_file(study)), study / "out"
-    loadings, courses = (
-        read(next(out.glob(f"sub-002/func/*_{kind}.tsv"))) for kind in ("loadings", "timecourses")
+    loadings, best, courses = (
+        read(next(out.glob(f"sub-002/func/*_{kind}.tsv")))
+        for kind in ("loadings", "bestloadings", "timecourses")
     )
+    shrunk = model.subject_loadings(cohort, shrink=True)[2]
+    np.testing.assert_allclose(best.iloc[:, -3:], shrunk, rtol=1e-6)
     assert list(loadings["name"]) == cohort.labels
     np.testing.assert_allclose(loadings.iloc[:, -3:], model.subject_loadings(cohort)[2], rtol=1e-6)
     np.testing.assert_allclose(courses, model.subject_time_courses(cohort)[2], rtol=1e-6)
@@ -76,9 +79,14 @@ def test_the_files_hold_what_python_gives(study):
     ]:
         numbers = expected.select_dtypes("number")
         np.testing.assert_allclose(table(out, kind)[numbers.columns], numbers, rtol=1e-6)
-    assert list(table(out, "omnibus")["formula"]) == ["age", "sex"]
-    effects = table(out, "loadingeffects").query("formula == 'sex'")
-    np.testing.assert_allclose(effects["q"], model.regress(cohort, "sex").loadings["q"])
+    assert list(table(out, "omnibus")["term"]) == ["age", "sex", "women"]
+    regression = model.regress(cohort, "sex", contrasts={"women": "F - M"})
+    for kind, expected in [
+        ("loadingeffects", regression.loadings),
+        ("synchronyeffects", regression.synchrony),
+        ("robustness", regression.robustness),
+    ]:
+        np.testing.assert_allclose(table(out, kind).query("formula == 'sex'")["p"], expected["p"])
     drawn = {name.rpartition("_")[2] for name in files(out, "figures/*.png")}
     assert drawn >= {"effect1age.png", "effect2sexM.png", "people1age.png", "sharedresponse.png"}
 
@@ -100,6 +108,17 @@ def test_a_saved_model_applies_to_one_person_and_leaves_the_fit_alone(study, tmp
     assert before.items() <= contents(out / "group").items()
     for path in files(out, "*desc-applied*").values():
         path.unlink()
+
+
+def test_every_condition_must_hold_and_the_others_are_listed(study, tmp_path):
+    options = ["--participants-file", study / "who.tsv", "--where", "sex == 'F' or age < 0"]
+    options += ["--where", f"age > {(age := table_of(20)['age'].median())}"]
+    assert apply(model_file(study), study / "series.npz", "-o", tmp_path, *options) == 0
+    kept = set(table_of(20).query(f"sex == 'F' and age > {age}").index)
+    assert set(table(tmp_path, "subjects")["participant_id"]) == kept
+    assert (
+        set(table(tmp_path, "exclusions").query("kind == 'subject'")["name"]) == {*ids(20)} - kept
+    )
 
 
 def test_new_people_of_any_length_and_name_are_tested_and_each_job_adds_its_own(study, tmp_path):

@@ -18,7 +18,7 @@ NAMES = Names({"task": "film"})
 
 def results(text, *people, table="loadings"):
     paths = [NAMES.report, NAMES.model, NAMES.table(table)]
-    paths += [NAMES.subject_table("loadings", person, None) for person in people]
+    paths += [NAMES.of_subject(person, None).table("loadings") for person in people]
     return {path.as_posix(): text.encode() for path in paths}
 
 
