@@ -81,7 +81,6 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
     arrays: dict[str, Any] = {
         "kept": result.kept,
         "pattern": result.pattern,
-        "units": result.units,
         **_fit_arrays(replace(fit, errors=_pooled(fit.errors)) if is_by_family else fit),
         **{f"atlas/{name}": array for name, array in geometry.items()},
     }
@@ -248,7 +247,7 @@ def _assemble_fit(header: dict[str, Any], arrays: dict[str, Any], n_parcels: int
 
 
 def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Result:
-    arrays = dict.fromkeys(["factors", "fingerprints", "units"]) | arrays
+    arrays = dict.fromkeys(["factors", "fingerprints"]) | arrays
     parcels = pd.DataFrame(
         {
             name: [np.nan if cell is None else cell for cell in cells]
@@ -274,7 +273,6 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Result:
         families=arrays["groups"],
         preparation=header.get("preparation", {}),
         fingerprints=arrays["fingerprints"],
-        units=arrays["units"],
         headcount=Headcount(n_people, n_rows),
         pattern=arrays.get("pattern"),
         accepted=header.get("accepted", {}),
