@@ -55,6 +55,7 @@ def load_timeseries(
     timing: _defaults.Timing = _defaults.TIMING,
     split_sessions: bool = False,
     participants_file: str | os.PathLike[str] | None = None,
+    where: str | None = None,
     accept: Accept = None,
 ) -> Cohort:
     """Load parcel series that are already extracted.
@@ -100,7 +101,10 @@ def load_timeseries(
         Give each person one row for each session, with ``session`` in ``Cohort.participants``.
         Files that each hold a whole cohort are sessions, named after the files.
     participants_file : path, optional
-        The table for ``Cohort.participants``. By default the dataset's participants.tsv, if any.
+        A table for ``Cohort.participants``, whose columns stand over those of the dataset's own.
+    where : str, optional
+        Keep only people who meet this condition on those columns, ``mean_fd`` or ``n_censored``,
+        such as ``"mean_fd < 0.2 and site != 'B'"``. The others are in ``Cohort.exclusions``.
     accept : str or list of str, optional
         Checks to overrule, by the names that their errors give. The cohort's provenance records it.
 
@@ -118,7 +122,9 @@ def load_timeseries(
     paths = [Path(p) for p in ([source] if isinstance(source, str | os.PathLike) else source)]
     selection = Selection(task, participants, sessions, runs, filters=filters)
     layout = SeriesOptions(time_axis, columns, column_names, extra_parcels)
-    rules = CohortRules(min_retained, max_missing, timing=timing, split_sessions=split_sessions)
+    rules = CohortRules(
+        min_retained, max_missing, timing=timing, split_sessions=split_sessions, where=where
+    )
     with accepting(accept):
         atlas = None if atlas is None else load_atlas(atlas)
         rules = rules.with_table(participants_file)
