@@ -22,7 +22,6 @@ from .._cohort.subjects import by_subject, match_ids
 from .._engine.curves import Curves, release_pages
 from .._support.errors import Accept, InputError, accepting, object_to
 from .._support.limits import check_size
-from .._support.text_tables import warn_of_lookalikes
 from .result import Result
 
 _PARCEL_COLUMNS = ["index", "name", "hemisphere", "network"]
@@ -383,22 +382,7 @@ def encode_labels(
     if (codes < 0).any() and not allow_missing:
         who = repr(data.subjects[codes.argmin()]) if data.subjects else codes.argmin()
         raise InputError(f"{argument}[{who}] is missing. Give every subject a label.")
-    warn_of_lookalikes((label for label in distinct if isinstance(label, str)), argument)
     return codes, list(distinct)
-
-
-def family_codes(groups: Any, data: LabelledCurves) -> np.ndarray:
-    """Code each row's family from 0. A person's sessions are one family, whatever the `groups`."""
-    people = pd.factorize(np.array(data.people))[0] if data.people else np.arange(len(data))
-    if groups is None:
-        return people
-    families, _ = encode_labels(groups, data, "groups")
-    if (divided := pd.Series(families).groupby(people).transform("nunique") > 1).any():
-        raise InputError(
-            f"groups gives {data.name_subject(int(divided.argmax()))} another label than that "
-            "person's other sessions. Give all of a person's rows the same one."
-        )
-    return families
 
 
 def _by_id(values: Any, data: LabelledCurves, argument: str) -> Any:
