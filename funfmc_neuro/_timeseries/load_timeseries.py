@@ -163,7 +163,6 @@ class SeriesFiles:
         """Give the plan, and tell the account as far as the first run settles it."""
         plan = self.plan
         try:
-            require_readable(plan.runs)
             self._start()
         except InputError as error:  # The list of files may be what explains it.
             tell(plan.account)
@@ -172,7 +171,6 @@ class SeriesFiles:
 
     def cohort(self) -> Cohort:
         """Read the series, and build the cohort."""
-        require_readable(self.plan.runs)
         series, provenance, aligner = self._start()
         n_told, (labels, atlas, _) = len(aligner.account), aligner.parcels
         cohort = self.rules.build(
@@ -188,6 +186,7 @@ class SeriesFiles:
 
     def _start(self) -> tuple[list[RunSeries], Provenance, Aligner]:
         """Open the files and read the first run, which settles the cohort's columns."""
+        require_readable(self.plan.runs)
         strays = [stray for stray in self.plan.exclusions if stray.kind == "file"]
         for reason in dict.fromkeys(stray.reason for stray in strays):
             names = (stray.name for stray in strays if stray.reason == reason)
@@ -252,11 +251,11 @@ def _loose_series(
     runs: list[Run], aligner: Aligner, locked: bool, is_split: bool, is_alone: bool
 ) -> tuple[list[RunSeries], Provenance]:
     """Give the subjects of each file, which `is_alone` if there is no other."""
-    texts = [run for run in runs if not array_format(run.files[0])]
-    clocks = set_clocks(texts, locked)
+    formats = {run.files[0]: array_format(run.files[0]) or "text" for run in runs}
+    clocks = set_clocks([run for run in runs if formats[run.files[0]] == "text"], locked)
     held = []
     for run in runs:
-        if array_format(run.files[0]):
+        if formats[run.files[0]] != "text":
             held.append(array_series(run, aligner, is_alone))
         else:
             read = partial(read_text_run, run, aligner, clocks[run.label])
@@ -268,10 +267,8 @@ def _loose_series(
             object_to("assumed", f"{doubt}. {remedy}")
         evidence = "the subjects in the files, who are numbered where they have no names"
         aligner.account += who_is_who(((own.subject, own.run) for own in series), "name", evidence)
-
-    formats = {array_format(run.files[0]) or "text" for run in runs}
     provenance = describe_runs(runs, lambda key: key in ("ses", "task", "acq", "run"))
-    return series, Provenance(provenance, source=" and ".join(sorted(formats)))
+    return series, Provenance(provenance, source=" and ".join(sorted({*formats.values()})))
 
 
 def _with_sessions(runs: list[Run], held: list[list[RunSeries]], split: bool) -> list[RunSeries]:

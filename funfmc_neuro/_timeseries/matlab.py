@@ -186,7 +186,7 @@ def join_regions(path: Path, file: ArrayFile, aligner: Aligner) -> ArrayFile:
     regions = {i: name for i, name in enumerate(names) if not NOT_REGIONS.fullmatch(name)}
     # CONN gives a covariate, under any name, no place.
     regions = {i: name for i, name in regions.items() if places[i] != "nan" or "." in name}
-    if "xyz" in file.details or path.name.startswith("ROI_Subject"):
+    if ("xyz" in file.details or "ROI_Subject" in path.name) and not aligner.layout.positions:
         regions = _one_atlas(path, regions, aligner)
     others = [name for i, name in enumerate(names) if i not in regions]
     cells = [file.arrays[i] for i in regions]
@@ -215,8 +215,6 @@ def _one_atlas(path: Path, regions: dict[int, str], aligner: Aligner) -> dict[in
     for i, name in regions.items():
         prefix, _, label = name.partition(".") if "." in name else ("", "", name)
         sets[prefix][i] = label
-    if aligner.layout.positions:
-        return regions
     wanted = set(aligner.atlas.parcels["name"]) if aligner.atlas else set()
     for labels in sets.values():
         known = recognise(list(labels.values()))
