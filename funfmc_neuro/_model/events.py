@@ -218,7 +218,9 @@ def _from_features(table: pd.DataFrame, run: _Run, t_r: float | None) -> pd.Data
         else:
             cells = [str(int(cell) if isinstance(cell, bool) else cell) for cell in column.tolist()]
             has_points = any("." in cell for cell in cells)
-            features[name] = parse_column(cells, has_points, "The features", f"{name!r} in row")
+            features[name] = parse_column(
+                cells, has_points, "The table of features", f"{name!r} in row"
+            )
     if len(lacking := features.columns[features.isna().any()]):
         raise InputError(
             f"The feature {lacking[0]!r} lacks values. Give a number for every volume."
