@@ -58,7 +58,7 @@ def event_responses(
 
     Everyone saw the same film, so across people almost any regressor is significant. ``p`` asks
     instead whether the mean response follows the regressor better than it follows the regressor's
-    circular shifts in time. Events at regular intervals match their shifts, and can't pass.
+    circular shifts in time. Events at regular intervals match their shifts, and seldom pass.
 
     Parameters
     ----------

@@ -27,8 +27,6 @@ from .result import Result
 _PARCEL_COLUMNS = ["index", "name", "hemisphere", "network"]
 _SHAPE = "(n_subjects, n_times, n_parcels)"
 _DENOISING = ("denoise_strategy", "fd_thresh", "high_pass", "low_pass")
-_Z_SCORED_SPREAD = 0.01
-_ROWS_TO_INSPECT = 5
 
 # A loader's series can't change, so one look at them does for every later use.
 _summaries_by_store: "WeakKeyDictionary[RunStore, Summary]" = WeakKeyDictionary()
@@ -395,50 +393,3 @@ def _by_id(values: Any, data: LabelledCurves, argument: str) -> Any:
             found = dict(zip(people, by_subject(values, people, argument), strict=True))
             return [found[person] for person in data.people]
     return by_subject(values, data.subjects, argument)
-
-
-# Z-scoring divides a parcel by a standard deviation that includes its noise, so a noisier subject
-# seems to have smaller loadings. To compare subjects, each run gets its own standard deviations
-# back, and is divided by the cohort's typical ones.
-
-
-def in_model_units(result: Result, data: LabelledCurves, curves: Curves) -> Curves:
-    """Undo a loader's z-scoring, in the model's units or, failing those, the data's own."""
-    units = typical_units(data)
-    if units is None:
-        return curves
-    if result.units is not None:
-        units[model_columns(data, result.names, len(result.parcels))] = result.units
-
-    def gains(scale: np.ndarray) -> np.ndarray:
-        ratios = (scale / units)[curves.parcels]
-        return ratios / np.exp(np.log(ratios).mean())  # a run's overall gain means nothing
-
-    return replace(curves, gains=[[gains(scale) for scale in row] for row in _scales(data)])
-
-
-def typical_units(data: LabelledCurves) -> np.ndarray | None:
-    """Give each parcel's geometric mean standard deviation, where the loader z-scored the runs."""
-    if data.preparation.get("standardize") != "zscore" or came_z_scored(data):
-        return None
-    return np.exp(np.log(np.vstack(_scales(data))).mean(axis=0))
-
-
-def came_z_scored(data: LabelledCurves) -> bool:
-    """Tell whether all parcels had one standard deviation already when we got them."""
-
-    def spread(run: np.ndarray, scale: np.ndarray) -> float:
-        usable = ~np.isnan(run).all(axis=0)
-        sizes = np.nanstd(run[:, usable], axis=0) * scale[usable]
-        return sizes.std() / sizes.mean() if sizes.any() else np.inf
-
-    rows = zip(data.curves.runs[:_ROWS_TO_INSPECT], _scales(data), strict=False)
-    return all(spread(runs[0], scales[0]) < _Z_SCORED_SPREAD for runs, scales in rows)
-
-
-def _scales(data: LabelledCurves) -> list[list[np.ndarray]]:
-    """Give what a loader divided each run's parcels by, and ones for a user's arrays."""
-    if data.cohort is not None and (rows := store_of(data.cohort).runs):
-        return [[run.scale for run in row] for row in rows]
-    ones = np.ones(data.shape[2])
-    return [[ones] * len(runs) for runs in data.curves.runs]

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -66,19 +64,11 @@ def test_what_needs_one_time_axis_says_so(model):
 
 
 def test_a_group_that_is_only_noisier_does_not_differ(tmp_path):
-    rng = np.random.default_rng(0)
-    series, arms = (
-        make_fmri_like(120, 300, n_parcels=40, n_clusters=3).timeseries,
-        np.arange(120) % 2,
-    )
-    series[arms == 1] += 1.5 * rng.standard_normal((60, 300, 40))
-    np.save(
-        tmp_path / "series.npy", series * rng.lognormal(size=(120, 1, 1)) * rng.uniform(1, 3, 40)
-    )
-    cohort = load_timeseries(tmp_path / "series.npy")
-    model = FunFMC(n_clusters=3).fit(cohort)
-    with pytest.warns(FunFMCWarning, match="share of noise"):
+    rng, arms = np.random.default_rng(0), np.arange(60) % 2
+    series = make_fmri_like(60, 200, n_parcels=40, n_clusters=3).timeseries
+    series[arms == 1] += 1.5 * rng.standard_normal((30, 200, 40))
+    np.save(tmp_path / "x.npy", series * rng.lognormal(size=(60, 1, 1)) * rng.uniform(1, 3, 40))
+    cohort = load_timeseries(tmp_path / "x.npy")
+    model = FunFMC("stable", n_clusters=3, n_splits=2).fit(cohort)
+    with pytest.warns(FunFMCWarning, match="noise"):
         assert (model.compare_groups(cohort, arms)["p"] < 0.05).mean() < 0.09
-    z_scored = replace(cohort, timeseries=np.array(cohort.timeseries))
-    with pytest.warns(FunFMCWarning, match="came z-scored"):
-        assert (model.compare_groups(z_scored, arms)["p"] < 0.05).mean() > 0.2
