@@ -50,8 +50,8 @@ def check_before_extraction(
     table = rules.participants.about(visits, source.dataset, notes=[])
     for text in analysis.formulas:
         read_formula(text, [*table, *MEASURED, *OWN_VARIABLES])
-    if where := getattr(rules, "where", None):
-        condition = Condition.read(where, [*table, *MEASURED])
+    if rules.where is not None:
+        condition = Condition.read(rules.where, [*table, *MEASURED])
         if designs is None or not condition.can_judge(table):
             return  # Whoever it leaves out may have values that would be refused.
         table = table[condition.judge(table)[0] == 1]
@@ -111,7 +111,7 @@ def _read(
         groups,
         descriptions,
         formulas,
-        _share_out(dict(getattr(analysis, "contrasts", ())), formulas, built, unknown),
+        _share_out(dict(analysis.contrasts), formulas, built, unknown),
         designs,
     )
 

@@ -55,8 +55,8 @@ _NO_FAMILY = re.compile(
     re.IGNORECASE,
 )
 _CODED = re.compile(
-    r"(.*_)?(site|cent(er|re)|hospital|clinic|lab|institution|school|country|scanner|vendor|"
-    r"manufacturer|coil|protocol|sequence|batch|study|dataset|cohort|group|arm|condition|dx|"
+    r"(.*_)?(site|cent(er|re)|hospital|clinic|lab|institution|country|scanner|vendor|"
+    r"manufacturer|coil|protocol|batch|study|dataset|cohort|group|arm|condition|dx|"
     r"diagnosis|sex|gender|race|ethnicity)_?(id|code|no|nr|num|number)?"
 )
 _AMOUNTS = {"age", "years", "months", "days", "time", "n", "at", "since", "to", "from", "in", "per"}
@@ -72,6 +72,12 @@ def folded(name: Hashable) -> str:
 def as_label(value: object) -> str:
     """Write a code as it was typed, though a gap in its column has made it a float."""
     return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def in_full(name: str, level: str) -> str:
+    """Spell a level for a reader, with the ``F`` of BIDS' ``sex`` as "female"."""
+    words = {own[0]: own for own in _BIDS_LEVELS.get(name.lower(), ())}
+    return words.get(level.lower(), level.replace("_", " "))
 
 
 def is_numeric(values: Iterable[Any]) -> bool:
@@ -142,6 +148,8 @@ def typed(name: str, cells: Sequence[str], sidecar: object = None) -> Any:
 
 def tidied(column: pd.Series) -> pd.Series:
     """Read a data frame's ``n/a``, and its spellings of BIDS' own columns, as a file's."""
+    if column.dtype == object:  # whose cells may be lists
+        column = column.map(lambda value: value if isinstance(value, Hashable) else str(value))
     words = {value for value in column if isinstance(value, str)}
     meanings: dict[str, Any] = {word: np.nan for word in words if is_missing(word.strip())}
     if respelt := _bids_spellings(str(column.name), words):
@@ -289,9 +297,9 @@ def _suspect_levels(counts: pd.Series, name: str, may_be_numbers: bool) -> _Susp
     if not may_be_numbers:
         return
     numbers = [level for level in levels if not math.isnan(_number(level))]
-    words = [level for level in levels if level not in {*numbers, *blanks}]
+    words = [own for own in levels if math.isnan(_number(own)) and own not in blanks]
     mend = f"Write one plain number in each cell, or n/a. If these are levels, write C({name})."
-    lists = [word for word in words if _NUMBERS.fullmatch(word) or _joins(word, levels)]
+    lists = [word for word in words if _NUMBERS.fullmatch(word) or _joins(word, counts.index)]
     with_units = list(filter(_WITH_UNIT.fullmatch, words))
     if lists:
         yield lists, f"text that looks like a list, or like a number with thousands marks. {mend}"
@@ -329,7 +337,7 @@ def _variants(counts: pd.Series) -> list[str]:
     return []
 
 
-def _joins(label: str, levels: list[str]) -> bool:
+def _joins(label: str, levels: pd.Index) -> bool:
     parts = re.split(r"\s*[,;|]\s*", label)
     return len(parts) > 1 and any(part in levels for part in parts)
 
@@ -367,13 +375,13 @@ def _missing_codes(numbers: np.ndarray, are_amounts: bool) -> _Suspects:
 def _far_values(numbers: np.ndarray, name: str) -> _Suspects:
     """Find the few values that lie several times the others' range beyond them."""
     for sign in (1, -1):
-        ordered = np.sort(sign * numbers)
+        ordered, values = np.sort(sign * numbers), np.unique(sign * numbers)
         for n_far in range(1, max(2, len(ordered) // 20) + 1):
             rest = ordered[:-n_far]
-            if len(rest) < 6 or len(np.unique(rest)) < 3:
+            if len(rest) < 6 or len(values) < 3 or rest[-1] < values[2]:
                 break
-            spread = np.ptp(rest)
-            has_long_tail = np.median(rest) - rest[0] < spread / 4
+            spread = rest[-1] - rest[0]
+            has_long_tail = rest[len(rest) // 2] - rest[0] < spread / 4
             is_other_pole = 0 < ordered[-n_far] <= ordered[-1] < -1.5 * rest[0]  # a left-hander
             reach = 10 if has_long_tail else 3
             if ordered[-n_far] - rest[-1] > reach * spread and not is_other_pole:

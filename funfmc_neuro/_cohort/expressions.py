@@ -154,11 +154,11 @@ def evaluate(node: ast.expr, table: pd.DataFrame) -> pd.Series:
         case ast.Compare(left, operators, others):
             steps = zip([left, *others], operators, others, strict=False)
             return reduce(_both, (_compare(*step, table) for step in steps))
-        case ast.BoolOp(ast.And(), parts) if all(map(_is_condition, parts)):
+        case ast.BoolOp(ast.And(), parts) if all(map(is_condition, parts)):
             return reduce(_both, (evaluate(part, table) for part in parts))
-        case ast.BoolOp(ast.Or(), parts) if all(map(_is_condition, parts)):
+        case ast.BoolOp(ast.Or(), parts) if all(map(is_condition, parts)):
             return 1 - reduce(_both, (1 - evaluate(part, table) for part in parts))
-        case ast.UnaryOp(ast.Not(), part) if _is_condition(part):
+        case ast.UnaryOp(ast.Not(), part) if is_condition(part):
             return 1 - evaluate(part, table)
         case ast.BinOp(left, operator, right):
             function, arguments = _ARITHMETIC.get(type(operator)), [left, right]
@@ -172,7 +172,8 @@ def evaluate(node: ast.expr, table: pd.DataFrame) -> pd.Series:
     return function(*(evaluate(argument, table) for argument in arguments))
 
 
-def _is_condition(node: ast.expr) -> bool:
+def is_condition(node: ast.expr) -> bool:
+    """Tell what is true or false from a number."""
     is_negation = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
     return is_negation or isinstance(node, ast.Compare | ast.BoolOp)
 
@@ -184,7 +185,7 @@ def _both(first: pd.Series, second: pd.Series) -> pd.Series:
 def _compare(left: ast.expr, operator: ast.cmpop, right: ast.expr, table: pd.DataFrame) -> Any:
     if order := _ORDERS.get(type(operator)):
         first, second = evaluate(left, table), evaluate(right, table)
-        return order(first, second).astype(float).where(first.notna() & second.notna())
+        return pd.Series(order(first, second), dtype=float).where(first.notna() & second.notna())
     if isinstance(left, ast.Constant):
         left, right = right, left
     values = table[left.id] if isinstance(left, ast.Name) else evaluate(left, table)
@@ -256,7 +257,7 @@ class Condition:
             plain = re.sub(signs, lambda sign: sign[1] or words[sign[0][0]], plain)
             tree = restore_names(ast.parse(plain.strip(), mode="eval").body, spellings)
             uses = check_expression(tree, columns)
-            if not _is_condition(tree):
+            if not is_condition(tree):
                 raise InputError("it compares nothing. Write it like \"passed == 'yes'\".")
             return cls(text, tree, uses)
 

@@ -62,8 +62,8 @@ class Participants:
         Whether an analysis is known to use the tables, so that a faulty one is an error.
     """
 
-    def __init__(self, path: Path | None, by_session: bool, is_needed: object = False) -> None:
-        self._path, self._by_session, self._is_needed = path, by_session, bool(is_needed)
+    def __init__(self, path: Path | None, by_session: bool, is_needed: bool = False) -> None:
+        self._path, self._by_session, self._is_needed = path, by_session, is_needed
         self._tables: dict[Path, _Cells] = {}
         #: The rows that the main table lacked, when it was last joined.
         self.absent: list[str] = []
@@ -83,7 +83,6 @@ class Participants:
 
         A faulty table that no analysis is known to need is left out, and added to the `notes`.
         """
-        visits = visits if isinstance(visits, Mapping) else dict.fromkeys(visits, ())
         folders, main = _dataset_folders(dataset), self.find(dataset)
         if self._path and _is_a_datasets_own(self._path, folders):
             folders.insert(0, self._path.parent)

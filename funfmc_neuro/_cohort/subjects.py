@@ -158,9 +158,9 @@ def match_ids(
                 spare.setdefault(_loose(str(name)), []).append(position)
         lost = {own: _loose(own.removesuffix(ending)) for own in found if spare and not found[own]}
         claims = Counter(lost.values())
-        for subject, key in lost.items():
-            if claims[key] == 1 == len({ids[position] for position in spare.get(key, ())}):
-                found[subject] = spare[key]
+        for subject, loose in lost.items():
+            if claims[loose] == 1 == len({ids[position] for position in spare.get(loose, ())}):
+                found[subject] = spare[loose]
         if any(found.values()):
             break
     return [found[subject] for subject in subjects]

@@ -12,15 +12,14 @@ import formulaic
 import numpy as np
 import pandas as pd
 
-from .._cohort.columns import Description, categories, describe, is_numeric, tidied
-from .._cohort.expressions import people_in
+from .._cohort.columns import Description, categories, describe, in_full, is_numeric, tidied
+from .._cohort.expressions import as_call, is_condition, people_in
 from .._cohort.participants import MEASURED, join_participants
 from .._cohort.subjects import SESSION_COLUMN, person_and_session, visits_of
 from .._engine.intervals import MIN_FAMILIES_TO_TEST
 from .._engine.least_squares import LeastSquares
 from .._support.errors import InputError
 from .._support.wording import count, distinct, join_words
-from .families import families_of  # noqa: F401
 from .formula import Cell, Factor, Formula, read_contrast
 from .inference import check_enough_families
 from .inputs import LabelledCurves
@@ -115,7 +114,7 @@ class Design:
         parts = self.parts[self.coefficients.index(key)]
         first, *others = sorted(parts, key=lambda own: (own.level is not None, not own.reference))
         joined = [f"{'' if own.level is None else 'in '}{_in_words(own)}" for own in others]
-        return ", ".join([_in_words(first), *joined])
+        return ", ".join([_in_words(first), *joined, *re.findall(r"degree \d", level)])
 
     def means(self, term: str) -> dict[str, np.ndarray]:
         """Give weights (d,) for the adjusted mean at each of a term's levels. A slope has none."""
@@ -168,9 +167,11 @@ def _in_words(part: _Part) -> str:
     name = part.factor.label
     if part.factor.wrapper == "poly":
         return f"the curve in {name}"
+    if any(map(is_condition, as_call(part.factor.tree)[1])):
+        return f"where {name}, compared with the rest"
     if part.level is None:
         return f"per {'SD' if part.factor.spelling.startswith('scale(') else 'unit'} of {name}"
-    levels = [own.replace("_", " ") for own in (part.level, part.reference) if own]
+    levels = [in_full(name, own) for own in (part.level, part.reference) if own]
     # A level such as 2 or "yes" says nothing without its column.
     if not all(re.search(r"^(?!(yes|no|true|false)$)[^\W\d].", own, re.I) for own in levels):
         levels = [f"{name} {own}" for own in levels]
@@ -351,9 +352,10 @@ def _with_peoples_means(matrix: np.ndarray, people: np.ndarray) -> np.ndarray:
     if len(set(people)) == len(people):
         return matrix
     means = pd.DataFrame(matrix).groupby(people).transform("mean").to_numpy()
-    for own, scale in zip(means.T, matrix.std(axis=0), strict=True):
+    varies = (means != matrix).any(axis=0)
+    for own, scale in zip(means.T[varies], matrix.std(axis=0)[varies], strict=True):
         basis, own = np.linalg.qr(matrix)[0], own - own.mean()
-        if scale and (own - basis @ (basis.T @ own)).std() > 10 * _COLLINEAR * scale:
+        if (own - basis @ (basis.T @ own)).std() > 10 * _COLLINEAR * scale:
             matrix = np.column_stack([matrix, own])
     return matrix
 

@@ -33,8 +33,7 @@ def family_column(table: pd.DataFrame) -> Any:
 
 def families_in(column: pd.Series, people: Sequence[str]) -> tuple[list[str], Description]:
     """Label each row's family, from a column that one of a person's sessions may fill for all."""
-    said = pd.Series([None if pd.isna(own) else own for own in tidied(column)], people, object)
-    said = said.rename(column.name).dropna()
+    said = tidied(column).astype(object).set_axis(list(people)).dropna()
     said = said[~said.reset_index().duplicated().to_numpy()]
     if said.index.has_duplicates:
         raise InputError(

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from funfmc_neuro import FunFMCWarning, InputError
+from funfmc_neuro import FunFMCWarning, InputError, load_timeseries
 from funfmc_neuro._cohort.expressions import UNKNOWN, UNMET, Condition
 
 TABLE = pd.DataFrame(
@@ -92,3 +92,27 @@ PIECES = [*TABLE, *"<>=&|~()[],-*` 12", "'NYU'", " and ", " in ", "not ", "!=", 
 def test_any_text_chooses_someone_or_is_refused(text):
     with contextlib.suppress(InputError):
         assert len(left_out(text)) < len(TABLE)
+
+
+@pytest.fixture
+def study(tmp_path):
+    """Four people, of whom sub-a has a short run and sub-d two censored volumes."""
+    series = np.random.default_rng(0).normal(size=(4, 40, 5))
+    series[3, :2] = np.nan
+    for name, own in zip(TABLE.index, series, strict=True):
+        np.save(tmp_path / f"{name}_timeseries.npy", own[: 37 if name == "sub-a" else 40])
+    TABLE[["age"]].to_csv(tmp_path / "participants.tsv", sep="\t", index_label="participant_id")
+    return tmp_path
+
+
+def test_whoever_is_left_out_is_listed_and_costs_the_others_nothing(study):
+    cohort = load_timeseries(study, where="age > 10")
+    assert cohort.shape == (3, 40, 5) and cohort.provenance.where == "age > 10"
+    assert cohort.exclusions.to_numpy().tolist() == [["subject", "sub-a", UNMET]]
+
+
+def test_a_condition_may_use_what_the_loader_measures(study):
+    cohort = load_timeseries(study, where="n_censored == 0 and age > 10", timing="free")
+    assert list(cohort.participants.index) == cohort.subjects == ["sub-b", "sub-c"]
+    with pytest.raises(InputError, match="'mean_fd' has no value for anyone"):
+        load_timeseries(study, where="mean_fd < 0.2")

@@ -144,10 +144,12 @@ def test_terms_levels_and_columns_are_put_in_words():
     ]
     assert [design.describe(*design.coefficients[column]) for column in (1, 4, 5, -1)] == [
         "ADHD compared with control",
-        "sex M compared with sex F",
+        "male compared with female",
         "site 2 compared with site 1",
-        "per SD of age, in sex M compared with sex F",
+        "per SD of age, in male compared with female",
     ]
+    older = design_of("I(age > 40)")
+    assert older.describe(*older.coefficients[1]) == "where age > 40, compared with the rest"
     assert str(design.descriptions[2]) == "'sex' is a factor: F (20) and M (20); missing for none."
 
 
