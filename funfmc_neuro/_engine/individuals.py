@@ -33,20 +33,6 @@ class Person(NamedTuple):
     trust: float  # the share of their departure from the group that lasts through the scan
 
 
-class Correlations(NamedTuple):
-    """One person's correlations (p, p) between parcels, with zeros on the diagonal."""
-
-    whole: np.ndarray
-    halves: tuple[np.ndarray, np.ndarray]  # of the scan, which add up to the whole
-
-    @classmethod
-    def of(cls, z_scores: np.ndarray) -> "Correlations":
-        """Correlate the parcels of some `z_scores` (m, p)."""
-        halves = np.array_split(z_scores / np.sqrt(max(len(z_scores), 1)), 2)
-        first, second = (off_diagonal(gram(half)) for half in halves)
-        return cls(first + second, (first, second))
-
-
 class _Balanced(NamedTuple):
     """The model's fit to one person's correlations T, once those are balanced."""
 
@@ -54,7 +40,17 @@ class _Balanced(NamedTuple):
     scales: np.ndarray  # (p,)
     factors: np.ndarray  # C
     shared: np.ndarray  # (p,): the diagonal of A C Aᵀ
-    departure: np.ndarray  # (p, K), from the group's loadings
+    departures: np.ndarray  # (3, p, K), from the group's loadings: in the scan and its halves
+
+
+def correlate(z_scores: np.ndarray) -> np.ndarray:
+    """Give the correlations (3, p, p) in a scan (m, p), and each half's part, off the diagonal."""
+    stack = np.empty((3, z_scores.shape[1], z_scores.shape[1]))
+    for part, half in zip(stack[1:], np.array_split(z_scores, 2), strict=True):
+        np.divide(gram(half), max(len(z_scores), 1), out=part)
+        np.fill_diagonal(part, 0)
+    np.add(stack[1], stack[2], out=stack[0])
+    return stack
 
 
 class Projection:
@@ -85,22 +81,22 @@ class Projection:
         draws = np.random.default_rng(0).standard_normal((len(self.loadings), n_directions))
         return self._deviations[:, None] * (draws - self._projector @ draws)
 
-    def own_loadings(self, correlations: Correlations) -> np.ndarray:
+    def own_loadings(self, correlations: np.ndarray) -> np.ndarray:
         """Give only the loadings, which are the group's for someone with no signal."""
-        if (found := self._fit_balanced(correlations.whole)) is None:
-            return self.loadings
-        return self.loadings + self._jackknife(found, correlations)[0]
+        found = self._fit_balanced(correlations)
+        return self.loadings if found is None else self.loadings + self._unbiased(found.departures)
 
-    def measure(self, correlations: Correlations) -> Person | None:
-        """Give all of a person's results, unless the clusters carry no signal in them."""
-        if (found := self._fit_balanced(correlations.whole)) is None:
+    def measure(self, correlations: np.ndarray) -> Person | None:
+        """Give all results from what `correlate` gives, unless the clusters carry no signal."""
+        if (found := self._fit_balanced(correlations)) is None:
             return None
-        start, scales, factors, shared, scaled = found
-        departure, error = self._jackknife(found, correlations)
+        start, scales, factors, shared, departures = found
+        departure = self._unbiased(departures)
+        error = self._unscaled(departures[1] - departures[2]) / 2
         modelled, squares = factors @ gram(self.loadings), np.square(scales)
 
         # Balancing evens out the person's own C, which then shows as a scaling. This puts it back.
-        left = np.exp(self._scaling @ np.vecdot(scaled, self.loadings))
+        left = np.exp(self._scaling @ np.vecdot(departures[0], self.loadings))
         left = left.clip(1 / _MOST_SCALING, _MOST_SCALING)
         restoring = np.linalg.inv(self._weights.T @ (left[:, None] * self.loadings))
         restoring *= ((left * start / scales) @ np.square(self.loadings) / self._extents)[:, None]
@@ -112,37 +108,31 @@ class Projection:
             noise_share=1 - _share((shared / squares).sum(), len(shared)),
             fit=_share(
                 np.vdot(modelled, modelled.T) - shared @ shared,
-                squares @ np.square(correlations.whole) @ squares,
+                squares @ np.square(correlations[0]) @ squares,
             ),
             trust=1 - _share(np.vdot(error, error), np.vdot(departure, departure) or 1),
         )
 
-    def _jackknife(
-        self, whole: _Balanced, correlations: Correlations
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Give the departure from the group's loadings, and a sample of its error.
-
-        Its bias grows with noise and with shortness, and is twice as large in half of the scan.
-        """
-        first, second = (self._fit_balanced(half) for half in correlations.halves)
-        if first is None or second is None:
-            return self._unscaled(whole.departure), self._unscaled(whole.departure)
-        unbiased = 2 * whole.departure - (first.departure + second.departure) / 2
-        return self._unscaled(unbiased), self._unscaled(first.departure - second.departure) / 2
-
     def _fit_balanced(self, hollow: np.ndarray) -> _Balanced | None:
-        """Find the departure (T W − A C)(¾ C̄ + ¼ C)⁻¹, with C fitted off the diagonal."""
+        """Find the departures (T W − A C)(¾ C̄ + ¼ C)⁻¹, with each C fitted off the diagonal."""
         products = hollow * self._projector
-        if (level := self._deviations @ products @ self._deviations / self._targets.sum()) <= 0:
+        levels = products @ self._deviations @ self._deviations / self._targets.sum()
+        if levels[0] <= 0:
             return None
-        start = self._deviations / np.sqrt(level)
+        start = self._deviations / np.sqrt(np.where(levels > 0, levels, levels[0]))[:, None]
         scales = self._balance(products, start)
-        factors, shared, unexplained = self._fit(hollow, scales)
-        if not (variance := self._mean_variance(factors)):
-            return None
+
+        fitted = scales[..., None] * (hollow @ (scales[..., None] * self._weights))
+        modelled = self.loadings @ (self._weights.T @ fitted)
+        shared = np.vecdot(modelled, self.loadings) @ self._uncoupling
+        fitted += shared[..., None] * self._weights  # T W, with the model's own diagonal in T
+        factors = self._weights.T @ fitted
+        # Balancing has given C about the group's size, unless the person has next to no signal.
+        variances = self._mean_variance(factors).clip(min=_FAINT)[:, None, None]
         own = _positive_part(factors, floor=0)
-        inverse = np.linalg.inv(_OWN_SHARE * own + (1 - _OWN_SHARE) * variance * self._steady)
-        return _Balanced(start, scales, factors, shared, unexplained @ inverse)
+        inverses = np.linalg.inv(_OWN_SHARE * own + (1 - _OWN_SHARE) * variances * self._steady)
+        departures = (fitted - self.loadings @ factors) @ inverses
+        return _Balanced(start[0], scales[0], factors[0], shared[0], departures)
 
     def _balance(self, products: np.ndarray, start: np.ndarray) -> np.ndarray:
         """Scale each parcel until it shares as much with the others as it does in the group.
@@ -151,20 +141,16 @@ class Projection:
         however the parcels were scaled before.
         """
         scales, ridge = start, _FAINT * self._targets.mean()
+        least, most = start / _MOST_SCALING, start * _MOST_SCALING
         for _ in range(_BALANCING_STEPS):
-            reached = scales * (products @ scales) + ridge * np.square(scales / start)
-            scales = scales * np.maximum(reached / (self._targets + ridge), 0.01) ** -_DAMPING
-            scales = np.clip(scales, start / _MOST_SCALING, start * _MOST_SCALING)
+            reached = scales * (products @ scales[..., None])[..., 0]
+            ratios = (reached + ridge * np.square(scales / start)) / (self._targets + ridge)
+            scales = (scales * ratios.clip(min=_FAINT) ** -_DAMPING).clip(least, most)
         return scales
 
-    def _fit(self, hollow: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Give C, the diagonal of A C Aᵀ, and T W − A C with that diagonal in T."""
-        products = scales[:, None] * (hollow @ (scales[:, None] * self._weights))
-        fitted = self.loadings @ (self._weights.T @ products)
-        shared = self._uncoupling @ np.vecdot(fitted, self.loadings)
-        products += shared[:, None] * self._weights
-        factors = self._weights.T @ products
-        return factors, shared, products - self.loadings @ factors
+    def _unbiased(self, departures: np.ndarray) -> np.ndarray:
+        """Apply the jackknife. The bias grows with noise, and is twice as large in half a scan."""
+        return self._unscaled(2 * departures[0] - (departures[1] + departures[2]) / 2)
 
     def _unscaled(self, departure: np.ndarray) -> np.ndarray:
         """Remove all that a scaling of the parcels could explain.
@@ -175,9 +161,9 @@ class Projection:
         scaled = (self._unscaling @ np.vecdot(departure, self.loadings))[:, None] * self.loadings
         return (departure - scaled + self.loadings @ (self._weights.T @ scaled)) * self._is_free
 
-    def _mean_variance(self, factors: np.ndarray) -> float:
+    def _mean_variance(self, factors: np.ndarray) -> np.ndarray:
         """Average the clusters' variances, each weighted by its extent."""
-        return np.diag(factors).clip(min=0) @ self._extents / self._extents.sum()
+        return np.einsum("...kk->...k", factors).clip(min=0) @ self._extents / self._extents.sum()
 
 
 def z_scored(series: np.ndarray) -> np.ndarray:
@@ -208,4 +194,4 @@ def _share(part: float, whole: float) -> float:
 
 def _positive_part(matrix: np.ndarray, floor: float) -> np.ndarray:
     values, axes = np.linalg.eigh(matrix)
-    return (axes * values.clip(min=floor)) @ axes.T
+    return (axes * values.clip(min=floor)[..., None, :]) @ axes.mT

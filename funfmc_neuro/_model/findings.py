@@ -24,18 +24,21 @@ def headline(regression: "Regression", term: str) -> str:
     p = _omnibus_p(regression, term)
     is_related = p <= regression.alpha
     text = f"{'Related' if is_related else 'No clear relation'} to the loadings ({_spell_p(p)})"
-    if frames := _frames_with_findings(regression, term):
-        link = ", most strongly in" if is_related else " as a whole, but it shows in"
-        text += f"{link} {_effect(regression, term, frames[0])}"
-    elif is_related and (names := _clusters(regression, term)):
-        text += f", most in {some(names, 2)}, though no one parcel stands out"
-    doubts = [
-        f"Adjusted for {_column(row)}, {_spell_p(row['p'])}."
-        if row["separable"]
-        else f"It cannot be told apart from {_column(row)}."
-        for row in _rows(regression.confounders, term).to_dict("records")
-    ]
-    return " ".join(filter(None, [f"{text}.", *doubts, robustness_of(regression, term)]))
+    frames = _frames_with_findings(regression, term)
+    if is_related and frames[:1] in (["networks"], ["loadings"]):
+        sentences = [f"{text}, most strongly in {_effect(regression, term, frames[0])}."]
+    else:
+        names = _clusters(regression, term) if is_related else []
+        sentences = [f"{text}, most in {some(names, 2)}." if names else f"{text}."]
+        sentences += [f"It shows in {_effect(regression, term, own)}." for own in frames[:1]]
+    for row in _rows(regression.confounders, term).to_dict("records"):
+        if not row["separable"]:
+            sentences.append(f"It cannot be told apart from {_column(row)}.")
+            continue
+        is_gone = bool(frames) and row.get(f"n_{frames[0]}") == 0
+        gone = f", and none of the {_NOUNS[frames[0]]} stands out" if is_gone else ""
+        sentences.append(f"Adjusted for {_column(row)}, {_spell_p(row['p'])}{gone}.")
+    return " ".join([*sentences, robustness_of(regression, term)]).strip()
 
 
 def finding(regression: "Regression", term: str) -> str:
@@ -66,8 +69,8 @@ def confounding(regression: "Regression", term: str) -> str:
         outcome = "The two cannot be told apart in these people."
         if row["separable"]:
             outcome = (
-                f"Adjusted for it, the omnibus test has {_spell_p(row['p'])} in place of "
-                f"{p:.2g}, with {count(row['n_loadings'], 'loading')} and "
+                f"Adjusted for it, the omnibus test has {_spell_p(row['p'])} (without, "
+                f"{_spell_p(p)}), with {count(row['n_loadings'], 'loading')} and "
                 f"{count(row['n_connections'], 'connection')} significant."
             )
         sentences.append(

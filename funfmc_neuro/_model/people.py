@@ -11,7 +11,7 @@ from .._cohort.subjects import ID_COLUMN
 from .._engine.clusters import Fit, averaging_matrix, factor_covariance
 from .._engine.covariance import gram
 from .._engine.curves import Curves
-from .._engine.individuals import Correlations, Projection, explained_share, z_scored
+from .._engine.individuals import Projection, correlate, explained_share, z_scored
 from .._support.errors import InputError, warn
 from .._support.limits import check_memory
 from .._support.wording import distinct, join_words
@@ -201,7 +201,6 @@ def measure_people(
     result: Result,
     X: Any,
     *,
-    with_fit: bool = False,
     with_courses: bool = False,
     with_resolutions: bool = False,
 ) -> Measurements:
@@ -263,7 +262,7 @@ def _measure(
             chunk -= predict(rows)
         for row, own, observed in zip(range(n_rows)[rows], chunk, is_observed, strict=True):
             z_scores = z_scored(own[observed])
-            correlations = Correlations.of(z_scores)
+            correlations = correlate(z_scores)
             for k, projection in zip(others, coarser, strict=True):
                 resolutions[k][row] = projection.own_loadings(correlations)
             if (person := finest.measure(correlations)) is None:

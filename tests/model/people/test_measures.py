@@ -7,7 +7,7 @@ from scipy import linalg
 from sklearn.model_selection import cross_val_score
 
 from funfmc_neuro import Cohort, FunFMC, FunFMCWarning, InputError, load_timeseries
-from funfmc_neuro._engine.individuals import Correlations, Projection, z_scored
+from funfmc_neuro._engine.individuals import Projection, correlate, z_scored
 from funfmc_neuro._model.estimator import result_of
 from tests.install.offline import ROOT
 
@@ -131,7 +131,7 @@ def test_dependent_clusters_and_a_parcel_in_none_give_steady_loadings():
     centring = np.eye(4) - 1 / 4  # as when the global signal is removed
     rng = np.random.default_rng(0)
     series = rng.normal(size=(300, 4)) @ centring @ loadings.T + 0.5 * rng.normal(size=(300, 21))
-    correlations = Correlations.of(z_scored(series - series.mean(axis=0)))
+    correlations = correlate(z_scored(series - series.mean(axis=0)))
     assert (
         np.abs(Projection(loadings, centring).measure(correlations).loadings - loadings).max() < 0.3
     )
