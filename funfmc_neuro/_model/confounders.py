@@ -45,7 +45,7 @@ def find_confounders(
     design: Design, questions: Mapping[str, Question], table: pd.DataFrame, seed: int
 ) -> Iterator[Confounder]:
     """Find the nuisances that the formula lacks, and that go with a term given the other terms."""
-    nuisances = [name for name in table if _NUISANCE.search(folded(name))]
+    nuisances = [name for name in map(str, table) if _NUISANCE.search(folded(name))]
     for name in nuisances:
         column = table[name].iloc[design.rows]
         rows = np.flatnonzero(column.notna() & ~column.astype(object).isin(["", "n/a"]))

@@ -1,6 +1,6 @@
 """Each person's loadings, amplitudes, correlations and time courses, and how well they fit."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -80,9 +80,10 @@ class Measurements:
             for a in numbers
             for b in numbers[a + 1 :]
         }
-        return pd.DataFrame(
-            columns | {NOISE_SHARE: self.noise_share, "fit": self.fit}, row_index(self.data)
-        )
+        columns |= {NOISE_SHARE: self.noise_share, "fit": self.fit}
+        table = pd.DataFrame(columns, row_index(self.data))
+        table.attrs["tentative"] = (np.flatnonzero(self.result.fit.is_tentative) + 1).tolist()
+        return table
 
 
 def transform(result: Result, X: Any) -> np.ndarray:
@@ -150,7 +151,7 @@ def subject_table(result: Result, X: Any) -> pd.DataFrame:
         series, relative to that person's clusters as a whole. Noise in its parcels lowers it.
         ``correlation_j_k`` is between two clusters, corrected for noise. ``noise_share`` is the
         share of the variance that the clusters leave, and ``fit`` the share of the covariance
-        between parcels that they explain.
+        between parcels that they explain. ``attrs["tentative"]`` numbers the less sure clusters.
     """
     return measure_people(result, X).table()
 
@@ -193,7 +194,8 @@ def score(result: Result, X: Any, y: None = None) -> float:
     float
         From 0 to 1, in sums of squares off the diagonal.
     """
-    curves, present = own_curves(result, read_data(X, any_lengths=True))
+    curves, present = own_curves(result, data := read_data(X, any_lengths=True))
+    _warn_of_other_preparation(result, data, {"standardize"})  # which only a score depends on
     return explained_share(_mean_covariance(curves), loadings_in(result.fit, present))
 
 
@@ -229,10 +231,12 @@ def measure_people(
 def without_responses(people: Measurements, basis: np.ndarray) -> Measurements:
     """Measure again, less what an orthonormal `basis` (n, d) predicts of each time point."""
     responses = people.series.sum(lambda chunk, rows: np.tensordot(basis[rows].T, chunk, 1))
-    return _measure(
-        *(people.result, people.data, people.series, people.present, 0, list(people.resolutions)),
-        predict=lambda rows: np.tensordot(basis[rows], responses, 1),
-    )
+
+    def predict(rows: slice) -> np.ndarray:
+        return np.tensordot(basis[rows], responses, 1)
+
+    others = list(people.resolutions)
+    return _measure(people.result, people.data, people.series, people.present, 0, others, predict)
 
 
 def _measure(
@@ -246,36 +250,48 @@ def _measure(
 ) -> Measurements:
     finest, *coarser = _projections(result, others, series, present)
     n_rows, (n_parcels, n_clusters) = len(data), finest.loadings.shape
-    loadings = np.full((n_rows, n_parcels, n_clusters), np.nan)
-    connections = np.full((n_rows, n_clusters, n_clusters), np.nan)
-    shares, n_volumes = np.full((3, n_rows), np.nan), np.empty(n_rows, int)
-    courses = np.full((n_rows, n_times, n_clusters), np.nan)
     is_in_step = data.curves.is_locked and (data.cohort is not None or not data.may_have_gaps)
     outside = finest.outside(_LEFTOVERS if is_in_step else 0)
-    leftovers = np.zeros((n_rows, n_times, outside.shape[1]), np.float32)
-    resolutions = {k: np.empty((n_rows, n_parcels, k)) for k in others}
 
-    def measure(chunk: np.ndarray, rows: slice) -> None:
-        is_observed = chunk.any(axis=2)
-        n_volumes[rows] = is_observed.sum(axis=1)
-        if predict:
-            chunk -= predict(rows)
-        for row, own, observed in zip(range(n_rows)[rows], chunk, is_observed, strict=True):
-            z_scores = z_scored(own[observed])
-            correlations = correlate(z_scores)
-            for k, projection in zip(others, coarser, strict=True):
-                resolutions[k][row] = projection.own_loadings(correlations)
-            if (person := finest.measure(correlations)) is None:
-                continue
-            loadings[row], connections[row] = person.loadings, person.connections
-            shares[:, row] = person.noise_share, person.fit, person.trust
-            if n_times:
-                courses[row, observed] = z_scores @ person.weights
-                leftovers[row, observed] = z_scores @ outside
+    def blank(*shape: int) -> np.ndarray:
+        return np.full((n_rows, *shape), np.nan)
 
-    list(series.map(measure))
-    found = loadings, connections, *shares, n_volumes, courses, leftovers, resolutions
-    return Measurements(result, data, series, present, *found)
+    people = Measurements(
+        result,
+        data,
+        series,
+        present,
+        loadings=blank(n_parcels, n_clusters),
+        connections=blank(n_clusters, n_clusters),
+        noise_share=blank(),
+        fit=blank(),
+        trust=blank(),
+        n_volumes=blank(),
+        courses=blank(n_times, n_clusters),
+        leftovers=blank(n_times, outside.shape[1]),
+        resolutions={k: blank(n_parcels, k) for k in others},
+    )
+
+    def measure(row: int, z_scores: np.ndarray, observed: np.ndarray) -> None:
+        correlations, people.n_volumes[row] = correlate(z_scores), len(z_scores)
+        if (person := finest.measure(correlations)) is None:
+            return
+        for name in ("loadings", "connections", "noise_share", "fit", "trust"):
+            getattr(people, name)[row] = getattr(person, name)
+        for k, projection in zip(others, coarser, strict=True):
+            people.resolutions[k][row] = projection.own_loadings(correlations)
+        if n_times:
+            people.courses[row, observed] = z_scores @ person.weights
+            people.leftovers[row, observed] = z_scores @ outside
+
+    def measure_chunk(chunk: np.ndarray, rows: slice) -> None:
+        left = chunk - predict(rows) if predict else chunk
+        for row, given, own in zip(range(n_rows)[rows], chunk, left, strict=True):
+            observed = np.flatnonzero(given.any(axis=1))
+            measure(row, z_scored(own[observed]), observed)
+
+    list(series.map(measure_chunk))
+    return people
 
 
 def row_index(data: LabelledCurves) -> pd.Index:
@@ -300,15 +316,15 @@ def own_curves(result: Result, data: LabelledCurves) -> tuple[Curves, np.ndarray
             f"X has dropped {(~present).sum()} of the model's parcels, such as "
             f"{data.name_parcel(columns[~present][0])}. Results come from the others."
         )
-    _warn_of_other_preparation(result, data)
+    _warn_of_other_preparation(result, data, data.preparation.keys() - {"standardize"})
     return replace(curves, parcels=columns[present]).within_runs().centred(), present
 
 
-def _warn_of_other_preparation(result: Result, data: LabelledCurves) -> None:
+def _warn_of_other_preparation(result: Result, data: LabelledCurves, names: Container[str]) -> None:
     differences = [
         f"{name}={value!r} where the model's had {result.preparation[name]!r}"
         for name, value in data.preparation.items()
-        if result.preparation.get(name, value) != value
+        if name in names and result.preparation.get(name, value) != value
     ]
     if differences:
         warn(

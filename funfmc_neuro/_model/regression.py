@@ -40,7 +40,7 @@ FRAMES = ("omnibus", "clusters", "networks", "loadings", "connections")
 _NAMING = ["term", "level", "reference"]
 _RESPONSE_FLIPS = 99
 _CLEAR_RESPONSE = 5  # standard deviations above what those flips give
-_CONFOUNDER_COLUMNS = {
+_CONFOUNDER_COLUMNS: dict[str, Any] = {
     "term": str,
     "adjusted_for": str,
     "p_related": float,
