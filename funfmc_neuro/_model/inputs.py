@@ -310,8 +310,8 @@ def pattern_of(data: LabelledCurves, kept: np.ndarray) -> np.ndarray:
 def check_fit(result: Result, data: LabelledCurves, parcels: np.ndarray) -> None:
     """Object to data that are unlike a model's own in those `parcels` that they have kept."""
     own, fit = result.pattern, result.fit
-    if own is None:  # Release 0.2 saved none, but a sound fit to z-scores comes close to it.
-        is_sound = fit.method == "stable" and fit.n_clusters > 2 and fit.factors is not None
+    if own is None:  # Release 0.2 saved none, but its mean of many fits to z-scores is close.
+        is_sound = fit.errors_include_search and fit.n_clusters > 2 and fit.factors is not None
         if not is_sound or result.preparation.get("standardize") != "zscore":
             return
         own = np.stack([sampled(fit.unpinned) @ fit.factors @ sampled(fit.unpinned).T] * 2)

@@ -1,5 +1,6 @@
 import re
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -237,8 +238,13 @@ def test_new_data_unlike_a_models_own_are_refused(rng, tmp_path):
     for unlike in (new[..., ::-1], np.roll(new[:3], 1, axis=2)):
         with pytest.raises(InputError, match="--accept poor_fit"):
             model.subject_loadings(unlike)
-    with pytest.warns(FunFMCWarning, match="far worse"):
+    with pytest.warns(FunFMCWarning) as seen:
         model.set_params(accept="poor_fit").subject_loadings(unlike)
+    assert "far worse" in str(seen[0].message)
+    model._result = replace(model._result, pattern=None, preparation={"standardize": "zscore"})
+    with pytest.raises(InputError, match="--accept poor_fit"):  # as release 0.2 saved it
+        model.set_params(accept=None).subject_loadings(new[..., ::-1])
+    assert len(model.subject_table(new)) == 12
 
 
 def test_other_units_and_gains_are_shown(series, rng):

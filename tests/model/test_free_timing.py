@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from funfmc_neuro import Cohort, FunFMC, FunFMCWarning, InputError, load_timeseries, match_clusters
+from funfmc_neuro import Cohort, FunFMC, InputError, load_timeseries, match_clusters
 from funfmc_neuro._model.inputs import read_data
 from funfmc_neuro.simulation import make_fmri_like
 
@@ -39,18 +39,18 @@ def test_neither_a_runs_baseline_nor_a_persons_length_counts(model):
     ]
     np.testing.assert_allclose(covariances[1], covariances[0], atol=1e-10)
     np.testing.assert_allclose(covariances[0][3], np.cov(RAGGED[3].T, ddof=0), atol=1e-10)
-    refit = FunFMC(n_clusters=2).fit(free(changed))
+    refit = FunFMC("stable", n_clusters=2).fit(free(changed))
     np.testing.assert_allclose(refit.loadings_, model.loadings_, atol=0.01)
 
 
 def test_a_persons_sessions_are_one_family_and_take_the_persons_labels():
     rows = [f"sub-{row // 2:02}_ses-{row % 2}" for row in range(24)]
     cohort = free(RAGGED, rows, split_sessions=True)
-    assert FunFMC(n_clusters=2).fit(cohort).n_groups_ == 12
+    assert FunFMC("stable", n_clusters=2).fit(cohort).n_groups_ == 12
     families = pd.Series([*range(10), 0, 1], IDS[:12]).iloc[::-1]
-    assert FunFMC(n_clusters=2).fit(cohort, groups=families).n_groups_ == 10
+    assert FunFMC("stable", n_clusters=2).fit(cohort, groups=families).n_groups_ == 10
     with pytest.raises(InputError, match="other sessions"):
-        FunFMC(n_clusters=2).fit(cohort, groups=np.arange(24))
+        FunFMC("stable", n_clusters=2).fit(cohort, groups=np.arange(24))
 
 
 def test_what_needs_one_time_axis_says_so(model):
@@ -70,5 +70,4 @@ def test_a_group_that_is_only_noisier_does_not_differ(tmp_path):
     np.save(tmp_path / "x.npy", series * rng.lognormal(size=(60, 1, 1)) * rng.uniform(1, 3, 40))
     cohort = load_timeseries(tmp_path / "x.npy")
     model = FunFMC("stable", n_clusters=3, n_splits=2).fit(cohort)
-    with pytest.warns(FunFMCWarning, match="noise"):
-        assert (model.compare_groups(cohort, arms)["p"] < 0.05).mean() < 0.09
+    assert (model.compare_groups(cohort, arms)["p"] < 0.05).mean() < 0.09

@@ -19,15 +19,17 @@ SHUFFLED = np.random.default_rng(0).permutation(40)
 
 def test_labels_and_families_are_joined_by_id(cohort):
     families, arms = (pd.Series(v, cohort.subjects) for v in (np.arange(40) // 2, ARMS))
-    expected = quiet_fit(cohort, families.to_numpy(), n_clusters=2).compare_groups(cohort, ARMS)
-    model = quiet_fit(cohort, families.iloc[SHUFFLED], n_clusters=2)
+    expected = quiet_fit(cohort, families.to_numpy(), method="stable", n_clusters=2).compare_groups(
+        cohort, ARMS
+    )
+    model = quiet_fit(cohort, families.iloc[SHUFFLED], method="stable", n_clusters=2)
     pd.testing.assert_frame_equal(model.compare_groups(cohort, arms.iloc[SHUFFLED]), expected)
     with pytest.raises(InputError, match="sub-39"):
         model.compare_groups(cohort, arms.iloc[:-1])
 
 
 def test_the_data_of_the_fit_are_realigned_by_id(cohort):
-    model = quiet_fit(cohort, np.arange(40) // 2, n_clusters=2)
+    model = quiet_fit(cohort, np.arange(40) // 2, method="stable", n_clusters=2)
     assert model.subjects_ == cohort.subjects
     pd.testing.assert_frame_equal(
         model.compare_groups(cohort[SHUFFLED], ARMS[SHUFFLED]), model.compare_groups(cohort, ARMS)
@@ -75,7 +77,9 @@ def test_a_parcel_that_one_subject_lacks_is_not_dropped_for_all(planted, subject
 def test_a_censored_cohort_goes_through_cross_validation(cohort):
     louder = replace(cohort, timeseries=cohort.timeseries * (1 + ARMS)[:, None, None])
     spread = FunctionTransformer(lambda courses: np.nanstd(courses, axis=1))
-    pipeline = make_pipeline(FunFMC(n_clusters=2, n_splits=1), spread, LogisticRegression())
+    pipeline = make_pipeline(
+        FunFMC("stable", n_clusters=2, n_splits=1), spread, LogisticRegression()
+    )
     assert cross_val_score(pipeline, louder, ARMS, cv=2, error_score="raise").min() > 0.9
 
 
