@@ -204,7 +204,7 @@ def test_a_job_reads_its_table_and_builds_its_design_once(tmp_path, monkeypatch)
     )
     who.to_csv(tmp_path / "who.csv", index=False)
     spies = []
-    for module, name in [(participants, "read_participants"), (design, "make_design")]:
+    for module, name in [(participants, "read_cells"), (design, "make_design")]:
         spies.append(Mock(wraps=getattr(module, name)))
         monkeypatch.setattr(module, name, spies[-1])
     options = ["--participants-file", tmp_path / "who.csv", "--family-column", "family"]
