@@ -106,6 +106,8 @@ class Regression:
         Who was left out, and what may confound a term.
     atlas, parcels, cluster_names, cluster_labels
         The model's. The labels are the names, with tentative clusters marked.
+    correlations, credit
+        The model's correlations between its clusters (K, K), and a line that says what made it.
     """
 
     omnibus: pd.DataFrame
@@ -126,6 +128,8 @@ class Regression:
     parcels: pd.DataFrame
     cluster_names: tuple[str, ...]
     cluster_labels: list[str]
+    correlations: np.ndarray | None  # release 0.1 saved none
+    credit: str
     design: Design
     _questions: dict[str, Question] = field(kw_only=True)
     _outcomes: dict[str, _Outcomes] = field(kw_only=True)
@@ -343,6 +347,8 @@ def regress_people(
         parcels=result.parcels,
         cluster_names=result.cluster_names,
         cluster_labels=result.cluster_labels,
+        correlations=None if result.fit.factors is None else result.fit.correlations,
+        credit=result.credit,
         design=design,
         _questions=questions,
         _outcomes=outcomes,
