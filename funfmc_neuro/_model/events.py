@@ -117,6 +117,7 @@ def event_responses_of(
     )
     table = add_words(people.result, table)
     table.attrs = {"alpha": alpha, "correction": correction, **regressors.attrs}
+    table.attrs["credit"] = people.result.credit
     return table
 
 

@@ -46,6 +46,8 @@ class SharedResponse:
         cluster k, and ``isc`` is the mean of those.
     alpha : float
         Intervals cover 1 − `alpha`.
+    credit : str
+        What made the model.
     """
 
     isc: pd.DataFrame
@@ -54,6 +56,7 @@ class SharedResponse:
     isfc: pd.DataFrame
     people: pd.DataFrame
     alpha: float
+    credit: str
 
 
 def shared_response(
@@ -128,6 +131,7 @@ def shared_response_of(
         tested(pairs, "isfc", across),
         each,
         alpha,
+        result.credit,
     )
 
 
