@@ -74,7 +74,7 @@ def build_cohort(
     condition = None if where is None else Condition.read(where, [*table, *MEASURED])
     # As early as it can be judged, so that whoever it leaves out costs the others nothing.
     if condition and condition.can_judge(table):
-        _keep_where(condition, table, offered, log)
+        _keep_where(condition, table, offered, log, notes)
     warn_of_lookalikes(dict.fromkeys(run.subject for run in runs), "The list of subjects")
     if split_sessions:
         warn_of_lookalikes((run.session for run in runs if run.session), "The list of sessions")
@@ -99,7 +99,7 @@ def build_cohort(
         if condition and subjects and not condition.can_judge(table):
             measured = table.loc[list(subjects)].copy()
             add_measures(measured, list(subjects.values()))
-            _keep_where(condition, measured, subjects, log)
+            _keep_where(condition, measured, subjects, log, notes)
         dropped = _drop_parcels(subjects, labels, max_missing, log)
         screen(partial(_why_incomplete, labels=labels, dropped=dropped))
         _check_anyone_left(subjects, log)
@@ -303,9 +303,13 @@ def _ask_before_losing(offered: _Offered, read: np.ndarray, kept: np.ndarray) ->
 
 
 def _keep_where(
-    condition: Condition, table: pd.DataFrame, subjects: dict[str, Any], log: list[Exclusion]
+    condition: Condition,
+    table: pd.DataFrame,
+    subjects: dict[str, Any],
+    log: list[Exclusion],
+    notes: list[str],
 ) -> None:
-    for subject, reason in condition.left_out(table).items():
+    for subject, reason in condition.left_out(table, notes).items():
         del subjects[subject]
         log.append(Exclusion("subject", subject, reason))
 
