@@ -44,7 +44,6 @@ class Result:
     accepted: dict[str, str]  # the evidence of each check that the user overruled
     had_groups: bool = False  # whether the user named or declined the families
     cluster_names: tuple[str, ...] = ()  # empty only until the estimator takes the result
-    units: np.ndarray | None = None  # unused
     n_jobs: int | None = None  # for whatever reads data again, and never saved
 
     @property
