@@ -167,12 +167,12 @@ def _make_model(analysis: Analysis, source: ImageInput | SeriesInput) -> "FunFMC
     if source.atlas:
         check_n_clusters(model.n_clusters, len(source.atlas.parcels))
         _check_bootstrap(model, analysis, len(source.atlas.parcels))
-    numbers, names = ({own[part] for own in analysis.cluster_names} for part in (0, 1))
-    if min(len(numbers), len(names)) < len(analysis.cluster_names):
+    names = dict(analysis.cluster_names)
+    if len(set(names.values())) < len(analysis.cluster_names):
         raise InputError("--cluster-names repeats a number or a name. Give each once.")
-    if model.method != "published" and max(numbers, default=0) > (most := _most_clusters(model)):
+    if model.method != "published" and max(names, default=0) > (most := _most_clusters(model)):
         raise InputError(
-            f"--cluster-names names cluster {max(numbers)}, and there will be at most {most}. "
+            f"--cluster-names names cluster {max(names)}, and there will be at most {most}. "
             "Run without it first, to see the clusters."
         )
     return model

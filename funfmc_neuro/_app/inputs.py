@@ -97,10 +97,11 @@ def read_series(args: Namespace, paths: Sequence[Path]) -> SeriesInput:
 def read_input_dir(args: Namespace) -> ImageInput | SeriesInput:
     """Take the folder's images or its series, whichever it has and the options ask for."""
     series_options = [flag for flag in (*LAYOUT, "--t-r") if given(args, flag)]
+    found = _extracted_before(args) if getattr(args, "analysis_level", None) == "group" else []
     if is_run_table(args.input_dir):
         has_images = lists_images(args.input_dir)
     else:
-        suggests_images = (args.atlas_file or args.filters) and not series_options
+        suggests_images = (args.atlas_file or args.filters or found) and not series_options
         prefer_images = bool(_image_options(args) or suggests_images)
         has_images = not holds_series(args.input_dir, prefer_images=prefer_images)
     if has_images:
@@ -109,8 +110,7 @@ def read_input_dir(args: Namespace) -> ImageInput | SeriesInput:
                 f"{args.input_dir} holds no parcel series, and only those can take "
                 f"{', '.join(series_options)}. Leave that out."
             )
-        is_group = getattr(args, "analysis_level", None) == "group"
-        args, atlas = _like_participant_level(args) if is_group else (args, _read_atlas(args))
+        args, atlas = _like_participant_level(args, found)
         selection = Selection(**given(args, *SELECT, "--space"))
         rules, settings = _read_rules(args), read_settings(args)
         return ImageInput(args.input_dir, atlas, selection, settings, rules, args.skip_failed)
@@ -146,7 +146,12 @@ def read_input_like(args: Namespace, model: "FunFMC") -> ImageInput | SeriesInpu
             "them again with --confounds, or give a --denoise-strategy."
         )
     args = _filled_in(args, _carried_over(args, [inherited]), "the model")
-    return replace(source, settings=read_settings(args))
+    source = replace(source, settings=read_settings(args))
+    if (space := inherited.get("space")) and first.is_dir() and not (args.space or args.filters):
+        alike = replace(source, selection=replace(source.selection, space=space))
+        with suppress(InputError):  # Another space serves, where these people lack the model's.
+            return alike if alike.plan.runs else source
+    return source
 
 
 def read_settings(args: Namespace) -> Settings:
@@ -167,9 +172,9 @@ class _Extracted(NamedTuple):
     settings: dict[str, Any]
 
 
-def _like_participant_level(args: Namespace) -> tuple[Namespace, Atlas]:
+def _like_participant_level(args: Namespace, found: list[_Extracted]) -> tuple[Namespace, Atlas]:
     """Fill in the atlas, the space and the settings of the series in the output folder."""
-    found, filled = _extracted_before(args), {}
+    filled = {}
     atlases = {tuple(map(own.entities.get, ("atlas", "seg", "scale"))) for own in found}
     if len(atlases) == 1 and not (args.atlas or args.atlas_file):
         filled["atlas"] = _bundled_name(found[0].entities, args.output_dir)
@@ -277,5 +282,5 @@ def _read_atlas(args: Namespace) -> Atlas:
     if args.atlas_labels and not args.atlas_file:
         raise InputError("--atlas-labels describes an --atlas-file. Give that too.")
     named = args.atlas_file or args.atlas or _defaults.ATLAS
-    source = "auto" if args.atlas_file else args.atlas_source or "auto"
+    source: Source = "auto" if args.atlas_file else args.atlas_source or "auto"
     return load_atlas(named, labels=args.atlas_labels, source=source)

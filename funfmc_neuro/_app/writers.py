@@ -209,7 +209,8 @@ def _dense_writers(
         image: Any = of_person(subject) if subject else images[kind]
         (image["LR".index(side)] if side else image).to_filename(path)
 
-    maps = [(of_group, kind, None) for kind, image in images.items() if image is not None]
+    maps: list[tuple[Names, str, str | None]] = []
+    maps += [(of_group, kind, None) for kind, image in images.items() if image is not None]
     if results.analysis.dense_maps == "people":
         rows = zip(results.cohort.subjects, bids_labels(results.cohort), strict=True)
         maps += [(of_people.of_subject(*labels), "denseloadings", row) for row, labels in rows]

@@ -1,13 +1,16 @@
 """The group level takes the participant level's settings, unless they are given anew."""
 
 import shutil
+from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
-from funfmc_neuro import InputError
+from funfmc_neuro import FunFMC, InputError
 from funfmc_neuro._app import commands
-from funfmc_neuro._app.inputs import read_input_dir
+from funfmc_neuro._app.inputs import read_input_dir, read_input_like
 from funfmc_neuro._extraction.steps import Settings
+from funfmc_neuro._model.estimator import result_of
 from tests.app.commands import app
 
 RECORDED = {
@@ -57,6 +60,17 @@ def test_another_atlas_keeps_the_denoising_and_the_participant_level_starts_anew
     images = source(fmriprep, extracted, "--atlas", "Schaefer200-7")
     assert (images.settings, images.selection.space) == (Settings(**RECORDED), None)
     assert source(fmriprep, extracted, level="participant").settings == Settings()
+
+
+@pytest.mark.parametrize(("space", "chosen"), [("MNI152NLin2009cAsym",) * 2, ("fsLR", None)])
+def test_new_people_are_read_as_the_models_were(fmriprep, space, chosen):
+    settings = Settings(confounds=["trans_*"], regress_events=True, dummy_scans=5, min_coverage=0.2)
+    model = FunFMC.load(Path(__file__).parents[1] / "model/saved_models/v2_stable.npz")
+    model._keep(replace(result_of(model), preparation=settings.as_json() | {"space": space}))
+    words = ["apply", "model.npz", str(fmriprep), "-o", "out", "--no-regress-events"]
+    images = read_input_like(commands.tools_parser().parse_args(words), model)
+    assert images.settings == replace(settings, regress_events=False)
+    assert images.selection.space == chosen
 
 
 def test_series_that_disagree_are_not_guessed_between(fmriprep, extracted, tmp_path):
