@@ -53,7 +53,9 @@ class DenseMaps:
         Each subject's loadings, drawn toward the group's as far as their scan is noisy. An image is
         made when it is asked for.
     names : tuple of str
-        The clusters' names.
+        The clusters' names, with tentative ones marked.
+    credit : str
+        What made the model.
     space : str
         The template or the mesh.
     n_families : int
@@ -65,6 +67,7 @@ class DenseMaps:
     z: Image | None = field(repr=False)
     people: Mapping[str, Image] = field(repr=False)
     names: tuple[str, ...]
+    credit: str
     space: str
     n_families: int
     notes: list[str]
@@ -160,7 +163,8 @@ def dense_maps(
         loadings=draw(group.voxels, group.loadings),
         z=draw(group.voxels, group.z) if can_test else None,
         people=_People(dict(zip(cohort.subjects, rows, strict=True)), reader, group, draw),
-        names=names,
+        names=tuple(result.cluster_labels),
+        credit=result.credit,
         space=space,
         n_families=len(families),
         notes=notes,
