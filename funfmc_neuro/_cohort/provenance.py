@@ -50,6 +50,10 @@ class Provenance(dict[str, Any]):
         """The volumes censored at the start of each run, or None for those that were flagged."""
         return self.get("dummy_scans")
 
+    def bases(self, question: Question) -> set[str]:
+        """Give the ways in which the reader knew its answers to a question."""
+        return {own["basis"] for own in self.get("account", ()) if own["question"] == question}
+
     @property
     def is_extracted(self) -> bool:
         """Whether funfmc-neuro averaged the parcels itself, from images in `space`."""

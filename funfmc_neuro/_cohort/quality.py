@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,7 @@ from .layout import (
     lagged_products,
     unit_columns,
 )
+from .provenance import Provenance
 from .run_store import FEWEST_VOLUMES, SD_PER_MAD, describe_volumes, spaced, wild_volumes
 
 logger = logging.getLogger(__name__)
@@ -72,34 +73,26 @@ def check_cohort(cohort: Cohort) -> None:
     """Check a loader's cohort, and add what was found to its provenance and its `quality`."""
     record, runs = cohort.provenance, store_of(cohort).runs
     rows = [[Scan(run.name, run.values, run.scale, run.offset) for run in row] for row in runs]
-    bases = defaultdict(set)
-    for finding in record.get("account", ()):
-        bases[finding["question"]].add(finding["basis"])
-    looks = _check(
-        rows,
-        np.flatnonzero(~np.isnan(runs[0][0].scale)),
-        cohort.labels,
-        is_locked=cohort.timing == "locked",
-        doubts_axes=not record.is_extracted and not set() < bases["axis"] <= _SETTLED,
-        doubts_order=not record.is_extracted,
-        are_unnamed=bases["parcels"] <= {"convention"},
-    )
-    bad = [f"{run.name} ({describe_volumes(run.bad)})" for run in chain(*runs) if run.bad.any()]
-    outlying = [f"{cohort.subjects[row]} ({why})" for row, why in _find_outliers(looks).items()]
-    found = {
-        "bad_volumes": bad
-        and f"Censored as blank or wildly out of range: {distinct(bad, 5)}. If such a volume was "
-        "there during denoising it has spread to the others, so check those runs.",
-        "outlying_people": outlying
-        and "The correlations between parcels are unlike the rest of the cohort's in "
-        f"{distinct(outlying, 5)}. They stay in the cohort. Check their registration, denoising "
-        "and order of parcels, and compare with a fit without them.",
-    }
-    anomalies = [{"check": check, "message": warn(text)} for check, text in found.items() if text]
-    notes = [*record.notes, *(own["message"] for own in anomalies), *_compare_gains(cohort, looks)]
+    usable = np.flatnonzero(~np.isnan(runs[0][0].scale))
+    looks = _check(rows, usable, cohort.labels, cohort.timing == "locked", record)
+    odd: list[dict[str, Any]] = []
+    if bad := [f"{r.name} ({describe_volumes(r.bad)})" for r in chain(*runs) if r.bad.any()]:
+        message = warn(
+            f"Censored as blank or wildly out of range: {distinct(bad, 5)}. If such a volume was "
+            "there during denoising it has spread to the others, so check those runs."
+        )
+        odd.append({"check": "bad_volumes", "message": message, "names": bad})
+    if outliers := {cohort.subjects[row]: why for row, why in _find_outliers(looks).items()}:
+        message = warn(
+            "The correlations between parcels are unlike the rest of the cohort's in "
+            f"{distinct((f'{name} ({why})' for name, why in outliers.items()), 5)}. They stay in "
+            "the cohort. Check their registration, denoising and order of parcels, and compare "
+            "with a fit without them."
+        )
+        odd.append({"check": "outlying_people", "message": message, "names": list(outliers)})
     findings = {
-        "notes": notes,
-        "anomalies": anomalies,
+        "notes": [*record.notes, *(own["message"] for own in odd), *_compare_gains(cohort, looks)],
+        "anomalies": odd,
         "accept": accepted(),
         "accepted": overruled(),
     }
@@ -110,27 +103,24 @@ def check_arrays(
     rows: Rows, usable: np.ndarray, labels: Sequence[str], is_locked: bool, families: np.ndarray
 ) -> None:
     """Check series that no loader has seen, whose spikes nothing has censored."""
-    looks = _check(rows, usable, labels, is_locked=is_locked, families=families)
-    _check_spikes(list(chain(*looks)), usable)
+    if looks := list(chain(*_check(rows, usable, labels, is_locked, Provenance(), families))):
+        _check_spikes(looks, usable)
 
 
 def _check(
     rows: Rows,
     usable: np.ndarray,
     labels: Sequence[str],
-    *,
     is_locked: bool,
-    doubts_axes: bool = True,
-    doubts_order: bool = True,
-    are_unnamed: bool = False,
+    record: Provenance,
     families: np.ndarray | None = None,
 ) -> list[list[_Look]]:
     """Object to any sign of a misreading, and give each row's runs that were long enough to see."""
     looks = [[look for scan in row if (look := _look_at(scan, usable))] for row in rows]
     if not (seen := list(chain(*looks))):
         return looks
-    firsts = [row[0].scan for row in looks if row]
-    if doubts_axes:
+    firsts, axis_known_by = [row[0].scan for row in looks if row], record.bases("axis")
+    if not record.is_extracted and not (axis_known_by and axis_known_by <= _SETTLED):
         check_axes(firsts, usable)
     owners = None if families is None else np.repeat(families, list(map(len, looks)))
     # Without noise, as in some simulations, pure parcels are identical and people can be close.
@@ -138,31 +128,25 @@ def _check(
     _check_copied_runs(seen, usable, owners, is_noisy)
     if is_noisy:
         _check_copied_parcels(seen, labels)
-    if doubts_order:
+    if not record.is_extracted:
         sample = {*spaced(np.arange(len(rows)), _SAMPLED_ROWS), *_find_outliers(looks)}
         scans = [looks[row][0].scan for row in sorted(sample) if looks[row]]
-        check_order(scans, labels, usable, are_unnamed)
+        check_order(scans, labels, usable, are_unnamed=record.bases("parcels") == {"convention"})
     if is_locked:
-        slots = list(zip(*(row for row in rows if _is_complete(row, usable)), strict=True))
-        check_timing_agrees(slots, sampled(usable))
+        whole = (row for row, own in zip(rows, looks, strict=True) if len(own) == len(row))
+        check_timing_agrees(list(zip(*whole, strict=True)), sampled(usable))
     return looks
-
-
-def _is_complete(row: Sequence[Scan], usable: np.ndarray) -> bool:
-    return all(len(scan.observed(usable[:1])) > 1 for scan in row)
 
 
 def _look_at(scan: Scan, usable: np.ndarray) -> _Look | None:
     if len(usable) < 2 or len(values := scan.observed(usable)) < FEWEST_VOLUMES:
         return None
+    scale = np.broadcast_to(scan.scale, scan.values.shape[1])[usable]
     with np.errstate(over="ignore"):
-        sizes = (
-            values.std(axis=0, dtype=float)
-            * np.broadcast_to(scan.scale, scan.values.shape[1])[usable]
-        )
+        sizes = values.std(axis=0, dtype=float) * scale
     pattern = _pattern(values[:, sampled(np.arange(len(usable)))])
     twins = [usable[group] for group in _identical_columns(values)]
-    return _Look(scan, len(values), pattern, sizes.astype(np.float32), twins)
+    return _Look(scan, len(values), pattern, sizes, twins)
 
 
 def sampled(parcels: np.ndarray) -> np.ndarray:
@@ -197,9 +181,8 @@ def _check_copied_runs(
         shorter, longer = sorted(looks[number].n_kept for number in pair)
         return min(1, lagged_products(one, other).max() * (longer / shorter) ** 0.5)
 
-    half = len(looks) // 2
     # A film makes everyone somewhat alike.
-    usual = min((likeness(first, first + half) for first in range(min(half, 5))), default=0)
+    usual = min((likeness(0, other) for other in spaced(np.arange(len(looks)), 6)[1:]), default=0)
     near = min(_SAME_RUN, _NEAR_COPY + (1 - _NEAR_COPY) * usual) if is_noisy else _SAME_RUN
     copies = [
         (a, b)
@@ -279,9 +262,7 @@ def _shown(groups: list[str]) -> str:
 
 def _check_spikes(looks: list[_Look], usable: np.ndarray) -> None:
     """Object to wild volumes that hold much of two parcels' variance over all the runs."""
-    if not looks:
-        return
-    squares = np.array([look.n_kept * np.square(look.sizes, dtype=float) for look in looks])
+    squares = np.array([look.n_kept * np.square(look.sizes) for look in looks])
     least = _SWAYING_SHARE * len(looks) * np.median(squares, axis=0)
     places = []
     for row in np.flatnonzero((squares > least).sum(axis=1) >= 2):
@@ -344,18 +325,16 @@ def _compare_gains(cohort: Cohort, looks: list[list[_Look]]) -> list[str]:
     rows = zip(people_of(cohort), store_of(cohort).runs, strict=True)
     keys = [(run.name, run.session, person) for person, row in rows for run in row]
     index = pd.MultiIndex.from_tuples(keys, names=["name", "session", "person"])
-    with np.errstate(divide="ignore"):
-        logs = np.log(
-            pd.DataFrame(np.array([*sizes.values()], float), [*sizes]).reindex(index, level="name")
-        )
+    table = pd.DataFrame(np.array([*sizes.values()]), [*sizes]).reindex(index, level="name")
+    logs = np.log(table.where(table > 0))
     levels = logs.mean(axis=1)
     gains = logs.sub(levels, axis=0)
     cohort.quality["scale"] = np.exp(levels.to_numpy())
     cohort.quality["gain_spread"] = (gains - gains.median()).std(axis=1).to_numpy()
 
+    is_apart = abs(levels - levels.median()) > np.log(_OTHER_UNITS)
     misfits = {
-        f"are on a scale over {_OTHER_UNITS} times from the median": abs(levels - levels.median())
-        > np.log(_OTHER_UNITS),
+        f"are on a scale over {_OTHER_UNITS} times from the median": is_apart,
         "came z-scored, and the others did not": gains.std(axis=1) < _Z_SCORED,
     }
     found = [

@@ -22,6 +22,7 @@ def checked(series, atlas=None, timing="free"):
     runs = [RunSeries(f"s{i}", "", "", lambda x=x: x) for i, x in enumerate(series)]
     labels = list(atlas.parcels["name"]) if atlas else numbered
     cohort = build_cohort(runs, labels=labels, atlas=atlas, standardize="zscore", timing=timing)
+    cohort.provenance["account"] = [{"question": "parcels", "basis": "convention"}]
     with warnings.catch_warnings(record=True) as seen, accepting(CHECKS):
         warnings.simplefilter("always", FunFMCWarning)
         check_cohort(cohort)
@@ -145,6 +146,7 @@ def test_copies_are_named_though_rescaled_rounded_cut_or_noisy(series, rng):
     copies = [series[2], (100 + 3 * series[2, :90]).round(2), series[7, 6:].astype("f2"), noisy]
     assert ": s2 = s12 = s13, s4 = s15, s7 = s14." in findings([*series, *copies])["copies"]
     assert list(findings(series[[0] * 20])) == ["copies"]
+    assert "s0 = s12" in findings([*series, *rng.normal(series, 0.1)])["copies"]
 
 
 def test_people_whom_a_film_makes_alike_are_no_copies(series, rng):
