@@ -71,7 +71,7 @@ class LabelledCurves:
         """Those of the loader's settings that other people's series should share."""
         record = self.provenance
         if "settings" in record:
-            return dict(record["settings"])
+            return {**record["settings"], "space": record.space}
         names = ["standardize", *(_DENOISING if record.is_extracted else ())]
         return {name: record[name] for name in names if name in record}
 
