@@ -27,7 +27,7 @@ from .design import Design, Designs, two_groups, variables_of
 from .families import families_of
 from .formula import Formula, read_formula
 from .inference import check_test_options
-from .inputs import encode_labels, read_data, training_data
+from .inputs import LabelledCurves, encode_labels, read_data, training_data
 from .people import OWN_VARIABLES, Measurements, measure_people, row_index, without_responses
 from .result import Result
 from .shared_response import person_synchrony
@@ -211,6 +211,7 @@ def regress(
     table = variables_of(rows, data)
     parsed = read_formula(formula, dict.fromkeys([*table.columns, *OWN_VARIABLES]))
     families = families_of(result, X, rows, groups, table)
+    table = _with_participants(table, rows)
     people = measure_people(result, X, with_courses=rows.curves.is_locked, with_resolutions=True)
     return regress_people(people, parsed, table, families, alpha, correction, contrasts=contrasts)
 
@@ -265,11 +266,9 @@ def compare_people(
     first, second = two_groups(group[people.usable], families[people.usable], "labels")
     # The second is the reference, so that an estimate is the first minus the second.
     sides = pd.Series(group).map({second: "a", first: "b"})
-    table = pd.DataFrame(index=row_index(people.data))
-    if people.data.cohort is not None:  # whose other columns may confound the groups
-        table = variables_of(people.data, None)
-    table = table.drop(columns=[getattr(labels, "name", None)], errors="ignore")
-    table = table.assign(group=sides.to_numpy())
+    table = pd.DataFrame({"group": sides.to_numpy()}, row_index(people.data))
+    own_column = {getattr(labels, "name", None)} - {"group"}
+    table = _with_participants(table, people.data).drop(columns=list(own_column), errors="ignore")
     formula = read_formula("group", table.columns)
     regression = regress_people(people, formula, table, families, alpha, correction)
 
@@ -357,6 +356,14 @@ def regress_people(
     for term in dict.fromkeys(regression.confounders["term"]):
         cautions.append(f"Formula {formula.text!r}. {findings.confounding(regression, term)}")
     return replace(regression, warnings=[warn(text) for text in cautions])
+
+
+def _with_participants(table: pd.DataFrame, data: LabelledCurves) -> pd.DataFrame:
+    """Add a cohort's other columns, which may confound a term though the user passed them over."""
+    if data.cohort is None:
+        return table
+    known = variables_of(data, None).set_axis(table.index)
+    return pd.concat([table, known.drop(columns=table.columns, errors="ignore")], axis=1)
 
 
 def _questions_of(design: Design, contrasts: Mapping[str, str]) -> dict[str, Question]:

@@ -196,7 +196,9 @@ def test_a_nuisance_that_goes_with_a_term_is_adjusted_for_beside_it(model, cohor
 def test_a_term_that_follows_from_site_or_scan_length_cannot_be_told_from_it(model, cohort):
     table = cohort.participants.assign(x=cohort.participants["site"].map({1: 0.3, 2: 1.0, 10: 0.5}))
     with pytest.warns(FunFMCWarning, match="leaves out site.* cannot be told apart"):
-        assert model.regress(cohort, "x", table).confounders["p"].isna().item()
+        assert model.regress(cohort, "x", table[["x"]]).confounders["p"].isna().item()
+    with pytest.warns(FunFMCWarning, match="leaves out site, which goes with group"):
+        model.compare_groups(cohort, table["x"] > 0.4)
     series = [own[: 50 if row % 2 else 80] for row, own in enumerate(cohort.timeseries)]
     free = Cohort(series, ids(48), LABELS, timing="free")
     with pytest.warns(FunFMCWarning, match="n_volumes.* cannot be told apart"):
