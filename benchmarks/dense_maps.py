@@ -222,7 +222,7 @@ def timed(folder, _, n_times=290, n_clusters=20):
         for path in root.glob("sub-000/func/*"):
             for person in range(1, 12):
                 place(root, person, path.name.partition("rest_")[2]).hardlink_to(path)
-        for n_people, band in [(4, {}), (12, {}), (4, {"high_pass": 0.01, "low_pass": 0.1})]:
+        for n_people, band in [(4, {}), (12, {}), (12, {"high_pass": 0.01, "low_pass": 0.1})]:
             people = [f"{person:03}" for person in range(n_people)]
             options = {"atlas": ATLAS, "participants": people, "accept": CHECKS, **band}
             extraction, cohort = seconds(load_bids, root, **options)

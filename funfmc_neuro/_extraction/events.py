@@ -28,7 +28,8 @@ def start_of(run: Run, t_r: float) -> float:
     if not (run.quality or is_xcpds):
         return run.start_time
     counts = read_text_table(run.quality).filter(like="num_dummy_vol") if run.quality else None
-    if counts is None or counts.size != 1 or not (n_cut := as_number(counts.iloc[0, 0])) >= 0:
+    cells = [] if counts is None else counts.to_numpy().ravel().tolist()
+    if len(cells) != 1 or not (n_cut := as_number(cells[0])) >= 0:
         raise InputError(
             f"XCP-D may have cut dummy scans off {run.files[0]}, and no *_desc-linc_qc.tsv beside "
             "it says how many, so its events cannot be placed. Restore that file."

@@ -20,7 +20,7 @@ from .images import CiftiRun, GiftiRun, ImageRun, NiftiRun, ReadBlocks, holds_on
 #: Raise this with any change to the means that an image gives. Cached ones then go stale.
 AVERAGING_VERSION = 1
 
-#: On a surface, which has no mask, a vertex this much fainter than bright ones has no signal.
+#: Where no mask says so, what is this much fainter than the bright parts is outside the brain.
 FAINTEST_SHARE = 0.01
 
 _HEMISPHERES = {"CIFTI_STRUCTURE_CORTEX_LEFT": 0, "CIFTI_STRUCTURE_CORTEX_RIGHT": 1}
@@ -104,7 +104,7 @@ def read_parcel_means(
     """Average a NIfTI image, a CIFTI dtseries or a left and a right GIFTI file within parcels."""
     run, columns, sizes = open_run(images, parcellation, mask)
     totals, levels = _sum_run(run, columns, len(sizes))
-    if (faint := is_faint(run, levels)).any():
+    if not isinstance(run, NiftiRun) and (faint := is_faint(levels)).any():
         totals, levels = _sum_run(run, columns * ~faint, len(sizes))
     counts = parcellation.count(columns[levels > 0])
     slope, intercept = run.scaling  # which commutes with the sum
@@ -116,9 +116,9 @@ def read_parcel_means(
     )
 
 
-def is_faint(run: ImageRun, levels: np.ndarray) -> np.ndarray:
-    """Mark the locations of a surface run whose size, where it is known, is next to nothing."""
-    if isinstance(run, NiftiRun) or not (is_known := levels > 0).any():
+def is_faint(levels: np.ndarray) -> np.ndarray:
+    """Mark the sizes that are next to nothing, among those that are known."""
+    if not (is_known := levels > 0).any():
         return np.zeros(len(levels), bool)
     return is_known & (levels < FAINTEST_SHARE * np.quantile(levels[is_known], 0.9))
 

@@ -59,9 +59,11 @@ class RunImage:
 
         slope, intercept = image.scaling
         levels, deviations = np.abs(means * slope + intercept), deviations * abs(slope)
-        units = {"zscore": deviations, "psc": levels / 100, "none": np.ones_like(levels)}
-        unit = units[self.recipe.settings.standardize]
-        is_lost = np.isnan(deviations) | (unit == 0) | is_faint(image, levels + deviations)
+        how = self.recipe.settings.standardize
+        unit = deviations if how == "zscore" else levels / 100 if how == "psc" else 1
+        is_lost = np.isnan(deviations) | (unit == 0)
+        if not isinstance(image, NiftiRun):
+            is_lost |= is_faint(levels + deviations)
         products *= slope / np.where(is_lost, np.nan, unit)
         if image.signature == layout.signature:
             return products[:, :-1]

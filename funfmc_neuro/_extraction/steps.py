@@ -18,7 +18,7 @@ from .._support.errors import InputError
 from .confounds import ConfoundTable, current_name, mark_xcpd_gaps
 from .denoise import clean_series, cosine_drifts
 from .events import event_regressors, start_of
-from .parcel_means import ParcelMeans
+from .parcel_means import ParcelMeans, is_faint
 
 _MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 _TISSUES = ("csf", "white_matter")
@@ -216,7 +216,10 @@ def denoise_run(
     Give its series, of shape (n_times, n_parcels), and what its sidecar says of them.
     """
     image = run.files[0]
-    values = np.where(means.coverage >= settings.min_coverage, means.values, np.nan)
+    coverage = means.coverage
+    if run.mask is None:
+        coverage = coverage * ~is_faint(np.abs(means.values).mean(axis=0))
+    values = np.where((coverage >= settings.min_coverage) & (coverage > 0), means.values, np.nan)
     if np.isnan(values).all():
         raise InputError(
             f"{image} has no parcel with a signal and a coverage of {settings.min_coverage:g}. "
@@ -257,7 +260,7 @@ def denoise_run(
         "Confounds": names,
         "NumberOfConfounds": len(names),
         "Warnings": warnings,
-        "Coverage": means.coverage.round(4).tolist(),
+        "Coverage": coverage.round(4).tolist(),
         "Scale": [None if np.isnan(factor) else factor for factor in scale.tolist()],
     }
 

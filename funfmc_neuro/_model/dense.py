@@ -5,13 +5,13 @@ import tempfile
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
 import nibabel as nib
 import numpy as np
-from nibabel.cifti2 import BrainModelAxis, ScalarAxis
+from nibabel.cifti2 import Cifti2Header, Cifti2Matrix, Cifti2MetaData, ScalarAxis
 from nibabel.gifti import GiftiDataArray, GiftiMetaData
 
 from .._atlas.label_images import hash_arrays
@@ -157,13 +157,13 @@ def dense_maps(
     list(map_tasks(reader.prepare, rows, n_jobs=n_jobs, progress="Dense maps"))
     with one_blas_thread():
         group = GroupMap(lambda row: reader.read(rows[row]), families, layout.n_locations)
-    space, names = cohort.provenance.space, result.cluster_names
-    draw = partial(_as_image, layout, space, names)
+    space, names = cohort.provenance.space, tuple(result.cluster_labels)
+    draw = partial(_as_image, layout, space, names, result.credit)
     return DenseMaps(
         loadings=draw(group.voxels, group.loadings),
         z=draw(group.voxels, group.z) if can_test else None,
         people=_People(dict(zip(cohort.subjects, rows, strict=True)), reader, group, draw),
-        names=tuple(result.cluster_labels),
+        names=names,
         credit=result.credit,
         space=space,
         n_families=len(families),
@@ -194,7 +194,7 @@ class _Reader:
         key += [recipe.table_key for recipe in recipes]
         if stored := read_arrays(path, key, *Covariances._fields):
             return Covariances(*(stored[name] for name in Covariances._fields))
-        products = sum(map(self._products, runs, series))
+        products = reduce(np.add, map(self._products, runs, series))
         covariances = Covariances.of(products, series, self.loadings)
         write_arrays(path, key, **covariances._asdict())
         return covariances
@@ -238,7 +238,12 @@ class _People(Mapping[str, Image]):
 
 
 def _as_image(
-    layout: ImageRun, space: str, names: Sequence[str], places: np.ndarray, values: np.ndarray
+    layout: ImageRun,
+    space: str,
+    names: Sequence[str],
+    credit: str,
+    places: np.ndarray,
+    values: np.ndarray,
 ) -> Image:
     """Put `values` (n, n_clusters) at some `places` among the locations of `layout`."""
     is_volume = isinstance(layout, NiftiRun)
@@ -250,10 +255,13 @@ def _as_image(
         for set_form in (volume.set_sform, volume.set_qform):
             set_form(affine, "mni" if space.startswith("MNI") else "aligned")
         volume.header.set_xyzt_units("mm", "sec")  # Workbench warns of a fourth axis with no unit.
+        volume.header["descrip"] = credit
         return volume
     if isinstance(layout, CiftiRun):
-        axes = ScalarAxis(names), BrainModelAxis.from_index_mapping(layout.index_map)
-        scalars = nib.Cifti2Image(maps, axes)
+        matrix = Cifti2Matrix()
+        matrix.extend([ScalarAxis(names).to_mapping(0), layout.index_map])
+        matrix.metadata = Cifti2MetaData(GeneratedBy=credit)
+        scalars = nib.Cifti2Image(maps, Cifti2Header(matrix))
         scalars.nifti_header.set_intent("ConnDenseScalar", name="ConnDenseScalar")
         return scalars
     left, right = (
@@ -261,7 +269,7 @@ def _as_image(
             darrays=[
                 GiftiDataArray(own, meta={"Name": n}) for n, own in zip(names, half, strict=True)
             ],
-            meta=GiftiMetaData(AnatomicalStructurePrimary=side),
+            meta=GiftiMetaData(AnatomicalStructurePrimary=side, GeneratedBy=credit),
         )
         for side, half in zip(SIDES, np.hsplit(maps, 2), strict=True)
     )

@@ -207,6 +207,10 @@ def test_a_missing_mask_warns_and_an_empty_one_is_an_error(root, load_raw):
     mask.unlink()
     with pytest.warns(FunFMCWarning, match="sub-1: No brain mask"):
         assert_allclose(load_raw().timeseries[0], series)
+    series[:, 4] /= 1e4  # as outside the field of view
+    write_nifti(place(root, f"sub-1_task-a_{BOLD}"), paint(series))
+    with pytest.warns(FunFMCWarning, match="No brain mask"):
+        assert np.isnan(load_raw().timeseries[0, 0]).tolist() == [n == 4 for n in range(12)]
 
 
 def test_the_nearest_sidecar_wins_over_the_header(tmp_path, atlas):
