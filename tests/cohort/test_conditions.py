@@ -109,6 +109,7 @@ def test_whoever_is_left_out_is_listed_and_costs_the_others_nothing(study):
     cohort = load_timeseries(study, where="age > 10")
     assert cohort.shape == (3, 40, 5) and cohort.provenance.where == "age > 10"
     assert cohort.exclusions.to_numpy().tolist() == [["subject", "sub-a", UNMET]]
+    assert "3 of 4 rows meet" in cohort.provenance.notes[-1]
 
 
 def test_a_condition_may_use_what_the_loader_measures(study):

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from funfmc_neuro import FunFMC, InputError
 from funfmc_neuro._cohort.participants import Participants
 from funfmc_neuro._cohort.subjects import visits_of
+from tests.app.commands import fit, table
 
 from .planted import cohort_of, ids, series_of, table_of
 
@@ -128,3 +129,19 @@ def test_a_typed_table_gives_the_clean_regression_or_names_its_fault(
             np.testing.assert_allclose(found[["estimate", "se"]], truth, atol=1e-9)
 
     check()
+
+
+@pytest.mark.slow
+def test_a_command_finds_the_families_and_publishes_nobodys_accepted_value(tmp_path, capsys):
+    np.savez(tmp_path / "series.npz", timeseries=series_of(N, 30), subjects=ids(N))
+    who = CLEAN.assign(volume=CLEAN["volume"].mask(CLEAN.index == "sub-005", 9999))
+    who.to_csv(tmp_path / "who.csv", index_label="participant_id")
+    words = [tmp_path / "series.npz", "-o", tmp_path / "out", "--method", "stable"]
+    words += ["--n-clusters", 3, "--participants-file", tmp_path / "who.csv", "--formula", "volume"]
+    assert fit(*words) == 1
+    assert "'9999' (sub-005)" in capsys.readouterr().err
+    assert fit(*words, "--accept", "values") == 0
+    assert "'family_id' gives families" in capsys.readouterr().err
+    assert table(tmp_path / "out", "omnibus")["n_families"].item() == N // 2
+    sidecars = "".join(path.read_text() for path in tmp_path.glob("out/group/*.json"))
+    assert "code for a missing value" in sidecars and "(sub-005)" not in sidecars
