@@ -283,16 +283,15 @@ class Condition:
             raise InputError(f"Condition {self.text!r}: {error}") from None
         return is_met, descriptions
 
-    def left_out(self, table: pd.DataFrame, notes: list[str] | None = None) -> dict[str, str]:
+    def left_out(self, table: pd.DataFrame, notes: list[str]) -> dict[str, str]:
         """Give the reason for each row of `table` that is not known to meet the condition.
 
         The `notes` get a count of those who do, with a description of each column.
         """
         is_met, descriptions = self.judge(table)
         kept = f"{is_met.sum():.0f} of {len(table)} rows meet {self.text!r}."
-        logger.info("%s", note := " ".join([kept, *map(str, descriptions)]))
-        if notes is not None:
-            notes.append(note)
+        notes.append(" ".join([kept, *map(str, descriptions)]))
+        logger.info("%s", notes[-1])
         if n_unknown := int(is_met.isna().sum()):
             warn(f"{self.text!r} leaves out {count(n_unknown, 'row')} with a missing value.")
         return {str(row): UNMET if met == 0 else UNKNOWN for row, met in is_met.items() if met != 1}

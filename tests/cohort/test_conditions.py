@@ -22,7 +22,7 @@ TABLE = pd.DataFrame(
 
 
 def left_out(text, table=TABLE):
-    return Condition.read(text, table.columns).left_out(table)
+    return Condition.read(text, table.columns).left_out(table, [])
 
 
 @pytest.mark.parametrize(
