@@ -73,7 +73,7 @@ def innovations(values: np.ndarray) -> np.ndarray:
     """
     kept = ~np.isnan(values[:, 0])
     series = unit_columns(values[kept])
-    series[1:] -= np.vecdot(series[1:], series[:-1], axis=0) * series[:-1]
+    series[1:] -= np.vecdot(series[1:].T, series[:-1].T) * series[:-1]
     series[0] = 0
     filled = np.zeros(values.shape)
     filled[kept] = unit_columns(series)
@@ -200,7 +200,7 @@ def _centred(corner: np.ndarray) -> np.ndarray:
 def _steps(corner: np.ndarray, axis: int, lag: int = 1) -> np.ndarray:
     """Correlate each slice along an axis with a later one."""
     slices = _slices(corner, axis)
-    return np.vecdot(slices[:, lag:], slices[:, :-lag], axis=0)
+    return np.vecdot(slices.T[lag:], slices.T[:-lag])
 
 
 def _slices(corner: np.ndarray, axis: int) -> np.ndarray:

@@ -213,7 +213,7 @@ def _close_pairs(points: np.ndarray) -> set[tuple[int, int]]:
     points = points - points.mean(axis=0)
     squares = np.vecdot(points, points)
     limits = np.maximum(_NEARER * (squares + squares.mean()), 1e-4 * points.shape[1])
-    pairs = set()
+    pairs: set[tuple[int, int]] = set()
     for rows in np.array_split(np.arange(len(points)), len(points) // _SAMPLED_ROWS + 1):
         distances = squares[rows, None] + squares - 2 * points[rows] @ points.T
         distances[np.arange(len(rows)), rows] = np.inf
@@ -233,7 +233,7 @@ def _identical_columns(values: np.ndarray) -> list[np.ndarray]:
     if not is_tied.any():
         return []
     series = unit_columns(values[:, order])
-    is_tied &= 1 - np.vecdot(series[:, 1:], series[:, :-1], axis=0) < _SAME_PARCEL
+    is_tied &= 1 - np.vecdot(series.T[1:], series.T[:-1]) < _SAME_PARCEL
     return [np.sort(own) for own in np.split(order, np.flatnonzero(~is_tied) + 1) if len(own) > 1]
 
 
@@ -326,7 +326,7 @@ def _compare_gains(cohort: Cohort, looks: list[list[_Look]]) -> list[str]:
     keys = [(run.name, run.session, person) for person, row in rows for run in row]
     index = pd.MultiIndex.from_tuples(keys, names=["name", "session", "person"])
     table = pd.DataFrame(np.array([*sizes.values()]), [*sizes]).reindex(index, level="name")
-    logs = np.log(table.where(table > 0))
+    logs = table.where(table > 0).transform(np.log)
     levels = logs.mean(axis=1)
     gains = logs.sub(levels, axis=0)
     cohort.quality["scale"] = np.exp(levels.to_numpy())

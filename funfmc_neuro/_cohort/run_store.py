@@ -305,7 +305,7 @@ def find_bad_volumes(values: np.ndarray, least_change: float = 0) -> np.ndarray:
     gaps = np.isnan(values)
     kept, covered = ~gaps.all(axis=1), ~gaps.all(axis=0)
     observed = values[np.ix_(kept, covered)] if gaps.any() else values
-    is_bad = ~observed.any(axis=1)
+    is_bad = np.count_nonzero(observed, axis=1) == 0
     bad = np.zeros(len(values), dtype=bool)
     # Parcels that are constant are another rule's matter.
     if len(observed) >= FEWEST_VOLUMES and covered.sum() > 1 and not is_bad.all():
