@@ -169,7 +169,7 @@ def _with_regions(found: list[_Match], by_region: pd.DataFrame) -> list[str]:
             excess = by_region[k] - by_region[namesakes].max(axis=1)
             region = str(excess.idxmax()).removesuffix(" cortex")
             if excess.max() >= _NOTABLE / 2 and region not in own.words.lower():
-                names[k] += f" ({region})"
+                names[k] += f", {region}"
     return names
 
 

@@ -5,14 +5,27 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal, NamedTuple, get_args
 
+import nibabel as nib
 import numpy as np
+import pandas as pd
 from PIL import Image, ImageChops
 
 from .._atlas.atlas import Atlas, offline_volume, subcortex_volume
 from .._atlas.geometry import Surface, projected_rows
 from .._support.errors import InputError
 from .._support.wording import count
-from .views import BACKGROUND, CAMERAS, FILL, View, Viewpoint, cortex_views, slice_views, strip_view
+from .views import (
+    BACKGROUND,
+    CAMERAS,
+    FILL,
+    View,
+    Viewpoint,
+    cortex_views,
+    slice_views,
+    strip_view,
+    vertex_views,
+    voxel_views,
+)
 
 _GAP, _BLOCK_GAP, _LABEL_HEIGHT = 28, 50, 60  # pixels
 _OUTLINE_SHADE = 0.62
@@ -27,12 +40,13 @@ _N_DEEP_SLICES = 4
 
 @dataclass(frozen=True)
 class Brain:
-    """The views of one atlas."""
+    """The views of one atlas, or of the vertices or voxels of a dense map."""
 
     kind: Literal["surface", "volume", "table"]
     cortex: tuple[View, ...]  # the left and then the right hemisphere, for each viewpoint
     slices: tuple[View, ...]  # of the subcortex or a whole volume, or a table's one strip
     caption: str
+    parcels: pd.DataFrame | None = None  # of a table, which must name its cells
 
     def shows(self, code: int) -> bool:
         """Tell whether a view has this row of the table, or `WALL` or `TISSUE`."""
@@ -57,14 +71,34 @@ def brain_of(
     views: Viewpoint | Sequence[Viewpoint] = DEFAULT_VIEWS,
 ) -> Brain:
     """Give the surface with any subcortex beside it, or else slices, or else a heat map's row."""
+    viewpoints = _checked(surface, views)
+    if viewpoints == _AXIAL and offline_volume(atlas) is None:
+        raise InputError(f"{atlas.name or 'The model'} has no volume to slice. Leave out views.")
+    return _brain(atlas, surface, viewpoints)
+
+
+def brain_of_vertices(mesh: str, surface: Surface, views: Viewpoint | Sequence[Viewpoint]) -> Brain:
+    """Give the cortex, for values at each vertex of the left and then the right hemisphere."""
+    if (viewpoints := _checked(surface, views)) == _AXIAL:
+        raise InputError("These maps are on the surface, and cannot be sliced. Leave out views.")
+    caption = f"{surface.capitalize()} {mesh}: {', '.join(viewpoints)}."
+    return Brain("surface", vertex_views(mesh, surface, viewpoints), (), caption)
+
+
+def brain_of_voxels(mask: np.ndarray, affine: np.ndarray) -> Brain:
+    """Give axial slices, for values at each voxel of a mask."""
+    numbers = nib.Nifti1Image(mask.cumsum(dtype=np.int32).reshape(mask.shape) * mask, affine)
+    slices = voxel_views(numbers, _N_SLICES, _SLICE_HEIGHT)
+    return Brain("volume", (), slices, f"Axial slices{_levels(slices)}")
+
+
+def _checked(surface: Surface, views: Viewpoint | Sequence[Viewpoint]) -> tuple[Viewpoint, ...]:
     check_surface(surface)
     viewpoints = (views,) if isinstance(views, str) else tuple(views)
     if viewpoints != _AXIAL and not (viewpoints and set(viewpoints) <= set(CAMERAS)):
         choices = ", ".join(CAMERAS)
         raise InputError(f"Cannot draw views={views!r}. Choose from {choices}, or axial alone.")
-    if viewpoints == _AXIAL and offline_volume(atlas) is None:
-        raise InputError(f"{atlas.name or 'The model'} has no volume to slice. Leave out views.")
-    return _brain(atlas, surface, viewpoints)
+    return viewpoints
 
 
 def check_surface(surface: Surface) -> None:
@@ -92,7 +126,7 @@ def _brain(atlas: Atlas, surface: Surface, viewpoints: tuple[Viewpoint, ...]) ->
         missed = _not_shown(np.ones(len(atlas.parcels), dtype=bool), slices, "parcel")
         return Brain("volume", (), slices, f"Axial slices{_levels(slices)}{missed}")
     caption = "Parcels are in the order of the data, since their places in the brain are not known."
-    return Brain("table", (), (strip_view(len(atlas.parcels)),), caption)
+    return Brain("table", (), (strip_view(len(atlas.parcels)),), caption, atlas.parcels)
 
 
 def _levels(slices: tuple[View, ...]) -> str:

@@ -7,6 +7,7 @@ import matplotlib
 import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, Colormap, ListedColormap, Normalize, to_rgb
+from matplotlib.ticker import MaxNLocator
 
 from .._support.errors import InputError
 from .canvas import LITERAL, SMALL, AnyFigure
@@ -111,7 +112,8 @@ def count_scale(largest: int, label: str) -> Scale:
 def add_colour_bar(figure: AnyFigure, scale: Scale, values: np.ndarray, **place: Any) -> None:
     """Draw a scale, with points where it clips the `values` and a blank where it hides them."""
     mappable = ScalarMappable(scale.norm, scale.cmap)
-    bar = figure.colorbar(mappable, extend=scale.overflow(values), ticks=scale.ticks, **place)
+    ticks = scale.ticks or MaxNLocator(5, steps=[1, 2, 5, 10])
+    bar = figure.colorbar(mappable, extend=scale.overflow(values), ticks=ticks, **place)
     bar.set_label(scale.label, fontsize=SMALL, labelpad=2, **LITERAL)
     bar.ax.minorticks_off()
     bar.ax.tick_params(labelsize=SMALL, length=2, width=0.6, pad=2)

@@ -21,7 +21,7 @@ from .._atlas.geometry import (
     projected_rows,
     vertex_rows,
 )
-from .._atlas.label_images import values_at
+from .._atlas.label_images import labelled_points, values_at
 
 #: What a pixel shows if it is in no parcel: nothing, the medial wall, or other brain.
 BACKGROUND, WALL, TISSUE = -1, -2, -3
@@ -58,7 +58,7 @@ class View:
 
     name: str  # such as "lateral" or "z = 8"
     side: str  # "L" or "R" for one hemisphere, and else empty
-    parcel: np.ndarray  # int16: the row in the atlas's table, or one of the codes above
+    parcel: np.ndarray  # the row of its parcel, vertex or voxel, or one of the codes above
     shade: np.ndarray  # uint8: what a colour is multiplied by, with 255 for 1
 
     @cached_property
@@ -101,11 +101,21 @@ def cortex_views(
     )
 
 
+def vertex_views(
+    mesh: str, surface: Surface, viewpoints: tuple[Viewpoint, ...]
+) -> tuple[View, ...]:
+    """See each vertex as a parcel of its own, with the right ones numbered after the left."""
+    return tuple(_view(mesh, surface, side, seen, None) for seen in viewpoints for side in (0, 1))
+
+
 # By content, since naming an atlas again makes another object.
 @lru_cache(maxsize=16)
-def _view(mesh: str, surface: Surface, side: int, viewpoint: Viewpoint, rows: bytes) -> View:
-    hemisphere, parcels = load_meshes(mesh, surface)[side], np.frombuffer(rows, dtype=np.int16)
+def _view(mesh: str, surface: Surface, side: int, viewpoint: Viewpoint, rows: bytes | None) -> View:
+    hemisphere = load_meshes(mesh, surface)[side]
+    parcels = None if rows is None else np.frombuffer(rows, dtype=np.int16)
     parcel, light = rasterise(hemisphere, parcels, camera(side, viewpoint), _PIXELS_PER_MM)
+    if rows is None:
+        parcel[parcel >= 0] += side * len(hemisphere.points)
     ambient = _AMBIENT[surface]
     return View(viewpoint, "LR"[side], parcel, _as_shade(ambient + (1 - ambient) * light))
 
@@ -123,9 +133,9 @@ def camera(side: int, view: Viewpoint) -> np.ndarray:
 
 
 def rasterise(
-    mesh: Mesh, parcels: np.ndarray, rotation: np.ndarray, pixels_per_mm: float
+    mesh: Mesh, parcels: np.ndarray | None, rotation: np.ndarray, pixels_per_mm: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Project a hemisphere without perspective, to each pixel's parcel and light (0 to 1)."""
+    """Project a hemisphere without perspective, to each pixel's parcel or vertex, and light."""
     points = mesh.points @ rotation.T * pixels_per_mm
     points -= points.min(axis=0)
     width, height = np.ceil(points[:, :2].max(axis=0)).astype(int) + 1
@@ -135,8 +145,11 @@ def rasterise(
     lamp = np.array([0, 0.35, 0.94])  # above the viewer, so that both sides are lit alike
     light = np.zeros(height * width, dtype=np.float32)
     light[pixels] = np.einsum("ij,ij->i", np.clip(normals @ lamp, 0, 1)[corners], weights)
-    parcel = np.full(height * width, BACKGROUND, dtype=np.int16)
-    parcel[pixels] = _parcel_at(corners, weights, parcels, mesh.smoother())
+    parcel = np.full(height * width, BACKGROUND, dtype=np.int32)
+    if parcels is None:
+        parcel[pixels] = corners[np.arange(len(corners)), weights.argmax(axis=1)]
+    else:
+        parcel[pixels] = _parcel_at(corners, weights, parcels, mesh.smoother())
     return parcel.reshape(height, width)[::-1], light.reshape(height, width)[::-1]
 
 
@@ -223,9 +236,27 @@ def slice_views(
             anatomy, inside = _anatomy(x, y, z)
             brightness = np.where(parcel == BACKGROUND, 0.62 + 0.38 * anatomy, 1)
             parcel[(parcel == BACKGROUND) & inside] = TISSUE
-        name = f"z = {z:z.0f}".replace("-", "−")
-        views.append(View(name, "", parcel, _as_shade(brightness)))
+        views.append(_slice(z, parcel, brightness))
     return tuple(views)
+
+
+def voxel_views(numbers: nib.Nifti1Image, n_slices: int, height: int) -> tuple[View, ...]:
+    """Cut evenly through an image that numbers its voxels from 1, each a parcel of its own."""
+    points, _ = labelled_points(numbers)
+    low, high = points.min(axis=0), points.max(axis=0)
+    step = (high[1] - low[1] + 2 * _MARGIN_MM) / height
+    x = np.arange(low[0] - _MARGIN_MM, high[0] + _MARGIN_MM, step)
+    y = high[1] + _MARGIN_MM - step * np.arange(height)
+    on_template, views = lies_in_mni(numbers), []
+    for z in np.linspace(low[2], high[2], n_slices + 2)[1:-1]:
+        voxel = values_at(numbers, np.stack(np.broadcast_arrays(x, y[:, None], z), axis=-1)) - 1
+        anatomy = _anatomy(x, y, z)[0] if on_template else np.full(voxel.shape, 0.7)
+        views.append(_slice(z, voxel, 0.7 + 0.3 * anatomy))
+    return tuple(views)
+
+
+def _slice(z: float, parcel: np.ndarray, brightness: np.ndarray) -> View:
+    return View(f"z = {z:z.0f}".replace("-", "−"), "", parcel, _as_shade(brightness))
 
 
 def _choose_levels(labels: np.ndarray, n_slices: int) -> list[int]:

@@ -56,9 +56,7 @@ class ParcelMaps:
 
 def credit(model: FunFMC) -> str:
     """Say what made a result, for the foot of a figure and the header of a map."""
-    result = result_of(model)
-    signal = ", shared response" if result.options["signal"] == "shared" else ""
-    return f"funfmc-neuro {__version__}, {model.method_} method{signal}, {result.headcount}"
+    return result_of(model).credit
 
 
 def cluster_titles(model: FunFMC) -> list[str]:

@@ -8,10 +8,11 @@ from ._interactive import plot_interactive
 from ._matrices import plot_connectivity, plot_event_responses
 from ._networks import plot_networks
 from ._people import plot_people, plot_shared_response
-from ._surface import plot_effect, plot_overlap, plot_surface
+from ._surface import plot_dense, plot_effect, plot_overlap, plot_person, plot_surface
 
 __all__ = [
     "plot_connectivity",
+    "plot_dense",
     "plot_diagnostics",
     "plot_effect",
     "plot_event_responses",
@@ -20,6 +21,7 @@ __all__ = [
     "plot_networks",
     "plot_overlap",
     "plot_people",
+    "plot_person",
     "plot_selection",
     "plot_shared_response",
     "plot_surface",

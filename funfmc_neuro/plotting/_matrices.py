@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 from scipy.cluster import hierarchy
 
+from .._cohort.cohort import Headcount
 from .._drawing.canvas import (
     LITERAL,
     MUTED,
@@ -20,21 +22,33 @@ from .._drawing.canvas import (
 )
 from .._drawing.colours import Scale, add_colour_bar, matrix_scale
 from .._model.estimator import FunFMC, result_of
-from .._model.maps import credit, dendrogram
+from .._model.maps import dendrogram
+from .._model.regression import Regression, check_term
 from .._support.errors import InputError
+from .._support.wording import distinct
 
 _CELL = 0.21  # inches
 _LETTER = 0.056  # inches, of the labels' type
 _LONGEST = 64  # characters
 
 
-def plot_connectivity(model: FunFMC, *, figure: AnyFigure | None = None) -> AnyFigure:
-    """Draw the correlations between the clusters, in the order of their dendrogram.
+def plot_connectivity(
+    source: FunFMC | Regression,
+    term: str | None = None,
+    level: str | None = None,
+    *,
+    figure: AnyFigure | None = None,
+) -> AnyFigure:
+    """Draw the correlations between the clusters, or a term's effect on them.
+
+    The clusters stand in the order of their dendrogram. Significant effects have a dot.
 
     Parameters
     ----------
-    model : FunFMC
-        A fitted model.
+    source : FunFMC or Regression
+        A fitted model, or what its `regress` gave.
+    term, level : str, optional
+        For a regression, as in `plot_effect`.
     figure : matplotlib.figure.Figure or SubFigure, optional
         An empty figure to fill.
 
@@ -42,7 +56,11 @@ def plot_connectivity(model: FunFMC, *, figure: AnyFigure | None = None) -> AnyF
     -------
     matplotlib.figure.Figure
     """
-    result = result_of(model)
+    if isinstance(source, Regression):
+        return _draw_effects(source, term, level, figure)
+    if term is not None or level is not None:
+        raise InputError("A model has no terms. Pass model.regress(...) with the term.")
+    result = result_of(source)
     if result.fit.factors is None:
         raise InputError("Release 0.1 did not save the clusters' correlations. Fit again.")
     correlations = result.fit.correlations
@@ -51,13 +69,66 @@ def plot_connectivity(model: FunFMC, *, figure: AnyFigure | None = None) -> AnyF
     figure = _draw_connections(
         correlations, correlations, result.cluster_labels, scale, title, figure
     )
-    add_footnote(figure, "The tree joins clusters by average linkage.", f"{credit(model)}.")
+    add_footnote(figure, "The tree joins clusters by average linkage.", f"{result.credit}.")
     return figure
+
+
+def _draw_effects(
+    regression: Regression, term: str | None, level: str | None, figure: AnyFigure | None
+) -> AnyFigure:
+    if regression.connections.empty:
+        raise InputError("The model has one cluster, and so no connections to draw.")
+    _, tests, change = level_tests(regression, "connections", term, level)
+    size = len(regression.cluster_labels)
+
+    def square(values: ArrayLike) -> np.ndarray:
+        matrix, pairs = np.zeros((size, size)), (tests["cluster_a"] - 1, tests["cluster_b"] - 1)
+        matrix[pairs] = matrix[pairs[::-1]] = values
+        return matrix
+
+    values, n_found = square(tests["estimate"]), int(tests["significant"].sum())
+    found = f"{n_found} of {len(tests)} are" if n_found else "none is"
+    figure = _draw_connections(
+        values,
+        regression.correlations,
+        regression.cluster_labels,
+        matrix_scale(values, "Change in correlation"),
+        f"Change in connections, {change}: {found} significant",
+        figure,
+        marked=square(tests["significant"]) == 1,
+    )
+    dots = "Dots: significant." if n_found else ""
+    add_footnote(figure, dots, describe_tests(regression), f"{regression.credit}.")
+    return figure
+
+
+def level_tests(
+    regression: Regression, frame: str, term: str | None, level: str | None
+) -> tuple[str, pd.DataFrame, str]:
+    """Give a term's name, its rows of a frame at one level, and what they are the change for."""
+    term, tests = check_term(regression, term), getattr(regression, frame)
+    tests = tests[tests["term"] == term]
+    levels = list(tests["level"].unique())
+    if str(level or "") not in levels and (level is not None or len(levels) > 1):
+        choices = (
+            f"Choose from {distinct(levels)}." if any(levels) else "It has none: leave that out."
+        )
+        raise InputError(f"level={level!r} is not one level of {term} to draw. {choices}")
+    tests = tests[tests["level"] == (levels[0] if level is None else str(level))]
+    return term, tests, regression.design.describe(term, *tests[["level", "reference"]].iloc[0])
+
+
+def describe_tests(regression: Regression) -> str:
+    """Say for a footnote what was tested, and how."""
+    return (
+        f"Formula: {regression.formula}, in {Headcount.of(regression.subjects)}. Tests at level "
+        f"{regression.alpha:g}, with correction {regression.correction}."
+    )
 
 
 def _draw_connections(
     values: np.ndarray,
-    correlations: np.ndarray,
+    correlations: np.ndarray | None,
     labels: Sequence[str],
     scale: Scale,
     title: str,
@@ -66,7 +137,7 @@ def _draw_connections(
 ) -> AnyFigure:
     """Draw `values` in the order of the tree of the `correlations`, which stands beside them."""
     size = len(values)
-    tree = dendrogram(correlations) if size > 1 else None
+    tree = dendrogram(correlations) if size > 1 and correlations is not None else None
     order = np.arange(size) if tree is None else hierarchy.leaves_list(tree)
     cells = np.ix_(order, order)
     axes = draw_matrix(
@@ -118,7 +189,8 @@ def plot_event_responses(responses: pd.DataFrame, *, figure: AnyFigure | None = 
     scale = matrix_scale(values, "SDs of the time course, for one SD of the event's regressor")
     title = "Responses to events" if marked.any() else "No significant response to any event"
     axes = draw_matrix(values, titles_in(rows), events, scale, title, figure, marked=marked)
-    add_footnote(axes.figure, "Dots: significant against the same events shifted in time.")
+    dots = "Dots: significant against the same events shifted in time."
+    add_footnote(axes.figure, dots, responses.attrs.get("credit", ""))
     return axes.figure
 
 

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 
-from .._atlas.naming import contrast_of
+from .._atlas.naming import capitalised
+from .._cohort.cohort import Headcount
 from .._drawing.canvas import (
     LITERAL,
     MUTED,
@@ -24,12 +26,11 @@ from .._drawing.canvas import (
     wrap_title,
 )
 from .._drawing.colours import LINE, SERIES_COLOURS
-from .._model.regression import AdjustedValues, Regression, people_behind
+from .._model.findings import strongest
+from .._model.regression import AdjustedValues, Regression, check_term, people_behind
 from .._model.shared_response import SharedResponse
 from .._support.wording import join_words
 from ._matrices import titles_in
-
-_MOST_JOINED = 200
 
 _NAME_WIDTH = 1.7  # inches
 
@@ -54,7 +55,8 @@ def plot_people(
         What `FunFMC.regress` gave.
     row : pandas.Series, one-row DataFrame, dict or str
         A row of any of its frames, some of that row's columns, or a term. Where that stands for
-        many loadings, as a row of ``omnibus`` or ``clusters`` does, the strongest is drawn.
+        many loadings, as a row of ``omnibus`` or ``clusters`` does, the strongest is drawn. For a
+        term with no significant loading, that is a significant network or connection, if any.
     figure, axes
         As in `plot_surface`.
 
@@ -62,7 +64,7 @@ def plot_people(
     -------
     matplotlib.figure.Figure
     """
-    behind = people_behind(regression, row)
+    behind = people_behind(regression, _found(regression, row) if isinstance(row, str) else row)
     (panel,) = own_axes(new_figure(figure, 4.8, 3.6).add_subplot() if axes is None else axes, 1)
 
     # A number goes along the axis, and whatever else the term has gives the colours.
@@ -86,9 +88,8 @@ def plot_people(
             panel.plot(x[rows][order], behind.fitted[rows][order], color=line, lw=1.4)
 
     title, measure = _subject_of(behind, regression)
-    label_axes(
-        panel, title=wrap_title(title[0].upper() + title[1:], 1.1 * size_in_inches(panel)[0])
-    )
+    title = capitalised(title) if behind.test["significant"] else f"Not significant: {title}"
+    label_axes(panel, title=wrap_title(title, size_in_inches(panel)[0]))
     panel.set_xlabel(shorten(names[0], 50), **LITERAL)
     panel.set_ylabel(f"{measure}, adjusted" if behind.others else measure)
     if _is_factor(along):
@@ -99,8 +100,17 @@ def plot_people(
         for text in panel.legend(frameon=False, fontsize=SMALL, handletextpad=0).get_texts():
             text.set(**LITERAL)
     if axes is None:
-        add_footnote(panel.figure, *_notes(behind))
+        add_footnote(panel.figure, *_notes(behind, regression))
     return panel.figure
+
+
+def _found(regression: Regression, term: str) -> Any:
+    """Give a term's strongest significant row, or else the term."""
+    term = check_term(regression, term)
+    for frame in (regression.loadings, regression.networks, regression.connections):
+        if len(tests := frame[(frame["term"] == term) & frame["significant"]]):
+            return term if frame is regression.loadings else tests.loc[strongest(tests)]
+    return term
 
 
 def _is_factor(column: pd.Series) -> bool:
@@ -130,9 +140,9 @@ def _positions(along: pd.Series, groups: "pd.Categorical[str]", people: list[str
 def _join_sessions(axes: Axes, x: np.ndarray, behind: AdjustedValues) -> None:
     points = pd.DataFrame({"x": x, "y": behind.adjusted, "who": behind.people}).sort_values("x")
     repeated = points[points["who"].duplicated(keep=False)]
-    if repeated["who"].nunique() <= _MOST_JOINED:
-        for _, own in repeated.groupby("who"):
-            axes.plot(own["x"], own["y"], color=MUTED, lw=0.4, alpha=0.4, zorder=0)
+    if paths := [own[["x", "y"]].to_numpy() for _, own in repeated.groupby("who")]:
+        alpha = float(np.clip(30 / len(paths), 0.05, 0.5))
+        axes.add_collection(LineCollection(paths, color=MUTED, lw=0.4, alpha=alpha, zorder=0))
 
 
 def _subject_of(behind: AdjustedValues, regression: Regression) -> tuple[str, str]:
@@ -140,29 +150,32 @@ def _subject_of(behind: AdjustedValues, regression: Regression) -> tuple[str, st
     test = behind.test
 
     def cluster(key: str) -> str:
-        return f"{test[key]} ({regression.cluster_names[test[key] - 1]})"
+        return f"{test[key]} ({regression.cluster_labels[test[key] - 1]})"
 
     if behind.frame == "loadings":
-        return f"{test['region']}, in cluster {cluster('cluster')}", "Loading"
+        place = test["region"] + ("" if test["region"] == test["name"] else f" ({test['name']})")
+        return f"{place}, in cluster {cluster('cluster')}", "Loading"
     if behind.frame == "networks":
-        side = {"L": "Left ", "R": "Right "}.get(test["hemisphere"], "")
+        side = {"L": "left ", "R": "right "}.get(test["hemisphere"], "")
         return f"{side}{test['network_name']}, in cluster {cluster('cluster')}", "Mean loading"
-    if test["measure"] == "amplitude":
-        return f"Cluster {cluster('cluster_a')}", "Relative amplitude"
-    return f"Clusters {cluster('cluster_a')} and {cluster('cluster_b')}", "Correlation"
+    if behind.frame == "synchrony":
+        return f"cluster {cluster('cluster')}", "Correlation with other people"
+    return f"clusters {cluster('cluster_a')} and {cluster('cluster_b')}", "Correlation"
 
 
-def _notes(behind: AdjustedValues) -> list[str]:
+def _notes(behind: AdjustedValues, regression: Regression) -> list[str]:
     test = behind.test
-    adjusted = f", adjusted for {join_words(behind.others)}" if behind.others else ""
-    notes = [f"{len(set(behind.people)):,} people{adjusted}."]
+    others = join_words([regression.design.label(term) for term in behind.others] or [""])
+    who = Headcount(len(set(behind.people)), len(behind.people))
+    notes = [f"{who}, adjusted for {others}." if others else f"{who}."]
     if behind.n_candidates > 1:
         notes.append(f"The strongest of {behind.n_candidates:,} tests, so overstated.")
     return [
         *notes,
-        f"Change, {contrast_of(test['term'], test['level'], test['reference'])}: "
+        f"Change, {regression.design.describe(test['term'], test['level'], test['reference'])}: "
         f"{test['estimate']:.2g} ({test['ci_low']:.2g} to {test['ci_high']:.2g}), "
         f"q = {test['q']:.2g}.",
+        f"{regression.credit}.",
     ]
 
 
@@ -220,5 +233,6 @@ def plot_shared_response(
         figure,
         f"Bands and lines: {100 * (1 - shared.alpha):g}% intervals over people.",
         f"Each row is {step:.1f} standard deviations of one person's time course high.",
+        f"{shared.credit}.",
     )
     return figure

@@ -30,7 +30,6 @@ from .._drawing.canvas import (
 )
 from .._drawing.colours import BLANK, NO_VALUE, OTHER_TISSUE, Scale, add_colour_bar
 from .._drawing.views import TISSUE, WALL
-from .._model.maps import ParcelMaps
 
 _MOST_LABELS = 60
 _LONGEST = 28  # characters
@@ -42,6 +41,7 @@ _NONE = 1e-3  # the height of an empty row, which must have some
 _LINE = 1.2 / 72  # inches for each point of type
 
 _BEYOND_PARCELS = [to_rgb(colour) for colour in (OTHER_TISSUE, NO_VALUE, BLANK)]
+_FAINT = 0.3  # of a colour's strength
 _AS_PAINTED: dict = {"origin": "upper", "aspect": "auto", "interpolation": "hanning"}
 _LEAST_ZOOM_FOR_LEVELS = 1.15e-3  # inches for each pixel of a view
 
@@ -53,11 +53,12 @@ class Picture(NamedTuple):
     values: np.ndarray  # (n_parcels,)
     hidden: np.ndarray | bool = False
     marked: np.ndarray | bool = False
+    faint: np.ndarray | bool = False
 
 
 def draw_pictures(
     pictures: list[Picture],
-    maps: ParcelMaps,
+    credits: Sequence[str],
     scale: Scale,
     brain: Brain,
     *,
@@ -66,23 +67,31 @@ def draw_pictures(
     marked_label: str = "Pure parcel",
     note: str = "",
     colorbar: bool = True,
+    paired: bool = False,
     figure: AnyFigure | None,
     axes: Axes | Sequence[Axes] | np.ndarray | None,
 ) -> AnyFigure:
-    """Draw each picture into its own axes, which are made unless the user has brought them."""
-    columns = _label_columns(maps.atlas.parcels) if brain.kind == "table" else None
+    """Draw each picture into its own axes, which are made unless the user has brought them.
+
+    `paired` pictures stand two by two in their rows.
+    """
+    columns = None if brain.parcels is None else _label_columns(brain.parcels)
     if axes is None:
-        notes = [note, brain.caption, "; ".join(filter(None, [maps.atlas.name, maps.credit])) + "."]
+        notes = [note, brain.caption, "; ".join(filter(None, credits)) + "."]
         titles = [picture.title for picture in pictures]
         axis_height = 0.1 + 0.055 * max(map(len, columns[0])) if columns else 0  # inches
-        figure, panels, key = _make_sheet(figure, brain, titles, notes, colorbar, axis_height)
+        plan = _best_plan(brain, titles, 2 if paired else 1)
+        figure, panels, key = _make_sheet(figure, plan, len(titles), notes, colorbar, axis_height)
     else:
         panels, key = own_axes(axes, len(pictures)), None
         figure = panels[0].figure
 
     for panel, picture in zip(panels, pictures, strict=True):
         set_title(panel, *_fitted_title(picture.title, size_in_inches(panel)[0]))
-        colours = np.vstack([scale.colours(picture.values, picture.hidden), _BEYOND_PARCELS])
+        colours = scale.colours(picture.values, picture.hidden)
+        faint = picture.faint & ~np.isnan(picture.values)
+        colours[faint] = 1 - _FAINT * (1 - colours[faint])
+        colours = np.vstack([colours, _BEYOND_PARCELS])
         marked = np.zeros(len(colours), dtype=bool)
         marked[: len(picture.values)] = picture.marked
         if columns:
@@ -218,14 +227,13 @@ def _fitted_title(title: str, inches: float) -> tuple[str, float]:
 
 def _make_sheet(
     figure: AnyFigure | None,
-    brain: Brain,
-    titles: list[str],
+    plan: _Plan,
+    n_panels: int,
     notes: list[str],
     colorbar: bool,
     axis_height: float,
 ) -> tuple[AnyFigure, list[Axes], Axes | None]:
-    """Make an axes for each title and one for the key, with the notes under them."""
-    plan = _best_plan(brain, titles)
+    """Make an axes for each panel and one for the key, with the notes under them."""
     gap, key_height = axis_height + _ROW_GAP, _KEY_HEIGHT if colorbar else 0
     inches = plan.width if figure is None else size_in_inches(figure)[0]
     foot = (footnote_text(inches, *notes).count("\n") + 1) * SMALL * _LINE + 0.12
@@ -249,12 +257,12 @@ def _make_sheet(
         wspace=_GUTTER / _column_width(plan.width, plan.n_columns),
         hspace=0,
     )
-    places = [divmod(position, plan.n_columns) for position in range(len(titles))]
+    places = [divmod(position, plan.n_columns) for position in range(n_panels)]
     panels = [figure.add_subplot(grid[2 * row + 1, column]) for row, column in places]
     return figure, panels, figure.add_subplot(grid[-1, :]) if colorbar else None
 
 
-def _best_plan(brain: Brain, titles: list[str]) -> _Plan:
+def _best_plan(brain: Brain, titles: list[str], together: int) -> _Plan:
     """Draw the brains as large as a journal's page allows, or on a larger sheet if it must be."""
     if brain.kind == "table":
         return _plan(brain, titles, PAGE_WIDTH, 1, stacked=False)._replace(row_height=_STRIP_HEIGHT)
@@ -263,7 +271,9 @@ def _best_plan(brain: Brain, titles: list[str]) -> _Plan:
     pages = max(1.0, np.sqrt(len(titles) / 20))
     plans = [
         _plan(brain, titles, PAGE_WIDTH * pages, n_columns, stacked=stacked)
-        for n_columns in range(1, min(len(titles), int(3 * pages)) + 1)
+        for n_columns in range(
+            together, min(len(titles), int((2 + together) * pages)) + 1, together
+        )
         for stacked in (False, True)
     ]
     fitting = [plan for plan in plans if plan.height <= (_PAGE_HEIGHT - 1.2) * pages]

@@ -1,27 +1,31 @@
-"""Loadings, overlap, effects and any other values on the brain."""
+"""Loadings, overlap, effects, dense maps and any other values on the brain."""
 
 from collections.abc import Sequence
+from typing import Any
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 
 from .. import _defaults
+from .._atlas.atlas import MESH_SIZES
 from .._atlas.geometry import Surface
 from .._atlas.load import AtlasLike, atlas_from_table
-from .._atlas.naming import contrast_of
-from .._drawing.brain import DEFAULT_VIEWS, brain_of
+from .._drawing.brain import DEFAULT_VIEWS, brain_of, brain_of_vertices, brain_of_voxels
 from .._drawing.canvas import AnyFigure, Clusters, choose_clusters, shorten
 from .._drawing.colours import count_scale, diverging, sequential, value_scale
 from .._drawing.views import Viewpoint
 from .._engine.intervals import Correction
+from .._model.dense import DenseMaps
 from .._model.estimator import FunFMC, result_of
 from .._model.inference import significant_loadings
 from .._model.maps import MapSource, parcel_maps, placeless_maps
-from .._model.regression import Regression, check_term
+from .._model.regression import Regression
 from .._support.errors import InputError
 from .._support.wording import distinct
+from ._matrices import describe_tests, level_tests
 from ._pictures import Picture, draw_pictures
 
 
@@ -126,7 +130,7 @@ def plot_surface(
     ]
     return draw_pictures(
         pictures,
-        maps,
+        [maps.atlas.name, maps.credit],
         scale,
         brain_of(maps.atlas, surface, views),
         outlines=outlines,
@@ -188,7 +192,10 @@ def plot_overlap(
         scale = count_scale(int(np.nanmax(values, initial=1)), label)
     picture = Picture("Overlap of the clusters", values)
     brain = brain_of(maps.atlas, surface, views)
-    return draw_pictures([picture], maps, scale, brain, outlines=outlines, figure=figure, axes=axes)
+    credits = maps.atlas.name, maps.credit
+    return draw_pictures(
+        [picture], credits, scale, brain, outlines=outlines, figure=figure, axes=axes
+    )
 
 
 def plot_effect(
@@ -213,11 +220,11 @@ def plot_effect(
     regression : Regression
         What `FunFMC.regress` gave.
     term : str
-        One of its terms, or the only column of one.
+        One of its terms or contrasts, or the only column of a term.
     level : str, optional
         The level to set against the reference, for a factor with more than two.
     significant_only : bool, default=False
-        Hide the other loadings. Showing them tells a pattern from a lone parcel.
+        Hide the other loadings. Showing them, faintly, tells a pattern from a lone parcel.
     atlas, clusters, surface, views, outlines, vmax, figure, axes
         As in `plot_surface`.
 
@@ -225,15 +232,7 @@ def plot_effect(
     -------
     matplotlib.figure.Figure
     """
-    term = check_term(regression, term)
-    tests = regression.loadings[regression.loadings["term"] == term]
-    levels = list(tests["level"].unique())
-    if str(level or "") not in levels and (level is not None or len(levels) > 1):
-        choices = (
-            f"Choose from {distinct(levels)}." if any(levels) else "It has none: leave that out."
-        )
-        raise InputError(f"level={level!r} is not one level of {term} to draw. {choices}")
-    tests = tests[tests["level"] == (levels[0] if level is None else str(level))]
+    term, tests, change = level_tests(regression, "loadings", term, level)
 
     def by_parcel(column: str) -> np.ndarray:
         table = tests.pivot(index="index", columns="cluster", values=column)
@@ -244,27 +243,164 @@ def plot_effect(
     significant = by_parcel("significant") == 1
     chosen = choose_clusters(clusters, len(regression.cluster_names))
     q = regression.clusters.loc[regression.clusters["term"] == term, "q"].to_numpy()
+    # A cluster can change as a whole with no significant loading. These then show where it does.
+    is_leading = (by_parcel("p") <= regression.alpha) & (q <= regression.alpha)
+    is_strong = significant if significant_only else significant | is_leading
     pictures = [
         Picture(
-            f"Cluster {k + 1} (q = {q[k]:.2g}): {regression.cluster_names[k]}",
+            f"Cluster {k + 1} (q = {q[k]:.2g}): {regression.cluster_labels[k]}",
             maps.values[:, k],
-            ~significant[:, k] & significant_only,
-            significant[:, k] & (not significant_only),
+            hidden=~significant[:, k] & significant_only,
+            marked=significant[:, k] & (not significant_only),
+            faint=~is_strong[:, k],
         )
         for k in chosen
     ]
-    contrast = contrast_of(term, *tests[["level", "reference"]].iloc[0])
-    label = f"Change in loading, {shorten(contrast, 50)}"
+    # The scale ends at the largest finding, which a noisy parcel would otherwise leave pale.
+    sizes = np.abs(np.nan_to_num(maps.values[:, chosen]))
+    reach = sizes[is_strong[:, chosen]].max(initial=0) or sizes.max()
+    label = f"Change in loading, {shorten(change, 50)}"
+    notes = [] if significant[:, chosen].any() else ["No single loading is significant."]
+    if not significant_only:
+        notes.append(
+            "A loading is faint unless it is significant, or passes uncorrected in a cluster "
+            "that is."
+        )
+    notes += [describe_tests(regression), "A title's q is for the whole cluster."]
     return draw_pictures(
         pictures,
-        maps,
-        value_scale(maps.values[:, chosen], vmax=vmax, cmap=diverging(), label=label),
+        [maps.atlas.name, regression.credit],
+        value_scale(
+            sizes, vmax=(reach or None) if vmax is None else vmax, cmap=diverging(), label=label
+        ),
         brain_of(maps.atlas, surface, views),
         outlines=outlines,
         blank_label="Not significant" if significant_only else "",
         marked_label="Significant",
-        note=f"Formula: {regression.formula}. Tests at level {regression.alpha:g}, with correction "
-        f"{regression.correction}. A title's q is for the whole cluster.",
+        note=" ".join(notes),
         figure=figure,
         axes=axes,
+    )
+
+
+def plot_person(
+    model: FunFMC,
+    X: Any,
+    subject: str | int,
+    *,
+    clusters: Clusters = None,
+    threshold: float = _defaults.THRESHOLD,
+    surface: Surface = "inflated",
+    views: Viewpoint | Sequence[Viewpoint] = DEFAULT_VIEWS,
+    figure: AnyFigure | None = None,
+) -> AnyFigure:
+    """Draw one person's best loadings beside the group's, on one scale.
+
+    Parameters
+    ----------
+    model : FunFMC
+        A fitted model.
+    X : Cohort, ndarray of shape (n_subjects, n_times, n_parcels), or list
+        As in `FunFMC.subject_loadings`, whose estimates under ``shrink=True`` are drawn.
+    subject : str or int
+        An ID among the cohort's ``subjects``, or a position in `X`, counted from 0.
+    clusters, threshold, surface, views, figure
+        As in `plot_surface`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    maps, subjects = placeless_maps(model, None), list(getattr(X, "subjects", []))
+    row = subjects.index(subject) if subject in subjects else subject
+    if not isinstance(row, int | np.integer) or not 0 <= row < len(X):
+        choices = distinct(subjects) if subjects else f"0 to {len(X) - 1}"
+        raise InputError(f"X has no subject {subject!r}. Choose from {choices}.")
+    own = model.subject_loadings(X[row : row + 1], shrink=True)[0]
+    name = subjects[row] if subjects else f"X[{row}]"
+    pictures = [
+        picture
+        for k in choose_clusters(clusters, len(maps.names))
+        for picture in [Picture(maps.titles[k], maps.values[:, k]), Picture(name, own[:, k])]
+    ]
+    # Small negative loadings are hidden, and so leave a non-negative fit its own scale.
+    both = np.hstack([maps.values, own])
+    scale = value_scale(both[abs(both) > threshold], threshold=threshold, vmax=1, label="Loading")
+    return draw_pictures(
+        pictures,
+        [maps.atlas.name, maps.credit],
+        scale,
+        brain_of(maps.atlas, surface, views),
+        outlines=True,
+        blank_label=f"|Loading| ≤ {threshold:g}",
+        note="Each pair has the group first. The person's map is drawn toward the group's as far "
+        "as their scan is noisy, and one scan cannot tell a trait from that day's state.",
+        paired=True,
+        figure=figure,
+        axes=None,
+    )
+
+
+def plot_dense(
+    dense: DenseMaps,
+    subject: str | None = None,
+    *,
+    clusters: Clusters = None,
+    threshold: float = _defaults.THRESHOLD,
+    surface: Surface = "inflated",
+    views: Viewpoint | Sequence[Viewpoint] = DEFAULT_VIEWS,
+    vmax: float | None = None,
+    figure: AnyFigure | None = None,
+) -> AnyFigure:
+    """Draw the loadings at every vertex of the cortex, or at every voxel of some axial slices.
+
+    For other cuts, pass ``dense.loadings`` to nilearn's plots.
+
+    Parameters
+    ----------
+    dense : DenseMaps
+        What `dense_maps` gave.
+    subject : str, optional
+        One of ``dense.people``, to draw beside the group.
+    vmax : float, optional
+        The top of the scale. By default it leaves a thousandth of the values beyond it.
+    clusters, threshold, surface, views, figure
+        As in `plot_surface`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if subject is not None and subject not in dense.people:
+        raise InputError(f"There is no subject {subject!r}. Choose from {distinct(dense.people)}.")
+    images: list[Any] = [dense.loadings, *([] if subject is None else [dense.people[subject]])]
+    if isinstance(dense.loadings, nib.Nifti1Image):
+        mask = np.asarray(dense.loadings.dataobj).any(axis=-1)
+        brain = brain_of_voxels(mask, dense.loadings.affine)
+        values = np.array([np.asarray(image.dataobj)[mask] for image in images])
+    else:
+        cortex = np.array([dense.cortex(image) for image in images])
+        if cortex.shape[2] not in MESH_SIZES.values():
+            raise InputError("These maps have no cortex to draw. Open their file in Workbench.")
+        mesh = "fsLR" if cortex.shape[2] == MESH_SIZES["fsLR"] else "fsaverage5"
+        brain = brain_of_vertices(mesh, surface, views)
+        values = cortex[:, :, : MESH_SIZES[mesh]].reshape(len(images), -1, cortex.shape[3])
+    chosen = choose_clusters(clusters, len(dense.names))
+    pictures = [
+        Picture(str(title), own[:, k])
+        for k in chosen
+        for title, own in zip([f"Cluster {k + 1}: {dense.names[k]}", subject], values, strict=False)
+    ]
+    vmax = vmax or float(np.nanquantile(np.abs(values[0]), 0.999)) or None
+    return draw_pictures(
+        pictures,
+        [dense.credit],
+        value_scale(values, threshold=threshold, vmax=vmax, cmap=diverging(), label="Loading"),
+        brain,
+        outlines=False,
+        blank_label=f"|Loading| ≤ {threshold:g}",
+        note="Only the cortex is shown." if dense.extension == ".dscalar.nii" else "",
+        paired=subject is not None,
+        figure=figure,
+        axes=None,
     )

@@ -62,7 +62,7 @@ def test_namesakes_are_told_apart_by_region_and_then_by_numeral():
     whole, pole, fields = having("DorsAttnB"), having("LimbicB"), having("_FEF")
     assert names(whole, fields + 0.2 * whole, pole, pole) == [
         "Postcentral dorsal attention",
-        "Postcentral dorsal attention (frontal eye field)",
+        "Postcentral dorsal attention, frontal eye field",
         "Orbitofrontal I",
         "Orbitofrontal II",
     ]

@@ -7,7 +7,8 @@ import pytest
 from funfmc_neuro import load_atlas
 from funfmc_neuro._drawing.brain import brain_of
 from funfmc_neuro._drawing.views import TISSUE
-from funfmc_neuro.plotting import plot_overlap, plot_surface
+from funfmc_neuro._model.dense import DenseMaps
+from funfmc_neuro.plotting import plot_dense, plot_overlap, plot_surface
 from tests.plotting.fits import anonymous_volume, fit, make_cohort
 from tests.plotting.test_geometry import blue, red
 
@@ -103,3 +104,30 @@ def test_parcels_with_no_place_make_a_heat_map():
 def test_each_view_is_rasterised_once_whatever_is_drawn():
     first, again = (brain_of(load_atlas("Schaefer200-17")) for _ in range(2))
     assert all(a is b for a, b in zip(first.cortex, again.cortex, strict=True))
+
+
+def dense(image, space):
+    return DenseMaps(image, None, {"sub-1": image}, ("Mine",), "made here", space, 9, [])
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+def test_a_dense_volume_is_drawn_left_on_the_left_beside_one_persons(direction):
+    affine = nib.affines.from_matvec(np.diag([4 * direction, 4, 4]), [-18 * direction, 0, 0])
+    x = affine[0, 0] * np.indices((10, 10, 10, 1))[0] + affine[0, 3]
+    figure = plot_dense(dense(nib.Nifti1Image(-np.sign(x, dtype="f4"), affine), "mine"), "sub-1")
+    group, own = (axes.get_position() for axes in figure.axes[:2])
+    assert (group.y0, group.x1 < own.x0) == (own.y0, True)
+    first = pixels(figure, 1)[:, : pixels(figure, 1).shape[1] // 8 * 2]
+    assert np.nonzero(red(first))[1].min() < np.nonzero(blue(first))[1].min()
+
+
+@pytest.mark.parametrize("mesh", ["fsaverage6", "fsLR"])
+def test_a_dense_surface_is_drawn_where_its_vertices_are(mesh):
+    atlas = load_atlas("Schaefer100-7")
+    values = np.append(0, atlas.parcels["name"].str.contains("RH_Vis")).astype("f4")
+    arrays = [nib.gifti.GiftiDataArray(values[side]) for side in atlas.surface_labels(mesh)]
+    images = tuple(nib.GiftiImage(darrays=[array]) for array in arrays)
+    y, x = np.nonzero(red(rgba := pixels(plot_dense(dense(images, mesh)))))
+    assert x.min() > rgba.shape[1] / 2
+    # The back of the right hemisphere faces the middle from the side, and the edge from within.
+    assert x[y < len(rgba) / 2].mean() < 0.7 * rgba.shape[1] < x[y > len(rgba) / 2].mean()

@@ -1,11 +1,20 @@
 import io
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 
 from funfmc_neuro import InputError
-from funfmc_neuro.plotting import _surface, plot_effect, plot_people, plot_shared_response
+from funfmc_neuro._drawing.colours import matrix_scale
+from funfmc_neuro.plotting import (
+    _surface,
+    plot_connectivity,
+    plot_effect,
+    plot_people,
+    plot_person,
+    plot_shared_response,
+)
 
 from .planted import two_sessions
 
@@ -60,11 +69,61 @@ def test_a_cluster_stands_for_its_strongest_loading_and_says_so(model, cohort):
     assert "strongest of 24 tests" in figure.get_supxlabel()
 
 
-def test_an_interaction_has_a_line_for_each_level_and_sessions_are_joined(model, found):
+def test_an_interaction_has_a_line_for_each_level(found):
     assert len(plot_people(found, "center(age):sex").axes[0].lines) == 2
-    assert (
-        len(plot_people(model.regress(two_sessions(10), "session"), "session").axes[0].lines) == 10
+
+
+def test_sessions_are_joined_and_counted_apart_from_people(model):
+    figure = plot_people(model.regress(two_sessions(10), "session"), "session")
+    pairs = np.array(figure.axes[0].collections[0].get_segments())
+    assert pairs.shape == (10, 2, 2)
+    np.testing.assert_allclose(np.diff(pairs[..., 0]), 1)
+    assert "10 people in 20 sessions" in figure.get_supxlabel()
+
+
+def test_a_null_result_is_called_null_and_a_term_leads_to_what_was_found(found):
+    null = found.loadings.query("term == 'sex' & not significant").iloc[0]
+    assert plot_people(found, null).axes[0].get_title("left").startswith("Not significant")
+    only_connections = replace(
+        found,
+        loadings=found.loadings.assign(significant=False),
+        networks=found.networks.assign(significant=False),
+        connections=found.connections.assign(significant=True),
     )
+    assert plot_people(only_connections, "sex").axes[0].get_title("left").startswith("Clusters")
+
+
+def test_an_effects_scale_ends_at_the_largest_finding(found, monkeypatch):
+    monkeypatch.setattr(_surface, "draw_pictures", lambda _, __, scale, *___, **____: scale)
+    tests = found.loadings.query("term == 'sex'")
+    middling = tests["estimate"].abs().sort_values().index[len(tests) // 2]
+    one = replace(
+        found, loadings=found.loadings.assign(significant=found.loadings.index == middling)
+    )
+    assert plot_effect(one, "sex", significant_only=True).norm.vmax == abs(
+        tests["estimate"][middling]
+    )
+
+
+def test_effects_on_connections_stand_at_their_pair(found):
+    axes = plot_connectivity(found, "diagnosis", "control").axes[0]
+    order = [int(label.get_text()) for label in axes.get_xticklabels()]
+    tests = found.connections.query("level == 'control'")
+    rows, columns = ([*map(order.index, tests[key])] for key in ("cluster_a", "cluster_b"))
+    expected = matrix_scale(tests["estimate"], "").colours(tests["estimate"].to_numpy())
+    np.testing.assert_array_equal(axes.collections[0].get_array()[rows, columns], expected)
+    assert len(axes.collections[-1].get_offsets()) == 2 * tests["significant"].sum()
+    with pytest.raises(InputError, match="no term None"):
+        plot_connectivity(found)
+
+
+def test_a_person_is_drawn_by_their_best_loadings_after_the_group(model, cohort, monkeypatch):
+    with pytest.raises(InputError, match="no subject 'nobody'"):
+        plot_person(model, cohort, "nobody")
+    monkeypatch.setattr(_surface, "draw_pictures", lambda pictures, *_, **__: pictures)
+    group, own = plot_person(model, cohort, cohort.subjects[3], clusters=2)
+    np.testing.assert_array_equal(group.values, model.loadings_[:, 1])
+    np.testing.assert_allclose(own.values, model.subject_loadings(cohort, shrink=True)[3, :, 1])
 
 
 def test_names_that_look_like_mathematics_stay_text(model, cohort):
