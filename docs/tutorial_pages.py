@@ -10,7 +10,7 @@ from sphinx.application import Sphinx
 from sphinx.util import logging
 
 from tests.install.offline import ROOT
-from tests.tutorials.running import NEEDS_DOWNLOAD, NOTEBOOKS, run_tutorial
+from tests.tutorials.running import NOTEBOOKS, run_tutorial
 
 PAGES = ROOT / "docs" / "tutorials"
 
@@ -39,15 +39,12 @@ def write_pages() -> None:
 
 
 def _write_page(source: Path) -> None:
-    if source.stem == NEEDS_DOWNLOAD:
-        notebook = nbformat.read(source, as_version=4)
-    else:
-        logger.info("running %s", source.name)
-        with TemporaryDirectory() as folder:
-            notebook = run_tutorial(source.stem, Path(folder))
-        for cell in notebook.cells:
-            if cell.get("outputs"):
-                cell.outputs = _tidied(cell.outputs)
+    logger.info("running %s", source.name)
+    with TemporaryDirectory() as folder:
+        notebook = run_tutorial(source.stem, Path(folder))
+    for cell in notebook.cells:
+        if cell.get("outputs"):
+            cell.outputs = _tidied(cell.outputs)
     nbformat.write(notebook, PAGES / source.name)
 
 

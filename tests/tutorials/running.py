@@ -4,17 +4,16 @@ import nbformat
 from nbclient import NotebookClient
 
 from tests.install.offline import ROOT, offline_environment
-from tests.tutorials.development_fmri import ADULTS
 
 NOTEBOOKS = {path.stem: path for path in sorted((ROOT / "tutorials").glob("*.ipynb"))}
-#: The tests run this one on simulated files. The manual's build runs all the others.
-NEEDS_DOWNLOAD = "6_film_watching"
 
 # What each tutorial's text tells its reader, checked in its kernel after the last cell.
 CLAIMS = {
     "1_overlapping_clusters": """
-assert match_clusters(planted, model).agreement > 0.95
-assert (members["n_supported"] > 1).sum() > 50
+assert model.method_ == "sparse"
+assert match.cosines.min() > 0.8
+assert len(overlapping) > 35
+assert (overlapping.index % 4 == 0).mean() > 0.8
 """,
     "2_from_fmriprep": """
 assert match_clusters(planted, model).agreement > 0.95
@@ -34,10 +33,12 @@ assert set(found["name"]) == set(atlas.parcels["name"][network == "DorsAttnA"])
     "5_your_own_data": """
 assert model.loadings_.shape == (34, 5)
 """,
-    "6_film_watching": f"""
-assert cohort.subjects == {ADULTS}
-assert cohort.provenance["atlas_source"] == "templateflow"
-assert model.n_clusters_ == 5
+    "6_what_a_film_drives": """
+isc = shared.isc.set_index("cluster")["isc"]
+assert min(isc[visual], isc[auditory]) > 0.2 and abs(isc[default]) < 0.02
+assert match_clusters(driven, of_the_film).agreement > 0.95
+assert responses.query("significant")[["cluster", "event"]].values.tolist() == [[auditory, "speech"]]
+assert (responses["ci_low"] * responses["ci_high"] > 0).sum() > 2
 """,
     "7_change_with_age": """
 assert list(found.omnibus["p"] < 0.01) == [True, False, False]
@@ -56,8 +57,6 @@ assert found.omnibus["n_families"].iloc[0] == 30
 def run_tutorial(name, folder):
     """Give the notebook with its outputs. Whatever it writes or looks for is in `folder`."""
     environment = offline_environment(folder / "attempts") | {
-        "NILEARN_DATA": str(folder / "nilearn"),
-        "NILEARN_SHARED_DATA": str(folder / "nilearn"),
         "TEMPLATEFLOW_HOME": str(folder / "templateflow"),
         "TMPDIR": str(folder),
         # Tutorials run side by side, so more BLAS threads would only get in each other's way.

@@ -1,10 +1,7 @@
-import shutil
-
 import nbformat
 import pytest
 
-from tests.tutorials.development_fmri import simulate_download
-from tests.tutorials.running import CLAIMS, NEEDS_DOWNLOAD, NOTEBOOKS, run_tutorial
+from tests.tutorials.running import CLAIMS, NOTEBOOKS
 
 
 @pytest.mark.parametrize("name", CLAIMS | NOTEBOOKS)
@@ -14,10 +11,3 @@ def test_tutorial_asks_a_question_and_is_stored_clean(name):
     assert CLAIMS[name].strip()
     assert notebook.cells[0].source.splitlines()[0].endswith("?")
     assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
-
-
-@pytest.mark.slow
-def test_the_tutorial_that_downloads_runs_on_simulated_files(tmp_path, test_data):
-    shutil.copytree(test_data / "templateflow", tmp_path / "templateflow")
-    simulate_download(tmp_path / "nilearn")
-    run_tutorial(NEEDS_DOWNLOAD, tmp_path)
