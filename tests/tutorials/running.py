@@ -38,7 +38,7 @@ isc = shared.isc.set_index("cluster")["isc"]
 assert min(isc[visual], isc[auditory]) > 0.2 and abs(isc[default]) < 0.02
 assert match_clusters(driven, of_the_film).agreement > 0.95
 assert responses.query("significant")[["cluster", "event"]].values.tolist() == [[auditory, "speech"]]
-assert (responses["ci_low"] * responses["ci_high"] > 0).sum() > 2
+assert responses.set_index(["cluster", "event"]).loc[(visual, "speech"), "ci_high"] < 0
 """,
     "7_change_with_age": """
 assert list(found.omnibus["p"] < 0.01) == [True, False, False]
