@@ -37,7 +37,8 @@ assert model.loadings_.shape == (34, 5)
 isc = shared.isc.set_index("cluster")["isc"]
 assert min(isc[visual], isc[auditory]) > 0.2 and abs(isc[default]) < 0.02
 assert match_clusters(driven, of_the_film).agreement > 0.95
-assert responses.query("significant")[["cluster", "event"]].values.tolist() == [[auditory, "speech"]]
+found = responses.query("significant")
+assert found[["cluster", "event"]].values.tolist() == [[auditory, "speech"]]
 assert responses.set_index(["cluster", "event"]).loc[(visual, "speech"), "ci_high"] < 0
 """,
     "7_change_with_age": """
