@@ -61,9 +61,6 @@ def read_parcel_table(path: Path, *, needs_names: bool = True) -> pd.DataFrame:
     columns = _headed_columns(rows[0])
     if "name" in columns or ("network" in columns and not needs_names):
         table = pd.DataFrame({key: [row[i] for row in rows[1:]] for key, i in columns.items()})
-        # A column such as `roi` that holds only numbers gives the indices, in any order.
-        if "index" not in table and all(map(str.isdecimal, table.get("name", [""]))):
-            table["index"] = table["name"]
     elif len(rows[0]) == 1:
         table = pd.DataFrame({"name": [row[0] for row in rows]})
     elif re.fullmatch(_WHOLE_NUMBER, rows[0][0]):
@@ -161,6 +158,9 @@ def _headed_columns(row: list[str]) -> dict[str, int]:
 
 def _number_names(table: pd.DataFrame, present: np.ndarray, source: Path) -> pd.DataFrame:
     """Count a bare list of names from 1, if the image counts its parcels so too."""
+    # A column such as `roi` that holds the image's own numbers gives the indices, in any order.
+    if set(table.get("name", ())) == set(map(str, present)):
+        return table.assign(index=table["name"].map(int))
     if len(table) == len(present) + 1 and is_background(str(table.iloc[0, 0])):
         table = table.iloc[1:]
     if not np.array_equal(present, np.arange(1, len(table) + 1)):
