@@ -4,7 +4,7 @@ import math
 import mmap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Literal, TypeVar
 
 import numpy as np
@@ -22,6 +22,7 @@ Covariance = Literal["across subjects", "within runs", "between subjects"]
 PAPER_N_BASIS = 10
 SPLINE_ORDER = 4
 
+_DENSE_SIZE = 2**18  # up to which one matrix product beats the banded solver
 _RIDGE = 1e-12  # for splines nearly as many as the volumes, which are nearly dependent
 
 # Chunks depend on the data's shape alone, so sums are rounded the same way for any n_jobs.
@@ -204,7 +205,13 @@ class _Splines:
         bands[-1] += _RIDGE
         return cls(design, cholesky_banded(bands))
 
+    @cached_property
+    def matrix(self) -> np.ndarray:
+        return self.evaluate(np.eye(self.design.shape[1]))
+
     def project(self, run: np.ndarray) -> np.ndarray:
+        if math.prod(self.design.shape) <= _DENSE_SIZE:
+            return self.matrix.T.astype(run.dtype) @ run
         sums = self.design.T @ _time_first(run)
         return _time_back(dtbtrs(self.root, sums, trans="T")[0], run)
 

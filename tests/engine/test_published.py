@@ -94,7 +94,7 @@ def test_no_pure_parcels_is_an_error():
     assert not hasattr(model, "loadings_")
 
 
-@pytest.mark.parametrize(("n_times", "n_basis"), [(30, 4), (200, 10), (200, 163), (60, 59)])
+@pytest.mark.parametrize(("n_times", "n_basis"), [(30, 4), (200, 10), (900, 400), (60, 59)])
 def test_the_banded_splines_project_as_least_squares_does(n_times, n_basis):
     curves = np.random.default_rng(0).standard_normal((2, n_times, 3)).cumsum(axis=1)
     knots = np.pad(np.linspace(0, 1, n_basis - 2), 3, mode="edge")
