@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -28,6 +29,7 @@ from .._timeseries.load_timeseries import SeriesFiles
 from .._timeseries.options import SeriesOptions
 from .derivative import describe_dataset
 from .options import DENOISE, LAYOUT, SELECT, TIMING, Analysis, given, keyword
+from .output_names import SUBJECT_FOLDERS
 
 if TYPE_CHECKING:
     from .._model.estimator import FunFMC
@@ -191,7 +193,8 @@ def _extracted_before(args: Namespace) -> list[_Extracted]:
     """Describe the chosen runs' series that have this label, or else those with none."""
     selection = Selection(**given(args, "--participant-label", "--session-id", "--task-id"))
     by_label = defaultdict(list)
-    for path in sorted(args.output_dir.glob("sub-*/**/func/*_timeseries.json")):
+    sidecars = (args.output_dir.glob(f"{own}/*_timeseries.json") for own in SUBJECT_FOLDERS)
+    for path in chain(*sidecars):
         if not selection.rejects(name := parse_name(path.name)):
             with suppress(InputError, LookupError, TypeError):  # Extraction mends what is damaged.
                 record = read_json(path)

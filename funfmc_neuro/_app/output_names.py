@@ -76,6 +76,7 @@ BIDS_IGNORE = [
 ]
 
 METHODS_TEXT = Path("logs", "CITATION.md")
+SUBJECT_FOLDERS = ("sub-*/func", "sub-*/ses-*/func")
 SUPERSEDED = Path("superseded")
 
 _LONGEST_LABEL = 40
@@ -146,8 +147,8 @@ class Names:
 
     def existing(self, output_dir: Path) -> Iterator[Path]:
         """Yield whatever an earlier run has written under these names."""
-        for pattern in ("*.html", "group/*", "figures/*", "tpl-*/*", "sub-*/**/func/*"):
-            for path in output_dir.glob(pattern):
+        for folder in (".", "group", "figures", "tpl-*", *SUBJECT_FOLDERS):
+            for path in output_dir.glob(f"{folder}/*"):
                 if self._has(parse_name(path.name), output_dir):
                     yield path.relative_to(output_dir)
 
