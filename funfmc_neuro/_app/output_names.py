@@ -85,7 +85,7 @@ _LONGEST_LABEL = 40
 _LEFT_OUT = {"sub", "hemi", "space", "cohort", "res", "den", "desc", "stat"}
 _OF_ONE_FILE = {"sub", "tpl", "hemi", "space", "batch", "suffix", "extension"}
 _KINDS = [*TABLES, *SUBJECT_TABLES, *DENSE_MAPS, *PICTURES, *CHARTS, "report", "model"]
-_SUFFIX = re.compile("|".join([*_KINDS, "(effect|people)[0-9].*"]))
+_SUFFIX = re.compile("|".join([*_KINDS, "(effect|connectivity|people)[0-9].*"]))
 
 
 @dataclass(frozen=True)
@@ -126,12 +126,12 @@ class Names:
         return self._folder / self._name(kind, ".tsv")
 
     def figures(self, kind: str) -> list[Path]:
-        """Name one of `PICTURES` or `CHARTS` in each of its formats."""
+        """Name one of `PICTURES`, `CHARTS` or `DENSE_MAPS` in each of its formats."""
         extensions = (".png", ".svg") if kind in CHARTS else (".png",)
         return [Path("figures", self._name(kind, extension)) for extension in extensions]
 
     def term_figure(self, kind: str, formula: int, words: str) -> Path:
-        """Name the ``"effect"`` or ``"people"`` figure of a term in the formula of that number."""
+        """Name the effect, connectivity or people figure of a term in that formula."""
         return Path("figures", self._name(f"{kind}{formula}{words}", ".png"))
 
     def of_subject(self, subject: str, session: str | None) -> "Names":

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from .. import _defaults, plotting
+from .._atlas.atlas import MESH_SIZES
 from .._discovery.bids_names import as_label, parse_name
 from .._drawing.canvas import save_figure
 from .._model.estimator import FunFMC, result_of
@@ -215,6 +216,9 @@ def _dense_writers(
         rows = zip(results.cohort.subjects, bids_labels(results.cohort), strict=True)
         maps += [(of_people.of_subject(*labels), "denseloadings", row) for row, labels in rows]
     writers: dict[Path, Writer] = {}
+    if (cortex := dense.cortex()) is None or cortex.shape[1] in MESH_SIZES.values():
+        plot = partial(plotting.plot_dense, dense, threshold=results.analysis.threshold)
+        writers |= _figure_writers(plot, of_group.figures("denseloadings"))
     sides = "LR" if isinstance(dense.loadings, tuple) else [None]
     for (names, kind, subject), side in product(maps, sides):
         path = names.map(kind, as_label(dense.space), dense.extension, side)
@@ -271,6 +275,12 @@ def _term_plots(regression: Regression) -> Iterator[tuple[str, str, Callable[[],
     }
     for key, words in alphanumeric(list(effects)).items():
         yield "effect", words, partial(plotting.plot_effect, regression, *effects[key])
+        if len(regression.connections):
+            yield (
+                "connectivity",
+                words,
+                partial(plotting.plot_connectivity, regression, *effects[key]),
+            )
     for term, words in alphanumeric(list(levels.index)).items():
         yield "people", words, partial(plotting.plot_people, regression, term)
 

@@ -25,7 +25,7 @@ def test_the_files_are_pythons_and_the_validator_and_workbench_take_them(fmripre
     out = tmp_path / "out"
     assert app(fmriprep, out, "group", "--n-clusters", 3, "--dense-maps", "group") == 0
     model = next(out.glob("group/*_model.npz"))
-    assert not files(out, "sub-*_denseloadings.*")
+    assert files(out, "figures/*_denseloadings.png") and not files(out, "sub-*_denseloadings.*")
     words = ["apply", model, fmriprep, "-o", out, "--dense-maps", "people", "--nprocs", 1]
     assert commands.run_tools([*map(str, words), "--participant-label", "0001", "0002"]) == 0
 

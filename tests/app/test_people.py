@@ -89,6 +89,7 @@ def test_the_files_hold_what_python_gives(study):
         np.testing.assert_allclose(table(out, kind).query("formula == 'sex'")["p"], expected["p"])
     drawn = {name.rpartition("_")[2] for name in files(out, "figures/*.png")}
     assert drawn >= {"effect1age.png", "effect2sexM.png", "people1age.png", "sharedresponse.png"}
+    assert drawn >= {"connectivity.png", "connectivity1age.png", "eventresponses.png"}
 
 
 @given(arrays(float, (3, 2), elements=st.floats(-1e30, 1e30) | st.just(np.nan)))
