@@ -59,7 +59,7 @@ class Run:
     motion: Path | None = None
     sidecars: tuple[Path, ...] = ()  # of a table of series, the most specific first
     t_r: float | None = None
-    t_r_source: str = "its sidecar"
+    is_t_r_listed: bool = False  # in a table of runs, and not in a sidecar
     unfetched: tuple[Path, ...] = ()
     is_listed: bool = False  # in a table of runs, whose subject holds whatever the file says
     defect: str = ""  # why it cannot be read, if so
@@ -155,8 +155,9 @@ def _build_run(rows: Sequence[Row], needs: Needs | None, beside: "_Beside | None
         if (first.where or not beside) and namesake.exists():
             sidecars.insert(0, namesake)
         t_r, timing = (first.t_r, None) if first.t_r else _seconds(sidecars, "RepetitionTime", 0)
-        source = "the table of runs" if first.t_r else run.t_r_source
-        run = replace(run, t_r=t_r, t_r_source=source, events=find("events", needs_events))
+        run = replace(
+            run, t_r=t_r, is_t_r_listed=bool(first.t_r), events=find("events", needs_events)
+        )
         # fMRIPrep's slice-timing correction moves the first volume to a later time.
         with suppress(*() if needs_events else (InputError,)):
             run = replace(run, start_time=_seconds(sidecars, "StartTime", -100)[0] or 0)

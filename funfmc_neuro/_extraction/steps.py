@@ -295,8 +295,9 @@ def _repetition_time(
             f"No sidecar gives RepetitionTime, so the header's {in_header:g} s is used."
         )
     if run.t_r and in_header and not math.isclose(run.t_r, in_header, rel_tol=1e-3):
-        clash = f"gives a repetition time of {in_header:g} s and {run.t_r_source} {run.t_r:g} s"
-        if is_needed and is_credible and not run.is_listed:
+        source = "the table of runs" if run.is_t_r_listed else "its sidecar"
+        clash = f"gives a repetition time of {in_header:g} s and {source} {run.t_r:g} s"
+        if is_needed and is_credible and not run.is_t_r_listed:
             raise InputError(
                 f"The header of {run.files[0]} {clash}, and the filter or the events depend on it. "
                 "Mend the wrong one, or settle it with t_r in a table of runs."

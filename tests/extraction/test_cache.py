@@ -289,6 +289,7 @@ def test_a_table_that_another_job_replaced_is_not_read_under_the_old_sidecar(ext
         cached.values()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bold", [BOLD, BOLD.removesuffix(".gz")], ids=["threads", "processes"])
 def test_jobs_at_once_and_workers_write_what_one_job_does(root, load, tmp_path, bold):
     for stem in stems(4):

@@ -99,6 +99,7 @@ def claim(path, shape, kind=nib.Nifti1Header, zeros_in_mb=0):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the address space")
 def test_enormous_claims_are_refused_within_two_gigabytes(
     tmp_path, monkeypatch, parcellation, voxels

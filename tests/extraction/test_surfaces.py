@@ -30,7 +30,7 @@ def write_pair(folder, data, **options):
 @pytest.mark.parametrize(
     ("mesh", "options"),
     [
-        ("fsaverage", {}),
+        pytest.param("fsaverage", {}, marks=pytest.mark.slow),
         ("fsaverage6", {"encoding": "B64BIN"}),
         ("fsaverage5", {"encoding": "ASCII"}),
         ("fsLR", {}),

@@ -26,6 +26,8 @@ from funfmc_neuro._extraction.denoise import clean_series
 from funfmc_neuro._extraction.second_pass import RunImage
 from funfmc_neuro._model.estimator import result_of
 from funfmc_neuro._support.errors import CHECKS
+from funfmc_neuro._support.parallel import dask_scheduler
+from tests.app.test_dask import cluster  # noqa: F401
 from tests.extraction.images import AFFINE, small_atlas, write_cifti, write_gifti, write_nifti
 from tests.extraction.study import BOLD, CONFOUNDS, MASK, place, write_confounds
 
@@ -37,6 +39,7 @@ LABELS = np.where(Z < 4, 1 + X // 3 * 2 + Y // 3, 0)
 # Two clusters overlap in the middle, with edges that run through the parcels.
 TRUTH = np.stack([X + Y / 3 < 14, X - Y / 3 > 9], axis=-1) * (Z < 4)[..., None] * 0.6
 NOISE = np.sqrt(1 - np.square(TRUTH).sum(axis=-1, keepdims=True))
+HIGH_PASS, BAND = {"high_pass": 0.01}, {"high_pass": 0.01, "low_pass": 0.1}
 OPTIONS = {"confounds": ["csf", "white_matter"], "timing": "free"}
 
 
@@ -118,8 +121,8 @@ def test_the_planted_voxels_are_found_and_noise_is_not(dense, model):
         ({}, {}),
         ({"standardize": "psc"}, {"standardize": "psc"}),
         ({"standardize": "none"}, {"standardize": None}),
-        ({"high_pass": 0.01}, {"high_pass": 0.01}),
-        ({"high_pass": 0.01, "low_pass": 0.1}, {"high_pass": 0.01, "low_pass": 0.1}),
+        pytest.param(HIGH_PASS, HIGH_PASS, marks=pytest.mark.slow),
+        pytest.param(BAND, BAND, marks=pytest.mark.slow),
         ({"fd_thresh": 0.5}, {"sample_mask": np.delete(np.arange(N_TIMES), [30, 31])}),
     ],
     ids=str,
@@ -195,6 +198,7 @@ def test_a_person_is_drawn_toward_the_group_unless_they_differ(tmp_path, atlas, 
     assert special.mean() > 0.3 and plain.mean() < 0.1
 
 
+@pytest.mark.slow
 def test_a_film_that_everyone_shares_is_left_out_as_in_the_fit(tmp_path, atlas):
     rng = np.random.default_rng(3)
     film = 2 * ((X < 6) | (Z == 5))[..., None] * rng.normal(size=N_TIMES)
@@ -205,6 +209,7 @@ def test_a_film_that_everyone_shares_is_left_out_as_in_the_fit(tmp_path, atlas):
     assert agreement(dense_maps(model, cohort).loadings, model) > 0.95
 
 
+@pytest.mark.slow
 def test_copies_in_a_family_add_no_certainty(study, tmp_path, atlas, model, dense):
     for path in sorted(study[0].rglob("*_bold.nii.gz")):
         for twin in "ab":
@@ -217,6 +222,7 @@ def test_copies_in_a_family_add_no_certainty(study, tmp_path, atlas, model, dens
     assert_allclose(found.z.get_fdata(), dense.z.get_fdata(), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_other_grids_and_masks_meet_on_the_usual_grid(tmp_path, atlas, model):
     rng = np.random.default_rng(4)
     voxels = [write_person(tmp_path, f"sub-{n}_task-a", rng)[0] for n in range(8)]
@@ -251,6 +257,12 @@ def test_a_killed_pass_resumes_and_workers_change_nothing(
     assert sorted(read[5:]) == cohort.subjects[4:]
     assert_array_equal(resumed.z.get_fdata(), dense.z.get_fdata())
     assert_array_equal(resumed.people["sub-3"].get_fdata(), dense.people["sub-3"].get_fdata())
+
+
+@pytest.mark.slow
+def test_a_dask_cluster_gives_the_same_maps(cluster, model, cohort, dense):  # noqa: F811
+    with dask_scheduler(cluster.address):
+        assert_array_equal(dense_maps(model, cohort).z.get_fdata(), dense.z.get_fdata())
 
 
 def test_series_and_changed_images_are_refused(tmp_path, atlas, model, cohort):
