@@ -96,8 +96,8 @@ class Projection:
         modelled, squares = factors @ gram(self.loadings), np.square(scales)
 
         # Balancing evens out the person's own C, which then shows as a scaling. This puts it back.
-        left = np.exp(self._scaling @ np.vecdot(departures[0], self.loadings))
-        left = left.clip(1 / _MOST_SCALING, _MOST_SCALING)
+        logs, limit = self._scaling @ np.vecdot(departures[0], self.loadings), np.log(_MOST_SCALING)
+        left = np.exp(logs.clip(-limit, limit))
         restoring = np.linalg.inv(self._weights.T @ (left[:, None] * self.loadings))
         restoring *= ((left * start / scales) @ np.square(self.loadings) / self._extents)[:, None]
         restoring /= np.sqrt(self._mean_variance(restoring @ factors @ restoring.T) or 1)
