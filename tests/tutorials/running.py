@@ -52,6 +52,12 @@ assert list(found.omnibus.set_index("term")["p"] < 0.01) == [False, False, True]
 assert set(places["network"]) == {"DorsAttnA"} and set(places["cluster"]) == {motor}
 assert found.omnibus["n_families"].iloc[0] == 30
 """,
+    "9_several_sites": """
+assert len(cohort) == (people["mean_fd"] < 0.2).sum()
+assert "DorsAttnA" in set(seeming["network"]) and "site" in naive.warnings[0]
+assert set(places["network"]) == {"TempPar"} and default in set(places["cluster"])
+assert len(found.robustness.query("term == 'patients'")) > 1
+""",
 }
 
 
