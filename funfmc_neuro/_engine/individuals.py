@@ -70,7 +70,8 @@ class Projection:
         self._is_free = (loadings == 0) | (np.count_nonzero(loadings, axis=1)[:, None] > 1)
         self._scaling = np.linalg.inv(normal + _RIDGE * np.diag(normal).mean() * identity)
 
-        factors = _positive_part(factors / self._mean_variance(factors), floor=0)
+        size = self._mean_variance(factors)
+        factors = _positive_part(factors / size, floor=0) if size else np.eye(len(factors))
         self._steady = _positive_part(factors, floor=_LEAST_VARIANCE)
         signal = np.vecdot(loadings @ factors, loadings)
         self._targets = signal * (1 - np.diag(self._projector))

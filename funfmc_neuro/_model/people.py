@@ -43,6 +43,7 @@ class Measurements:
     noise_share: np.ndarray
     fit: np.ndarray
     trust: np.ndarray  # the share of a row's departure from the group that is no chance
+    n_flat: np.ndarray  # parcels that never vary, which only a user's own arrays can have
     n_volumes: np.ndarray  # that were not censored
     courses: np.ndarray  # (n, m, K), with no time points unless they were asked for
     leftovers: np.ndarray  # (n, m, a few): mixtures of what those leave, where rows are in step
@@ -225,6 +226,11 @@ def measure_people(
             f"The clusters carry no signal in {distinct(map(data.name_subject, empty))}, whose "
             "results are therefore missing. Check those series."
         )
+    if flat := np.flatnonzero(people.n_flat > 0).tolist():
+        warn(
+            f"Some parcels are constant in {distinct(map(data.name_subject, flat))}, who get the "
+            "group's loadings there. Read the series with load_timeseries, which leaves those out."
+        )
     return people
 
 
@@ -266,6 +272,7 @@ def _measure(
         noise_share=blank(),
         fit=blank(),
         trust=blank(),
+        n_flat=blank(),
         n_volumes=blank(),
         courses=blank(n_times, n_clusters),
         leftovers=blank(n_times, outside.shape[1]),
@@ -276,6 +283,7 @@ def _measure(
         correlations, people.n_volumes[row] = correlate(z_scores), len(z_scores)
         if (person := finest.measure(correlations)) is None:
             return
+        people.n_flat[row] = np.sum(~z_scores.any(axis=0))
         for name in ("loadings", "connections", "noise_share", "fit", "trust"):
             getattr(people, name)[row] = getattr(person, name)
         for k, projection in zip(others, coarser, strict=True):

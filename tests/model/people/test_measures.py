@@ -166,6 +166,13 @@ def test_someone_with_no_signal_is_missing_and_left_out(model):
     assert len(found.subjects) == 19 and found.loadings["p"].notna().all()
 
 
+def test_a_constant_parcel_is_warned_of(model):
+    series = series_of(3, seed=2)
+    series[1, :, 5] = 7
+    with pytest.warns(FunFMCWarning, match=r"constant in X\[1\]"):
+        assert np.isfinite(model.subject_loadings(series)).all()
+
+
 def test_score_tells_the_right_clusters_from_wrong_ones(model, cohort):
     new = series_of(20, seed=3)
     assert model.score(new) > 0.95 > 0.5 > model.score(new[:, :, ::-1])
