@@ -56,7 +56,7 @@ def event_responses(
 ) -> pd.DataFrame:
     """Test how each cluster follows some events or features of a film, each allowing for the rest.
 
-    Everyone saw the same film, so across people almost any regressor is significant. ``p`` asks
+    Everyone saw the same film, so across people even made-up events often pass. ``p`` asks
     instead whether the mean response follows the regressor better than it follows the regressor's
     circular shifts in time. Events at regular intervals match their shifts, and seldom pass.
 
