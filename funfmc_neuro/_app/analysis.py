@@ -157,6 +157,7 @@ def _load(
 
 def _make_model(analysis: Analysis, source: ImageInput | SeriesInput) -> "FunFMC":
     """Refuse the model's options now, rather than after hours of extraction."""
+    from .._engine.methods import METHODS
     from .._model.estimator import FunFMC, check_model
     from .._model.options import check_free_timing, check_n_clusters
 
@@ -170,7 +171,8 @@ def _make_model(analysis: Analysis, source: ImageInput | SeriesInput) -> "FunFMC
     names = dict(analysis.cluster_names)
     if len(set(names.values())) < len(analysis.cluster_names):
         raise InputError("--cluster-names repeats a number or a name. Give each once.")
-    if model.method != "published" and max(names, default=0) > (most := _most_clusters(model)):
+    is_bounded = "max_clusters" in METHODS[model.method].option_names()
+    if is_bounded and max(names, default=0) > (most := _most_clusters(model)):
         raise InputError(
             f"--cluster-names names cluster {max(names)}, and there will be at most {most}. "
             "Run without it first, to see the clusters."
