@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .._support.wording import join_words
-from .atlas import AXES, Atlas, offline_volume, subcortex_volume, template_of
+from .atlas import AXES, STRUCTURES, Atlas, offline_volume, subcortex_volume, template_of
 from .bundled import (
     BUNDLED_SPACE,
     CIFTI_SPACE,
@@ -51,6 +51,9 @@ def with_anatomy(atlas: Atlas) -> pd.DataFrame:
     parcels = atlas.parcels
     if match_atlas(list(parcels["name"])) or (shares := place_shares(atlas)) is None:
         return parcels
+    # Decided first, since the cortex's share is split among more regions than a structure's.
+    is_structure = shares.columns.get_level_values("network").isin(STRUCTURES)
+    shares = shares * ((shares.to_numpy() @ is_structure > 1 / 2)[:, None] == is_structure)
     regions = pd.Series(known_regions(parcels["name"])).fillna(_largest(shares, "region"))
     sides = parcels["hemisphere"].map(SIDES).fillna("")
     found = pd.DataFrame({"region": (sides + " " + regions).str.strip()}).join(_centres(atlas))
@@ -64,7 +67,9 @@ def with_anatomy(atlas: Atlas) -> pd.DataFrame:
             atlas.name,
             join_words(taken),
         )
-    filled = {name: np.where(is_taken[name], found[name], given[name]).tolist() for name in found}
+    filled = {
+        name: np.where(is_taken[name], found[name], given[name]).tolist() for name in found.columns
+    }
     derived = [", ".join(found.columns[row]) or np.nan for row in is_taken.to_numpy()]
     return parcels.assign(**filled, derived=derived)
 
@@ -94,8 +99,13 @@ def place_shares(atlas: Atlas) -> pd.DataFrame | None:
     return pd.DataFrame(weights.T).groupby([places[level] for level in _LEVELS]).sum().T
 
 
+def shares_by(shares: pd.DataFrame, level: str) -> pd.DataFrame:
+    """Add up `place_shares` by one level of their columns."""
+    return shares.T.groupby(level=level).sum().T
+
+
 def _largest(shares: pd.DataFrame, level: str) -> pd.Series:
-    totals = shares.T.groupby(level=level).sum().T
+    totals = shares_by(shares, level)
     return totals.idxmax(axis=1).where(totals.any(axis=1))
 
 
@@ -119,7 +129,8 @@ def _places(atlas: Schaefer) -> pd.DataFrame:
         for other in map(atlas.in_order, (7, 17))
     )
     centres = pd.DataFrame(bundled_centres(atlas.scale, atlas.networks), columns=AXES)
-    table = seven[["network"]].join(centres).assign(region=known_regions(seventeen["name"]))
+    table = seven[["network"]].join(centres)
+    table["region"] = known_regions(seventeen["name"])
     table["place"] = seventeen["name"].str.extract(r"H_(\w+)_\d+$")[0].fillna(table["network"])
     for place, (reach, part) in _MEDIAL_PARTS.items():
         table.loc[(table["place"] == place) & (table["x"].abs() < reach), "place"] = part

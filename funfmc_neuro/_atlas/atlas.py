@@ -93,7 +93,8 @@ class Atlas(ABC):
     @property
     def is_subcortical(self) -> np.ndarray:
         """Whether each parcel lies outside the cortex, in the cerebellum and brainstem too."""
-        named = self.parcels["name"].map(structure_of).notna()
+        words = self.parcels.filter(["name", "region"]).fillna("").astype(str)
+        named = words.map(structure_of).notna().any(axis=1)
         return (named | self.parcels["network"].isin(STRUCTURES)).to_numpy()
 
     @property

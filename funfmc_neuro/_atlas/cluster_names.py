@@ -5,16 +5,15 @@ a structure or one of the user's own networks, and then perhaps a well-known par
 """
 
 import itertools
-import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .. import _defaults
-from .anatomy import has_own_networks, place_shares
+from .anatomy import has_own_networks, place_shares, shares_by
 from .atlas import STRUCTURES, Atlas
 from .naming import GLOSSARY, SIDES, capitalised, spell_network, yeo_family
 
@@ -48,7 +47,7 @@ def name_clusters(
     networks = pd.get_dummies(parcels["network"].map(yeo_family, na_action="ignore"), dtype=float)
     if atlas is not None and places is not None and not has_own_networks(atlas):
         # Structures that are known only by name keep their own column.
-        networks = _by(places, "network").combine(networks.filter(STRUCTURES), np.fmax)
+        networks = shares_by(places, "network").combine(networks.filter(STRUCTURES), np.fmax)
     loadings, parcels, networks = loadings[kept], parcels[kept], networks[kept].fillna(0)
     places = None if places is None else places[kept]
     # A parcel's weight in a cluster is its squared loading, if it is a member.
@@ -59,16 +58,24 @@ def name_clusters(
         leaders = parcels["name"].iloc[weights.argmax(axis=0)]
         found = [_Match(f"Led by {leader}") for leader in leaders]
     else:
-        sides = pd.DataFrame(weights).groupby(parcels["hemisphere"].to_numpy()).sum()
+        parts = [] if places is None else list(_parts(places))
+        sides = parcels["hemisphere"].to_numpy(object)
         found = [
-            _name(loadings[:, k], weights[:, k], sides[k], networks, places) for k in sides.columns
+            _name(own, weighted, sides, networks, parts)
+            for own, weighted in zip(loadings.T, weights.T, strict=True)
         ]
     names = [own.words for own in found]
     if places is not None:
-        names = _with_regions(found, _by(places, "region").T @ weights)
+        names = _with_regions(found, pd.DataFrame(shares_by(places, "region").T.dot(weights)))
     return [
         ClusterName(name, own.family) for name, own in zip(_numbered(names), found, strict=True)
     ]
+
+
+class _Part(NamedTuple):
+    network: str
+    words: str
+    shares: np.ndarray  # of each parcel
 
 
 class _Match(NamedTuple):
@@ -77,20 +84,16 @@ class _Match(NamedTuple):
     score: float = 0
 
 
-def _by(places: pd.DataFrame, level: str) -> pd.DataFrame:
-    return places.T.groupby(level=level).sum().T
-
-
 def _name(
     loadings: np.ndarray,
     weights: np.ndarray,
-    sides: pd.Series,
+    sides: np.ndarray,
     networks: pd.DataFrame,
-    places: pd.DataFrame | None,
+    parts: Sequence[_Part],
 ) -> _Match:
     is_spread = _SPREAD * len(weights) * np.square(weights).sum() < 1 and weights.any()
     negative_share = weights[loadings < 0].sum()
-    best = _best_match(loadings.clip(min=0), networks, places)
+    best = _best_match(loadings.clip(min=0), networks, parts)
     words = best.words
     if (
         negative_share >= _NOTABLE
@@ -104,14 +107,15 @@ def _name(
         return _Match("Widespread" if is_spread else "Mixed")
     elif is_spread:
         words += " and others"
-    if sides.max() >= _ONE_SIDED:
-        words = f"{SIDES[str(sides.idxmax())]} {words}"
+    for side, word in SIDES.items():
+        if weights[sides == side].sum() >= _ONE_SIDED:
+            words = f"{word} {words}"
     as_written = words.startswith(tuple(map(str, networks)))  # What the user wrote keeps its case.
     return best._replace(words=words if as_written else capitalised(words))
 
 
 def _best_match(
-    loadings: np.ndarray, networks: pd.DataFrame, places: pd.DataFrame | None = None
+    loadings: np.ndarray, networks: pd.DataFrame, parts: Sequence[_Part] = ()
 ) -> _Match:
     """Choose among the best network, its parts, and the best two networks together."""
     matches = pd.Series(_correlations(loadings, networks.to_numpy()), networks.columns)
@@ -121,20 +125,24 @@ def _best_match(
         both = _correlations(loadings, networks[[first, second]].sum(axis=1).to_numpy())
         words = f"{_spelt(first)} and {_spelt(second)}"
         found.append(_Match(words, _family(first), float(both) - _PAIR_GAIN))
-    if places is not None:
-        least = matches[first] - _TIE if matches[first] >= _CLEAR_MATCH else 0
-        for network in matches.index[matches >= least]:
-            found += _parts(loadings, network, places)
+    least = matches[first] - _TIE if matches[first] >= _CLEAR_MATCH else 0
+    contenders = set(matches.index[matches >= least])
+    for network, words, shares in parts:
+        if network in contenders:
+            score = float(_correlations(loadings, shares))
+            found.append(
+                _Match(words, _family(network), score - _PART_GAIN * (words != _spelt(network)))
+            )
     best = max(found, key=lambda match: match.score)
     return best if best.score >= _LEAST_MATCH else _Match()
 
 
-def _parts(loadings: np.ndarray, network: str, places: pd.DataFrame) -> Iterator[_Match]:
-    for words, pattern in _familiar(network).get("parts", {}).items():
-        inside = [re.match(pattern, place) is not None for _, place, _ in places.columns]
-        if network in places.columns.get_level_values("network")[inside]:
-            score = float(_correlations(loadings, places.to_numpy() @ inside))
-            yield _Match(words, _family(network), score - _PART_GAIN * (words != _spelt(network)))
+def _parts(places: pd.DataFrame) -> Iterator[_Part]:
+    networks, names = (places.columns.get_level_values(level) for level in ("network", "place"))
+    for network in networks.unique():
+        for words, pattern in _familiar(network).get("parts", {}).items():
+            if (inside := names.str.match(pattern))[networks == network].any():
+                yield _Part(network, words, places.to_numpy() @ inside)
 
 
 def _familiar(network: str) -> dict[str, Any]:

@@ -215,4 +215,5 @@ def parcel_sides(image: nib.Nifti1Image) -> dict[int, str]:
     if len(x) == 0 or abs(x.min() + x.max()) > np.ptp(x) / 4:
         return {}
     counts = pd.DataFrame({"L": x < 0, "R": x > 0}).groupby(labels).sum()
-    return counts.idxmax(axis=1)[counts.max(axis=1) > _ONE_SIDED * counts.sum(axis=1)].to_dict()
+    is_sided = counts.max(axis=1) > _ONE_SIDED * counts.sum(axis=1)
+    return dict(zip(counts.index[is_sided], map(str, counts.idxmax(axis=1)[is_sided]), strict=True))

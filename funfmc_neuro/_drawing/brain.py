@@ -119,7 +119,10 @@ def _brain(atlas: Atlas, surface: Surface, viewpoints: tuple[Viewpoint, ...]) ->
             height = min(len(view.parcel) for view in cortex) - _LABEL_HEIGHT
             slices = slice_views(atlas, deep, _N_DEEP_SLICES, height)
             caption += f" Subcortex: magnified axial slices{_levels(slices)}"
-        caption += _not_shown(atlas.is_subcortical, slices, "subcortical parcel")
+        if (rows := projected_rows(atlas)) is None:
+            caption += _not_shown(atlas.is_subcortical, slices, "subcortical parcel")
+        else:
+            caption += _not_shown(~np.isin(range(len(atlas.parcels)), rows), slices, "parcel")
         return Brain("surface", cortex, slices, caption)
     if (volume := offline_volume(atlas)) is not None:
         slices = slice_views(atlas, volume, _N_SLICES, _SLICE_HEIGHT)

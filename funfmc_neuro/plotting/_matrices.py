@@ -142,7 +142,7 @@ def _draw_connections(
     cells = np.ix_(order, order)
     axes = draw_matrix(
         _off_diagonal(values)[cells],
-        [f"{k + 1}: {labels[k]}" for k in order],
+        [f"{k + 1}: {labels[k]}" for k in order.tolist()],
         [str(k + 1) for k in order],
         scale,
         title,
@@ -228,7 +228,8 @@ def draw_matrix(
     axes.vlines(np.arange(len(columns)) + 0.5, -0.5, len(rows) - 0.5, "white", lw=0.8)
     axes.hlines(edges[1], -0.5, len(columns) - 0.5, "white", lw=0.8)
     if marked is not None:
-        axes.scatter(*np.nonzero(marked)[::-1], 9, "black", edgecolors="white", linewidths=0.4)
+        y, x = np.nonzero(marked)
+        axes.scatter(x, y, s=9, c="black", edgecolors="white", linewidths=0.4)
     axes.set(xlim=(-0.5, len(columns) - 0.5), ylim=(len(rows) - 0.5, -0.5))
     axes.set_xticks(range(len(columns)), columns, rotation=90 * (longest > 3), **LITERAL)
     axes.set_yticks(range(len(rows)), rows, **LITERAL)

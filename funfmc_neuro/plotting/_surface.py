@@ -375,7 +375,7 @@ def plot_dense(
         raise InputError(f"There is no subject {subject!r}. Choose from {distinct(dense.people)}.")
     images: list[Any] = [dense.loadings, *([] if subject is None else [dense.people[subject]])]
     if isinstance(dense.loadings, nib.Nifti1Image):
-        mask = np.asarray(dense.loadings.dataobj).any(axis=-1)
+        mask = np.count_nonzero(np.asarray(dense.loadings.dataobj), axis=-1) > 0
         brain = brain_of_voxels(mask, dense.loadings.affine)
         values = np.array([np.asarray(image.dataobj)[mask] for image in images])
     else:

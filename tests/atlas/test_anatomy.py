@@ -10,6 +10,7 @@ from funfmc_neuro import FunFMC, InputError, compare_maps, load_atlas
 from funfmc_neuro._atlas.atlas import offline_volume
 from funfmc_neuro._atlas.bundled import bundled_centres
 from funfmc_neuro._atlas.description import describe_parcels
+from funfmc_neuro._drawing.brain import brain_of
 from tests.plotting.fits import anonymous_volume, fit, make_cohort
 
 VOLUME = "Schaefer2018_200Parcels_17Networks_order_FSLMNI152_2mm.nii.gz"
@@ -45,6 +46,16 @@ def test_cc200_gets_its_cerebellum_thalamus_and_cortex(makers):
     ]:
         nearest = np.linalg.norm(parcels[["x", "y", "z"]].to_numpy() - point, axis=1).argmin()
         assert list(parcels.loc[nearest, ["region", "network"]]) == [region, network]
+
+
+@pytest.mark.slow
+def test_the_subcortex_is_still_known_and_drawn_under_a_users_own_networks(makers, tmp_path):
+    (tmp_path / "networks.txt").write_text("network\n" + "one\ntwo\n" * 100)
+    path = makers / "cc200_atlas_2mm.nii.gz"
+    atlas = load_atlas(path, labels=tmp_path / "networks.txt")
+    assert list(atlas.is_subcortical) == list(load_atlas(path).is_subcortical)
+    assert len(brain_of(atlas).slices) == 4
+    assert "Not shown" not in brain_of(atlas).caption
 
 
 def test_a_surface_atlas_of_a_scale_that_is_no_reference_gets_its_networks(tmp_path):

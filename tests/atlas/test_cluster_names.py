@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from funfmc_neuro import FunFMC, InputError, load_atlas
+from funfmc_neuro import FunFMC, InputError, load_atlas, load_timeseries
 from funfmc_neuro._atlas.bundled import bundled_centres
 from funfmc_neuro._atlas.cluster_names import FAMILIES, name_clusters
 from funfmc_neuro._atlas.load import atlas_from_table
@@ -92,6 +92,14 @@ def test_a_volume_without_names_borrows_yeos_networks_only_in_mni_space(tmp_path
     visual = having("_Vis", load_atlas("Schaefer100-7"))
     assert names(visual, atlas=anonymous_volume(tmp_path)) == ["Visual"]
     assert names(visual, atlas=anonymous_volume(tmp_path, shift=60)) == ["Led by parcel_1"]
+
+
+@pytest.mark.slow
+def test_a_real_cohorts_clusters_get_their_textbook_names(test_data):
+    model = FunFMC(n_jobs=1).fit(load_timeseries(test_data / "cohorts/song_rest1.npz"))
+    expected = {"Left frontoparietal", "Right frontoparietal", "Auditory", "Medial visual"}
+    assert expected <= set(model.cluster_names_)
+    assert not any(name.startswith("Mixed") or name.endswith(" I") for name in model.cluster_names_)
 
 
 def test_tables_end_with_words():

@@ -128,6 +128,7 @@ def test_images_with_voxels_keep_the_subcortex(dlabel, tmp_path):
     assert_allclose(load_bids(tmp_path / "in", atlas=dlabel, **RAW).timeseries, series, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_model_or_values_of_the_cortex_are_mapped(dlabel, tmp_path):
     cohort = Cohort(two_clusters(), list("ABCDEFGHIJKL"), CORTEX, atlas=load_atlas(dlabel))
     FunFMC(n_clusters=2).fit(cohort).save(tmp_path / "model.npz")

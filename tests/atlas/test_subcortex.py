@@ -100,6 +100,7 @@ def test_aseg_has_the_voxels_of_a_real_cifti_file_in_the_order_of_a_real_ptserie
     assert (found.name, positions.tolist()) == (atlas.name, list(range(419)))
 
 
+@pytest.mark.slow
 def test_the_makers_files_load_as_they_are(tian):
     for path in tian.glob("*.nii*"):
         atlas = load_atlas(path)
@@ -177,6 +178,7 @@ def test_each_structure_has_its_rows_and_its_atlas_a_citation(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::funfmc_neuro.FunFMCWarning")
+@pytest.mark.slow
 def test_a_saved_model_keeps_a_users_atlas_and_cites_what_it_recognises(tian, tmp_path):
     atlas = load_atlas(next(tian.glob("Gordon*")))
     model, cohort = fit(atlas)
