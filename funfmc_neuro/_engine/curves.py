@@ -5,15 +5,14 @@ import mmap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Literal, TypeVar
+from typing import TYPE_CHECKING, Literal, TypeVar
 
 import numpy as np
-from scipy.interpolate import BSpline
-from scipy.linalg import cholesky_banded
-from scipy.linalg.lapack import dtbtrs
-from scipy.sparse import csr_array
 
 from .._support.parallel import map_tasks
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 Answer = TypeVar("Answer")
 ByRun = Sequence[Sequence[np.ndarray]] | np.ndarray  # an array for each run of each subject
@@ -192,11 +191,14 @@ def release_pages(arrays: Iterable[object]) -> None:
 class _Splines:
     """The orthonormal splines B R⁻¹ of one run, whose banded factors keep the work linear."""
 
-    design: csr_array  # B (n_times, n_basis)
+    design: "csr_array"  # B (n_times, n_basis)
     root: np.ndarray  # R, with Rᵀ R = Bᵀ B, in LAPACK's banded form
 
     @classmethod
     def of(cls, n_times: int, n_basis: int) -> "_Splines":
+        from scipy.interpolate import BSpline  # here, as extraction needs this file and no splines
+        from scipy.linalg import cholesky_banded
+
         degree = SPLINE_ORDER - 1
         knots = np.pad(np.linspace(0, 1, n_basis - degree + 1), degree, mode="edge")
         design = BSpline.design_matrix(np.linspace(0, 1, n_times), knots, degree)
@@ -213,11 +215,16 @@ class _Splines:
         if math.prod(self.design.shape) <= _DENSE_SIZE:
             return self.matrix.T.astype(run.dtype) @ run
         sums = self.design.T @ _time_first(run)
-        return _time_back(dtbtrs(self.root, sums, trans="T")[0], run)
+        return _time_back(self._solve(sums, "T"), run)
 
     def evaluate(self, coefficients: np.ndarray) -> np.ndarray:
-        weights = dtbtrs(self.root, _time_first(coefficients))[0]
+        weights = self._solve(_time_first(coefficients), "N")
         return _time_back(self.design @ weights, coefficients)
+
+    def _solve(self, columns: np.ndarray, transpose: str) -> np.ndarray:
+        from scipy.linalg.lapack import dtbtrs
+
+        return dtbtrs(self.root, columns, trans=transpose)[0]
 
 
 def _time_first(curves: np.ndarray) -> np.ndarray:
