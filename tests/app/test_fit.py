@@ -123,7 +123,12 @@ def test_too_few_subjects_for_intervals_still_give_loadings(simulation, tmp_path
 def test_real_film_watching_gives_a_visual_cluster(test_data, tmp_path):
     assert fit(test_data / "cohorts/song_movie.npz", "-o", tmp_path, *OFFLINE) == 0
     clusters = table(tmp_path, "clusters")
-    assert 2 <= len(clusters) <= 12
+    assert len(clusters) >= 12 and set(table(tmp_path, "resolutions")["n_clusters"]) >= {5, 8}
+    tentative = clusters.loc[clusters["tentative"], "cluster"].tolist()
+    for path in [*tmp_path.glob("group/*.json"), *tmp_path.glob("sub-001/func/*.json")]:
+        facts = json.loads(path.read_text())
+        assert (facts["Method"], facts["TentativeClusters"]) == ("sparse", tentative)
+        assert "still replicated" in facts["MethodReason"]
     assert clusters["leading_networks"].str.startswith("Vis").any()
     for ending in ("surface.png", "networks.png", "loadings.nii.gz", "loadings.func.gii", ".html"):
         assert files(tmp_path, f"*{ending}")
