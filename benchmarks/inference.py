@@ -163,7 +163,7 @@ def main():
         print_row(f"`{correction}`", *map(mean_and_error, columns))
 
     cohort = real_cohort("cni_rest")
-    model = FunFMC().fit(cohort)
+    model = FunFMC("stable").fit(cohort)
     shares = over_seeds(partial(null_differences, model, cohort), args, share=1)
     print(
         f"\ncni_rest, K = {model.n_clusters_}, {len(shares)} random splits: "
