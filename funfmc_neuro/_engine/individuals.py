@@ -15,8 +15,9 @@ from .covariance import gram, off_diagonal
 _BALANCING_STEPS = 6
 _DAMPING = 0.6
 _MOST_SCALING = 2.0  # beyond which a short scan's chance would be magnified
-_FAINT = 0.01  # of a typical parcel: a ridge for those that the clusters barely reach
+_FAINT = 0.01  # a share of the usual signal, in a parcel or a person, that is next to none
 _TYPICAL_NOISE = 0.5  # of a typical parcel's signal: it says only where balancing starts
+_LEAST_SEEN = 0.2  # the share of a scaling that must show in the loadings for it to be removed
 _RIDGE = 0.03  # on the scaling that balancing leaves
 _OWN_SHARE = 0.25  # of the C that is inverted, since more would bias short scans
 _LEAST_VARIANCE = 0.25  # of any mixture of the clusters, in the group's C
@@ -65,10 +66,12 @@ class Projection:
         # The model's own diagonal d satisfies d = diag(P (T + d) P).
         self._uncoupling = np.linalg.inv((1 + 1e-10) * identity - np.square(self._projector))
         # Scaling the parcels by 1 + d adds (I − P) diag(d) A to the loadings.
-        normal = (identity - self._projector) * (loadings @ loadings.T)
-        self._unscaling = np.linalg.pinv(normal, 1e-10, hermitian=True)
-        self._is_free = (loadings == 0) | (np.count_nonzero(loadings, axis=1)[:, None] > 1)
+        outside, lengths = identity - self._projector, np.linalg.norm(loadings, axis=1)
+        normal = outside * (loadings @ loadings.T)
         self._scaling = np.linalg.inv(normal + _RIDGE * np.diag(normal).mean() * identity)
+        self._directions = loadings / np.where(lengths > 0, lengths, 1)[:, None]
+        seen, axes = np.linalg.eigh(outside * (self._directions @ self._directions.T))
+        self._unscaling = (axes / np.where(seen > _LEAST_SEEN, seen, np.inf)) @ axes.T
 
         size = self._mean_variance(factors)
         factors = _positive_part(factors / size, floor=0) if size else np.eye(len(factors))
@@ -118,9 +121,9 @@ class Projection:
         """Find the departures (T W − A C)(¾ C̄ + ¼ C)⁻¹, with each C fitted off the diagonal."""
         products = hollow * self._projector
         levels = products @ self._deviations @ self._deviations / self._targets.sum()
-        if levels[0] <= 0:
+        if levels[0] < _FAINT:
             return None
-        start = self._deviations / np.sqrt(np.where(levels > 0, levels, levels[0]))[:, None]
+        start = self._deviations / np.sqrt(levels.clip(min=levels[0] / 8))[:, None]
         scales = self._balance(products, start)
 
         fitted = scales[..., None] * (hollow @ (scales[..., None] * self._weights))
@@ -129,7 +132,7 @@ class Projection:
         fitted += shared[..., None] * self._weights  # T W, with the model's own diagonal in T
         factors = self._weights.T @ fitted
         # Balancing has given C about the group's size, unless the person has next to no signal.
-        variances = self._mean_variance(factors).clip(min=_FAINT)[:, None, None]
+        variances = self._mean_variance(factors).clip(min=_LEAST_VARIANCE)[:, None, None]
         own = _positive_part(factors, floor=0)
         inverses = np.linalg.inv(_OWN_SHARE * own + (1 - _OWN_SHARE) * variances * self._steady)
         departures = (fitted - self.loadings @ factors) @ inverses
@@ -154,13 +157,15 @@ class Projection:
         return self._unscaled(2 * departures[0] - (departures[1] + departures[2]) / 2)
 
     def _unscaled(self, departure: np.ndarray) -> np.ndarray:
-        """Remove all that a scaling of the parcels could explain.
+        """Remove what a scaling of the parcels explains, and then any change in a row's length.
 
-        That fixes the one loading of a parcel that is in one cluster alone, so it is left at 0
-        rather than at rounding errors, which a test would take for data.
+        A whole cluster's scale shows only in the parcels that it shares. Where those are few, to
+        remove it would erase a change in them, or smear it over the rest.
         """
-        scaled = (self._unscaling @ np.vecdot(departure, self.loadings))[:, None] * self.loadings
-        return (departure - scaled + self.loadings @ (self._weights.T @ scaled)) * self._is_free
+        directions = self._directions
+        scaled = (self._unscaling @ np.vecdot(departure, directions))[:, None] * directions
+        left = departure - scaled + self.loadings @ (self._weights.T @ scaled)
+        return left - np.vecdot(left, directions)[:, None] * directions
 
     def _mean_variance(self, factors: np.ndarray) -> np.ndarray:
         """Average the clusters' variances, each weighted by its extent."""

@@ -81,7 +81,7 @@ def confounding(regression: "Regression", term: str) -> str:
 
 def robustness_of(regression: "Regression", term: str) -> str:
     """Say whether the omnibus test gives the same answer at the model's other resolutions."""
-    tests = _rows(regression.robustness, term)
+    tests = _rows(regression.robustness, term).dropna()  # One cluster has no test.
     if len(tests) < 2:
         return ""
     is_found = tests["p"] <= regression.alpha

@@ -50,6 +50,19 @@ def test_a_persons_own_shares_are_recovered(model, group):
     np.testing.assert_allclose(change, own - group[0], atol=0.06)
 
 
+@pytest.mark.parametrize("changed", [slice(90, 96), slice(96, 104)])
+def test_a_change_in_a_few_mixed_parcels_stays_there_among_many_pure_ones(changed):
+    mixed = np.repeat([[0, 0.3, 0.3], [0.3, 0.3, 0]], [6, 16], axis=0)
+    loadings, factors = np.r_[np.eye(3).repeat(30, axis=0), mixed], 0.7 * np.eye(3) + 0.3
+    own = loadings.copy()
+    own[changed] += np.sign(own[changed]) * [-0.1, 0.1, -0.1]
+    noise = np.where(loadings[:, 2] == 1, 2, 1)  # over one whole network
+    projection = Projection(loadings, factors)
+    for planted in (own, loadings):
+        series = z_scored(exact_series(planted, factors, noise)[0])
+        np.testing.assert_allclose(projection.own_loadings(correlate(series)), planted, atol=0.02)
+
+
 def test_a_persons_own_connections_stay_out_of_their_loadings(model, group):
     correlations = result_of(model).fit.correlations + 0.3 * np.array(
         [[0, 1, 0], [1, 0, 0], [0] * 3]
