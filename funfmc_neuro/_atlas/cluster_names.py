@@ -21,6 +21,7 @@ _FAMILIAR = GLOSSARY["cluster_names"]
 #: The broad families, in the order in which to show them. A user's own networks are families too.
 FAMILIES = (*(own["family"] for own in _FAMILIAR.values()), "Other")
 
+_RESOLVED = 1 / 3  # of some parcel, which a place must fill for the atlas to tell it apart
 _LEAST_MATCH = 0.25  # the correlation under which no network names a cluster
 _TIE = 0.05  # networks whose correlations are this close may all offer their parts
 _CLEAR_MATCH = 0.3  # under which the best network has no say in the choice of a part
@@ -49,6 +50,7 @@ def name_clusters(
         # Structures that are known only by name keep their own column.
         networks = shares_by(places, "network").combine(networks.filter(STRUCTURES), np.fmax)
     loadings, parcels, networks = loadings[kept], parcels[kept], networks[kept].fillna(0)
+    networks = networks.loc[:, networks.max() >= _RESOLVED]
     places = None if places is None else places[kept]
     # A parcel's weight in a cluster is its squared loading, if it is a member.
     weights = np.where(np.abs(loadings) > _defaults.THRESHOLD, np.square(loadings), 0)
@@ -141,8 +143,10 @@ def _parts(places: pd.DataFrame) -> Iterator[_Part]:
     networks, names = (places.columns.get_level_values(level) for level in ("network", "place"))
     for network in networks.unique():
         for words, pattern in _familiar(network).get("parts", {}).items():
-            if (inside := names.str.match(pattern))[networks == network].any():
-                yield _Part(network, words, places.to_numpy() @ inside)
+            inside = names.str.match(pattern)
+            shares = places.to_numpy() @ inside
+            if inside[networks == network].any() and shares.max() >= _RESOLVED:
+                yield _Part(network, words, shares)
 
 
 def _familiar(network: str) -> dict[str, Any]:

@@ -186,7 +186,7 @@ def plot_event_responses(responses: pd.DataFrame, *, figure: AnyFigure | None = 
         for column in ("estimate", "significant")
     )
     values, marked = estimates.to_numpy(float), significant.to_numpy() == 1
-    scale = matrix_scale(values, "SDs of the time course, for one SD of the event's regressor")
+    scale = matrix_scale(values, "SDs, for one SD of the regressor")
     title = "Responses to events" if marked.any() else "No significant response to any event"
     axes = draw_matrix(values, titles_in(rows), events, scale, title, figure, marked=marked)
     dots = "Dots: significant against the same events shifted in time."
