@@ -34,6 +34,8 @@ def person_writers(results: Results, names: Names, origin: dict[str, Any]) -> di
     def write_courses(courses: np.ndarray, path: Path) -> None:
         path.write_bytes(header + b"\n" + format_numbers(courses))
 
+    if settings := cohort.provenance.get("settings"):  # The series may be replaced before these.
+        origin = origin | {"Settings": settings}
     labels, runs = bids_labels(cohort), _runs_by_row(cohort)
     writers: dict[Path, Writer] = {}
     for row in people.usable.tolist():
