@@ -97,7 +97,8 @@ def draw_loadings(rng):
 def with_no_effect(design, seed):
     rng = np.random.default_rng(seed)
     found = analyse(design, rng, draw_loadings(rng), 0)[1]
-    return [share_below(getattr(found, name).query("term == 'x'")["p"]) for name in COLUMNS]
+    whole, *parts = (getattr(found, name).query("term == 'x'")["p"] for name in COLUMNS)
+    return [whole.item() < 0.05, *map(share_below, parts)]
 
 
 def endless(loadings):
@@ -181,7 +182,7 @@ def false_rates(design, loadings, connections, seed):
     model, last = LeastSquares(design, np.arange(len(design))), np.eye(design.shape[1])[-1]
     whole = flip_p_values(flip_test(model, last[None], loadings, seed))
     singles = (p_values(model, last, own) for own in (np.hstack(loadings), connections))
-    return [share_below(p) for p in (whole[:1], whole[1:], *singles)]
+    return [whole[0] < 0.05, np.mean(whole[1:] < 0.05), *map(share_below, singles)]
 
 
 def mixture(clean, altered, seed):

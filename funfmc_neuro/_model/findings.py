@@ -154,7 +154,7 @@ def _place(regression: "Regression", frame: str, row: Any) -> str:
         return f"how closely {cluster} follows other people's"
     if frame == "networks":
         side = {"L": "left ", "R": "right "}.get(str(row["hemisphere"])[0].upper(), "")
-        return f"the loading of the {side}{row['network_name']} network on {cluster}"
+        return f"the mean loading of {side}{row['network_name']} on {cluster}"
     region = row["region"] if isinstance(row["region"], str) else row["name"]
     return f"the loading of {region} on {cluster}"
 

@@ -553,12 +553,14 @@ def _sides(design: Design, term: str, question: Question) -> np.ndarray:
     if term not in design.terms or len(question.columns) > 1:
         return sides
     means, matrix = design.means(term), design.model.design
+    centre, own = matrix.mean(axis=0), design.terms[term]  # The other terms stay at their means.
     for row, (level, reference) in enumerate(question.levels):
         if level in means and reference in means:
-            sides[:, row] = means[reference], means[level]
+            sides[:, row] = centre
+            sides[:, row, own] = means[reference][own], means[level][own]
         elif not level:
             step = question.weights[row] * (matrix @ question.weights[row]).std(ddof=1)
-            sides[:, row] = matrix.mean(axis=0) - step, matrix.mean(axis=0) + step
+            sides[:, row] = centre - step, centre + step
     return sides
 
 

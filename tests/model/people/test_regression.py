@@ -45,6 +45,15 @@ def test_statsmodels_agrees_on_a_loading_and_a_connection(model, cohort, found):
         )
 
 
+def test_the_values_compared_are_the_means_of_the_people_behind_them(model, cohort):
+    table = cohort.participants.assign(sex=np.where(np.arange(48) % 6, "M", "F"))
+    found = model.regress(cohort, "diagnosis + sex", table)
+    behind = people_behind(found, "diagnosis")
+    means = pd.Series(behind.adjusted).groupby(list(behind.variables["diagnosis"])).mean()
+    for side in ("level", "reference"):
+        assert behind.test[f"value_{side}"] == pytest.approx(means[behind.test[side]])
+
+
 def test_a_contrast_is_tested_like_a_term(model, cohort, found):
     contrasts = {"patients": "(ADHD + ASD)/2 - control", "men": "M - F"}
     both = model.regress(cohort, found.formula, contrasts=contrasts)
