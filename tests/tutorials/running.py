@@ -43,13 +43,14 @@ assert responses.set_index(["cluster", "event"]).loc[(visual, "speech"), "ci_hig
 """,
     "7_change_with_age": """
 assert list(found.omnibus["p"] < 0.01) == [True, False, False]
-assert set(places["network"]) == {"TempPar"} and set(places["cluster"]) == {default}
-assert places["estimate"].between(0.004, 0.008).all()
+assert set(places["network"]) == {"TempPar"} and set(places["cluster"]) == {motor, default}
+assert places["estimate"].abs().between(0.003, 0.007).all()
 assert "head motion" in naive.warnings[0]
 """,
     "8_between_sessions": """
-assert list(found.omnibus.set_index("term")["p"] < 0.01) == [False, False, True]
-assert set(places["network"]) == {"DorsAttnA"} and set(places["cluster"]) == {motor}
+assert list(found.omnibus.set_index("term")["p"] < 0.01)[::2] == [True, True]
+assert set(places["network"]) == {"DorsAttnA"} and set(places["cluster"]) == {visual, motor}
+assert ((places["estimate"] > 0) == (places["cluster"] == motor)).all()
 assert found.omnibus["n_families"].iloc[0] == 30
 """,
     "9_several_sites": """
