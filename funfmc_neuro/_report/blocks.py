@@ -10,15 +10,14 @@ from numpy.typing import ArrayLike
 
 from .. import _defaults
 from .._atlas.naming import capitalised
+from .._cohort.columns import Description
 from .._drawing.colours import LINE
 from .study import Study
 
 MOST_ROWS = 2_000
-_FEWEST_TESTS, _MOST_TESTS = 10, 200
 
 LEVEL = f"{100 * (1 - _defaults.ALPHA):g}% interval"
 NO_TESTS = "There are no tests or intervals, since there are too few independent subjects."
-ABOUT_Q = "q is p, corrected for the number of tests in the table. Intervals are not corrected."
 
 
 # Numbers as they are read.
@@ -59,7 +58,7 @@ def out_of(part: int, whole: int, noun: str) -> str:
 class Mark(NamedTuple):
     """One series. A band lies between `low` and `high` along y, and whiskers along x."""
 
-    kind: Literal["line", "band", "points", "whiskers", "bars", "x-rule", "y-rule"]
+    kind: Literal["line", "band", "points", "whiskers", "bars", "cells", "x-rule", "y-rule"]
     x: ArrayLike | None = None
     y: ArrayLike | None = None
     low: ArrayLike | None = None
@@ -67,6 +66,7 @@ class Mark(NamedTuple):
     colour: str = LINE
     label: str = ""
     hollow: bool = False
+    value: ArrayLike | None = None  # of each cell
 
 
 class Axis(NamedTuple):
@@ -86,6 +86,7 @@ class Chart(NamedTuple):
     x: Axis
     y: Axis
     marks: list[Mark]
+    source: tuple[str, int] | None = None  # the file and the first row of a time course
 
 
 def histogram(name: str, title: str, values: ArrayLike, x: str, y: str, *rules: Mark) -> Chart:
@@ -95,6 +96,21 @@ def histogram(name: str, title: str, values: ArrayLike, x: str, y: str, *rules: 
     counts, edges = np.histogram(known, int(np.clip(2 * np.sqrt(len(known)), 8, 40)))
     bars = Mark("bars", y=counts, low=edges[:-1], high=edges[1:])
     return Chart(name, title, Axis(x), Axis(y, span=[0], whole=True), [bars, *rules])
+
+
+def matrix(
+    study: Study, name: str, title: str, pairs: pd.DataFrame, column: str, key: str
+) -> Chart:
+    """Colour a `column` for each pair of clusters, and dot those that are significant."""
+    order = study.cluster_order
+    ends = [np.argsort(order)[pairs[side] - 1] for side in ("cluster_a", "cluster_b")]
+    x, y = np.concatenate(ends), np.concatenate(ends[::-1])
+    marks = [Mark("cells", x, y, value=np.tile(pairs[column], 2), label=key)]
+    if "significant" in pairs:
+        found = np.tile(pairs["significant"], 2)
+        marks.append(Mark("points", x[found], y[found], colour="#000000", label="Significant"))
+    axes = Axis(names=[str(k + 1) for k in order]), Axis(names=study.labels(order + 1))
+    return Chart(name, title, *axes, marks)
 
 
 def span_of(*values: ArrayLike) -> list[float]:
@@ -124,19 +140,34 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """Columns, the `file` that has all of their rows, and a remark to print under them."""
+    """Columns, the `file` that has their rows, if any, and a remark to print under them."""
 
     id: str
     title: str
     columns: list[Column]
     file: str
     note: str = ""
-    folded: bool = False
+    folded: bool = False  # and then not printed
+    positions: Iterable[int] | None = None  # of the rows in the file, unless they are all, in order
 
     @property
     def rows(self) -> list[tuple[Cell, ...]]:
         """The cells, row by row."""
         return list(zip(*(column.cells for column in self.columns), strict=True))
+
+
+class Tests(NamedTuple):
+    """Some `rows` of a file of tests, which the page names, searches and shows a few at a time."""
+
+    id: str
+    title: str
+    file: str
+    numbers: dict[str, str]  # the file's column under each heading, before the interval, p and q
+    level: str
+    words: dict[str, str] | None = None
+    rows: tuple[int, int] | None = None  # the first, and one past the last
+    maps: str = "loadings"  # the file whose layers show the rows on the brain
+    folded: bool = False
 
 
 def words(title: str, values: Iterable[Any], style: str = "") -> Column:
@@ -175,32 +206,23 @@ def yes_or_no(value: float, passed: bool, unknown: str) -> Cell:
     return Cell(unknown) if np.isnan(value) else Cell("Yes", "good") if passed else Cell("No")
 
 
-def verdicts(table: pd.DataFrame) -> list[Column]:
-    """Make the columns p, q and whether that is significant."""
-    cells = [yes_or_no(*row, "Not tested") for row in table[["p", "significant"]].to_numpy()]
-    return [p_values("p", table["p"]), p_values("q", table["q"]), Column("Significant", cells)]
-
-
-def estimates(
-    title: str, table: pd.DataFrame, column: str, level: str, spec: str = ".2f"
-) -> list[Column]:
-    """Make the columns of an estimate, its interval and its test."""
-    interval = intervals(level.capitalize(), table["ci_low"], table["ci_high"], spec)
-    return [numbers(title, table[column], spec), interval, *verdicts(table)]
-
-
-def strongest(tests: pd.DataFrame, most: int = _MOST_TESTS) -> tuple[pd.DataFrame, str]:
-    """Keep the significant tests, or at least a few, with a note on what that leaves out."""
-    n_rows = int(np.clip(tests["significant"].sum(), _FEWEST_TESTS, most))
-    shown = tests.sort_values(["significant", "p"], ascending=[False, True], kind="stable")
-    return shown.head(n_rows), cut_note(len(tests), "with the strongest evidence", n_rows)
+def described(name: str, used: Sequence[Description]) -> Table:
+    """Say how some columns of the participants table were read."""
+    kinds = {"number": "A number", "factor": "A factor", "families": "Families"}
+    columns = [
+        words("Column", [own.name for own in used]),
+        words("Read as", [kinds[own.kind] for own in used]),
+        words("What it holds", [own.summary for own in used], "prose"),
+        numbers("Missing", [own.n_missing for own in used], ",.0f"),
+    ]
+    return Table(name, "The columns that were used", columns, "")
 
 
 def cut_note(n_rows: int, which: str, n_shown: int = MOST_ROWS) -> str:
     """Say so when a table is too long for a page."""
     if n_rows <= n_shown:
         return ""
-    return f"Of {n_rows:,} rows, the {n_shown:,} {which} are shown. The TSV has them all."
+    return f"Of {n_rows:,} rows, the {n_shown:,} {which} are shown. Downloads has them all."
 
 
 def _sortable(text: str, value: Any) -> Cell:
@@ -214,7 +236,8 @@ class Text(NamedTuple):
     """A paragraph, or the heading of a part of a section."""
 
     text: str
-    style: Literal["plain", "lead", "note", "caution", "absent", "heading"] = "plain"
+    style: Literal["plain", "note", "caution", "absent", "heading", "subheading"] = "plain"
+    id: str = ""  # for a link to it
 
 
 class Charts(NamedTuple):
@@ -250,7 +273,29 @@ class Layer(NamedTuple):
     level: str  # of the intervals, as in "95% interval"
 
 
-Block = Text | Table | Charts | Pictures
+class Drawing(NamedTuple):
+    """A figure that Matplotlib drew, as a JPEG in base 64."""
+
+    title: str
+    jpeg: str
+
+
+class Widget(NamedTuple):
+    """A template with controls, and the `data` that its script finds under the same name."""
+
+    name: str
+    data: dict[str, Any] | None = None
+
+
+class Finding(NamedTuple):
+    """What the first screen says of one question, and the id of the place that says more."""
+
+    question: str
+    text: str
+    id: str
+
+
+Block = Text | Table | Tests | Charts | Pictures | Drawing | Widget
 
 
 @dataclass(frozen=True)
@@ -264,6 +309,7 @@ class Section:
     files: dict[str, pd.DataFrame] = field(default_factory=dict)  # to download, by name
     layers: list[Layer] = field(default_factory=list)
     link: str = ""  # a shorter title, for the navigation bar
+    findings: list[Finding] = field(default_factory=list)
 
 
 def caveat(study: Study) -> list[Text]:

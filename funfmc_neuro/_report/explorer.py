@@ -3,32 +3,50 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import to_hex
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.colors import ListedColormap, to_hex
 
-from .._atlas.geometry import network_shares
-from .._atlas.naming import name_clusters, spell_network, spell_regions
+from .._atlas.naming import spell_network, spell_regions
 from .._drawing.brain import brain_of, make_plate
-from .._drawing.colours import BLANK, NO_VALUE, OTHER_TISSUE, diverging, sequential
+from .._drawing.colours import BLANK, NO_VALUE, OTHER_TISSUE, diverging, positive, sequential
 from .._drawing.views import TISSUE, WALL
+from .._engine.clusters import Fit
+from .._model.estimator import result_of
+from .._model.inference import inference
 from .._model.maps import placeless_maps
-from .blocks import Section
+from .blocks import Section, Widget
 from .study import Study
+
+_MOST_COARSER_TESTS = 40_000
 
 
 def explore(study: Study) -> Section:
     """Introduce the explorer, and give it the tables that it reads."""
-    model = study.model
+    model, result = study.model, study.result
     files = {kind: study.table(kind) for kind in ("loadings", "memberships", "inference")}
-    for k, loadings in model.resolutions_.items():
-        if k != model.n_clusters_:
-            columns = {f"cluster_{j}": column for j, column in enumerate(loadings.T, 1)}
-            files[f"loadings_k{k}"] = model.parcels_.assign(**columns)
+    fitted = {"names": result.cluster_labels, "file": "loadings", "tests": "inference"}
+    choices, n_tests = [fitted | {"caveat": result.test_caveat if result.can_test else ""}], 0
+    for k, fit in sorted(result.fit.resolutions.items(), reverse=True):
+        file, tests, caveat = f"loadings_k{k}", f"inference_k{k}", ""
+        n_tests += k * len(result.kept)
+        if not isinstance(fit, Fit):  # Release 0.2 saved no more than the loadings.
+            columns = {f"cluster_{j}": own for j, own in enumerate(model.resolutions_[k].T, 1)}
+            files[file] = model.parcels_.assign(**columns)
+        else:
+            coarser = model.at(k)
+            files[file], caveat = coarser.loadings_table(), result_of(coarser).test_caveat
+            if result.can_test and n_tests <= _MOST_COARSER_TESTS:
+                files[tests] = inference(result_of(coarser))
+        names = _labels_at(study.table("resolutions"), k)
+        choices.insert(0, {"names": names, "file": file, "tests": tests, "caveat": caveat})
     return Section(
         "parcels",
         "Explore the parcels",
         "Point at a parcel, or select it, to see how strongly it follows each cluster and how "
         "sure that is.",
-        files={name: table for name, table in files.items() if not table.empty},
+        [Widget("explorer", {"resolutions": choices})],
+        files,
         link="Explore",
     )
 
@@ -38,7 +56,8 @@ def describe_brain(study: Study) -> dict[str, Any]:
     brain = brain_of(placeless_maps(study.model, None).atlas)
     layout = brain.layout(stacked=True)
     plate = make_plate(layout, (layout.width, layout.height))
-    ramps = {"diverging": diverging(), "sequential": sequential()}
+    ramps = {"diverging": diverging(), "sequential": sequential(), "positive": positive()}
+    ramps["matrix"] = ListedColormap(colormaps["RdBu_r"](np.linspace(0.12, 0.88, 255)))
     return {
         "kind": brain.kind,
         "caption": brain.caption,
@@ -67,13 +86,6 @@ def describe_parcels(study: Study) -> dict[str, Any]:
     }
 
 
-def describe_resolutions(study: Study) -> list[dict[str, Any]]:
-    """Name the clusters at each K that replicates, and the file that has their loadings."""
-    model = study.model
-    networks = network_shares(model.parcels_, model.atlas_)
-    return [
-        {"file": "loadings", "names": model.cluster_names_}
-        if k == model.n_clusters_
-        else {"file": f"loadings_k{k}", "names": name_clusters(own, model.parcels_, networks)}
-        for k, own in sorted(model.resolutions_.items())
-    ]
+def _labels_at(resolutions: pd.DataFrame, n_clusters: int) -> list[str]:
+    rows = resolutions[resolutions["n_clusters"] == n_clusters].drop_duplicates("cluster")
+    return list(rows["cluster_name"] + np.where(rows["tentative"], " (tentative)", ""))

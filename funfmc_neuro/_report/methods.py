@@ -11,20 +11,21 @@ from .. import _defaults
 from .._atlas.atlas import Atlas
 from .._atlas.description import origins
 from .._atlas.naming import capitalised
-from .._cohort.cohort import Cohort, people_of
+from .._cohort.cohort import Cohort, Headcount
 from .._cohort.provenance import Provenance
 from .._engine.checks import round_score
 from .._engine.least_squares import N_FLIPS
 from .._engine.method import Account
 from .._model.estimator import FunFMC, result_of
-from .._model.regression import Regression, people_behind
+from .._model.regression import Regression
 from .._model.result import Result
 from .._model.shared_response import SharedResponse
-from .._support.wording import count, join_words, were
+from .._support.files import without_folders
+from .._support.wording import count, join_words, some, were
 from .._version import __version__
 from .blocks import interval_name
 from .references import cited_in, with_citations
-from .study import LaterAnalyses
+from .study import LaterAnalyses, accepted_checks
 
 # Regressors are described from the columns that were used, so the text cannot drift from them.
 # Each pattern has its noun, whether the number may differ between runs, and what follows the noun.
@@ -66,12 +67,12 @@ def write_methods(
     steps = [f"We used {account.name}.", *_basis(result), *account.steps]
     sentences = [
         _series(model, cohort),
-        [*_factor_model(result.is_locked), *steps],
+        [*_factor_model(result), *steps],
         [*_reproducibility(result, account), *_membership(result, threshold)],
         _inference(result, account),
         *_later_analyses(result, extras),
     ]
-    return [with_citations(" ".join(own).strip()) for own in sentences]
+    return [with_citations(without_folders(" ".join(filter(None, own)))) for own in sentences]
 
 
 def methods_text(
@@ -98,7 +99,7 @@ def _escape(text: str) -> str:
 
 def _series(model: FunFMC, cohort: Cohort | None) -> list[str]:
     """Describe the data from the scanner's output to the estimator's input."""
-    record = Provenance() if cohort is None else cohort.provenance
+    result, record = result_of(model), Provenance() if cohort is None else cohort.provenance
     sentences = [*_pipeline(record), *_parcellation(model, record)]
     if record.denoise_strategy:
         sentences += [*_filtering(record), _regression(record)]
@@ -109,19 +110,19 @@ def _series(model: FunFMC, cohort: Cohort | None) -> list[str]:
         sentences += _timing(cohort)
         sentences += _exclusions(cohort)
     n_parcels = int((~np.isnan(model.loadings_[:, 0])).sum())
-    subjects, times = count(model.n_subjects_, "subject"), count(model.n_times_, "time point")
+    times = count(model.n_times_, "time point")
     if cohort is not None:
         runs = cohort.runs
-        if cohort.split_sessions:
-            people = count(len(set(people_of(cohort))), "subject")
-            subjects = f"{count(len(cohort), 'session')} of {people}"
         if cohort.timing == "free":
             times = f"{count(len(runs), 'run')} of {_span(runs['length'])} time points"
         if runs["t_r"].notna().any():
             times += f" (TR = {_span(runs['t_r'])} s)"
     return [
         *sentences,
-        f"The analysis included {subjects}, {count(n_parcels, 'parcel')} and {times}.",
+        f"The analysis included {result.headcount}, {count(n_parcels, 'parcel')} and {times}.",
+        f"These checks of the input objected, and were overruled: {checks} [say why]."
+        if (checks := ", ".join(accepted_checks(result, cohort)))
+        else "",
     ]
 
 
@@ -131,7 +132,7 @@ def _span(values: pd.Series) -> str:
 
 def _timing(cohort: Cohort) -> Iterator[str]:
     if cohort.split_sessions:
-        yield "Each subject's sessions were kept apart, and counted as related observations."
+        yield "Sessions were analysed apart, with each person's sessions counting as one sample."
     if cohort.timing == "free":
         yield "Runs were kept whole, with no common time axis."
     elif len(cohort.run_lengths) > 1:
@@ -146,11 +147,14 @@ def _pipeline(record: Provenance) -> Iterator[str]:
     if source.lower() == "fmriprep":
         yield f"Functional images{task} were preprocessed with {tool} {{FMRIPREP}}."
     elif source.lower() in ("xcp-d", "xcp_d"):
-        yield f"Parcel series{task} were made with {tool} {{XCP_D}}."
+        what = "Denoised images" if record.is_extracted else "Parcel series"
+        yield f"{what}{task} were made with {tool} {{XCP_D}}."
     elif source and record.denoise_strategy:
         yield f"Functional images{task} came from {tool}."
     else:
         yield "[Describe here how the images were preprocessed, which the input does not record.]"
+    if "AROMA" in (record.get("denoised_images") or ""):
+        yield "The images had been denoised by ICA-AROMA."
 
 
 def _parcellation(model: FunFMC, record: Provenance) -> Iterator[str]:
@@ -160,8 +164,14 @@ def _parcellation(model: FunFMC, record: Provenance) -> Iterator[str]:
     name = _name_atlas(atlas)
     if not record.atlas_source:
         yield f"The series are those of {name}."
-        return
-    yield f"Signals in {record.space} space were averaged within {name}."
+    else:
+        yield f"Signals in {record.space} space were averaged by funfmc-neuro within {name}."
+    if "derived" in atlas.parcels:
+        yield (
+            "Where the atlas gave none, its parcels' sides, regions and networks were derived from "
+            "their overlap with the Schaefer atlas {SCHAEFER}, its seven networks {YEO} and the "
+            "subcortical structures {ASEG}."
+        )
     if record.atlas_source == "templateflow":
         yield "The atlas volume came from TemplateFlow {TEMPLATEFLOW}."
     elif record.atlas_source == "bundled" and record.space.startswith("MNI"):
@@ -226,7 +236,7 @@ def _censoring(cohort: Cohort) -> Iterator[str]:
     has_table = any(not name.startswith("event:") for name in record.confounds)
     if record.dummy_scans:
         rules.append(f"the first {count(record.dummy_scans, 'volume')} of each run")
-    elif censored and has_table and record.dummy_scans is None:
+    if censored and record.is_extracted and (has_table or record.source.lower() == "fmriprep"):
         rules.append("any volumes marked as non-steady-state")
     if record.fd_thresh:
         rules.append(f"volumes with a framewise displacement above {record.fd_thresh:g} mm")
@@ -248,25 +258,43 @@ def _censoring(cohort: Cohort) -> Iterator[str]:
 
 def _exclusions(cohort: Cohort) -> Iterator[str]:
     totals = cohort.exclusions.groupby("kind")["name"].nunique()
-    for kind, fate in [("subject", "excluded"), ("run", "left out"), ("parcel", "dropped")]:
+    if condition := cohort.provenance.get("where"):
+        yield f"Only people who met the condition “{condition}” were kept."
+    if who := describe_excluded(cohort):
+        yield f"Exclusions came to {who} [see the exclusions table for why]."
+    for kind, fate in [("run", "left out"), ("parcel", "dropped")]:
         if kind in totals:
             yield f"In all, {were(totals[kind], kind)} {fate} [see the exclusions table for why]."
     if "volumes" in totals:
         yield "Runs of unequal length were cropped at the end to the shortest."
 
 
+def describe_excluded(cohort: Cohort) -> str:
+    """Write "3 people" or "3 sessions of 2 people", or nothing."""
+    rows = sorted(set(cohort.exclusions.query("kind == 'subject'")["name"]))
+    people = Headcount(*[Headcount.of(rows).n_people] * 2)
+    whose = f"{count(len(rows), 'session')} of {people}" if cohort.split_sessions else str(people)
+    return whose if rows else ""
+
+
 # The fit and its uncertainty.
 
 
-def _factor_model(is_locked: bool) -> list[str]:
+def _factor_model(result: Result) -> list[str]:
+    centring = "Each run was centred on itself, and the subjects' covariances were averaged."
+    if result.options["signal"] == "shared":
+        centring = ""  # The method says what it fitted.
+    elif result.is_locked:
+        centring = (
+            "Series were centred across subjects, which removes the response that all of them "
+            "share."
+        )
     return [
         f"Overlapping clusters were estimated with funfmc-neuro {__version__} under the "
         "functional factor model of funFMC {FUNFMC}, in which each "
         "parcel's series is a weighted sum of cluster time courses plus noise, and each cluster "
         "has at least two pure parcels that belong to no other.",
-        "Series were centred across subjects, which removes the response that all of them share."
-        if is_locked
-        else "Each run was centred on itself, and the subjects' covariances were averaged.",
+        centring,
     ]
 
 
@@ -289,14 +317,21 @@ def _reproducibility(result: Result, account: Account) -> Iterator[str]:
     low, high = (f"{round_score(score):.2f}" for score in (scores.min(), scores.max()))
     found = f"was {low}" if low == high else f"ranged from {low} to {high}"
     summary = account.reproducibility
-    if result.n_families < len(result.families):
-        summary += ", keeping related subjects together"
+    if samples := _samples(result):
+        summary += f", keeping {samples} together"
     yield (
         "A cluster's reproducibility is the absolute cosine between its loadings in fits to two "
         f"halves of the subjects, as {summary}, and {found}."
     )
-    if result.chose_k:
+    if result.chose_k and not result.method_that_ran.keeps_tentative:
         yield "It is slightly optimistic, since it also chose the number of clusters."
+
+
+def _samples(result: Result) -> str:
+    """Name the independent samples, unless they are single rows."""
+    if result.n_families < result.headcount.n_people:
+        return "families"
+    return "each person's sessions" if result.n_families < len(result.families) else ""
 
 
 def _membership(result: Result, threshold: float) -> list[str]:
@@ -316,8 +351,9 @@ def _inference(result: Result, account: Account) -> list[str]:
     if not result.can_test:
         return ["There were too few independent subjects for standard errors."]
     basis = account.errors
-    if result.n_families < len(result.families):
-        basis += f", with {result.n_families:,} groups of related subjects as the samples"
+    if samples := _samples(result):
+        units = samples if samples == "families" else "people"
+        basis += f", with the {result.n_families:,} {units} as the samples"
     scope = "include the search for" if result.fit.errors_include_search else "are conditional on"
     tested = join_words(_tested(result))
     corrected = _correction({"alpha": _defaults.ALPHA, "correction": _defaults.CORRECTION})
@@ -358,9 +394,16 @@ def _later_analyses(result: Result, extras: LaterAnalyses) -> Iterator[list[str]
     comparison = extras.comparison
     if extras.regressions or comparison is not None or extras.subject_table is not None:
         yield [
-            "Each subject's own loadings, cluster amplitudes and correlations between clusters "
-            "were estimated from that subject's covariance between parcels, given the group's "
-            "loadings and leaving out each parcel's own variance."
+            "To estimate each person's own loadings, each run was z-scored, and their correlation "
+            "matrix was rescaled until each parcel shared as much variance with the others as in "
+            "the group.",
+            "Their loadings, and the correlations between their clusters, were fitted off its "
+            "diagonal, and any change that a scaling of the parcels could explain was removed, so "
+            "that neither a parcel's gain nor its independent noise affects them.",
+            "For display only, the loadings were shrunk toward the group's by the share of their "
+            "departure that the two halves of the scan did not share."
+            if extras.best_loadings
+            else "",
         ]
     if comparison is not None and len(comparison):
         yield [
@@ -370,15 +413,24 @@ def _later_analyses(result: Result, extras: LaterAnalyses) -> Iterator[list[str]
         ]
     if extras.regressions:
         yield [
-            *(_formula(regression) for regression in extras.regressions),
+            *(sentence for own in extras.regressions for sentence in _formula(own)),
             "Each term was adjusted for the others, by least squares with standard errors that "
-            "are robust to unequal variances and to dependence within a subject or family, and "
+            "are robust to unequal variances and to dependence within a person or family, and "
             "Satterthwaite's degrees of freedom {BELL_MCCAFFREY}.",
             "Its relation to all loadings, and to each cluster's, was tested by the mean squared "
             f"z, against {N_FLIPS} random flips of the signs of the scores {{SIGN_FLIPS}}.",
         ]
     if extras.shared_response is not None:
         yield _shared_response(extras.shared_response)
+    if extras.event_responses is not None:
+        yield _events(extras.event_responses)
+    if extras.dense_maps is not None:
+        yield [
+            "For dense maps, each voxel or vertex was denoised and scaled as the parcels were.",
+            "Its loadings are its covariance with the cluster time courses, times the inverse of "
+            "their noise-corrected covariance, pooled over people.",
+            "" if extras.dense_maps.z is None else "Its z is from the spread between families.",
+        ]
 
 
 def describe_groups(comparison: pd.DataFrame) -> str:
@@ -391,37 +443,44 @@ def describe_groups(comparison: pd.DataFrame) -> str:
 
 
 def describe_sample(regression: Regression) -> str:
-    """Write "120 subjects (sex: 58 F and 62 M)", counting sessions where people have several."""
-    terms = regression.omnibus["term"][regression.omnibus["p"].notna()]
-    behind = [people_behind(regression, term) for term in terms]
-    n_rows = len(regression.subjects)
-    n_people = len(set(behind[0].people)) if behind else n_rows
-    factors = {
-        name: join_words([f"{n:,} {level}" for level, n in values.value_counts(sort=False).items()])
-        for own in behind
-        for name, values in own.variables.select_dtypes("category").items()
-    }
-    sample = count(n_people, "subject")
-    sample = sample if n_people == n_rows else f"{count(n_rows, 'session')} of {sample}"
-    if (n_families := regression.omnibus["n_families"].iloc[0]) < n_people:
-        sample += f" in {n_families:,} families"
-    sizes = "; ".join(f"{name}: {levels}" for name, levels in factors.items())
-    return f"{sample} ({sizes})" if sizes else sample
+    """Write "120 people", with their sessions and families where those differ."""
+    headcount = Headcount.of(regression.subjects)
+    n_families = regression.omnibus["n_families"].iloc[0]
+    return str(headcount) + (f", from {n_families:,} families" if n_families < headcount[0] else "")
 
 
-def _formula(regression: Regression) -> str:
-    corrected = _correction(vars(regression))
+def _formula(regression: Regression) -> Iterator[str]:
+    design, corrected = regression.design, _correction(vars(regression))
     means = ", with each network's mean loading," if len(regression.networks) else ""
-    return (
-        f"These{means} were regressed on “{regression.formula}” in {describe_sample(regression)}, "
-        f"and tested {corrected} within each term and kind of test."
+    factors = [f"{own.name}: {own.summary}" for own in design.descriptions if own.kind == "factor"]
+    sizes = f" ({'; '.join(factors)})" if factors else ""
+    yield (
+        f"These{means} were regressed on “{regression.formula}” in {describe_sample(regression)}"
+        f"{sizes}, and tested {corrected} within each term and kind of test."
     )
+    if len(regression.synchrony):
+        yield "So was each person's correlation with other people's time course of each cluster."
+    if any(len(design.columns_of(term)) > 1 for term in design.terms):
+        yield (
+            "Beside an interaction, a main effect is averaged over the other factor's levels, and "
+            "taken at the mean of a number."
+        )
+    if design.within:
+        terms = join_words([f"“{term}”" for term in design.within])
+        yield f"For {terms}, each person's mean was a covariate, giving the change within people."
+    for name, expression in regression.contrasts.items():
+        yield f"The contrast “{name}” was {expression}."
+    if len(regression.confounders):
+        columns = join_words(
+            [f"“{own}”" for own in regression.confounders["adjusted_for"].unique()]
+        )
+        yield f"Terms that went with {columns} were also tested with that added, where possible."
+    if len(resolutions := regression.robustness["n_clusters"].unique()) > 1:
+        yield f"The test of all loadings was made with {join_words(list(resolutions))} clusters."
 
 
 def _bootstrap(result: Result, table: pd.DataFrame) -> list[str]:
-    units = (
-        "Subjects" if result.n_families == len(result.families) else "Groups of related subjects"
-    )
+    units = "Families" if _samples(result) == "families" else "People"
     n_resamples = table.attrs.get("n_resamples", table["n_resamples"].max())
     return [
         f"{units} were also resampled with replacement {count(n_resamples, 'time')} "
@@ -431,11 +490,23 @@ def _bootstrap(result: Result, table: pd.DataFrame) -> list[str]:
     ]
 
 
+def _events(table: pd.DataFrame) -> list[str]:
+    names = some([f"“{event}”" for event in table["event"].unique()], 10)
+    convolved = "convolved with Glover's response, and " if table.attrs.get("convolved") else ""
+    return [
+        f"The regressors for {names} were {convolved}fitted together to each person's standardised "
+        "cluster time courses.",
+        "Intervals are over people, for this stimulus. Each regressor was tested against its "
+        f"circular shifts in time, on the mean response, {_correction(table.attrs)}.",
+    ]
+
+
 def _shared_response(shared: SharedResponse) -> list[str]:
     return [
         "Each subject's cluster time courses were standardised within each run, and averaged over "
         "subjects to give the shared response.",
         "A cluster's intersubject correlation {ISC} is the mean over all "
-        "pairs of unrelated subjects.",
-        f"It was tested with a jackknife standard error, {_correction(shared.isc.attrs)}.",
+        "pairs of unrelated people.",
+        "So is each parcel's, and that between different clusters.",
+        f"Each was tested with a jackknife standard error, {_correction(shared.isc.attrs)}.",
     ]

@@ -15,8 +15,8 @@ from markupsafe import Markup, escape
 
 from .._model.maps import credit
 from .._support.files import protect_text
-from .blocks import LEVEL, Charts, Section
-from .explorer import describe_brain, describe_parcels, describe_resolutions
+from .blocks import LEVEL, Charts, Section, Tests, Widget
+from .explorer import describe_brain, describe_parcels
 from .methods import write_methods
 from .quality_sections import state_answer
 from .references import cited_in
@@ -27,22 +27,25 @@ _TEMPLATES = files(__package__).joinpath("templates")
 
 def render_page(study: Study, sections: Sequence[Section]) -> str:
     """Give the whole page."""
-    model, result = study.model, study.result
+    model, privacy = study.model, study.privacy
     methods = write_methods(model, study.cohort, study.threshold, study.extras)
     references = cited_in(methods)
     blocks = [block for section in sections for block in section.blocks]
     charts = [chart for block in blocks if isinstance(block, Charts) for chart in block.charts]
+    tables = {name: own for section in sections for name, own in section.files.items() if len(own)}
+    of_tests = [text for regression in study.extras.regressions for text in regression.warnings]
+    warnings = [*model.warnings_, *study.warnings, *of_tests]
     data = {
         "credit": credit(model),
         "threshold": study.threshold,
         "level": LEVEL,
-        "caveat": result.test_caveat if result.can_test else "",
         "brain": describe_brain(study),
         "parcels": describe_parcels(study),
-        "resolutions": describe_resolutions(study),
+        "tests": {block.id: block for block in blocks if isinstance(block, Tests)},
+        **{block.name: block.data for block in blocks if isinstance(block, Widget)},
         "layers": [layer for section in sections for layer in section.layers],
         "charts": {chart.name: chart for chart in charts},
-        "tables": {name: table for section in sections for name, table in section.files.items()},
+        "tables": tables,
         "bibtex": "\n".join(work.bibtex for work in references),
     }
     # Their order is free, since none uses another's names before main.js has unpacked the data.
@@ -58,7 +61,7 @@ def render_page(study: Study, sections: Sequence[Section]) -> str:
     return environment.get_template("report.html").render(
         data,
         answer=state_answer(study),
-        warnings=list(dict.fromkeys([*model.warnings_, *study.warnings])),
+        warnings=list(dict.fromkeys(map(privacy.text, warnings))),
         sections=sections,
         methods=methods,
         references=references,
@@ -113,7 +116,9 @@ def _column(name: str, values: pd.Series) -> dict[str, Any]:
         numbers = values.to_numpy(int) if is_whole else values.to_numpy(float, na_value=np.nan)
         return {"name": name, "values": numbers}
     codes, levels = pd.factorize(values)
-    return {"name": name, "values": codes, "levels": [str(protect_text(own)) for own in levels]}
+    column = {"name": name, "values": codes, "levels": [str(own) for own in levels]}
+    saved = [str(protect_text(own)) for own in levels]
+    return column if saved == column["levels"] else column | {"saved": saved}
 
 
 def _narrowed(values: np.ndarray) -> np.ndarray:

@@ -1,306 +1,53 @@
-"""The sections on people: regressions, time courses, and how well the clusters describe each."""
+"""The sections on what people share over time, and on how well the clusters describe each."""
 
+import zlib
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._atlas.naming import capitalised, contrast_of, spell_term
-from .._cohort.subjects import ID_COLUMN
+from .._atlas.naming import capitalised
+from .._cohort.subjects import ID_COLUMN, person_and_session
 from .._drawing.canvas import MUTED
-from .._drawing.colours import SERIES_COLOURS
-from .._engine.least_squares import N_FLIPS
-from .._model.regression import FRAMES, AdjustedValues, Regression, people_behind
-from .._support.wording import count, join_words, some
+from .._drawing.colours import ACCENT, LINE
+from .._support.wording import count, some
 from .blocks import (
-    ABOUT_Q,
     MOST_ROWS,
     Axis,
     Block,
     Chart,
     Charts,
-    Column,
+    Finding,
     Layer,
     Mark,
     Picture,
     Pictures,
     Section,
     Table,
+    Tests,
     Text,
+    Widget,
     cut_note,
-    estimates,
     histogram,
     interval_name,
+    matrix,
     number,
     numbers,
     out_of,
-    p_value,
-    p_values,
-    parcels,
     span,
     span_of,
-    strongest,
-    verdicts,
     words,
 )
-from .cluster_sections import place_of
-from .methods import describe_groups, describe_sample
 from .study import Study
 
-# Each row costs about 30 bytes, and a factor of many sites would outweigh all the rest.
-_MOST_LOADING_ROWS = 90_000
-_MOST_TESTS_OF_A_TERM = 50
-_LEAST_P = 1 / (N_FLIPS + 1)
-_TITLES = {
-    "clusters": "in each cluster",
-    "networks": "in each network",
-    "loadings": "in single loadings",
-    "connections": "in amplitudes and correlations between clusters",
-}
-
-
-# How the clusters relate to people's age, diagnosis or anything else.
-
-
-def regressions(study: Study) -> Section | None:
-    """Go from each term as a whole down to single loadings."""
-    blocks: list[Block] = [
-        Text(
-            "Each person has their own version of the loadings. Each term of a formula is tested "
-            "with the others held level: first over the whole map, and then to see where. A "
-            "relation need not be a cause."
-        )
-    ]
-    leads, parts = [], []
-    for position, regression in enumerate(study.extras.regressions, 1):
-        frames = {own: getattr(regression, own) for own in FRAMES}
-        part = _Tests(study, f"regression{position}", regression.formula, frames, regression.alpha)
-        blocks += part.blocks(regression)
-        leads.append(_lead(regression))
-        parts.append(part)
-    if (table := study.extras.comparison) is not None and len(table):
-        part = _comparison_tests(study, table)
-        groups = describe_groups(table)
-        blocks.append(Text(f"The groups {groups}", "heading"))
-        blocks.append(Text("Their difference is not adjusted for age, motion or anything else."))
-        blocks += [*part.maps("group"), *part.tables("group", part.name)]
-        found = out_of(table["significant"].sum(), table["p"].count(), "loading")
-        leads.append(f"The groups {groups} differ significantly in {found}.")
-        parts.append(part)
-    if not parts:
-        return None
-    files = {name: frame for part in parts for name, frame in part.files().items()}
-    layers = [layer for part in parts for layer in part.layers.values()]
-    return Section("regressions", "Regressions", " ".join(leads), blocks, files, layers)
-
-
-def _comparison_tests(study: Study, table: pd.DataFrame) -> "_Tests":
-    """Read a table of `compare_groups` as the regression's frame that it was made from."""
-    names = {"first": "level", "second": "reference", "difference": "estimate"}
-    loadings = table.astype({"first": str, "second": str}).rename(columns=names)
-    frames = {"loadings": loadings.assign(term="group")}
-    return _Tests(study, "comparison", "group", frames, table.attrs.get("alpha"))
-
-
-def _lead(regression: Regression) -> str:
-    tests = regression.omnibus.dropna(subset="p")
-    rows = zip(tests["term"], tests["p"], strict=True)
-    terms = np.array(
-        [f"{spell_term(t)} (p {'≤' if p <= _LEAST_P else '='} {p_value(p)})" for t, p in rows]
-    )
-    passed = (tests["p"] <= regression.alpha).to_numpy()
-    clauses = []
-    if passed.any():
-        clauses.append(f"people's loadings vary with {join_words(list(terms[passed]))}")
-    if not passed.all():
-        subject = "they" if clauses else "people's loadings"
-        clauses.append(
-            f"there is no clear sign that {subject} vary with {' or '.join(terms[~passed])}"
-        )
-    return f"In “{regression.formula}”, {'; '.join(clauses) or 'no term could be tested'}."
-
-
-class _Tests:
-    """One formula's share of the section. `name` begins those of its files and its elements."""
-
-    def __init__(
-        self,
-        study: Study,
-        name: str,
-        formula: str,
-        frames: dict[str, pd.DataFrame],
-        alpha: float | None,  # which a table that was read from a file has lost
-    ) -> None:
-        self.study, self.name, self.formula, self.frames = study, name, formula, frames
-        self.alpha, self.level = alpha, interval_name(alpha)
-        loadings = self.frames["loadings"]
-        sizes = loadings["term"].value_counts(sort=False).sort_values(kind="stable")
-        room = _MOST_LOADING_ROWS / max(len(study.extras.regressions), 1)
-        self.too_long = list(sizes.index[sizes.cumsum() > room])
-        self.mapped = loadings[~loadings["term"].isin(self.too_long)].reset_index(drop=True)
-        effects = self.mapped.groupby(["term", "level"], sort=False)
-        self.layers = {key: self._layer(rows) for key, rows in effects}
-
-    def files(self) -> dict[str, pd.DataFrame]:
-        frames = self.frames | {"loadings": self.mapped}
-        blanks: dict[Any, Any] = {"level": {"": None}, "reference": {"": None}}
-        return {
-            f"{self.name}_{own}": frame.replace(blanks)
-            for own, frame in frames.items()
-            if len(frame)
-        }
-
-    def blocks(self, regression: Regression) -> Iterator[Block]:
-        yield Text(regression.formula, "heading")
-        yield Text(f"It was fitted to {describe_sample(regression)}.")
-        yield from (Text(warning, "caution") for warning in regression.warnings)
-        yield self._omnibus()
-        for position, term in enumerate(regression.omnibus["term"], 1):
-            name = f"{self.name}-term{position}"
-            yield Text(self._term_lead(term), "lead")
-            yield from self.maps(term)
-            if self._of(term, "loadings")["significant"].any():
-                yield Charts([_chart_of_people(people_behind(regression, term), name)])
-            yield from self.tables(term, name)
-
-    def maps(self, term: str) -> Iterator[Block]:
-        loadings = self._of(term, "loadings")
-        if term in self.too_long:
-            yield Text(
-                f"The tests of {term} in single loadings are too many for this page to map or to "
-                "offer. They are in the file that ends with loadingeffects.tsv, or in "
-                "`regression.loadings`.",
-                "absent",
-            )
-        elif len(found := loadings[loadings["significant"]]):
-            best = found.groupby(["level", "cluster"]).size().nlargest(3).index
-            alpha = self.alpha or float(np.ceil(1000 * found["q"].max())) / 1000
-            yield Pictures([Picture(self.layers[term, level].id, k, alpha) for level, k in best])
-        elif "clusters" in self.frames and len(
-            clusters := self._of(term, "clusters").query("significant")
-        ):
-            loadings = loadings[loadings["cluster"].isin(clusters["cluster"])]
-            sizes = loadings["z"].pow(2).groupby([loadings["level"], loadings["cluster"]]).mean()
-            yield Text("No parcel stands out alone, so these maps are not thresholded.", "note")
-            best = sizes.nlargest(3).index
-            yield Pictures([Picture(self.layers[term, level].id, k) for level, k in best])
-
-    def tables(self, term: str, name: str) -> Iterator[Block]:
-        for own, title in _TITLES.items():
-            if own in self.frames and len(shown := self._of(term, own)):
-                note = ""
-                if own != "clusters":
-                    shown, note = strongest(shown, _MOST_TESTS_OF_A_TERM)
-                is_offered = own != "loadings" or term not in self.too_long
-                yield Table(
-                    f"{name}-{own}",
-                    f"{spell_term(term)}, {title}",
-                    self._columns(own, shown),
-                    f"{self.name}_{own}" if is_offered else "",
-                    f"{note} {ABOUT_Q}",
-                    folded=True,
-                )
-
-    def _of(self, term: str, frame: str) -> pd.DataFrame:
-        return self.frames[frame][self.frames[frame]["term"] == term]
-
-    def _layer(self, rows: pd.DataFrame) -> Layer:
-        start, stop = rows.index[0], rows.index[-1] + 1
-        term, contrast = rows["term"].iloc[0], _contrasts(rows.head(1))[0]
-        title = contrast if term in contrast else f"{spell_term(term)}: {contrast}"
-        if len(self.study.extras.regressions) > 1:
-            title += f", in “{self.formula}”"
-        source = f"{self.name}_loadings", "estimate", (start, stop)
-        return Layer(f"{self.name}-{start}", title, "Change in loading", *source, self.level)
-
-    def _omnibus(self) -> Table:
-        table = self.frames["omnibus"]
-        columns = [words("Term", table["term"]), p_values("p, whole map", table["p"])]
-        for own in _TITLES:
-            if len(frame := self.frames[own]):
-                found = table["term"].map(frame.groupby("term")["significant"].sum())
-                columns.append(numbers(f"Significant {own}", found, ",.0f"))
-        note = (
-            f"The whole map's p is never under {_LEAST_P}, nor corrected for the number of terms."
-        )
-        return Table(f"{self.name}-terms", "Each term", columns, f"{self.name}_omnibus", note)
-
-    def _term_lead(self, term: str) -> str:
-        clusters, loadings, links = (
-            self._of(term, own) for own in ("clusters", "loadings", "connections")
-        )
-        found = clusters[clusters["significant"]].sort_values("statistic", ascending=False)
-        named = [self.study.cluster(k) for k in found["cluster"]]
-        where = f": {some(named)}" if named else ""
-        return (
-            f"“{spell_term(term)}” is significant in "
-            f"{out_of(len(found), len(clusters), 'cluster')}{where}. "
-            "One by one, it is significant in "
-            f"{out_of(loadings['significant'].sum(), loadings['p'].count(), 'test')} of a loading, "
-            f"and in {count(links['significant'].sum(), 'test')} of an amplitude or a correlation."
-        )
-
-    def _columns(self, frame: str, table: pd.DataFrame) -> list[Column]:
-        if frame == "connections":
-            pairs = zip(table["cluster_a"], table["cluster_b"], strict=True)
-            columns = [words("Measure", [self._connection(a, b) for a, b in pairs])]
-        else:
-            columns = [words("Cluster", self.study.labels(table["cluster"]))]
-        if frame == "clusters":
-            columns.append(numbers("Mean z² (1 by chance)", table["statistic"]))
-            return columns + verdicts(table)
-        if frame == "loadings":
-            columns = [parcels(table), *columns]
-        if frame == "networks":
-            columns.append(words("Network", map(capitalised, place_of(table))))
-        change = estimates("Change", table, "estimate", self.level, ".2g")
-        return [*columns, words("For", _contrasts(table)), *change]
-
-    def _connection(self, first: int, second: int) -> str:
-        if first == second:
-            return f"Amplitude of {self.study.cluster(first)}"
-        return f"Correlation of {self.study.cluster(first)} with {self.study.cluster(second)}"
-
-
-def _chart_of_people(behind: AdjustedValues, name: str) -> Chart:
-    """Draw each person's value of the strongest loading, against the term's first variable."""
-    variables = behind.variables
-    along = variables[
-        variables.select_dtypes("number").columns.union(variables.columns, sort=False)[0]
-    ]
-    adjusted = ", adjusted" if behind.others else ""
-    if isinstance(along.dtype, pd.CategoricalDtype):
-        codes = along.cat.codes.to_numpy()
-        means = pd.Series(behind.fitted).groupby(codes).mean()
-        spread = np.random.default_rng(0).uniform(-0.3, 0.3, len(codes))
-        x = Axis(f"Loading{adjusted}")
-        y = Axis(str(along.name), names=list(map(str, along.cat.categories)))
-        marks = [
-            Mark("points", behind.adjusted, codes + spread, label="A person"),
-            Mark("points", means, means.index.to_numpy(), colour=SERIES_COLOURS[1], label="Mean"),
-        ]
-    else:
-        x, y = Axis(str(along.name)), Axis(f"Loading{adjusted}")
-        marks = [Mark("points", along, behind.adjusted, label="A person")]
-        if variables.shape[1] == 1:
-            order = np.argsort(along.to_numpy())
-            line = along.to_numpy()[order], behind.fitted[order]
-            marks.append(Mark("line", *line, colour=SERIES_COLOURS[1], label="Fit"))
-    title = (
-        f"{behind.test['name']} on cluster {behind.test['cluster']}: the strongest of "
-        f"{behind.n_candidates:,} tests, so overstated"
-    )
-    return Chart(name, title, x, y, marks)
-
-
-def _contrasts(table: pd.DataFrame) -> list[str]:
-    """Say what each estimate is the change for."""
-    rows = table[["term", "level", "reference"]].to_numpy()
-    return [contrast_of(*row) for row in rows]
-
-
-# What people share over time, and how well the clusters describe each of them.
+_ISC = {"Intersubject correlation": "isc"}
+_CLOCKS = {"time": "Time (s)", "volume": "Volume"}
+_NO_RESPONSE = "No cluster responds to any event beyond chance"
+_FAR = 3.5  # robust standard deviations below the median fit (Iglewicz and Hoaglin's rule)
+_LEAST_GAP = 0.1  # below it, or a cohort that is very alike would have outliers
+_MOST_LOADINGS = 600_000  # of single people, each of which costs a byte
+_MOST_UNNAMED = 12
+_STEP = 0.01  # to which those are rounded
 
 
 def time_courses(study: Study) -> Section | None:
@@ -309,6 +56,7 @@ def time_courses(study: Study) -> Section | None:
     if shared is None:
         return None
     isc, level = shared.isc, interval_name(shared.alpha)
+    courses = shared.time_courses.sort_values(["cluster", "volume"], ignore_index=True)
     found = isc[isc["significant"] & (isc["isc"] > 0)]
     lead = (
         "People's time courses rise and fall together, beyond chance, in "
@@ -322,71 +70,203 @@ def time_courses(study: Study) -> Section | None:
             f"by {number(top['isc'], '.2g')} ({interval})."
         )
     else:
-        lead += " That is to be expected at rest, where nothing happens to everyone at once."
-    columns = [
-        words("Cluster", study.labels(isc["cluster"])),
-        *estimates("Correlation between people", isc, "isc", level, ".3f"),
-    ]
+        lead += (
+            " A film or a task nearly always drives some, so suspect the timing: it may have begun "
+            "at other volumes for different people. If they were at rest, use `--timing free`."
+        )
+    top = shared.parcels.iloc[shared.parcels["isc"].argmax()]
+    title = "How alike two people's series are"
+    rows = (0, len(shared.parcels))
+    layer = Layer("isc", title, "Intersubject correlation", "parcelisc", "isc", rows, level)
+    between = "Correlation of one person's cluster with another person's"
     blocks: list[Block] = [
         Text(
             "The correlation between two unrelated people is also the share of one person's time "
-            "course that the film or task drives. Each curve is the mean over people, in standard "
-            f"deviations of one person's time course, and the band is its {level}."
+            "course that the film or task drives. Among parcels it is highest in "
+            f"{study.region(top['index'])}, at {number(top['isc'])}."
         ),
-        Table("isc-table", "Intersubject correlation", columns, "isc", ABOUT_Q),
-        Charts(_courses(study, shared.time_courses), wide=True),
+        Pictures([Picture("isc", 1, shared.alpha)]),
+        Tests("isc-table", "In each cluster", "isc", _ISC, level),
+        Tests(
+            "parcel-isc", "In each parcel", "parcelisc", _ISC, level, maps="parcelisc", folded=True
+        ),
+        Charts([matrix(study, "isfc", between, shared.isfc, "isfc", "Correlation")], wide=True),
+        Text("The response over time", "heading"),
+        Text(
+            "Each curve is the mean over people, in standard deviations of one person's time "
+            f"course, and the band is its {level}."
+        ),
+        Widget("zoom"),
     ]
-    files = {"isc": isc, "sharedresponse": shared.time_courses}
-    return Section("time-courses", "Shared time courses", lead, blocks, files, link="Time courses")
+    files = {
+        "isc": isc,
+        "parcelisc": shared.parcels,
+        "isfc": shared.isfc,
+        "sharedresponse": courses,
+    }
+    clock = "time" if courses["time"].notna().all() else "volume"
+    if (regressors := study.extras.regressors) is not None:
+        times = courses[clock][: len(regressors)]
+        files["regressors"] = pd.concat([times, regressors.reset_index(drop=True)], axis=1)
+        blocks.append(Charts(list(_regressors(regressors, times)), wide=True))
+    blocks.append(Charts(list(_courses(study, courses, clock, level)), wide=True))
+    findings = [Finding("Shared response", lead, "time-courses")]
+    title = "What people share over time"
+    return Section("time-courses", title, lead, blocks, files, [layer], "Time courses", findings)
 
 
-def _courses(study: Study, table: pd.DataFrame) -> list[Chart]:
-    clock, label = ("time", "Time (s)") if table["time"].notna().all() else ("volume", "Volume")
-    y = Axis("Mean (SD)", span_of(table["mean"], table["ci_low"], table["ci_high"]))
-    charts = []
+def _regressors(regressors: pd.DataFrame, times: pd.Series) -> Iterator[Chart]:
+    for at, (name, values) in enumerate(regressors.items(), 1):
+        axes = Axis(_CLOCKS[str(times.name)]), Axis("Expected response")
+        marks = [Mark("line", times, values, colour=ACCENT)]
+        yield Chart(f"regressor-{at}", f"The event “{name}”", *axes, marks, ("regressors", 0))
+
+
+def _courses(study: Study, table: pd.DataFrame, clock: str, level: str) -> Iterator[Chart]:
+    y = Axis("Response, in SDs", span_of(table["mean"], table["ci_low"], table["ci_high"]))
     for cluster in table["cluster"].unique():
         own = table[table["cluster"] == cluster]
         starts = own[clock][np.diff(own["run"], prepend=own["run"].iloc[0]) > 0]
         marks = [
             Mark("y-rule", y=[0], colour=MUTED),
-            Mark("band", own[clock], low=own["ci_low"], high=own["ci_high"]),
-            Mark("line", own[clock], own["mean"]),
+            Mark("band", own[clock], low=own["ci_low"], high=own["ci_high"], label=level),
+            Mark("line", own[clock], own["mean"], label="Mean"),
+            Mark("x-rule", x=starts, colour=MUTED, label="New run"),
         ]
-        if len(starts):
-            marks.append(Mark("x-rule", x=starts, colour=MUTED, label="New run"))
-        title = capitalised(study.cluster(cluster))
-        charts.append(Chart(f"timecourse_cluster-{cluster}", title, Axis(label), y, marks))
-    return charts
+        title, source = capitalised(study.cluster(cluster)), ("sharedresponse", own.index[0])
+        yield Chart(f"timecourse_cluster-{cluster}", title, Axis(_CLOCKS[clock]), y, marks, source)
+
+
+def events(study: Study) -> Section | None:
+    """Say which clusters follow each event or feature of the film."""
+    table = study.extras.event_responses
+    if table is None:
+        return None
+    level, table = interval_name(table.attrs.get("alpha")), table.reset_index(drop=True)
+    found = table[table["significant"]]
+    followed = out_of(found["event"].nunique(), table["event"].nunique(), "event")
+    lead = f"Some cluster responds beyond chance to {followed}" if len(found) else _NO_RESPONSE
+    if len(found):
+        largest = found.sort_values("estimate", key=abs, ascending=False).drop_duplicates("event")
+        responses = [
+            f"“{event}” {'raises' if by > 0 else 'lowers'} {study.cluster(k)} by {abs(by):.2f} SD"
+            for event, k, by in largest[["event", "cluster", "estimate"]].to_numpy()
+        ]
+        lead += f": {some(responses)}"
+    about = (
+        "A response is in standard deviations of a person's time course, for one of the event's "
+        "regressor. Everyone saw the same film, so an interval over people can leave out zero for "
+        "a made-up event too. Go by q, which sets the event against its own shifts in time."
+    )
+    x = Axis(f"Response, with its {level}", span_of(table["ci_low"], table["ci_high"]))
+    y, charts = Axis(names=study.labels(table["cluster"].unique())), []
+    for at, (event, rows) in enumerate(table.groupby("event", sort=False), 1):
+        marks = [Mark("x-rule", x=[0], colour=MUTED)]
+        for is_found, own in rows.groupby("significant"):
+            style = (LINE, "Significant") if is_found else (MUTED, "Not significant")
+            ends = own["ci_low"], own["ci_high"]
+            marks.append(Mark("whiskers", own["estimate"], own["cluster"] - 1, *ends, *style))
+        null = "" if rows["significant"].any() else ": no cluster clearly follows it"
+        charts.append(Chart(f"event-{at}", f"“{event}”{null}", x, y, marks))
+    values, names = {"Response": "estimate"}, {"Event": "event"}
+    tests = Tests("event-table", "Each response", "eventresponses", values, level, names)
+    blocks: list[Block] = [Text(about), Charts(charts), tests]
+    findings = [Finding("Events", f"{lead}.", "events")]
+    return Section(
+        "events", "Events", f"{lead}.", blocks, {"eventresponses": table}, findings=findings
+    )
 
 
 def people(study: Study) -> Section | None:
-    """Say how well the clusters fit each person, and name those whom they fit least."""
-    table = study.extras.subject_table
+    """Say how well the clusters fit each person, and name any whom they fit far worse."""
+    table, privacy = study.extras.subject_table, study.privacy
     if table is None or table["fit"].isna().all():
         return None
     table = table if ID_COLUMN in table else table.rename_axis(ID_COLUMN).reset_index()
+    table = table.reset_index(drop=True)
+    names = table[ID_COLUMN].astype(str)
+    parts = pd.DataFrame(map(person_and_session, names), columns=[ID_COLUMN, "session"])
+    if "session" not in table and parts["session"].any():
+        table = pd.concat([parts, table.drop(columns=ID_COLUMN)], axis=1)
+    unit = "session" if "session" in table else "person"
+    if unit == "session":
+        names = table[ID_COLUMN].astype(str) + ", session " + table["session"].astype(str)
+    fit = table["fit"]
+    gaps = fit.median() - fit
+    far = fit[gaps > max(_FAR * 1.4826 * gaps.abs().median(), _LEAST_GAP)].sort_values()
+    lead = f"In a typical {unit} the clusters explain {fit.median():.0%} of the covariance"
+    if far.empty:
+        lead += f" between parcels. No {unit} lies far below the rest."
+    else:
+        named = [f"{names[row]} ({share:.0%})" for row, share in far.items()]
+        where = some(named, 5) if privacy.names_people else count(len(far), "case")
+        lead += f" between parcels, but far less in {where}. Check their registration and motion."
+    counted, noise = "People" if unit == "person" else "Sessions", 100 * table["noise_share"]
+    charts = [
+        histogram("fit", f"Fit to each {unit}", 100 * fit, "Covariance explained (%)", counted),
+        histogram("noise", f"Noise in each {unit}", noise, "Variance left (%)", counted),
+    ]
+    if (shared := study.extras.shared_response) is not None and len(shared.people) == len(table):
+        # In full, these could be set against a term's effect on synchrony.
+        table["isc"], label = (
+            shared.people["isc"].to_numpy().round(2),
+            "Correlation with the others",
+        )
+        charts.append(histogram("isc", "Following the film", shared.people["isc"], label, counted))
+    blocks: list[Block] = [*_beside_the_group(study, table, names), Charts(charts)]
+    if not privacy.names_people:
+        return Section("people", f"Each {unit}", lead, blocks, link="People")
+
+    note = cut_note(len(table), "that are explained least")
+    if privacy.names_measures:
+        note += (
+            " The TSV adds each person's correlations between clusters, and each cluster's "
+            "amplitude: how widely its time course swings in that person."
+        )
+    else:
+        table = table.filter([ID_COLUMN, "session", "noise_share", "fit", "isc"])
     shown = table.sort_values("fit", kind="stable", na_position="first").head(MOST_ROWS)
-    worst = shown.dropna(subset="fit").head(3)
-    least = [f"{who} ({fit:.0%})" for who, fit in zip(worst[ID_COLUMN], worst["fit"], strict=True)]
-    lead = (
-        f"In a typical person the clusters explain {table['fit'].median():.0%} of the covariance "
-        f"between parcels. They explain least in {some(least)}."
-    )
     columns = [
-        words("Subject", shown[ID_COLUMN]),
+        words("Person", shown[ID_COLUMN]),
+        *([words("Session", shown["session"])] if "session" in shown else []),
         numbers("Covariance explained", shown["fit"], ".0%"),
         numbers("Variance left as noise", shown["noise_share"], ".0%"),
+        *([numbers("Correlation with the others", shown["isc"])] if "isc" in shown else []),
     ]
-    note = cut_note(len(table), "that are explained least")
-    note += " The TSV adds each person's amplitudes, and correlations between clusters."
-    fit, noise = 100 * table["fit"], 100 * table["noise_share"]
-    charts = [
-        histogram("fit", "Fit to each person", fit, "Covariance explained (%)", "People"),
-        histogram("noise", "Noise in each person", noise, "Variance left (%)", "People"),
-    ]
-    blocks: list[Block] = [
-        Text("Check the registration and the motion of anyone who lies far from the rest."),
-        Charts(charts),
-        Table("subject-table", "Each person", columns, "subjects", note, folded=True),
-    ]
-    return Section("people", "Each person", lead, blocks, {"subjects": table}, link="People")
+    title = f"Each {unit}"
+    blocks.append(Table("subject-table", title, columns, "subjects", note, True, shown.index))
+    return Section("people", title, lead, blocks, {"subjects": table}, link="People")
+
+
+def _beside_the_group(study: Study, table: pd.DataFrame, names: pd.Series) -> Iterator[Block]:
+    """Offer as many people's own maps as there is room for, by name if that tells nothing."""
+    if study.extras.best_loadings is None:
+        return
+    group, known = study.result.loadings, table.dropna(subset="fit")
+    room = max(_MOST_LOADINGS // group.size, 1)
+    about = (
+        "A person's map is drawn toward the group's as far as their scan is noisy. One scan cannot "
+        "tell a lasting trait from that day's state."
+    )
+    if study.privacy.names_measures:
+        ranks = np.unique(np.linspace(0, len(known) - 1, room).round().astype(int))
+        rows = np.sort(known.sort_values("fit", kind="stable").index[ranks])
+        labels, linked = list(names[rows]), rows
+        if len(rows) < len(known):
+            about += f" This page has room for {len(rows):,}, from the best fitted to the worst."
+    else:
+        # The choice and the order follow from values that the page does not hold.
+        secrets = known.filter(regex="^(amplitude|correlation)_").to_numpy(float)
+        lots = np.argsort([zlib.crc32(own.tobytes()) for own in secrets])
+        rows, linked = known.index[lots[: min(room, _MOST_UNNAMED)]].to_numpy(), lots[:0]
+        labels = [f"Unnamed person {at}" for at in range(1, len(rows) + 1)]
+        about += (
+            " These are drawn by lot and not named, since a named map beside this page's results "
+            "could tell of a person's age or diagnosis. Everyone's own is in their folder."
+        )
+    steps = np.nan_to_num((study.extras.best_loadings(rows) - group) / _STEP).round()
+    departures = steps.mT.clip(-3e4, 3e4).astype(int)
+    yield Text(about)
+    yield Widget(
+        "person", {"names": labels, "rows": linked, "step": _STEP, "departures": departures}
+    )

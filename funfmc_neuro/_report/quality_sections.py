@@ -1,17 +1,19 @@
 """How far the fit and the data can be trusted: the report's first answer, and its last sections."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._cohort.cohort import Cohort
+from .._atlas.cluster_names import FAMILIES
 from .._cohort.provenance import Finding
 from .._drawing.canvas import MUTED
 from .._drawing.colours import ACCENT
 from .._engine.checks import Check, replicating
-from .._support.wording import count, join_words, some, were
+from .._support.files import without_folders
+from .._support.wording import count, join_words, some
 from .blocks import (
     MOST_ROWS,
     Axis,
@@ -25,11 +27,14 @@ from .blocks import (
     Table,
     Text,
     cut_note,
+    described,
     histogram,
     numbers,
     words,
 )
-from .study import Study
+from .methods import describe_excluded
+from .privacy import Privacy
+from .study import Study, accepted_checks
 
 _STYLES = {"Fine": "good", "Check": "poor"}
 
@@ -37,6 +42,8 @@ _STYLES = {"Fine": "good", "Check": "poor"}
 _MEASURES = {
     "mean_fd": ("Motion", "Mean framewise displacement (mm)", ".2f"),
     "censored": ("Censoring", "Censored volumes (%)", ".1f"),
+    "scale": ("Units", "Typical SD of a parcel, as read", ".3g"),
+    "gain_spread": ("Gains", "Spread of the parcels' log gains", ".2f"),
     "coverage": ("Coverage", "Least covered parcel (%)", ".0f"),
 }
 # Rules of thumb: much in any cohort, and too little to name even in a very still one.
@@ -49,14 +56,38 @@ _MOST_NAMED = 12
 
 def state_answer(study: Study) -> dict[str, Any]:
     """Give the sentences and figures at the head of the report."""
-    model, checks = study.model, study.result.checks
+    result, checks = study.result, study.result.checks
     check = checks["reproducibility"]
-    verdict = _verdict_on_clusters(model.reproducibility_, check)
-    is_good = _verdict(check) == "Fine"
-    if is_good and "replicates" in checks and checks["replicates"].failed:
-        verdict += f" {checks['replicates'].meaning} It does not."
-    headline = f"{count(model.n_clusters_, 'cluster')} in {count(model.n_subjects_, 'subject')}"
-    return {"headline": headline, "verdict": verdict, "is_good": is_good, "facts": _facts(study)}
+    verdict = _verdict_on_clusters(result.fit.reproducibility, check)
+    is_good = not np.isnan(check.value) and not (check.failed and check.warns)
+    if not check.failed and "replicates" in checks and checks["replicates"].failed:
+        verdict += " The weakest only just is, so intervals can be too narrow."
+    clusters = pd.DataFrame(
+        {
+            "name": result.cluster_names,
+            "family": result.cluster_families,
+            "tentative": result.fit.is_tentative,
+        }
+    )
+    clusters["number"] = clusters.index + 1
+    families = list(dict.fromkeys([*FAMILIES, *result.cluster_families]))
+    order = np.argsort([families.index(own) for own in clusters["family"]], kind="stable")
+    accepted = accepted_checks(result, study.cohort)
+    why = result.method.explain_choice(result.fit)
+    if result.chose_k and result.method_that_ran.keeps_tentative:
+        why += (
+            " It keeps each cluster that halves of the subjects vouch for, up to `--max-clusters`, "
+            "so that option sets how fine they are."
+        )
+    return {
+        "headline": f"{count(result.fit.n_clusters, 'cluster')} in {study.result.headcount}",
+        "verdict": verdict,
+        "is_good": is_good,
+        "clusters": clusters.iloc[order].to_dict("records"),
+        "method": f"The “{result.fit.method}” method ran. {why}",
+        "accepted": {name: study.privacy.text(evidence) for name, evidence in accepted.items()},
+        "facts": _facts(study),
+    }
 
 
 def _verdict_on_clusters(scores: np.ndarray, check: Check) -> str:
@@ -69,24 +100,28 @@ def _verdict_on_clusters(scores: np.ndarray, check: Check) -> str:
         return f"Every cluster is {where}."
     if passed == 0:
         return f"No cluster is {where}."
-    return f"Only {passed} of the {len(scores)} {'is' if passed == 1 else 'are'} {where}."
+    weak = len(scores) - passed
+    return (
+        f"{passed} {'is' if passed == 1 else 'are'} {where}, and {weak} "
+        f"{'is' if weak == 1 else 'are'} tentative."
+    )
 
 
 def _facts(study: Study) -> dict[str, str]:
     model, cohort = study.model, study.cohort
     n_parcels, n_kept = len(model.loadings_), len(study.result.kept)
     facts = {
-        "Method": study.result.options["method"],
+        "Method": study.result.fit.method,
         "Parcels": f"{n_kept:,} of {n_parcels:,}" if n_kept < n_parcels else f"{n_parcels:,}",
-        "Time points": f"{model.n_times_:,}",
+        "Time points" if study.result.is_locked else "Most time points": f"{model.n_times_:,}",
     }
     if model.atlas_ is not None:
         facts["Atlas"] = model.atlas_.name
     if cohort is not None:
         made = {"Task": cohort.provenance.task, "Denoising": cohort.provenance.denoise_strategy}
         facts |= {title: text for title, text in made.items() if text}
-        facts["Subjects excluded"] = f"{_count_excluded(cohort):,}"
-    return facts
+        facts["Excluded"] = describe_excluded(cohort) or "Nobody"
+    return {title: without_folders(text) for title, text in facts.items()}
 
 
 # The table of checks, each with its verdict and what to do about it, and how the fit was chosen.
@@ -94,7 +129,10 @@ def _facts(study: Study) -> dict[str, str]:
 
 def diagnostics(study: Study) -> Section:
     """Show each check, and draw how the fit was chosen."""
-    checks = pd.DataFrame([_in_words(check) for check in study.result.checks.values()])
+    rows = study.result.checks
+    if (weakest := rows["reproducibility"]).failed and not weakest.warns:
+        rows["reproducibility"] = replace(weakest, passed=None)  # A few tentative ones are usual.
+    checks = pd.DataFrame([_in_words(check) for check in rows.values()])
     failed = [f"“{name}”" for name in checks["name"][checks["verdict"] == "Check"]]
     unknown = int((checks["verdict"] == "Not known").sum())
     lead = f"Of {len(checks)} checks of the fit, "
@@ -153,9 +191,17 @@ def _selection(study: Study, curve: pd.DataFrame) -> Iterator[Chart]:
             marks = [Mark(kind, curve[option], curve[column]) for kind in ("line", "points")]
             axes = Axis(option), Axis(label)
             yield Chart(f"selection_{column}", f"Choice of {option}", *axes, [*marks, fitted])
+    elif study.result.method_that_ran.keeps_tentative:
+        k, needed = curve["n_clusters"], study.result.method_that_ran.mark_for_k
+        marks = [Mark("y-rule", y=[needed], colour=MUTED, label=f"Tentative under {needed}")]
+        for column, label in [("mean_reproducibility", "Mean"), ("reproducibility", "Weakest")]:
+            marks.append(Mark("line", k, curve[column]))
+            marks.append(Mark("points", k, curve[column], label=label, hollow=label != "Mean"))
+        axes = Axis("Number of clusters", whole=True), Axis("Reproducibility", [0, 1])
+        yield Chart("selection", "How reproducible is each resolution?", *axes, marks)
     else:
         k, scores = curve["n_clusters"], curve["reproducibility"]
-        needed = study.result.method.mark_for_k
+        needed = study.result.method_that_ran.mark_for_k
         passed = replicating(scores, curve["pure_covariance_z"], needed)
         marks = [
             Mark("y-rule", y=[needed], colour=MUTED, label=f"Needed: {needed}"),
@@ -202,35 +248,34 @@ def quality(study: Study) -> Section:
         )
         remedy = Text("Pass the cohort to `make_report` to add them.", "absent")
         return Section("quality", "Data quality", lead, [remedy])
-    runs = cohort.quality.reindex(
-        columns=["subject", "run", "n_volumes", "n_censored", "mean_fd", "min_coverage"]
-    )
+    privacy, measured = study.privacy, cohort.quality.reset_index(drop=True)
+    recorded = ["subject", "run", "n_volumes", "n_censored", "min_coverage"]
+    runs = measured.reindex(columns=[*recorded, *_MEASURES])
     runs["censored"] = 100 * runs["n_censored"] / runs["n_volumes"]
     runs["coverage"] = 100 * runs["min_coverage"]
-    n_excluded = _count_excluded(cohort)
-    excluded = f"{were(n_excluded, 'subject')} excluded." if n_excluded else "Nobody was excluded."
-    moved, advice = _motion(runs)
+    moved, advice = _motion(runs, "session" if cohort.split_sessions else "subject", privacy)
     blocks: list[Block] = [*advice, *_measures(runs)]
-    files = {"quality": cohort.quality, "exclusions": cohort.exclusions}
-    if len(runs):
+    files = {"exclusions": privacy.exclusions(cohort.exclusions)}
+    if not privacy.names_people:
+        why = "This page names nobody, since everyone in it is known to meet `--where`."
+        blocks.append(Text(f"{why} The tables in the output folder have the names.", "note"))
+    elif len(runs):
         blocks.append(_run_table(runs))
+        files["quality"] = measured
     if findings := [Finding(**record) for record in cohort.provenance.get("account", ())]:
-        blocks.append(_account(findings, study.warnings))
-        files["account"] = pd.DataFrame(findings)
-    if len(cohort.exclusions):
-        blocks.append(_exclusions(cohort.exclusions))
+        files["account"] = pd.DataFrame(findings).map(privacy.text)
+        blocks.append(_account(findings, privacy))
+    if study.extras.columns:
+        blocks.append(described("column-table", study.extras.columns))
+    blocks += _exclusions(files["exclusions"])
     if cohort.provenance.notes:
         blocks.append(Text("Notes on the input", "heading"))
-        blocks += [Text(str(note), "note") for note in cohort.provenance.notes]
-    files = {name: table for name, table in files.items() if len(table)}
+        blocks += [Text(privacy.text(note), "note") for note in cohort.provenance.notes]
+    excluded = f"Excluded: {who}." if (who := describe_excluded(cohort)) else "Nobody was excluded."
     return Section("quality", "Data quality", f"{moved} {excluded}", blocks, files)
 
 
-def _count_excluded(cohort: Cohort) -> int:
-    return cohort.exclusions.query("kind == 'subject'")["name"].nunique()
-
-
-def _motion(runs: pd.DataFrame) -> tuple[str, list[Text]]:
+def _motion(runs: pd.DataFrame, unit: str, privacy: Privacy) -> tuple[str, list[Text]]:
     """Name those with a run that moved much, or far more than this cohort's others did."""
     motion = runs["mean_fd"].dropna().astype(float)
     if motion.empty:
@@ -247,9 +292,8 @@ def _motion(runs: pd.DataFrame) -> tuple[str, list[Text]]:
         f"between {_LITTLE_MOTION} and {_MUCH_MOTION} mm. Check that your conclusions hold without "
         "them, or censor their worst volumes with `--fd-thresh`, and add `mean_fd` to any formula."
     )
-    if len(named) > _MOST_NAMED:
-        advice += f" The others are {some(named[_MOST_NAMED:], MOST_ROWS)}."
-    lead = f"{count(len(movers), 'subject')} moved much: {some(named, _MOST_NAMED)}."
+    who = f": {some(named, _MOST_NAMED)}" if privacy.names_people else ""
+    lead = f"{count(len(movers), unit)} moved much{who}."
     return lead, [Text(advice, "caution")]
 
 
@@ -258,7 +302,7 @@ def _measures(runs: pd.DataFrame) -> Iterator[Block]:
     for column, (name, label, spec) in _MEASURES.items():
         values = runs[column].dropna().to_numpy(float)
         if not len(values):
-            if column != "mean_fd":  # which the section's first sentence covers
+            if column in ("censored", "coverage"):  # The section's lead covers motion.
                 sentences.append(f"{name} is not recorded for these series.")
         elif column == "censored" and not values.any():
             sentences.append("No volume is marked as censored.")
@@ -287,30 +331,26 @@ def _run_table(runs: pd.DataFrame) -> Table:
         for column, (_, label, spec) in _MEASURES.items()
         if runs[column].notna().any()
     ]
-    return Table("run-table", "Each run", columns, "quality", note, folded=True)
+    return Table("run-table", "Each run", columns, "quality", note, True, runs.index)
 
 
-def _account(findings: list[Finding], warnings: Sequence[str]) -> Table:
-    def evidence(finding: Finding) -> Cell:
-        if finding.basis != "assumed":
-            return Cell(finding.grounds, "prose advice")
-        if f"{finding.decision}. {finding.evidence}" in warnings:
-            return Cell("Assumed: see the warning at the top.", "prose poor")
-        return Cell(finding.grounds, "prose advice poor")
-
+def _account(findings: list[Finding], privacy: Privacy) -> Table:
+    styles = ["prose advice poor" if own.basis == "assumed" else "prose advice" for own in findings]
+    grounds = [privacy.text(finding.grounds) for finding in findings]
     columns = [
         words("Question", [finding.topic for finding in findings]),
-        words("Read as", [finding.decision for finding in findings], "prose"),
-        Column("Evidence", [evidence(finding) for finding in findings]),
+        words("Read as", [privacy.text(finding.decision) for finding in findings], "prose"),
+        Column("Evidence", list(map(Cell, grounds, styles))),
     ]
     return Table("account-table", "What was read", columns, "account")
 
 
-def _exclusions(table: pd.DataFrame) -> Table:
-    shown, note = table.head(MOST_ROWS), cut_note(len(table), "that come first")
-    columns = [
-        words("Name", shown["name"]),
-        words("Kind", shown["kind"]),
-        words("Reason", shown["reason"], "prose"),
-    ]
-    return Table("exclusion-table", "Exclusions", columns, "exclusions", note)
+def _exclusions(table: pd.DataFrame) -> Iterator[Block]:
+    if len(shown := table.head(MOST_ROWS)):
+        columns = [
+            words("Name", shown["name"]),
+            words("Kind", shown["kind"]),
+            words("Reason", shown["reason"], "prose"),
+        ]
+        note = cut_note(len(table), "that come first")
+        yield Table("exclusion-table", "Exclusions", columns, "exclusions", note)

@@ -4,30 +4,47 @@ import html
 import os
 from collections.abc import Iterable
 
+import numpy as np
 import pandas as pd
 
 from .. import _defaults
-from .._cohort.cohort import Cohort
-from .._model.estimator import FunFMC
+from .._cohort.cohort import Cohort, people_of
+from .._model.dense import DenseMaps
+from .._model.estimator import FunFMC, result_of
+from .._model.families import families_in, family_column
 from .._model.regression import Regression
 from .._model.shared_response import SharedResponse
 from .._support.files import write_text
-from .cluster_sections import bootstrap, clusters, laterality, networks, overlap
+from .cluster_sections import (
+    bootstrap,
+    clusters,
+    connectivity,
+    dense,
+    laterality,
+    networks,
+    overlap,
+    resolutions,
+)
 from .explorer import explore
 from .page import render_page
-from .people_sections import people, regressions, time_courses
+from .people_sections import events, people, time_courses
 from .quality_sections import diagnostics, quality
+from .regression_section import regressions
 from .study import LaterAnalyses, Study, check_cohort, check_extras, tabulate
 
 # In the order of the page. One whose analysis was not run is left out.
 _SECTIONS = (
     clusters,
     explore,
+    regressions,
+    time_courses,
+    events,
+    dense,
+    resolutions,
+    connectivity,
     overlap,
     networks,
     laterality,
-    regressions,
-    time_courses,
     people,
     bootstrap,
     diagnostics,
@@ -67,10 +84,14 @@ def make_report(
     bootstrap: pd.DataFrame | None = None,
     shared_response: SharedResponse | None = None,
     subject_table: pd.DataFrame | None = None,
+    subject_loadings: np.ndarray | None = None,
+    event_responses: pd.DataFrame | None = None,
+    dense_maps: DenseMaps | None = None,
 ) -> Report:
     """Describe a fit in one page to explore, which opens offline.
 
     Each further analysis that is passed gets a section, and its place in the methods text.
+    The page never ties a value from the participants table to a person.
 
     Parameters
     ----------
@@ -92,6 +113,13 @@ def make_report(
         A result of ``model.shared_response``: the time courses of a film or task.
     subject_table : pandas.DataFrame, optional
         A result of ``model.subject_table``.
+    subject_loadings : ndarray of shape (n_subjects, n_parcels, n_clusters), optional
+        A result of ``model.subject_loadings(X, shrink=True)``, for the rows of `subject_table`.
+        It shows one person's maps beside the group's.
+    event_responses : pandas.DataFrame, optional
+        A result of ``model.event_responses``.
+    dense_maps : DenseMaps, optional
+        A result of `dense_maps`, of which the group's loadings are drawn.
 
     Returns
     -------
@@ -101,7 +129,21 @@ def make_report(
     tables = tabulate(model, threshold)
     check_cohort(model, cohort)
     regressions = list(regressions) if isinstance(regressions, Iterable) else [regressions]
-    extras = LaterAnalyses(comparison, regressions, bootstrap, shared_response, subject_table)
+    best = None if subject_loadings is None else np.asarray(subject_loadings).__getitem__
+    columns = []
+    if cohort and not result_of(model).had_groups and (name := family_column(cohort.participants)):
+        columns = [families_in(cohort.participants[name], people_of(cohort))[1]]
+    extras = LaterAnalyses(
+        comparison,
+        regressions,
+        bootstrap,
+        shared_response,
+        subject_table,
+        best_loadings=best,
+        event_responses=event_responses,
+        dense_maps=dense_maps,
+        columns=columns,
+    )
     check_extras(model, extras)
     warnings = [warnings] if isinstance(warnings, str) else list(warnings)
     return report_on(Study(model, cohort, threshold, tables, extras, warnings))

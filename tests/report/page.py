@@ -2,10 +2,19 @@
 
 import json
 
+import pandas as pd
 from selenium.webdriver import ActionChains
 from selenium.webdriver.support.ui import Select, WebDriverWait
 
 CSS = "css selector"
+
+
+def written(value):
+    return f"{value:z.2f}".replace("-", "−")
+
+
+def as_number(text):
+    return float(text.replace("−", "-"))
 
 
 class Page:
@@ -14,7 +23,7 @@ class Page:
         report.save_as_html(folder / "report.html")
         self.address = (folder / "report.html").as_uri()
 
-    def open(self, width=1280):
+    def open(self, width=1366):
         self.browser.get("about:blank")
         self.resize(width)
         behaviour = {"behavior": "allow", "downloadPath": str(self.folder)}
@@ -25,11 +34,12 @@ class Page:
         return self
 
     def resize(self, width):
-        metrics = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+        metrics = {"width": width, "height": 768, "deviceScaleFactor": 1, "mobile": False}
         self.browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
 
-    def wait(self, condition):
-        return WebDriverWait(self.browser, 30, poll_frequency=0.03).until(lambda _: condition())
+    def wait(self, condition, message=""):
+        waiting = WebDriverWait(self.browser, 30, poll_frequency=0.03)
+        return waiting.until(lambda _: condition(), message)
 
     def wait_until_ready(self):
         self.wait(lambda: self.run("return document.body?.classList.contains('ready')"))
@@ -97,9 +107,32 @@ class Page:
             place,
         )
 
+    def cells(self, table):
+        """Give the text of each cell in the rows that a table shows."""
+        return self.run(
+            "return [...document.querySelectorAll(arguments[0] + ' tbody tr:not(.unmatched)')]"
+            ".map(row => [...row.cells].map(cell => cell.textContent))",
+            table,
+        )
+
+    def unfold(self, table):
+        self.run("arguments[0].closest('details').open = true", self.find(table))
+
+    def value(self, selector):
+        return self.find(selector).get_attribute("value")
+
+    def save_table(self, table, name):
+        """Press a table's own button, and read what it saves."""
+        self.unfold(table)
+        return self.read_download(f"details:has({table}) [data-save]", name)
+
+    def read_download(self, selector, name):
+        return pd.read_csv(self.download(selector, name), sep="\t")
+
     def download(self, selector, name):
         path = self.folder / name
         path.unlink(missing_ok=True)
         self.click(selector)
-        self.wait(lambda: path.exists() and path.stat().st_size)
+        saved = f"{name} is not among the downloads in {self.folder}"
+        self.wait(lambda: path.exists() and path.stat().st_size, saved)
         return path

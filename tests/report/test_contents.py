@@ -1,20 +1,32 @@
+import base64
+import io
 import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
+from PIL import Image
 
-from funfmc_neuro import FunFMC, FunFMCWarning, InputError, load_atlas, make_report
+from funfmc_neuro import (
+    FunFMC,
+    FunFMCWarning,
+    InputError,
+    dense_maps,
+    load_atlas,
+    load_bids,
+    make_report,
+)
 from funfmc_neuro._model.estimator import result_of
-from funfmc_neuro._report import people_sections
+from funfmc_neuro._report import regression_section
 from funfmc_neuro._report.blocks import MOST_ROWS
 from funfmc_neuro._report.cluster_sections import cluster_table
 from funfmc_neuro._report.quality_sections import quality, state_answer
 from funfmc_neuro._report.report import report_on
 from funfmc_neuro._report.study import Study, tabulate
+from tests.model.test_dense import LABELS, OPTIONS, small_atlas, write_person
 from tests.plotting.fits import fit, fitted, make_cohort
-from tests.report.studies import analyse, make_quality, read
+from tests.report.studies import analyse, embedded, make_quality, read
 
 
 def study_of(model, cohort=None):
@@ -33,14 +45,14 @@ def report(analysed):
 
 
 def test_the_answer_comes_first_and_missing_parts_are_explained():
-    model = fit(make_cohort(2, atlas=None), max_clusters=3)
+    model = fit(make_cohort(2, atlas=None), method="auto", max_clusters=3)
     text = read(make_report(model, warnings=["Mind this."] * 2))
     expected = [
-        "stable method",
-        "2 clusters in 24 subjects",
+        "2 clusters in 24 people",
         "Every cluster is reproducible",
-        "Mind this.",
         "heat maps, since the parcels' places in the brain are not known",
+        "Mind this.",
+        "The “stable” method ran. The method was chosen from the data",
         "no summary by network",
         "made without the cohort",
         "References",
@@ -64,7 +76,11 @@ def test_too_few_subjects_still_give_a_report_that_claims_nothing():
     ("scores", "verdict", "cells"),
     [
         ([0.8, 0.9, 1], "Every cluster is reproducible", ("Yes", "0.80")),
-        ([0.799, 0.9, 1], "Only 2 of the 3 are reproducible ", ("No", "0.79")),
+        (
+            [0.799, 0.9, 1],
+            "2 are reproducible between halves of the subjects, and 1 is tent",
+            ("No", "0.79"),
+        ),
         ([0.1, 0.2, 0.3], "No cluster is reproducible", ("No", "0.10")),
     ],
 )
@@ -75,27 +91,28 @@ def test_the_verdict_and_its_number_agree(scores, verdict, cells):
     assert state_answer(study)["verdict"].startswith(verdict)
     table = cluster_table(study)
     assert tuple(cell.text for cell in table.rows[0][1:3]) == cells
+    assert table.rows[0][0].text.endswith("(tentative)") == (cells[0] == "No")
 
 
 def test_each_sections_first_sentence_is_true_to_its_table(analysed, report):
     model, _, extras = analysed
     memberships = model.membership_table()
-    n_several = (memberships["n_supported"] > 1).sum()
+    n_several = memberships["positive"].str.contains(",").sum()
     assert f"clear for {n_several} of the 199 parcels" in read(report, "overlap")
 
     comparison = extras["comparison"]
     assert (
-        "“control” (n = 20) and “patient” (n = 16) differ significantly in "
+        "“control” (n = 20) and “patient” (n = 16) They differ significantly in "
         f"{comparison['significant'].sum()} of the {len(comparison)} loadings"
-    ) in read(report, "regressions")
+    ) in read(report, "answer")
 
     p_group, p_age = extras["regressions"].omnibus["p"]
     assert p_group < 0.05 < p_age
-    assert re.search(
-        rf"loadings vary with group \(p . {p_group:.3f}\); there is no clear sign that they vary "
-        rf"with age \(p = {p_age:.3f}\)",
-        read(report, "regressions"),
-    )
+    text = read(report, "regressions")
+    assert re.search(rf"Group: related to the whole map \(p . {p_group:.3f}\)", text)
+    assert f"Age: no clear relation to the whole map (p = {p_age:.3f})" in text
+    assert "group A factor control (20) and patient (16) 0" in text
+    assert not any("term2" in name for name in embedded(report)["charts"])
 
     bootstrap = extras["bootstrap"].copy()
     members = bootstrap.index[bootstrap["loading"].abs() > 0.1]
@@ -105,21 +122,57 @@ def test_each_sections_first_sentence_is_true_to_its_table(analysed, report):
     assert "In 4 refits" in text
     assert f"for {len(members) - 7} of the {len(members)} memberships" in text
 
-    least = extras["subject_table"]["fit"].idxmin()
-    assert f"They explain least in {least} (" in read(report, "people")
+
+def test_a_chart_of_people_has_the_means_of_its_test(analysed, report):
+    tests = analysed[2]["regressions"].loadings.query("term == 'group' and significant")
+    test = tests.loc[tests["estimate"].abs().idxmax()]
+    chart = embedded(report)["charts"]["regression1-term1_loadings"]
+    assert chart["y"]["names"] == [test["reference"], test["level"]]
+    means = [test["value_reference"], test["value_level"]]
+    np.testing.assert_allclose(chart["marks"][0]["x"], means, rtol=1e-5)
 
 
-@pytest.mark.parametrize(("sign", "side"), [(1, "left"), (-1, "right")])
-def test_laterality_names_the_side_that_was_planted(sign, side):
+def test_only_those_far_from_the_rest_are_called_out(analysed):
+    model, _, extras = analysed
+    table = extras["subject_table"].assign(fit=np.linspace(0.5, 0.7, 36))
+    assert "No person lies far" in read(make_report(model, subject_table=table), "people")
+    table.loc["sub-0009", "fit"] = 0.1
+    assert "far less in sub-0009 (10%)." in read(make_report(model, subject_table=table), "people")
+
+
+def test_a_regressions_warnings_count_among_the_pages(analysed):
+    model, _, extras = analysed
+    warned = replace(extras["regressions"], warnings=["Formula 'age' leaves out sub-0003."])
+    text = read(make_report(model, regressions=warned), "answer")
+    assert "1 warning" in text
+    assert "leaves out [not named here]." in text
+
+
+def test_the_column_of_families_is_described(analysed):
+    model, cohort, _ = analysed
+    table = pd.DataFrame({"Family": np.arange(36) // 2}, cohort.subjects)
+    text = read(make_report(model, replace(cohort, participants=table)), "quality")
+    assert re.search("Family Families .*18", text)
+
+
+def test_an_overruled_check_is_shown_first(analysed):
+    model, cohort, _ = analysed
+    provenance = {"accepted": {"parcel_order": "The order looks wrong."}}
+    text = read(make_report(model, replace(cohort, provenance=provenance)))
+    assert text.index("--accept parcel_order. The order looks wrong.") < text.index("1. ")
+    assert "were overruled: parcel_order" in text
+
+
+@pytest.mark.parametrize(("sign", "how"), [(1, "left"), (-1, r"left \(against it\)")])
+def test_laterality_names_the_side_that_takes_part_whatever_the_sign(sign, how):
     model = fitted()[0]
     result = result_of(model)
     parcels = result.parcels.iloc[result.kept]
     lifted = result.fit.unpinned.copy()
     lifted[(parcels["network"] == "DefaultB") & (parcels["hemisphere"] == "L"), 1] += 2 * sign
     text = read(make_report(changed(model, unpinned=lifted)), "laterality")
-    assert re.search(
-        rf"in cluster 2 .*? default B is [12]\.\d\d higher on the {side} \(95% interval [12]", text
-    )
+    means = r"default B is −?[12]\.\d\d on the left and −?0\.\d\d on the right"
+    assert re.search(rf"in cluster 2 .*? {means}, so it is the {how} that takes more", text)
 
 
 def test_a_shared_response_is_found_only_where_there_is_one(analysed):
@@ -127,13 +180,27 @@ def test_a_shared_response_is_found_only_where_there_is_one(analysed):
     series = np.array(cohort.timeseries)
     series -= series.mean(axis=0)
     alone = model.shared_response(replace(cohort, timeseries=series))
-    assert "in none of the 3 clusters" in read(
-        make_report(model, shared_response=alone), "time-courses"
-    )
+    text = read(make_report(model, shared_response=alone), "answer")
+    assert re.search("in none of the 3 clusters.*suspect the timing", text)
     film = 3 * series.std(where=~np.isnan(series)) * np.sin(np.arange(60))
     series += np.outer(film, model.loadings_[:, 1])
     shared = model.shared_response(replace(cohort, timeseries=series))
     assert "most in cluster 2" in read(make_report(model, shared_response=shared), "time-courses")
+
+
+def test_an_event_is_reported_in_the_cluster_that_follows_it(analysed):
+    model, cohort, _ = analysed
+    features = pd.DataFrame(
+        np.random.default_rng(2).normal(size=(60, 2)), columns=["face", "noise"]
+    )
+    series = np.array(cohort.timeseries)
+    series -= series.mean(axis=0)
+    series += np.outer(2 * np.nanstd(series) * features["face"], model.loadings_[:, 1])
+    table = model.event_responses(replace(cohort, timeseries=series), features, convolve=False)
+    report = make_report(model, event_responses=table)
+    assert "1 of the 2 events: “face” raises cluster 2" in read(report, "answer")
+    assert embedded(report)["charts"]["event-2"]["title"].endswith("no cluster clearly follows it")
+    assert "circular shifts" in read(report, "methods")
 
 
 def test_the_caveat_of_the_published_method_stands_beside_each_test():
@@ -197,7 +264,7 @@ def test_a_long_table_of_runs_keeps_the_worst_and_says_so():
 
 def test_a_term_with_too_many_tests_is_left_to_its_file(analysed, monkeypatch):
     model, _, extras = analysed
-    monkeypatch.setattr(people_sections, "_MOST_LOADING_ROWS", 700)
+    monkeypatch.setattr(regression_section, "_MOST_LOADING_ROWS", 700)
     text = read(make_report(model, regressions=extras["regressions"]), "regressions")
     assert text.count("are too many for this page") == 1
 
@@ -206,7 +273,7 @@ def test_tables_that_are_given_are_not_computed_again(monkeypatch):
     study = study_of(*fitted())
     for method in [name for name in vars(FunFMC) if re.search("_table$|inference$", name)]:
         monkeypatch.delattr(FunFMC, method)
-    assert "3 clusters in 24 subjects" in read(report_on(study))
+    assert "3 clusters in 24 people" in read(report_on(study))
 
 
 def test_another_cohort_is_refused():
@@ -234,12 +301,31 @@ def test_the_same_fit_gives_the_same_page(analysed, report):
 @pytest.mark.slow
 def test_the_largest_study_stays_under_ten_megabytes(tmp_path):
     atlas = load_atlas("Schaefer1000-17")
-    cohort = make_cohort(17, 878, atlas=atlas, quality=make_quality(878))
-    model, cohort, extras = analyse(cohort, n_resamples=2, n_clusters=17)
-    # As if every smaller K replicated too.
-    model = changed(model, resolutions={k: model.loadings_[:, :k] * k / 17 for k in range(1, 17)})
+    cohort = make_cohort(20, 878, atlas=atlas, quality=make_quality(878))
+    model, cohort, extras = analyse(cohort, n_resamples=2, method="stable", n_clusters=20)
+    # As if every smaller K replicated too, and with a factor that fills the room for effects.
+    model = changed(model, resolutions={k: model.loadings_[:, :k] * k / 20 for k in range(1, 20)})
+    sites = pd.DataFrame({"site": np.resize(list("abc"), 878)}, cohort.subjects)
+    extras["regressions"] = [extras["regressions"], model.regress(cohort, "site", sites)]
     report = make_report(model, cohort, **extras)
     report.save_as_html(tmp_path / "report.html")
-    assert "17 clusters in 878 subjects" in read(report)
+    assert "20 clusters in 878 people" in read(report)
     assert "sub-0877" in read(report)
     assert (tmp_path / "report.html").stat().st_size < 10_000_000
+
+
+@pytest.mark.slow
+def test_dense_maps_are_drawn_and_described(tmp_path):
+    rng = np.random.default_rng(0)
+    for number in range(8):
+        write_person(tmp_path / "in", f"sub-{number}_task-a", rng)
+    cohort = load_bids(tmp_path / "in", atlas=small_atlas(tmp_path, LABELS), **OPTIONS)
+    model = fit(cohort, n_clusters=2)
+    report = make_report(model, dense_maps=dense_maps(model, cohort))
+    assert "a loading at every voxel" in read(report, "dense")
+    assert "For dense maps" in read(report, "methods")
+    (picture,) = re.findall(r"image/jpeg;base64,([\w+/=]+)", report._repr_html_())
+    red, _, blue = np.asarray(Image.open(io.BytesIO(base64.b64decode(picture))), int).T
+    assert np.mean(red > blue + 50) > 0.02
+    with pytest.raises(InputError, match=r"^dense_maps is not"):
+        make_report(fitted()[0], dense_maps=dense_maps(model, cohort))

@@ -19,11 +19,31 @@ def cohort():
 
 
 def test_stable_is_not_attributed_to_the_paper(cohort):
-    text = methods_text(fit(cohort, max_clusters=4, purity_tolerance=0.2), cohort, 0.15)
+    text = methods_text(
+        fit(cohort, method="stable", max_clusters=4, purity_tolerance=0.2), cohort, 0.15
+    )
     assert "own estimator of that model and is not part of the paper" in text
     assert not re.search("Theorem|Algorithm|δ", text)
     for setting in ["(1 to 4)", "tolerance of 0.2.", "exceeded 0.15", "halves of 40 splits"]:
         assert setting in text
+
+
+def test_the_method_that_ran_is_named_with_the_reason(cohort):
+    chosen = methods_text(fit(cohort, method="auto", max_clusters=3))
+    assert re.search("We used the “stable” method.*was chosen from the data, because", chosen)
+    sparse = methods_text(fit(cohort, method="sparse", n_clusters=2))
+    assert "non-negative dictionary learning (Dadi et al., 2020)" in sparse
+    assert "chosen from the data" not in sparse
+    assert "{" not in chosen + sparse
+
+
+@pytest.mark.parametrize(
+    ("record", "made"), [({}, "Parcel series"), ({"atlas_checksum": "0"}, "Denoised images")]
+)
+def test_xcp_d_is_credited_with_what_it_made(record, made):
+    model, cohort = fitted()
+    text = methods_text(model, replace(cohort, provenance={"source": "XCP-D", **record}))
+    assert f"{made} were made with XCP-D" in text
 
 
 def test_published_states_its_own_settings(cohort):
@@ -45,7 +65,7 @@ def test_published_states_its_own_settings(cohort):
 def test_a_fixed_k_and_families_are_stated(cohort):
     text = methods_text(fit(cohort, np.arange(24) // 2, n_clusters=2), cohort)
     assert "The number of clusters, 2, was fixed in advance." in text
-    assert "with 12 groups of related subjects" in text
+    assert "with the 12 families" in text
     assert "optimistic" not in text
 
 
@@ -105,22 +125,25 @@ def test_free_timing_sessions_and_events_are_described(cohort):
     )
     text = methods_text(fit(changed, n_clusters=2), changed)
     for phrase in [
-        f"{len(cohort)} sessions of {len(cohort) // 2} subjects",
+        f"{len(cohort) // 2} people in {len(cohort)} sessions",
+        "keeping each person's sessions together",
         f"{len(cohort)} runs of 20 to 30 time points",
         "no common time axis",
         "2 task regressors (each trial type convolved with Glover's",
     ]:
         assert phrase in text
+    assert not re.search("related|famil", text.replace("correlated", ""))
 
 
 def test_every_analysis_that_was_run_is_described_with_its_sizes(analysed):
     model, cohort, extras = analysed
-    extras = LaterAnalyses(**extras | {"regressions": [extras["regressions"]]})
+    given = {name: own for name, own in extras.items() if name != "subject_loadings"}
+    extras = LaterAnalyses(**given | {"regressions": [extras["regressions"]]})
     plain, text = methods_text(model, cohort), methods_text(model, cohort, extras=extras)
     assert "between left and right" in plain
     for phrase in [
         "“control” (n = 20) and “patient” (n = 16)",
-        "“group + age” in 36 subjects (group: 20 control and 16 patient)",
+        "“group + age” in 36 people (group: control (20) and patient (16))",
         "with replacement 4 times (Efron, 1979)",
         "intersubject correlation (Hasson et al., 2004)",
         "(Hemerik, Goeman and Finos, 2020)",

@@ -16,27 +16,29 @@ async function unpack(text) {
 
 const columnOf = (table, name) => table?.find((column) => column.name === name)?.values;
 
-function asTsv(table) {
+// A number, or text that is empty where it is missing. It is undefined if the table has no such column.
+function cellOf(table, name, row) {
+  const { values, levels } = table.find((column) => column.name === name) ?? {};
+  return levels ? (levels[values[row]] ?? "") : values?.[row];
+}
+
+// `saved` has the levels as a TSV holds them, where a spreadsheet could take one for a formula.
+function saveTsv(name, table, rows = range(table[0].values.length)) {
   const quoted = (text) => (/["\t\n\r]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text);
-  const columns = table.map(({ values, levels }) => {
-    if (levels) return Array.from(values, (code) => (code < 0 ? "n/a" : quoted(levels[code])));
+  const write = ({ values, levels, saved = levels }, row) => {
+    if (levels) return values[row] < 0 ? "n/a" : quoted(saved[values[row]]);
     const digits = values instanceof Float32Array ? 7 : 15;
-    return Array.from(values, (value) =>
-      Number.isNaN(value) ? "n/a" : String(Number(value.toPrecision(digits))),
-    );
-  });
-  const rows = columns[0].map((_, row) => columns.map((cells) => cells[row]));
-  const heading = table.map(({ name }) => quoted(name));
-  return [heading, ...rows].map((cells) => `${cells.join("\t")}\n`).join("");
+    return Number.isNaN(values[row]) ? "n/a" : String(Number(values[row].toPrecision(digits)));
+  };
+  const lines = [table.map(({ name }) => quoted(name)), ...rows.map((row) => table.map((column) => write(column, row)))];
+  const text = lines.map((cells) => `${cells.join("\t")}\n`).join("");
+  download(`${name}.tsv`, new Blob([text], { type: "text/tab-separated-values" }));
 }
 
 function setUpDownloads(data) {
   for (const button of $$("[data-tsv]")) {
     const name = button.dataset.tsv;
-    button.addEventListener("click", () => {
-      const type = "text/tab-separated-values";
-      download(`${name}.tsv`, new Blob([asTsv(data.tables[name])], { type }));
-    });
+    button.addEventListener("click", () => saveTsv(name, data.tables[name]));
   }
   for (const button of $$("[data-bibtex]")) {
     button.addEventListener("click", () => {

@@ -1,6 +1,7 @@
 // The controls, the brain, the panel, the search and the table, which all show one state.
 
 const STEPS = { ArrowDown: 1, ArrowRight: 1, ArrowUp: -1, ArrowLeft: -1, Home: -Infinity, End: Infinity };
+const PARCEL_COLUMNS = ["index", "name", "hemisphere", "network", "region"];
 const POINTED_COLOUR = "#00c853";
 const SELECTED_COLOUR = "#ffd600";
 
@@ -13,7 +14,7 @@ class Explorer {
     this.canvas = filled(brain.newCanvas(), { tabindex: 0, role: "application" }, []);
     this.title = html("span");
     this.key = html("div");
-    const save = saveButton("PNG", "this map", () => savePicture(brain, this.map, data.credit));
+    const save = saveButton("PNG", "this map", () => this.savePicture());
     $("#brain").append(html("figcaption", {}, this.title, save), brain.frame(this.canvas), this.key);
 
     const { layer, k } = this.form.elements;
@@ -48,9 +49,11 @@ class Explorer {
     form.elements.threshold.addEventListener("input", ({ target }) => {
       this.change({ threshold: Number(target.valueAsNumber.toFixed(2)) });
     });
+    $("#save-values").addEventListener("click", () => this.saveValues());
+    $("#save-tests").addEventListener("click", () => this.saveTests());
     form.addEventListener("change", ({ target: { name, value } }) => {
-      if (name === "k") this.change({ k: Number(value), layer: "loadings" });
-      else if (name === "layer") this.change({ layer: value, k: this.fitted });
+      if (name === "k") this.moveTo("loadings", Number(value));
+      else if (name === "layer") this.moveTo(value, this.fitted);
       else if (name !== "threshold") this.change({ [name]: value });
     });
     $("#search").addEventListener("input", ({ target }) => {
@@ -94,9 +97,54 @@ class Explorer {
   }
 
   open(changes) {
-    this.change({ k: this.fitted, search: "", ...changes });
-    goTo("parcels");
+    goTo("parcels", () => this.change({ k: this.fitted, search: "", ...changes }));
     this.table.reveal(this.state.selected);
+  }
+
+  link(text, changes) {
+    const link = html("a", { href: "#parcels", title: "Show it on the brain" }, text);
+    link.addEventListener("click", (event) => {
+      event.preventDefault();
+      this.open(changes);
+    });
+    return link;
+  }
+
+  // Another K has its own numbers, so the map, and any cluster in the search, go to their closest match.
+  moveTo(layer, k) {
+    const { state } = this;
+    if (k === state.k) return this.change({ layer });
+    const [from, to] = [state.k, k].map((own) => this.layerOf("loadings", own));
+    const followed = (number) => from.names[number - 1] && follow(from, number - 1, to);
+    const renumbered = (number) => (followed(number) ? String(followed(number).match + 1) : number);
+    const search = state.search.replace(/(?<=\bcluster\s*)\d+/gi, renumbered);
+    this.change({ layer, k, search, map: renumbered(state.map) }, followed(state.map)?.story);
+  }
+
+  savePicture() {
+    const { selected, search } = this.state;
+    const chosen = selected !== null && this.brain.outline(selected) && parcelTitle(this.data.parcels, selected);
+    const outlined = chosen && { text: `Selected: ${chosen}`, colour: SELECTED_COLOUR, edged: true };
+    const key = { ...this.map.key, swatches: [...this.map.key.swatches, outlined].filter(Boolean) };
+    this.point(null);
+    const name = fileName(this.map.file, search, chosen ? this.data.parcels.name[selected] : "");
+    savePicture(this.brain, [{ ...this.map, key, painting: this.canvas }], this.data.credit, name);
+  }
+
+  saveValues() {
+    const { layer } = this;
+    const labels = this.data.tables.memberships.filter(({ name }) => PARCEL_COLUMNS.includes(name));
+    const pure = layer.pure.length ? [{ name: "pure", values: layer.pure }] : [];
+    const clusters = layer.value.map((values, k) => ({ name: layer.isSingle ? layer.column : `cluster_${k + 1}`, values: Float32Array.from(values) }));
+    saveTsv(fileName(layer.stem(), this.state.search), [...labels, ...pure, ...clusters], this.table.shown());
+  }
+
+  saveTests() {
+    const { table, rows } = this.layer.tests;
+    const places = new Map(this.table.shown().map((row, at) => [this.data.parcels.index[row], at]));
+    const index = columnOf(table, "index");
+    const shown = sortedByKey(rows.filter((row) => places.has(index[row])), (row) => places.get(index[row]), false);
+    saveTsv(fileName(this.layer.stem(), this.state.search, "tests"), table, shown);
   }
 
   point(row) {
@@ -115,27 +163,28 @@ class Explorer {
     $("#spoken").textContent = $$("#panel > :is(h3, p)").map((part) => part.textContent).join(". ");
   }
 
-  change(changes) {
+  // `story` tells how the map came from another.
+  change(changes, story = "") {
     const state = Object.assign(this.state, changes);
     const layer = this.layerOf(state.layer, state.k);
     if (layer !== this.layer) this.take(layer);
     if (!$$("option", this.form.elements.map).some(({ value }) => value === state.map)) state.map = "1";
-    const canJudge = state.significance === "clear" ? layer.hasIntervals : layer.hasTests;
-    if (!canJudge) state.significance = "all";
     remember({ explorer: state, identity: this.identity });
+    // The state keeps what was asked for, though this layer may have no tests to judge it by.
+    const view = (this.view = { ...state, ...layer.ruleFor(state) });
 
-    this.found = findParcels(state.search, this.data.parcels, layer, state);
+    const { found, notes } = findParcels(state.search, this.data.parcels, layer, view);
+    this.found = found;
     if (this.found && !this.found.has(state.selected)) state.selected = null;
-    this.showControls();
-    this.map = layer.map(state.map, state);
+    this.showControls(story, notes);
+    this.map = layer.map(state.map, view);
     this.brain.paint(this.map, this.found, this.painting);
     this.title.textContent = this.map.title;
     this.canvas.setAttribute("aria-label", `${this.map.title}. The arrow keys move between parcels.`);
-    const edged = { text: "Found by the search", colour: "#fff", edged: true };
-    const { swatches } = this.map.key;
-    const key = this.found ? { swatches: [edged, ...swatches.filter((own) => !own.edged)] } : {};
-    this.key.replaceChildren(drawKey({ ...this.map.key, ...key }));
-    $("#table-note").textContent = this.table.update(layer, state, this.found);
+    const edged = { text: `Found by “${state.search.trim()}”`, colour: "#fff", edged: true };
+    if (found) this.map.key.swatches = [edged, ...this.map.key.swatches.filter((own) => !own.edged)];
+    this.key.replaceChildren(drawKey(this.map.key));
+    $("#table-note").textContent = this.table.update(layer, view, found);
     this.showParcel();
   }
 
@@ -143,12 +192,11 @@ class Explorer {
     this.layer = layer;
     const maps = [...layer.names.map((_, k) => String(k + 1)), ...(layer.isLoading ? Object.keys(OVERLAP_MAPS) : [])];
     this.form.elements.map.replaceChildren(...maps.map((map) => new Option(layer.mapTitle(map), map)));
-    $("#panel").style.setProperty("--clusters", layer.names.length);
     this.table.build(layer);
   }
 
-  showControls() {
-    const { state, layer, found } = this;
+  showControls(story, notes) {
+    const { view: state, layer, found } = this;
     const { significance, threshold } = this.form.elements;
     // A regression may have had a level of its own.
     if (!$$("option", significance).some(({ value }) => value === state.significance)) {
@@ -160,16 +208,16 @@ class Explorer {
     }
     significance.disabled = !layer.hasIntervals;
     threshold.disabled = !layer.isLoading;
-    $("#threshold-value").value = layer.isLoading ? `±${state.threshold}` : "(none)";
+    $("#threshold-value").value = layer.isLoading ? `${layer.isSigned ? "±" : ""}${state.threshold}` : "(none)";
     if ($("#search").value !== state.search) $("#search").value = state.search;
-    $("#matches").value = found ? `${found.size} of ${layer.value[0].length} parcels` : "";
+    $("#matches").value = found ? [`${found.size} of ${layer.value[0].length} parcels`, ...notes].join(". ") : "";
+    $("#save-tests").hidden = !layer.tests;
 
-    const note =
-      state.k === this.fitted
-        ? layer.caveat
-        : `K = ${state.k} replicates too, but has no intervals or tests here, and its clusters have ` +
-          `their own numbers. The rest of this report is about K = ${this.fitted}. To test at ` +
-          `K = ${state.k}, fit again with that number of clusters.`;
+    const elsewhere =
+      state.k !== this.fitted &&
+      `The rest of this report is about K = ${this.fitted}.` +
+        (layer.hasIntervals ? "" : ` This page has no intervals or tests for K = ${state.k}.`);
+    const note = [story, elsewhere, layer.caveat].filter(Boolean).join(" ");
     Object.assign($("#layer-note"), { textContent: note, hidden: !note });
   }
 
@@ -191,7 +239,7 @@ class Explorer {
     $("#panel").replaceChildren(
       ...(row === null
         ? [html("p", { class: "note" }, invitation)]
-        : describeParcel(this.data, this.layer, row, this.state, Boolean(brain.outline(row)))),
+        : describeParcel(this.data, this.layer, row, this.view, Boolean(brain.outline(row)))),
     );
   }
 }

@@ -7,7 +7,7 @@ const OVERLAP_MAPS = {
 
 class Layer {
   constructor(data, about, names) {
-    Object.assign(this, { caveat: "", level: "", isLoading: true }, about, { data, names });
+    Object.assign(this, { caveat: "", level: "", isLoading: true, tests: null }, about, { data, names });
     const blank = () => names.map(() => new Float64Array(data.parcels.name.length).fill(NaN));
     [this.value, this.low, this.high, this.q] = [blank(), blank(), blank(), blank()];
     this.pure = columnOf(data.tables[about.pureFrom], "pure") ?? [];
@@ -21,13 +21,14 @@ class Layer {
 
   // From a table with a row for each parcel and cluster.
   readLong(table, column, [start, stop] = [0, table[0].values.length]) {
+    this.tests = { table, rows: range(stop - start).map((at) => start + at) };
     const rows = new Map(this.data.parcels.index.map((index, row) => [index, row]));
     const [index, cluster] = [columnOf(table, "index"), columnOf(table, "cluster")];
     const sources = { value: column, low: "ci_low", high: "ci_high", q: "q" };
     for (const [field, name] of Object.entries(sources)) {
       const values = columnOf(table, name);
       for (let at = start; values && at < stop; at++) {
-        this[field][cluster[at] - 1][rows.get(index[at])] = values[at];
+        this[field][cluster ? cluster[at] - 1 : 0][rows.get(index[at])] = values[at];
       }
     }
     this.hasIntervals = true;
@@ -38,7 +39,8 @@ class Layer {
   measured() {
     const larger = (most, value) => Math.max(most, Math.abs(value) || 0);
     this.largest = Math.max(...this.value.map((values) => values.reduce(larger, 0))) || 1;
-    this.places = this.isLoading ? 2 : Math.max(2, 1 - Math.floor(Math.log10(this.largest)));
+    this.places = this.isLoading ? 2 : placesFor(this.largest);
+    this.isSigned = !(this.isLoading || this.isSingle) || this.value.some((values) => values.some((value) => value < 0));
     return this;
   }
 
@@ -55,6 +57,22 @@ class Layer {
     return this.q[k][row] <= Number(significance);
   }
 
+  // What was asked for, as far as this layer can judge it.
+  ruleFor({ threshold, significance }) {
+    const canJudge = significance === "clear" ? this.hasIntervals : this.hasTests;
+    return { threshold, significance: canJudge ? significance : "all" };
+  }
+
+  // The one account of who belongs where: by the intervals, if there are any. An effect has no members.
+  memberRule(rule) {
+    return this.isLoading ? this.ruleFor({ ...rule, significance: "clear" }) : rule;
+  }
+
+  // 1 for a parcel that follows the cluster, −1 for one that moves against it, and otherwise 0.
+  membership(k, row, rule) {
+    return this.passes(k, row, this.memberRule(rule)) ? Math.sign(this.value[k][row]) : 0;
+  }
+
   clustersOf(row, rule) {
     return range(this.names.length).filter((k) => this.passes(k, row, rule));
   }
@@ -66,13 +84,19 @@ class Layer {
 
   // What a value must be to count, in words.
   demand({ threshold, significance }) {
-    const beyond = this.isLoading ? `beyond ±${threshold}` : "away from zero";
+    const beyond = this.isLoading ? `${this.isSigned ? "beyond ±" : "above "}${threshold}` : "away from zero";
     if (significance === "clear") return `whole ${this.level} ${beyond}`;
     const test = significance !== "all" && `q ≤ ${significance}`;
     return [this.isLoading && beyond, test].filter(Boolean).join(" and ");
   }
 
+  // How the names of its files begin.
+  stem() {
+    return this.isSingle ? this.file : fileName(this.prefix ?? "", this.title, `k${this.names.length}`);
+  }
+
   mapTitle(map) {
+    if (this.isSingle) return this.title;
     return OVERLAP_MAPS[map] ?? `Cluster ${map}: ${this.names[map - 1]}`;
   }
 
@@ -82,7 +106,7 @@ class Layer {
     const rows = range(this.value[0].length);
     const { key, colourOf } = OVERLAP_MAPS[map]
       ? this.overlapScale(map, rule, ramps.sequential, colours.blank)
-      : this.clusterScale(map - 1, rule, ramps.diverging, colours.blank);
+      : this.clusterScale(map - 1, rule, this.isSigned ? ramps.diverging : ramps.positive, colours.blank);
     const edged = rows.map((row) => this.pure[row] === Number(map));
     const grey = [hasWall && "medial wall", rows.some((row) => this.isMissing(row)) && "no value"];
     const greyText = capitalised(grey.filter(Boolean).join(", or "));
@@ -94,8 +118,9 @@ class Layer {
       hasTissue && { text: "Other brain", colour: colours.tissue },
     ].filter(Boolean);
     return {
-      title: this.mapTitle(map) + (this.isLoading ? "" : ` · ${this.title}`),
-      file: `${this.id}_k${this.names.length}_${OVERLAP_MAPS[map] ? map : `cluster-${map}`}`,
+      title: this.mapTitle(map) + (this.isLoading || this.isSingle ? "" : ` · ${this.title}`),
+      heading: this.isSingle ? this.title : `${this.isLoading ? this.title : this.measure}, at K = ${this.names.length}`,
+      file: fileName(this.stem(), this.isSingle ? "" : OVERLAP_MAPS[map] ? map : `cluster-${map}`),
       caveat: rule.significance === "all" ? "" : this.caveat,
       colours: rows.map((row) => (this.isMissing(row) ? colours.noValue : colourOf(row))),
       edged,
@@ -103,23 +128,27 @@ class Layer {
     };
   }
 
+  // Loadings share one scale. An effect's ends at the largest value that its map shows.
   clusterScale(k, rule, ramp, blank) {
-    const { largest } = this;
-    const shade = (value) => pick(ramp, (value + largest) / (2 * largest));
-    const isFaint = (value) => this.isLoading && Math.abs(value) <= rule.threshold;
-    const along = ramp.map((_, at) => largest * ((2 * at + 1) / ramp.length - 1));
+    const shown = this.value[k].filter((_, row) => this.passes(k, row, rule));
+    const largest = this.isLoading || !shown.length ? this.largest : Math.max(...shown.map(Math.abs));
+    const least = this.isSigned ? -largest : 0;
+    const shade = (value) => pick(ramp, (value - least) / (largest - least));
+    const isFaint = (value) => (this.isLoading && Math.abs(value) <= rule.threshold) || (value < 0 && !this.isSigned);
+    const along = ramp.map((_, at) => least + ((largest - least) * (at + 0.5)) / ramp.length);
+    const end = (value) => decimal(value, this.isLoading ? 2 : placesFor(largest));
     return {
-      colourOf: (row) => (this.passes(k, row, rule) ? shade(this.value[k][row]) : blank),
+      colourOf: (row) => (this.passes(k, row, rule) && !isFaint(this.value[k][row]) ? shade(this.value[k][row]) : blank),
       key: {
         label: this.measure,
         colours: along.map((value) => (isFaint(value) ? blank : shade(value))),
-        ticks: [decimal(-largest, this.places), "0", decimal(largest, this.places)],
+        ticks: [...(this.isSigned ? [end(least)] : []), "0", end(largest)],
       },
     };
   }
 
   overlapScale(map, rule, ramp, blank) {
-    const measure = (row) => (map === "count" ? this.clustersOf(row, rule).length : this.effective(row));
+    const measure = (row) => (map === "count" ? membershipsOf(this, row, rule)[0].length : this.effective(row));
     const values = range(this.value[0].length).map(measure);
     const top = Math.ceil(values.reduce((most, value) => Math.max(most, value || 0), 2));
     const shade = (value) => (value ? pick(ramp, (value - 1) / (top - 1)) : blank);
@@ -127,7 +156,7 @@ class Layer {
     const key =
       map === "count"
         ? {
-            label: rule.significance === "clear" ? "Clear memberships" : `Loadings ${this.demand(rule)}`,
+            label: this.hasIntervals ? "Clusters clearly followed" : `Loadings above ${rule.threshold}`,
             colours: steps.map(shade),
             ticks: steps.map((step) => (step % Math.ceil(top / 10) ? "" : String(step))),
             stepped: true,
@@ -144,18 +173,17 @@ function layersOf(data) {
   const fitted = data.resolutions.find(({ file }) => file === "loadings");
   const loadings = { id: "loadings", title: "Loadings", measure: "Loading" };
   const make = (id, k) => {
-    if (k !== fitted.names.length) {
-      const { file, names } = data.resolutions.find((own) => own.names.length === k);
-      return new Layer(data, loadings, names).readWide(data.tables[file]);
-    }
     if (id === "loadings") {
-      const about = { ...loadings, pureFrom: "loadings", level: data.level, caveat: data.caveat };
-      const layer = new Layer(data, about, fitted.names).readWide(data.tables.loadings);
-      return data.tables.inference ? layer.readLong(data.tables.inference, "loading") : layer;
+      const { file, tests, names, caveat } = data.resolutions.find((own) => own.names.length === k);
+      const about = { ...loadings, pureFrom: file, level: data.level, caveat };
+      const layer = new Layer(data, about, names).readWide(data.tables[file]);
+      return data.tables[tests] ? layer.readLong(data.tables[tests], "loading") : layer;
     }
     const about = data.layers.find((own) => own.id === id);
     const isLoading = about.column === "loading";
-    const layer = new Layer(data, { ...about, isLoading, pureFrom: isLoading && "loadings" }, fitted.names);
+    const own = isLoading ? { pureFrom: "loadings" } : { prefix: about.file.split("_")[0] };
+    const isSingle = !columnOf(data.tables[about.file], "cluster"); // with one value for each parcel
+    const layer = new Layer(data, { ...about, ...own, isLoading, isSingle }, isSingle ? [about.measure] : fitted.names);
     return layer.readLong(data.tables[about.file], about.column, about.rows);
   };
   const made = {};

@@ -23,7 +23,17 @@ function decimal(value, places = 2) {
   const digits = Math.abs(value).toFixed(places);
   return value < 0 && Number(digits) ? `−${digits}` : digits;
 }
+const placesFor = (largest) => Math.max(2, 1 - Math.floor(Math.log10(largest)));
+const intervalText = (low, high, places) =>
+  Number.isNaN(low) ? "n/a" : `${decimal(low, places)} to ${decimal(high, places)}`;
+const grouped = (number) => number.toLocaleString("en");
 const pValue = (value) => (value < 0.001 ? "< 0.001" : decimal(value, 3));
+
+// Joins what a file holds into a name that any system takes.
+const fileName = (...parts) =>
+  [...new Set(parts.map((part) => part.toLowerCase().replace(/[^\p{L}\p{N}_]+/gu, "-").replace(/^-|-$/g, "").slice(0, 70)))]
+    .filter(Boolean)
+    .join("_");
 
 function download(name, blob) {
   const link = html("a", { href: URL.createObjectURL(blob), download: name });
@@ -55,11 +65,42 @@ function writeMemory() {
 // A notebook's frame has no address of its own, and a link there would load the notebook's.
 const isFramed = location.protocol === "about:";
 
-function goTo(id) {
-  if (!isFramed) location.hash = id;
+// Leaves the present place in the history, for Back, and then makes any `change`.
+function goTo(id, change = () => {}) {
+  rememberPlace();
+  writeMemory();
+  if (!isFramed) history.pushState(memory, "", `#${id}`);
+  change();
   const section = document.getElementById(id);
   section.scrollIntoView();
   section.focus({ preventScroll: true });
+}
+
+function rememberPlace() {
+  remember({ scroll: scrollY, open: $$("details").map(({ open }) => open) });
+}
+
+// The browser cannot restore the place itself, since the pictures that move it are drawn later.
+function keepPlace(explorer) {
+  const restore = () => {
+    $$("details").forEach((details, at) => (details.open = memory.open?.[at] ?? details.open));
+    if (memory.scroll === undefined) return document.getElementById(location.hash.slice(1) || null)?.scrollIntoView();
+    for (const figure of $$("[data-chart]")) figure.fit();
+    scrollTo(0, memory.scroll);
+  };
+  if (isFramed) return;
+  history.scrollRestoration = "manual";
+  restore();
+  addEventListener("popstate", ({ state }) => {
+    Object.assign(memory, state ?? { scroll: undefined });
+    explorer.change(memory.explorer);
+    restore();
+  });
+  addEventListener("scroll", rememberPlace, { passive: true });
+  addEventListener("beforeunload", () => {
+    rememberPlace();
+    writeMemory();
+  });
 }
 
 async function copyMethods(button) {
@@ -74,20 +115,17 @@ async function copyMethods(button) {
 }
 
 function setUpPage() {
-  for (const link of $$("nav a")) {
+  for (const link of $$("a.jump, nav a")) {
     link.addEventListener("click", (event) => {
-      if (!isFramed) return;
       event.preventDefault();
       goTo(link.getAttribute("href").slice(1));
     });
   }
-  addEventListener("hashchange", writeMemory);
-  addEventListener("beforeunload", writeMemory);
   $("#copy").addEventListener("click", (event) => copyMethods(event.target));
 
   let closed = [];
   addEventListener("beforeprint", () => {
-    closed = $$("details:not([open])");
+    closed = $$("details:not([open], .long-list)");
     for (const details of closed) details.open = true;
   });
   addEventListener("afterprint", () => {

@@ -1,23 +1,28 @@
 // One parcel in the panel, and all of them in the table.
 
-const intervalText = (low, high, places) => `${decimal(low, places)} to ${decimal(high, places)}`;
 const numbered = (clusters) => clusters.map((k) => k + 1).join(", ");
+const clustersInWords = (clusters) => `cluster${clusters.length > 1 ? "s" : ""} ${numbered(clusters)}`;
+const parcelTitle = ({ name, region }, row) => (region[row] === name[row] ? name[row] : capitalised(region[row]));
+
+// The clusters that a parcel follows, and those that it moves against.
+const membershipsOf = (layer, row, rule) =>
+  [1, -1].map((sign) => range(layer.names.length).filter((k) => layer.membership(k, row, rule) === sign));
 
 function overlapInWords(data, layer, row, rule) {
   if (layer.isMissing(row)) return "It has no values, since it was dropped: see Data quality.";
-  if (!layer.isLoading) return layer.pure[row] ? "It is pure, and so the same in both." : layer.title;
-  const clusters = layer.clustersOf(row, rule);
-  const [along, against] = [1, -1].map((sign) => clusters.filter((k) => sign * layer.value[k][row] > 0));
-  const named = (own) => `cluster${own.length > 1 ? "s" : ""} ${numbered(own)}`;
-  const does = [along.length && `follows ${named(along)}`, against.length && `moves against ${named(against)}`];
-  if (layer.pure[row]) return `It ${does.find(Boolean)} alone. It is pure, so its loadings are fixed.`;
+  if (!layer.isLoading) return layer.title;
+  const [along, against] = membershipsOf(layer, row, rule);
+  const does = [
+    along.length && `follows ${clustersInWords(along)}`,
+    against.length && `moves against ${clustersInWords(against)}`,
+  ].filter(Boolean);
+  if (layer.pure[row]) return `It ${does[0]} alone. It is pure, so its loadings are fixed.`;
   const ends = ["low", "high"].map((end) => columnOf(data.tables.memberships, `effective_ci_${end}`)[row]);
-  const isSure = layer.id === "loadings" && layer.hasIntervals && Number.isFinite(ends[0]);
-  const clear = layer.clustersOf(row, { ...rule, significance: "clear" });
-  const doubtful = layer.hasIntervals ? clusters.filter((k) => !clear.includes(k)) : [];
+  const isSure = layer.pureFrom === "loadings" && layer.id === "loadings" && Number.isFinite(ends[0]);
+  const doubtful = layer.clustersOf(row, { ...rule, significance: "all" }).filter((k) => !layer.membership(k, row, rule));
   return (
-    `It ${does.filter(Boolean).join(" and ") || "is in no cluster"} (${layer.demand(rule)}). ` +
-    (doubtful.length ? `The intervals leave ${named(doubtful)} in doubt. ` : "") +
+    `It ${does.join(" and ") || "is clearly in no cluster"} (${layer.demand(layer.memberRule(rule))}). ` +
+    (doubtful.length ? `The intervals leave ${clustersInWords(doubtful)} in doubt. ` : "") +
     `In effect it is in ${decimal(layer.effective(row), 1)} clusters` +
     (isSure ? ` (${layer.level} ${intervalText(...ends, 1)}).` : ".")
   );
@@ -41,13 +46,16 @@ function valuesOfParcel(layer, row, state) {
   const { places, hasIntervals, hasTests } = layer;
   const heading = (text, kind) => html("th", { scope: "col", class: `n ${kind}` }, text);
   const cell = (text) => html("td", { class: "n" }, text);
-  const rows = layer.names.map((name, k) => {
+  // The largest come first, since there may be twenty.
+  const order = sortedByKey(range(layer.names.length), (k) => Math.abs(layer.value[k][row]), true);
+  const rows = order.map((k) => {
+    const name = layer.names[k];
     const [low, high, q] = [layer.low, layer.high, layer.q].map((own) => own[k][row]);
-    const marks = [String(k + 1) === state.map && "current", layer.passes(k, row, state) && "counts"];
+    const marks = [String(k + 1) === state.map && "current", layer.membership(k, row, state) && "counts"];
     return html(
       "tr",
       { class: marks.filter(Boolean).join(" ") },
-      html("th", { scope: "row", title: name }, `${k + 1}. ${name}`),
+      html("th", { scope: "row" }, layer.isSingle ? name : `${k + 1}. ${name}`),
       cell(decimal(layer.value[k][row], places)),
       hasIntervals && cell(Number.isNaN(low) ? layer.pure[row] ? "fixed" : "n/a" : intervalText(low, high, places)),
       hasTests && cell(Number.isNaN(q) ? "" : pValue(q)),
@@ -57,8 +65,8 @@ function valuesOfParcel(layer, row, state) {
   const headings = html(
     "tr",
     {},
-    html("th", { scope: "col" }, "Cluster"),
-    heading(layer.isLoading ? "Loading" : "Change", "value"),
+    html("th", { scope: "col" }, !layer.isSingle && "Cluster"),
+    heading(layer.isLoading ? "Loading" : layer.isSingle ? "Value" : "Change", "value"),
     hasIntervals && heading(layer.level, places > 2 ? "interval small" : "interval"),
     hasTests && heading("q", "value"),
     html("td", { class: "whisker" }),
@@ -75,7 +83,7 @@ function describeParcel(data, layer, row, state, isShown) {
     !isShown && "Not in these views",
   ];
   return [
-    html("h3", {}, region[row] === name[row] ? name[row] : capitalised(region[row])),
+    html("h3", {}, parcelTitle(data.parcels, row)),
     html("p", { class: "note" }, facts.filter(Boolean).join(" · ")),
     html("p", { class: "overlap" }, overlapInWords(data, layer, row, state)),
     ...(layer.isMissing(row) ? [] : [valuesOfParcel(layer, row, state)]),
@@ -92,7 +100,7 @@ class ParcelTable {
     const { parcels, table } = this;
     const hasNetworks = parcels.network.some(Boolean);
     const heading = (text, kind, title) => {
-      const button = html("button", { type: "button" }, title && html("small", {}, "Cluster "), text);
+      const button = html("button", { type: "button" }, text);
       return html("th", { scope: "col", class: kind, title }, button);
     };
     const number = (value, places) =>
@@ -101,10 +109,12 @@ class ParcelTable {
       heading("Parcel"),
       heading("Index", "n"),
       hasNetworks && heading("Network", "network"),
-      layer.isLoading && heading("Member of", "members"),
+      layer.isLoading && heading(layer.hasIntervals ? "Clearly follows" : "Follows", "members"),
     ].filter(Boolean);
     this.first = leading.length;
-    const clusters = layer.names.map((name, k) => heading(String(k + 1), "n", name));
+    const isTentative = (name) => name.endsWith("(tentative)");
+    const clusters = layer.names.map((name, k) => heading(layer.isSingle ? name : `${k + 1}${isTentative(name) ? "?" : ""}`, "n", name));
+    this.hasTentative = layer.names.some(isTentative);
     table.tHead.replaceChildren(html("tr", {}, ...leading, ...clusters));
     table.style.setProperty("--columns", clusters.length + 7);
     this.rows = parcels.name.map((name, row) => {
@@ -131,7 +141,9 @@ class ParcelTable {
       const clusters = layer.clustersOf(row, state);
       element.classList.toggle("unmatched", Boolean(found) && !found.has(row));
       if (layer.isLoading) {
-        element.cells[this.first - 1].textContent = numbered(clusters) + (layer.pure[row] ? " (pure)" : "");
+        const [along, against] = membershipsOf(layer, row, state);
+        const parts = [numbered(along), against.length && `against ${numbered(against)}`].filter(Boolean);
+        element.cells[this.first - 1].textContent = parts.join("; ") + (layer.pure[row] ? " (pure)" : "");
       }
       layer.value.forEach((values, k) => {
         const isTinted = clusters.includes(k) && layer.demand(state);
@@ -140,7 +152,8 @@ class ParcelTable {
       });
     });
     return [
-      `${layer.title}, unthresholded, with a column for each cluster.`,
+      `${layer.title}, unthresholded${layer.isSingle ? "" : ", with a column for each cluster"}.`,
+      this.hasTentative && "A question mark: tentative.",
       layer.demand(state) && `Tinted: ${layer.demand(state)}.`,
       layer.hasTests && `Bold: q ≤ ${mostQ}, where q is p corrected for the number of tests.`,
     ].filter(Boolean).join(" ");
@@ -148,7 +161,7 @@ class ParcelTable {
 
   // The rows that the search leaves, in the order in which they stand.
   shown() {
-    return $$("tbody tr:not(.unmatched)", this.table).map((element) => Number(element.dataset.row));
+    return shownRows(this.table);
   }
 
   // One row takes the Tab key, and the arrow keys reach the rest.

@@ -1,6 +1,7 @@
 // Maps with their keys: as cards on the page, and as files for print.
 
-const CARD_PIXELS = 900; // over 300 to the inch, as a card is printed
+const CARD_PIXELS = 720; // over 200 to the inch, as a card is printed
+const LEAST_SCREEN = 640;
 
 function drawKey({ label: text, colours, ticks, stepped, swatches }) {
   const stop = (colour, at) => `${colour} 0 ${(100 * (at + 1)) / colours.length}%`;
@@ -19,19 +20,21 @@ function drawKey({ label: text, colours, ticks, stepped, swatches }) {
   return html("div", { class: "key" }, ramp, html("div", { class: "swatches" }, ...entries));
 }
 
-// The whole figure at the views' full size, lettered for a width of about five inches.
-function savePicture(brain, map, credit) {
-  const [width, margin] = [480, 8];
-  const inner = width - 2 * margin;
+// Maps that share a key, at the views' full size, lettered for a width of five inches, or eight.
+function savePicture(brain, maps, credit, name = maps[0].file) {
+  const [map] = maps;
+  const across = brain.kind === "table" ? 1 : Math.min(maps.length, 4);
+  const [width, margin] = [across > 1 ? 760 : 480, 8];
+  const inner = (width - margin) / across - margin;
   const tall = brain.kind === "table" ? 36 : (inner * brain.height) / brain.width;
-  const title = wrapped(map.title, 0.9 * inner);
-  const notes = wrapped([map.caveat, brain.caption, `${credit}.`].filter(Boolean).join(" "), inner / 0.8);
+  const titles = maps.map(({ title }) => wrapped(title, 0.9 * inner));
+  const above = LINE_HEIGHT * Math.max(...titles.map(({ length }) => length));
+  const notes = wrapped([`${map.heading}.`, map.caveat, brain.caption, `${credit}.`].filter(Boolean).join(" "), (width - 2 * margin) / 0.8);
   const { label: measure, colours, ticks, stepped, swatches } = map.key;
   const keyLabel = wrapped(measure, 170);
-  const top = margin + title.length * LINE_HEIGHT;
-  const keyTop = top + tall + 12;
+  const keyTop = margin + Math.ceil(maps.length / across) * (above + tall + 12);
   const notesTop = keyTop + 14 * Math.max(2 + keyLabel.length, swatches.length) + 6;
-  const zoom = Math.max(brain.width / inner, 4.5);
+  const zoom = across > 1 ? 4 : Math.max(brain.width / inner, 4.5);
   const canvas = html("canvas", {
     width: Math.round(zoom * width),
     height: Math.round(zoom * (notesTop + 12 * notes.length + margin)),
@@ -44,11 +47,16 @@ function savePicture(brain, map, credit) {
   block("#fff", 0, 0, canvas.width, canvas.height);
   pen.scale(zoom, zoom);
   pen.imageSmoothingQuality = "high";
-  pen.drawImage(brain.paint(map), margin, top, inner, tall);
-  title.forEach((line, at) => write(line, margin, margin + at * LINE_HEIGHT, `bold ${FONT}px`));
-  for (const { text, x, y, across, up } of brain.labels) {
-    write(text, margin + (inner * x) / brain.width, top + (tall * y) / brain.height, "10.5px", across, up);
-  }
+  maps.forEach((own, at) => {
+    const left = margin + (at % across) * (inner + margin);
+    const top = margin + above + Math.floor(at / across) * (above + tall + 12);
+    pen.drawImage(own.painting ?? brain.paint(own), left, top, inner, tall);
+    titles[at].forEach((line, row) => write(line, left, top - above + row * LINE_HEIGHT, `bold ${FONT}px`));
+    for (const label of brain.labels.filter(({ essential }) => essential || across < 3)) {
+      const place = [left + (inner * label.x) / brain.width, top + (tall * label.y) / brain.height];
+      write(label.text, ...place, "10.5px", label.across, label.up);
+    }
+  });
   const [left, long] = [margin + 16, 170];
   const step = long / colours.length;
   colours.forEach((colour, at) => block(colour, left + at * step, keyTop, Math.min(step + 0.3, long - at * step), 9));
@@ -66,36 +74,58 @@ function savePicture(brain, map, credit) {
     write(text, box[0] + 18, box[1]);
   });
   notes.forEach((line, at) => write(line, margin, notesTop + 12 * at, `${0.8 * FONT}px`));
-  canvas.toBlob((blob) => download(`${map.file}.png`, blob));
+  canvas.toBlob((blob) => download(`${name}.png`, blob));
+}
+
+function drawCard(brain, map) {
+  const canvas = filled(brain.newCanvas(CARD_PIXELS), { role: "img", "aria-label": map.title }, []);
+  const pen = Object.assign(canvas.getContext("2d"), { imageSmoothingQuality: "high" });
+  pen.drawImage(brain.paint(map), 0, 0, canvas.width, canvas.height);
+  return canvas;
+}
+
+// Makes the first screen's maps as large as leaves room for the findings under them.
+function fitGallery(gallery) {
+  const bottom = () => ($("#findings") ?? gallery).getBoundingClientRect().bottom + scrollY;
+  for (const across of [4, 5, 6, 7, 8, 9, 10]) {
+    gallery.style.setProperty("--across", across);
+    if (bottom() <= Math.max(innerHeight, LEAST_SCREEN) || across >= $$("figure", gallery).length) break;
+  }
+  // A family that runs on into another row is named again.
+  const figures = $$("figure", gallery);
+  for (const figure of figures) figure.classList.toggle("leftmost", figure.offsetLeft === figures[0].offsetLeft);
 }
 
 function setUpPictures(data, brain, layerOf, explorer) {
   for (const group of $$(".pictures")) {
-    const keys = new Map();
+    const maps = new Map();
     for (const figure of $$("figure", group)) {
       const { layer, map: which, significance } = figure.dataset;
-      const rule = { threshold: data.threshold, significance };
-      const map = layerOf(layer).map(which, rule);
-      const canvas = filled(brain.newCanvas(CARD_PIXELS), { role: "img", "aria-label": map.title }, []);
-      const pen = Object.assign(canvas.getContext("2d"), { imageSmoothingQuality: "high" });
-      pen.drawImage(brain.paint(map), 0, 0, canvas.width, canvas.height);
-
-      const link = html("a", { href: "#parcels", title: "Open in the explorer" }, map.title);
-      const open = (event, selected) => {
-        event.preventDefault();
-        explorer.open({ layer, map: which, ...rule, ...(selected === null ? {} : { selected }) });
-      };
-      link.addEventListener("click", (event) => open(event, null));
-      canvas.addEventListener("click", (event) => open(event, brain.parcelAt(canvas, event)));
-      const save = saveButton("PNG", map.title, () => savePicture(brain, map, data.credit));
-      const holder = html("div", {}, brain.frame(canvas));
-      figure.append(html("figcaption", {}, link, save), holder);
-      keys.set(holder, map.key);
+      const place = { layer, map: which, threshold: data.threshold, significance };
+      const map = layerOf(layer).map(which, place);
+      const canvas = drawCard(brain, map);
+      canvas.addEventListener("click", (event) => explorer.open({ ...place, selected: brain.parcelAt(canvas, event) }));
+      // The first screen's maps are named in the page itself, and are saved together.
+      const name = $(".name", figure);
+      const save = saveButton("PNG", map.title, () => savePicture(brain, [map], data.credit));
+      if (name) name.replaceChildren(explorer.link(name.textContent, place));
+      else figure.append(html("figcaption", {}, explorer.link(map.title, place), save));
+      maps.set(figure.appendChild(html("div", {}, brain.frame(canvas))), map);
     }
     // Maps on one scale share a key.
-    const isShared = new Set(Array.from(keys.values(), (key) => JSON.stringify(key))).size === 1;
-    if (isShared) group.append(drawKey([...keys.values()][0]));
-    else for (const [holder, key] of keys) holder.append(drawKey(key));
-    group.append(html("p", { class: "note" }, brain.caption));
+    const all = [...maps.values()];
+    const isShared = new Set(all.map(({ key }) => JSON.stringify(key))).size === 1;
+    if (!isShared) for (const [holder, { key }] of maps) holder.append(drawKey(key));
+    const foot = html("div", { class: "foot" }, isShared && drawKey(all[0].key), html("p", { class: "note" }, brain.caption));
+    group.append(foot);
+    if (group.id !== "gallery") continue;
+    const larger = html("button", { type: "button", class: "save", "aria-pressed": false }, "Larger");
+    larger.addEventListener("click", () => {
+      larger.setAttribute("aria-pressed", group.classList.toggle("large"));
+      fitGallery(group);
+    });
+    foot.append(larger, saveButton("PNG", "all the clusters", () => savePicture(brain, all, data.credit, layerOf("loadings").stem())));
+    fitGallery(group);
+    addEventListener("resize", () => fitGallery(group));
   }
 }
