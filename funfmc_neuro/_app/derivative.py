@@ -2,6 +2,7 @@
 
 import errno
 import filecmp
+import hashlib
 import logging
 import os
 import shutil
@@ -128,14 +129,15 @@ def publish(folder: Path, writers: Mapping[Path, Writer], earlier: Iterable[Path
     """
     stage = folder / _STAGE
     stage.mkdir()
+    staged = {path: stage / _hidden_name(path) for path in writers}
     for path, write in with_progress(writers.items(), len(writers), "Writing"):
         logger.debug("Writing %s", path)
-        write(stage / path.name)
+        write(staged[path])
 
     replaced = {path for path in writers if (folder / path).exists()}
     dropped = {path for path in earlier if path not in writers}
     is_loss = bool(dropped) or any(
-        path.suffix == ".tsv" and not filecmp.cmp(folder / path, stage / path.name, shallow=False)
+        path.suffix == ".tsv" and not filecmp.cmp(folder / path, staged[path], shallow=False)
         for path in replaced
     )
     for path in replaced | dropped:
@@ -144,7 +146,7 @@ def publish(folder: Path, writers: Mapping[Path, Writer], earlier: Iterable[Path
     _move(stage / "earlier", folder / _UNFINISHED)
 
     for path in list(writers)[::-1]:
-        _move(stage / path.name, folder / path)
+        _move(staged[path], folder / path)
     _remove(folder, dropped)
     if not is_loss:
         _move(folder / _UNFINISHED, stage / "earlier")
@@ -153,6 +155,12 @@ def publish(folder: Path, writers: Mapping[Path, Writer], earlier: Iterable[Path
     _move(folder / _UNFINISHED, kept)
     (kept / _ADDED).unlink()
     logger.warning("Other results had the same names, and are now in %s", kept)
+
+
+def _hidden_name(path: Path) -> str:
+    """Keep only the extension, so that no search for results finds a file that is half written."""
+    stem, dot, extension = path.name.partition(".")
+    return f".tmp-{hashlib.sha256(stem.encode()).hexdigest()[:16]}{dot}{extension}"
 
 
 def _roll_back(folder: Path) -> None:

@@ -58,7 +58,7 @@ def test_kills_at_random_moments_of_both_levels(fmriprep, undisturbed, tmp_path,
             job.communicate(timeout=60)  # ends only when the workers, which share the pipe, do
         assert finished.items() <= finished_runs(tmp_path).items()
     assert job.returncode == -signal.SIGKILL
-    assert not (tmp_path / "group").exists()
+    assert not files(tmp_path, "*_loadings.*")
     assert_running_again_mends(fmriprep, tmp_path, undisturbed)
 
 
