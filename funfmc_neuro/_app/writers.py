@@ -53,6 +53,11 @@ def write_fit(results: Results, names: Names, volume_space: str | None) -> None:
         bootstrap=tables.get("bootstrap"),
         shared_response=results.shared,
         subject_table=tables.get("subjects"),
+        best_loadings=partial(results.people.all_loadings, shrink=True) if results.people else None,
+        event_responses=tables.get("eventresponses"),
+        regressors=results.regressors,
+        dense_maps=results.dense,
+        columns=results.questions.descriptions,
     )
     study = Study(model, cohort, threshold, tables, later, _shareable(results.warnings))
     origin = _describe_model(model) | {"Threshold": threshold}
