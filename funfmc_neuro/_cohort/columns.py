@@ -10,7 +10,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from difflib import SequenceMatcher
-from itertools import permutations
+from itertools import chain, permutations
 from numbers import Real
 from typing import Any, Literal, NamedTuple
 
@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from .._support.errors import InputError, object_to
-from .._support.text_tables import as_number, is_missing
+from .._support.text_tables import as_number, is_missing, lookalikes
 from .._support.wording import count, distinct, natural_key, some
 
 logger = logging.getLogger(__name__)
@@ -41,26 +41,31 @@ _CONFLICT = " ≠ "  # joins what a person's rows say, where they disagree
 _PLAIN_SIGNS = str.maketrans("．－", ".-")
 _NO_NUMBER = re.compile(r"\d{16,}|.*[dD].*")  # Too long for a float, or an exponent in Fortran.
 _THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
-_WITH_UNIT = re.compile(r"[<>~≤≥]?\s*-?\d[\d.,]*\s*([^\W\d]+\.?|%)")
+_WITH_UNIT = re.compile(r"[<>~≤≥]?\s*-?\d[\d.,]*\s*([^\W\d]+\.?|[%€°])|[$£€]\s*\d[\d.,]*")
 _NUMBERS = re.compile(r"[\[(]?-?\d[\d.]*([,;' ]\s*-?\d[\d.]*)+[\])]?")
 _PLACEHOLDER = re.compile(
     r"[-–—−?._*/\" ]+|n[./\\ ]?[ad]\.?|unk(nown)?|missing( (data|value))?|tbd|refused|declined|"
-    r"(not|un) ?(available|applicable|known|recorded|reported|collected|specified)|no data|"
+    r"(not|un)[ _]?(available|applicable|known|recorded|reported|collected|specified)|no data|"
+    r"not[ _](assessed|done|given|measured|provided|stated|tested)|pending|"
     r"do(n't| not) know|prefer not to (say|answer)|#[a-z/0]+[!?]|-9+|9{3,}",
     re.IGNORECASE,
 )
 _MISSING_CODE = re.compile(r"-[1-9]|-?(9+[6-9]|9|77|88|([5-8])\2\2+)")
+_COMMON_VALUES = (9, 77, 88, 96, 97, 98)  # Codes that are also ages and scores, if they occur once.
 _NO_FAMILY = re.compile(
     rf"{_MISSING_CODE.pattern}|{_PLACEHOLDER.pattern}|0|none|no|x|single(ton)?|unrelated",
     re.IGNORECASE,
 )
 _CODED = re.compile(
-    r"(.*_)?(site|cent(er|re)|hospital|clinic|lab|institution|country|scanner|vendor|"
+    r"(.*_)?(site|cent(er|re)|hospital|clinic|lab|institution|location|country|scanner|vendor|"
     r"manufacturer|coil|protocol|batch|study|dataset|cohort|group|arm|condition|dx|"
-    r"diagnosis|sex|gender|race|ethnicity)_?(id|code|no|nr|num|number)?"
+    r"diagnosis|sex|gender|race|ethnicity)_?(id|code|no|nr|num|number|model|serial|type)?"
 )
-_AMOUNTS = {"age", "years", "months", "days", "time", "n", "at", "since", "to", "from", "in", "per"}
+_AMOUNT = re.compile(r"age|years|months|days|time|n|at|since|to|from|in|of|per")
 _BIDS_LEVELS = {"sex": ("female", "male", "other"), "handedness": ("left", "right", "ambidextrous")}
+_ANSWERS = {"yes", "no", "true", "false", "female", "male", "left", "right"}
+_MARKS_IN_WORDS = r"(?<=[^\W\d_])[\s_.-]+(?=[^\W_])"  # as in "site_1", and not "1_11"
+_TWO_SPELLINGS = "labels that look like two spellings of one. Spell them the same."
 _MOST_LEVELS_SHOWN = 12
 
 
@@ -91,7 +96,7 @@ def is_factor(column: pd.Series) -> bool:
     if isinstance(column.dtype, pd.CategoricalDtype) or not is_numeric(values):
         return True
     name = folded(column.name)
-    names_codes = _CODED.fullmatch(name) and _AMOUNTS.isdisjoint(name.split("_"))
+    names_codes = _CODED.fullmatch(name) and not any(map(_AMOUNT.fullmatch, name.split("_")))
     return bool(names_codes) and all(value % 1 == 0 for value in values)
 
 
@@ -168,18 +173,18 @@ def _numbers_among(labels: set[str]) -> dict[str, float]:
     whole = [numbers[label] for label in numbers if label.isdecimal()]
     if len(set(whole)) < len(whole):  # 01 beside 1 may be two codes.
         return {}
-    for mark, other in (",.", ".,"):
+    for mark, other_mark in (",.", ".,"):
         marked = [label for label in numbers if mark in label]
         if not marked or not all(map(_THOUSANDS.fullmatch, marked)):
             continue
+        # Every such mark could be a thousands mark, so the other numbers must tell.
         unmarked = [own for own in numbers if mark not in own and not _PLACEHOLDER.fullmatch(own)]
-        rest = [abs(numbers[label]) for label in unmarked]
-        are_too_small = bool(rest) and 10 * max(abs(numbers[own]) for own in marked) < max(rest)
-        if any(other in label for label in numbers):
-            if not are_too_small:
-                return {}
+        sizes = [abs(numbers[label]) for label in unmarked]
+        are_too_small = 10 * max(abs(numbers[label]) for label in marked) < max(sizes, default=0)
+        has_both_marks = any(other_mark in label for label in numbers)
+        if has_both_marks and are_too_small:
             return numbers | {label: _number(label.replace(mark, "")) for label in marked}
-        if mark == "," or (are_too_small and np.median(rest) >= 100):
+        if has_both_marks or mark == "," or (are_too_small and np.median(sizes) >= 100):
             return {}
     return numbers
 
@@ -221,15 +226,15 @@ class Description(NamedTuple):
 def describe(values: pd.Series, use: Use, n_missing: int = 0) -> Description:
     """Describe the `values` that are used, which have no gaps and are indexed by ID."""
     _refuse_conflicts(values)
-    name, has_numbers = str(values.name), is_numeric(values)
-    as_levels = {"plain": is_factor(values), "factor": True, "matched": not has_numbers}
-    if as_levels.get(use):
+    name, is_text = str(values.name), not is_numeric(values)
+    if use == "factor" or (use == "plain" and is_factor(values)) or (use == "matched" and is_text):
         counts = categories(values).value_counts()
-        if has_numbers:
+        if not is_text:
             _object_to(values, _missing_codes(values.to_numpy(float), are_amounts=False))
         else:
-            is_unsure = use == "plain" and not isinstance(values.dtype, pd.CategoricalDtype)
-            _object_to(values, _suspect_levels(counts, name, may_be_numbers=is_unsure))
+            _object_to(values, _suspect_levels(counts))
+            if use == "plain" and not isinstance(values.dtype, pd.CategoricalDtype):
+                _object_to(values, _numbers_as_text(list(counts.index), name))
         levels = [f"{level} ({n:,})" for level, n in counts.items()]
         return Description(name, "factor", some(levels, _MOST_LEVELS_SHOWN), n_missing)
     numbers = as_numbers(values)
@@ -287,26 +292,51 @@ def _who_has(values: pd.Series, found: Sequence[Any]) -> str:
     return f"See {', '.join(owners)}."
 
 
-def _suspect_levels(counts: pd.Series, name: str, may_be_numbers: bool) -> _Suspects:
-    levels = list(counts.index)
-    blanks = [level for level in levels if _PLACEHOLDER.fullmatch(level)]
-    if blanks and not {"+", "-"} <= set(levels):
+# The kinds of suspect. Each gives the values that it doubts, and why.
+
+
+def _suspect_levels(counts: pd.Series) -> _Suspects:
+    """Find placeholders and second spellings, given how many have each level."""
+    blanks = list(filter(_PLACEHOLDER.fullmatch, counts.index))
+    if blanks and not {"+", "-"} <= set(counts.index):
         yield blanks, "text that may stand for a missing value. Write n/a for that."
-    if alike := _lookalikes(levels) or _variants(counts):
-        yield alike, "labels that look like two spellings of one. Spell them the same."
-    if not may_be_numbers:
-        return
+    if alike := list(chain(*lookalikes(counts.index, _MARKS_IN_WORDS))):
+        yield alike, _TWO_SPELLINGS
+    words = [level for level in counts.index if level.rstrip(".").isalpha()]
+    for word, other in permutations(words[: 4 * _MOST_LEVELS_SHOWN], 2):
+        is_rare = 4 * counts[word] <= counts[other]
+        if _is_short_for(word, other) or (is_rare and _is_slip_for(word.lower(), other.lower())):
+            yield [word, other], _TWO_SPELLINGS
+
+
+def _is_short_for(word: str, other: str) -> bool:
+    """Tell an initial or a singular. Capitals such as ``II`` or ``AB`` are no word to shorten."""
+    short, long = word.lower().rstrip("."), other.lower().rstrip(".")
+    if len(short) == 1 < len(long):
+        return short == long[0] and (long in _ANSWERS or not other.isupper())
+    return len(short) > 2 and f"{short}s" == long
+
+
+def _is_slip_for(word: str, other: str) -> bool:
+    """Tell a long word with one letter wrong, added, lost or moved, other than at its ends."""
+    if len(other) <= 5 or word == other or (word[0], word[-1]) != (other[0], other[-1]):
+        return False
+    n_shared = sum(block.size for block in SequenceMatcher(None, word, other).get_matching_blocks())
+    return n_shared >= max(len(word), len(other)) - 1
+
+
+def _numbers_as_text(levels: list[str], name: str) -> _Suspects:
+    """Find the cells that make a factor of what may be meant as a number."""
     numbers = [level for level in levels if not math.isnan(_number(level))]
-    words = [own for own in levels if math.isnan(_number(own)) and own not in blanks]
+    words = [own for own in levels if math.isnan(_number(own)) and not _PLACEHOLDER.fullmatch(own)]
     mend = f"Write one plain number in each cell, or n/a. If these are levels, write C({name})."
-    lists = [word for word in words if _NUMBERS.fullmatch(word) or _joins(word, counts.index)]
     with_units = list(filter(_WITH_UNIT.fullmatch, words))
-    if lists:
+    if lists := [word for word in words if _is_list(word, levels)]:
         yield lists, f"text that looks like a list, or like a number with thousands marks. {mend}"
     elif numbers and words:
         are_strays = len(numbers) < len(words) and not any(map(str.isdigit, "".join(words)))
         yield numbers if are_strays else words, f"both numbers and text. {mend}"
-    elif len(with_units) > max(2, len(words) / 2):
+    elif len(with_units) > max(2, len(words) / 2) and not _CODED.fullmatch(folded(name)):
         yield with_units, f"text that looks like numbers with units. {mend}"
     elif marked := list(filter(_THOUSANDS.fullmatch, numbers)):
         yield marked, f"text in which a comma or point may mark decimals or thousands. {mend}"
@@ -314,100 +344,102 @@ def _suspect_levels(counts: pd.Series, name: str, may_be_numbers: bool) -> _Susp
         yield numbers, f"numbers that are stored as text. {mend}"
 
 
-def _lookalikes(labels: Iterable[str]) -> list[str]:
-    """Find labels that differ only in case, spacing, punctuation or the form of a number."""
-    spellings: dict[str | float, list[str]] = {}
-    for label in labels:
-        plain = unicodedata.normalize("NFKC", label).casefold().strip(". ")
-        plain = re.sub(r"(?<=[^\W\d_])[\s_.-]+(?=[^\W_])", "", plain)
-        spellings.setdefault(plain if math.isnan(n := _number(plain)) else n, []).append(label)
-    return [label for own in spellings.values() if own[1:] for label in own]
-
-
-def _variants(counts: pd.Series) -> list[str]:
-    """Find a word beside its initial or its plural, or beside a rare misspelling of it."""
-    words = [level for level in counts.index if level.rstrip(".").isalpha()]
-    for word, other in permutations(words[: 4 * _MOST_LEVELS_SHOWN], 2):
-        one, two = word.lower().rstrip("."), other.lower().rstrip(".")
-        is_slip = 4 * counts[word] <= counts[other] and (one[0], one[-1]) == (two[0], two[-1])
-        if (len(two) > 1 and one == two[0]) or (len(one) > 2 and f"{one}s" == two):
-            return [word, other]
-        if is_slip and len(two) > 5 and SequenceMatcher(None, one, two).ratio() > 0.85:
-            return [word, other]
-    return []
-
-
-def _joins(label: str, levels: pd.Index) -> bool:
+def _is_list(label: str, levels: list[str]) -> bool:
+    """Tell several numbers, or another level with more beside it."""
     parts = re.split(r"\s*[,;|]\s*", label)
-    return len(parts) > 1 and any(part in levels for part in parts)
+    joins_levels = len(parts) > 1 and any(part in levels for part in parts)
+    return joins_levels or _NUMBERS.fullmatch(label) is not None
 
 
 def _missing_codes(numbers: np.ndarray, are_amounts: bool) -> _Suspects:
     """Find the usual codes for a missing value, where they stand apart from the other values."""
     values, counts = np.unique(numbers, return_counts=True)
     is_code = np.array([bool(_MISSING_CODE.fullmatch(as_label(v))) for v in values.tolist()], bool)
-    # Short codes are also what counts and changes come to, so they need more evidence.
-    is_code &= (values != 9) | ((counts > 1) & are_amounts)
-    if np.isin(values, range(-6, 0)).sum() > 2:
+    is_code &= (counts > 1) | ~np.isin(values, _COMMON_VALUES)
+    if np.isin(values, range(-6, 0)).sum() > 2:  # The scale has signs, as a change does.
         is_code &= np.abs(values) > 9
     if (~is_code).sum() < 2:
         return
+    is_apart = _stand_apart(values, is_code)
+    is_negative = values < 0
+    if is_negative.any() and is_code[is_negative].all() and _has_a_floor(values, counts):
+        is_apart |= is_negative
+    if are_amounts and values[0] == 0 and len(values) > 8 and 5 * counts[0] < len(numbers):
+        is_apart[0] = values[1] > (values[-1] - values[1]) / 2  # as an age or a weight of 0 is
+    if found := values[is_apart].tolist():
+        yield found, "a number apart from the rest, like a code for a missing value. Write n/a."
+
+
+def _stand_apart(values: np.ndarray, is_code: np.ndarray) -> np.ndarray:
+    """Mark the codes that lie beyond the other sorted `values` by about their whole range."""
     reach = np.where(np.abs(values) < 90, 1, 0.5)
-    least_gap = 0 if (values % 1).any() else 4
-    is_apart = is_code.copy()
+    is_apart = is_code
     for _ in range(is_code.sum()):  # A code that is near the rest is one of them.
         rest = values[~is_apart]
         gaps = np.maximum(rest[0] - values, values - rest[-1])
-        is_apart = is_apart & (gaps > np.maximum(reach * np.ptp(rest), least_gap))
-    is_below = values < 0
-    if 0 < (first := is_below.sum()) < len(values) - 5 and is_code[is_below].all():
-        # On a scale that starts at 0, a code lies below a gap, or in a heap.
-        gap = values[first] - values[first - 1]
-        is_heap = counts[first - 1] > counts[first : first + 2].sum() and (first == 1 or gap > 1)
-        if is_heap or gap > max(least_gap, 1.5 * (values[first + 4] - values[first])):
-            is_apart |= is_below
-    if are_amounts and values[0] == 0 and len(values) > 8 and 5 * counts[0] < len(numbers):
-        is_apart[0] = values[1] > (values[-1] - values[1]) / 2
-    if found := values[is_apart].tolist():
-        yield found, "a number apart from the rest, like a code for a missing value. Write n/a."
+        is_apart = is_apart & (gaps > np.maximum(reach * np.ptp(rest), _least_gap(values)))
+    return is_apart
+
+
+def _has_a_floor(values: np.ndarray, counts: np.ndarray) -> bool:
+    """Tell a scale that ends at 0 or above from one that tails off into its negative `values`."""
+    first = int(np.sum(values < 0))
+    code, scale = values[first - 1], values[first:]
+    gap = scale[0] - code
+    if code <= -9 or scale[-1] > 500:  # Few real values would hit the code exactly.
+        return True
+    if len(scale) <= 7 and first == 1 and gap > 1 and counts[first] >= 5:  # as ratings from 1 do
+        return True
+    if len(scale) <= 5:
+        return False
+    is_heap = counts[first - 1] > counts[first : first + 2].sum() and (first == 1 or gap > 1)
+    return bool(is_heap or gap > max(1.5 * (scale[4] - scale[0]), _least_gap(values)))
+
+
+def _least_gap(values: np.ndarray) -> int:
+    """Give the gap that counts leave by chance, or 0 for values with fractions."""
+    return 0 if (values % 1).any() else 4
 
 
 def _far_values(numbers: np.ndarray, name: str) -> _Suspects:
     """Find the few values that lie several times the others' range beyond them."""
     for sign in (1, -1):
-        ordered, values = np.sort(sign * numbers), np.unique(sign * numbers)
-        for n_far in range(1, max(2, len(ordered) // 20) + 1):
-            rest = ordered[:-n_far]
-            if len(rest) < 6 or len(values) < 3 or rest[-1] < values[2]:
-                break
-            spread = rest[-1] - rest[0]
-            has_long_tail = rest[len(rest) // 2] - rest[0] < spread / 4
-            is_other_pole = 0 < ordered[-n_far] <= ordered[-1] < -1.5 * rest[0]  # a left-hander
-            reach = 10 if has_long_tail else 3
-            if ordered[-n_far] - rest[-1] > reach * spread and not is_other_pole:
-                yield (
-                    (sign * ordered[-n_far:]).tolist(),
-                    f"{count(n_far, 'value')} so far from the rest as to set the slope alone. "
-                    f"Check for a slip or another unit. A skewed scale may suit log({name}).",
-                )
-                return
+        if far := (sign * _far_above(np.sort(sign * numbers))).tolist():
+            problem = f"{count(len(far), 'value')} so far from the rest as to set the slope alone."
+            mend = f"Check for a slip or another unit. A skewed scale may suit log({name})."
+            yield far, f"{problem} {mend}"
+
+
+def _far_above(ordered: np.ndarray) -> np.ndarray:
+    distinct_values = np.unique(ordered)
+    for n_far in range(1, max(2, len(ordered) // 20) + 1):
+        rest, far = ordered[:-n_far], ordered[-n_far:]
+        if len(rest) < 6 or len(distinct_values) < 3 or rest[-1] < distinct_values[2]:
+            break
+        spread = rest[-1] - rest[0]
+        has_long_tail = rest[len(rest) // 2] - rest[0] < spread / 4
+        is_other_pole = 0 < far[0] <= far[-1] < -1.5 * rest[0]  # as a left-hander's score is
+        if far[0] - rest[-1] > (10 if has_long_tail else 3) * spread and not is_other_pole:
+            return far
+    return ordered[:0]
 
 
 def _suspect_families(sizes: Mapping[str, int], is_column: bool) -> _Suspects:
     """Find what makes strangers one family, or relatives two. Other groups may be of any size."""
-    if alike := _lookalikes(sizes):
-        yield alike, "labels that look like two spellings of one. Spell them the same."
+    if alike := list(chain(*lookalikes(sizes, _MARKS_IN_WORDS))):
+        yield alike, _TWO_SPELLINGS
     doubtful = [label for label in sizes if _NO_FAMILY.fullmatch(label)]
     others = {label: size for label, size in sizes.items() if label not in doubtful}
-    highest, blanks = np.nanmax([-1, *map(_number, others)]), []
+    highest = np.nanmax([-1, *map(_number, others)])
+    blanks = []
     for label in doubtful:
         # Where families are numbered, 0 or 99 is suspect only if it has the most people.
         is_numbered = 0 <= _number(label) <= 2 * highest
         is_groups_code = not is_column and label.isdecimal() and len(label) < 3
         if sizes[label] > (max(others.values()) if is_numbered else 1) and not is_groups_code:
             blanks.append(label)
-    (commonest, largest), (_, second), *_ = [*Counter(sizes).most_common(2), ("", 1), ("", 1)]
-    if is_column and largest > max(7, 3 * second):
-        blanks.append(commonest)
+    second_largest = max(sorted(sizes.values())[:-1], default=1)
+    if is_column:
+        blanks += [label for label, size in sizes.items() if size > max(7, 3 * second_largest)]
     if blanks:
         yield blanks, "a label that may stand for no family, yet joins people into one. Write n/a."

@@ -341,12 +341,20 @@ def _has_row_names(body: list[list[str]]) -> bool:
 # Labels that a person would take for the same, and a program would not.
 
 
-def describe_lookalikes(labels: Iterable[str], where: str) -> str:
-    """Name the labels that differ only in case, spacing, a period, or Unicode or numeric form."""
+def lookalikes(labels: Iterable[str], ignored: str = "") -> list[list[str]]:
+    """Group the labels that differ only in case, spacing, a period, or Unicode or numeric form.
+
+    They may also differ in whatever matches the regular expression `ignored`.
+    """
     spellings: dict[str | float, list[str]] = {}
     for label in dict.fromkeys(labels):
-        spellings.setdefault(_meaning(label), []).append(label)
-    alike = sorted(" and ".join(map(ascii, own)) for own in spellings.values() if len(own) > 1)
+        spellings.setdefault(_meaning(re.sub(ignored, "", label)), []).append(label)
+    return [own for own in spellings.values() if len(own) > 1]
+
+
+def describe_lookalikes(labels: Iterable[str], where: str) -> str:
+    """Name the `lookalikes` in a message, which is empty if there are none."""
+    alike = sorted(" and ".join(map(ascii, own)) for own in lookalikes(labels))
     if not alike:
         return ""
     return (

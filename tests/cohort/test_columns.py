@@ -52,6 +52,12 @@ def test_a_frames_column_is_read_as_a_files():
         ([0.1, 0.25, 0.3, -1], "'-1'"),
         ([0, 1] * 9 + [9, 9], "'9'"),
         ([0, 1] * 9 + [-9], "'-9'"),
+        ([*range(0, 60, 3), -9], "'-9'"),
+        ([1, 2, 3, 4, 5] * 8 + [-1], "'-1'"),
+        ([*range(1000, 90000, 3000), -9999], "'-9999'"),
+        ([*SEXES, "not assessed"], "'not assessed'"),
+        (["$20", "$35", "$50"], "units"),
+        (["Zürich"] * 8 + ["Zurich", "Bern"], "two spellings"),
         ([*AGES, 255], r"slope alone.*'255' \(sub-0\)"),
         ([*AGES, 1987, 1990], "2 values so far"),
         ([*range(150, 190), 1.75], "'1.75'"),
@@ -90,7 +96,10 @@ def test_what_is_no_measurement_is_refused_with_who_has_it(cells, message):
         ["none", "SSRI", "SNRI"],
         ["typical", "atypical"],
         ["ADHD-I", "ADHD-C", "TD"],
-        ["A", "B", "C"],
+        ["A", "B", "AB", "O"],
+        ["I", "II", "III"],
+        ["C", "CHR", "SZ"],
+        ["hypertensive"] * 8 + ["hypotensive"],
         ["UM_1", "UM_2", "UCLA_1"],
         ["3/3", "3/4", "4/4"],
         ["Hispanic, white", "Asian"],
@@ -128,6 +137,11 @@ def test_ordinary_numbers_are_seldom_doubted(draw):
     assert n_refused <= 2
 
 
+def test_an_old_person_and_a_scanners_strength_are_what_they_seem():
+    assert describe(column([*range(55, 70), 88], "age"), "plain").kind == "number"
+    assert describe(column(["1.5T", "3T", "7T"] * 3, "scanner"), "plain").kind == "factor"
+
+
 def test_a_real_value_has_a_way_out_that_names_nobody():
     assert describe(column([*AGES, 255]), "rescaled").summary == "20 to 255, median 40"
     assert describe(column(["0", "1", "2+"]), "factor", 2) == (
@@ -147,7 +161,9 @@ def test_a_real_value_has_a_way_out_that_names_nobody():
         ("SITE_ID", None, True),
         ("scanSite", None, True),
         ("DX_GROUP", None, True),
+        ("scanner_model", None, True),
         ("age_at_diagnosis", None, False),
+        ("duration_of_study", None, False),
         ("score", None, False),
         ("score", {"Levels": {"3": "North", "5": "South", "6": "West"}}, True),
         ("score", {"Levels": {"3": "lowest"}}, False),
