@@ -17,7 +17,7 @@ from .._support.text_tables import read_rows
 from .._support.wording import distinct
 from .columns import folded, is_conflict, one_cell, typed
 from .datasets import raw_datasets
-from .run_store import StoredRun
+from .run_store import StoredRun, check_distinct
 from .subjects import (
     ID_COLUMN,
     SESSION_COLUMN,
@@ -47,7 +47,7 @@ class _Column(NamedTuple):
 
 
 class Participants:
-    """What a study's tables say of its people. Each table is read once.
+    """What a study's tables say of its people. Each table is read and typed once.
 
     A column comes from the first of these that has it: the table that the user named, the
     sessions' tables, the dataset's participants.tsv, and its folder ``phenotype``.
@@ -65,6 +65,7 @@ class Participants:
     def __init__(self, path: Path | None, by_session: bool, is_needed: bool = False) -> None:
         self._path, self._by_session, self._is_needed = path, by_session, is_needed
         self._tables: dict[Path, _Cells] = {}
+        self._values: dict[tuple[str | None, ...], Any] = {}  # by a column's heading and cells
         #: The rows that the main table lacked, when it was last joined.
         self.absent: list[str] = []
 
@@ -100,12 +101,14 @@ class Participants:
                 columns[name] = _over_baseline(name, own, columns[name]) if name in columns else own
         columns = named | {name: own for name, own in columns.items() if name not in named}
         columns |= self._phenotypes(folders, visits, notes, taken=columns)
-        values = {
-            name: typed(name, [cell or "" for cell in cells], sidecar)
-            for name, (cells, sidecar) in columns.items()
-        }
+        values = {name: self._typed(name, column) for name, column in columns.items()}
         table = pd.DataFrame(values, pd.Index(list(visits), name=ID_COLUMN))
         return _with_sessions(table) if self._by_session else table
+
+    def _typed(self, name: str, column: _Column) -> Any:
+        if (key := (name, *column.cells)) not in self._values:
+            self._values[key] = typed(name, [cell or "" for cell in column.cells], column.sidecar)
+        return self._values[key]
 
     def _join(self, path: Path, visits: Visits, is_main: bool = False) -> dict[str, _Column]:
         cells = dict(self.read(path))
@@ -136,16 +139,14 @@ class Participants:
         rows: list[dict[str, str]] = []
         sidecars = [folder / "sessions.json" for folder in folders]
         for person in dict.fromkeys(person_and_session(row)[0] for row in visits):
-            for path in _existing(own / person / f"{person}_sessions.tsv" for own in folders)[:1]:
-                cells: _Cells = {_UNREAD: [""]}
-                with self._unless_faulty(path, notes, is_needed=True):
-                    if (heading := session_column(own := dict(self.read(path)))) is None:
-                        raise InputError(f"{path} has no column session_id. Add it.")
-                    cells = {SESSION_COLUMN: own.pop(heading)}
-                    cells |= {spellings.setdefault(folded(name), name): own[name] for name in own}
-                for row in zip(*cells.values(), strict=True):
-                    rows.append(dict(zip(cells, row, strict=True)) | {ID_COLUMN: person})
-                sidecars.append(path.with_suffix(".json"))
+            if not (paths := _existing(own / person / f"{person}_sessions.tsv" for own in folders)):
+                continue
+            cells: _Cells = {_UNREAD: [""]}
+            with self._unless_faulty(paths[0], notes, is_needed=True):
+                cells = _as_sessions(self.read(paths[0]), paths[0], spellings)
+            for row in zip(*cells.values(), strict=True):
+                rows.append(dict(zip(cells, row, strict=True)) | {ID_COLUMN: person})
+            sidecars.append(paths[0].with_suffix(".json"))
         headings = dict.fromkeys(name for row in rows for name in row if name != _UNREAD)
         table: dict[str, Any] = {
             name: [row.get(name, row.get(_UNREAD)) for row in rows] for name in headings
@@ -229,6 +230,15 @@ def read_cells(path: Path) -> _Cells:
     return columns
 
 
+def _as_sessions(cells: _Cells, path: Path, spellings: dict[str, str]) -> _Cells:
+    """Head one person's sessions.tsv with the first `spellings` that any table used."""
+    if (heading := session_column(cells)) is None:
+        raise InputError(f"{path} has no column session_id. Add it.")
+    others = [name for name in cells if name != heading]
+    respelt = {spellings.setdefault(folded(name), name): cells[name] for name in others}
+    return {SESSION_COLUMN: cells[heading]} | respelt
+
+
 def _sidecar(*paths: Path) -> dict[str, Any]:
     """Read the first of these descriptions of a table's columns."""
     try:
@@ -296,9 +306,7 @@ def join_participants(
         raise InputError(
             f"participants is a {type(table).__name__}. Give a data frame indexed by subject ID."
         )
-    if table.columns.has_duplicates:
-        repeated = distinct(map(str, table.columns[table.columns.duplicated()]))
-        raise InputError(f"The participants table has more than one {repeated}. Keep one.")
+    check_distinct(list(table.columns), "The participants table's headings")
     what, index = "The participants table", pd.Index(list(subjects), name=ID_COLUMN)
     joined = pd.DataFrame(index=index)
     if not table.columns.empty:

@@ -14,7 +14,7 @@ import pandas as pd
 from .._support.errors import InputError, warn
 from .._support.text_tables import is_missing
 from .._support.wording import distinct, join_words, natural_key
-from .columns import folded, is_numeric
+from .columns import as_label, folded
 from .run_store import RunSeries
 
 ID_COLUMN = "participant_id"
@@ -71,7 +71,9 @@ def find_rows(table: pd.DataFrame, visits: Visits, what: str) -> list[int]:
     if conflicting := [
         subject
         for subject, rows in zip(visits, matches, strict=True)
-        if len(rows) > 1 and not table.empty and len(table.iloc[rows].drop_duplicates()) > 1
+        if len(rows) > 1
+        and not table.empty
+        and len(table.iloc[rows].map(str).drop_duplicates()) > 1
     ]:
         raise InputError(
             f"{what} has rows that disagree for {distinct(conflicting)}. "
@@ -117,14 +119,29 @@ def indexed_by_id(table: pd.DataFrame, rows: Sequence[str], what: str) -> pd.Dat
             return table
     if (column := id_column(table, rows, what)) is not None:
         return table.set_index(column)
-    for name, values in table.items() if is_plain and len(rows) > 4 else ():
-        matches = match_ids(values, rows) if is_numeric(values) else []
-        if sum(map(bool, matches)) == len(rows) and matches != sorted(matches):
+    for name, values in table.items():
+        if is_plain and _may_reorder(values, rows):
             raise InputError(
                 f"{what} has no index of IDs, and its {name!r} may hold them. Use "
                 f"set_index({name!r}) if it does. Otherwise index it by the cohort's subjects."
             )
     return table
+
+
+def _may_reorder(values: pd.Series, rows: Sequence[str]) -> bool:
+    """Tell a column that holds nearly all the numbers in the subjects' IDs, in another order."""
+    numbers, own = list(map(_number_in, values)), list(map(_number_in, rows))
+    shared = (set(numbers) & set(own)) - {None}
+    is_each_once = len(shared) == sum(number in shared for number in numbers)
+    if len(shared) <= 4 or len(shared) < 0.8 * len(rows) or not is_each_once:
+        return False
+    return any(one != other for one, other in zip(numbers, own, strict=False) if one in shared)
+
+
+def _number_in(name: object) -> int | None:
+    """Give the 7 of ``S007``, or of ``/data2/sub-07_run-1.nii``."""
+    found = re.search(r"\d+", re.split(r"[/\\]", as_label(name))[-1])
+    return int(found[0]) if found else None
 
 
 def match_ids(
@@ -189,23 +206,25 @@ def _numbers_rows(index: pd.Index, matches: list[list[int]], what: str) -> bool:
     if isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1):
         return True
     unmatched = index.delete([row for rows in matches for row in rows])
-    may_count = not any(matches) or 0 in unmatched
-    if not may_count and all(matches) and len(unmatched) and index.min() < len(index):
+    are_no_ids = not any(matches) or 0 in unmatched
+    may_be_rows = are_no_ids or index.min() < len(index)
+    name_it = f"rename_axis('{ID_COLUMN}')"
+    if all(matches) and may_be_rows and not are_no_ids and len(unmatched):
         warn(
-            f"The index of {what} is taken to hold subject IDs, though it could be row numbers. "
-            f"If they are IDs, say so with rename_axis('{ID_COLUMN}')."
+            f"{what} has an index that is taken to hold subject IDs, though it could be row "
+            f"numbers. If they are IDs, say so with {name_it}."
         )
-    if len(index) != len(matches) or all(matches) or not (may_count or index.min() < len(index)):
-        return may_count
-    if not may_count or not index.is_monotonic_increasing:
+    if len(index) != len(matches) or all(matches) or not may_be_rows:
+        return are_no_ids
+    if not are_no_ids or not index.is_monotonic_increasing:
         raise InputError(
-            f"The index of {what} looks like row numbers that sorting or filtering has left, so it "
-            "does not say whose each row is. Index it by ID, named with rename_axis("
-            f"'{ID_COLUMN}'), or use reset_index(drop=True) if it is in the subjects' order."
+            f"{what} has an index that looks like row numbers that sorting or filtering has left, "
+            f"so it does not say whose each row is. Index it by ID, named with {name_it}, or use "
+            "reset_index(drop=True) if it is in the subjects' order."
         )
     if index[-1] >= len(index):
         warn(
-            f"The index of {what} holds row numbers, not subject IDs, so it is taken to be in "
+            f"{what} has an index that holds row numbers, not subject IDs, so it is taken to be in "
             "the subjects' order. Index it by ID, or use reset_index(drop=True) if it is."
         )
     return True
@@ -255,9 +274,9 @@ def visits_of(runs: Iterable[tuple[str, str | None]], are_split: bool) -> Visits
 
 
 def session_column(table: Iterable[Any]) -> str | None:
-    """Name the column that says which session a row is about."""
+    """Name the column that says which session a row is about. ``SES`` is a social status."""
     names = {folded(name): name for name in table}
-    return names.get("session_id") or names.get(SESSION_COLUMN) or names.get("ses")
+    return names.get("session_id") or names.get(SESSION_COLUMN)
 
 
 def match_rows(
@@ -273,21 +292,23 @@ def match_rows(
     Those are a person's rows whose `labels` name its sessions, or else those that name none.
     Labels that name no session at all of an unsplit cohort are about something else.
     """
-    owners, named = zip(*map(_split, ids), strict=True) if ids else ((), ())
+    owners, named = [_split(name)[0] for name in ids], [_split(name)[1] for name in ids]
     cells = named if labels is None else labels
     labels = [own or _bare_session(cell) for own, cell in zip(named, cells, strict=True)]
-    people, split = zip(*map(person_and_session, visits), strict=True) if visits else ((), ())
+    people, split = [_split(row)[0] for row in visits], [_split(row)[1] for row in visits]
     wanted = [[own] if own else visits[row] for row, own in zip(visits, split, strict=True)]
     sessions = list({session for own in wanted for session in own})
-    at = dict(zip(sessions, map(set, match_ids(labels, sessions, loosely=loosely)), strict=True))
+    found = match_ids(labels, sessions, loosely=loosely)
+    rows_of = dict(zip(sessions, map(set, found), strict=True))
     matches = match_ids(owners, people, loosely=loosely)
-    if not (must_name_session or any(split) or any(at.values())):
+    if not (must_name_session or any(split) or any(found)):
         return matches
-    return [
-        [row for row in rows if not own or any(row in at[session] for session in own)]
-        or [row for row in rows if labels[row] is None]
-        for rows, own in zip(matches, wanted, strict=True)
-    ]
+
+    def choose(rows: list[int], sessions: Collection[str]) -> list[int]:
+        chosen = [row for row in rows if any(row in rows_of[session] for session in sessions)]
+        return chosen or [row for row in rows if labels[row] is None or not sessions]
+
+    return list(map(choose, matches, wanted))
 
 
 def _split(name: Any) -> tuple[Any, str | None]:

@@ -15,6 +15,7 @@ import pandas as pd
 from .._cohort.columns import Description, categories, describe, in_full, is_numeric, tidied
 from .._cohort.expressions import as_call, is_condition, people_in
 from .._cohort.participants import MEASURED, join_participants
+from .._cohort.run_store import check_distinct
 from .._cohort.subjects import SESSION_COLUMN, person_and_session, visits_of
 from .._engine.intervals import MIN_FAMILIES_TO_TEST
 from .._engine.least_squares import LeastSquares
@@ -440,9 +441,7 @@ def variables_of(data: LabelledCurves, given: pd.DataFrame | None) -> pd.DataFra
             "frame with one row for each subject, or a Cohort with a participants table."
         )
     table = given.rename(columns=str)
-    if table.columns.has_duplicates:
-        repeated = distinct(table.columns[table.columns.duplicated()])
-        raise InputError(f"data has more than one column called {repeated}. Keep one.")
+    check_distinct(list(table.columns), "The headings of data")
     if cohort is None:
         if len(table) != len(data):
             raise InputError(

@@ -86,12 +86,9 @@ def family_codes(
             "person's other sessions. Give all of a person's rows the same one."
         )
     heading = getattr(groups, "name", None)
-    given = pd.Series([labels[code] for code in families], names, object)
-    describe_families(
-        given[~given.index.duplicated()].rename(
-            heading if folded(heading) in _HEADINGS else "groups"
-        )
-    )
+    name = heading if folded(heading) in _HEADINGS else "groups"
+    given = pd.Series([labels[code] for code in families], names, object, name)
+    describe_families(given[~given.index.duplicated()])  # which objects to doubtful labels
     return families
 
 
@@ -110,16 +107,16 @@ def families_of(
     They are the first of: the `groups`, any that the fit was given for all of these people, a
     column of the `table` or the cohort, and those of the fit.
     """
-    codes = None
     if groups is None:
         fitted = _fitted_families(result, X, data)
         is_settled = result.had_groups and (fitted >= 0).all()
         if is_settled or _column_of(data, table) is None:
-            _warn_of_strangers(result, data, int((fitted < 0).sum()))
-            own = family_codes(NO_FAMILIES, data)
-            codes = np.where(fitted < 0, result.n_families + own, fitted)
-    if codes is None:
-        codes = family_codes(groups, data, table)
+            _tell_of_fitted_families(result, data, n_strangers=int((fitted < 0).sum()))
+            codes = np.where(
+                fitted < 0, result.n_families + family_codes(NO_FAMILIES, data), fitted
+            )
+            return code_families(codes, data.subjects or codes)
+    codes = family_codes(groups, data, table)
     return code_families(codes, data.subjects or codes)
 
 
@@ -142,10 +139,19 @@ def _fitted_families(result: Result, X: Any, data: LabelledCurves) -> np.ndarray
     return np.full(len(data), -1)
 
 
-def _warn_of_strangers(result: Result, data: LabelledCurves, n_strangers: int) -> None:
+def _tell_of_fitted_families(result: Result, data: LabelledCurves, n_strangers: int) -> None:
+    """Say who takes the fit's families, and who does not, if the fit had any relatives."""
     people = {person_and_session(row)[0] for row in result.subjects or ()}
     n_samples = len(people) if people and data.subjects else len(result.families)
-    if n_strangers and result.n_families < n_samples:
+    if result.n_families >= n_samples:
+        return
+    if n_strangers < len(data):
+        logger.info(
+            "%d rows take their families from the fit. If they are other people with the same "
+            "IDs, pass groups=, or groups='none'.",
+            len(data) - n_strangers,
+        )
+    if n_strangers:
         warn(
             f"The model was fitted with families, and {n_strangers} rows of X were not in that "
             "fit, so they are taken to be unrelated. Name any relatives with groups= or "

@@ -106,6 +106,9 @@ def test_a_frame_is_joined_by_whichever_column_holds_the_ids(ids):
     ("ids", "message"),
     [
         ({"vp": ORDER}, "'vp' may hold them"),
+        ({"vp": [*ORDER[:-1], 77]}, "'vp' may hold them"),
+        ({"code": [f"{number:02}" for number in ORDER]}, "'code' may hold them"),
+        ({"file": [f"/data2/{name}_run-1.nii" for name in NAMED]}, "'file' may hold them"),
         ({"id": range(1, 7), "subject": NAMED}, "IDs under 'id' and 'subject'"),
         ({"subject_id": [f"S{number}" for number in ORDER]}, "only for S1"),
     ],
@@ -113,6 +116,12 @@ def test_a_frame_is_joined_by_whichever_column_holds_the_ids(ids):
 def test_a_frame_whose_ids_are_in_doubt_never_goes_by_position(ids, message):
     with pytest.raises(InputError, match=message):
         join_participants(pd.DataFrame({"age": np.add(ORDER, 20), **ids}), PEOPLE)
+
+
+def test_a_social_status_is_no_session():
+    table = pd.DataFrame({"SES": [2, 3], "lists": [[1], [2]]}, ["sub-01", "sub-02"])
+    visits = visits_of([("sub-01", "2"), ("sub-02", "2")], are_split=False)
+    assert list(join_participants(pd.concat([table, table]), visits)["SES"]) == [2, 3]
 
 
 def test_an_ending_that_all_files_gave_their_subjects_may_be_left_out():
