@@ -116,8 +116,8 @@ def _corner(scans: list[Scan], parcels: np.ndarray) -> np.ndarray:
     """Stack the starts of the longer runs as they came, each scaled to at most 1."""
     runs = []
     for scan in scans:
-        scale, offset = (np.broadcast_to(own, scan.values.shape[1])[parcels] for own in scan[2:])
-        values = scan.observed(parcels) * scale + offset
+        scale, offset, _ = np.broadcast_arrays(scan.scale, scan.offset, scan.values[0])
+        values = scan.observed(parcels) * scale[parcels] + offset[parcels]
         runs.append(values / (np.abs(values).max() or 1))
     length = int(np.median([len(run) for run in runs]))
     return np.stack([run[:length] for run in runs if len(run) >= length])
@@ -238,7 +238,8 @@ def check_order(
     pairs = [np.searchsorted(usable, own[:, np.isin(own, usable).all(axis=0)]) for own in pairs]
     if not all(own.size for own in pairs):
         return
-    fits, floors, errors = np.empty((len(scans), len(orders))), *np.empty((2, len(scans)))
+    fits = np.empty((len(scans), len(orders)))  # the mean correlation of neighbours
+    floors, errors = np.empty((2, len(scans)))  # that of any two parcels, and its standard error
     for row, scan in enumerate(scans):
         series = unit_columns(spaced(scan.observed(usable), _SAMPLED_VOLUMES))
         correlations = series.T @ series
@@ -254,18 +255,17 @@ def check_order(
         if not len(theirs):
             continue
         is_general = (fits[:, which] > fits[:, 0]).mean() > 0.9
-        subjects = [] if is_general else [scans[row].name for row in theirs]
         claimed, better = fits[theirs][:, [0, which]].mean(axis=0)
         is_a_choice = are_unnamed and is_general and name.startswith("Schaefer")
-        where = f" in {distinct(subjects, 5)}" if subjects else ""
-        message = (
-            f"The order of the parcels looks wrong{where}: "
-            f"neighbouring parcels correlate at {claimed:.2f} in the order of {atlas.name}, and at "
-            f"{better:.2f} in the order of {name}, which fits. "
-            f"{f'Pass --atlas {name}' if is_a_choice else 'Reorder them'}, or give the columns "
-            "their true names, in a header or with --column-names."
+        mend = f"Pass --atlas {name}" if is_a_choice else "Reorder them"
+        where = "" if is_general else f" in {distinct((scans[row].name for row in theirs), 5)}"
+        object_to(
+            "parcel_order",
+            f"The order of the parcels looks wrong{where}: neighbouring parcels correlate at "
+            f"{claimed:.2f} in the order of {atlas.name}, and at {better:.2f} in the order of "
+            f"{name}, which fits. {mend}, or give the columns their true names, in a header or "
+            "with --column-names.",
         )
-        object_to("parcel_order", message)
 
 
 def _orders(atlas: Schaefer) -> dict[str, np.ndarray]:

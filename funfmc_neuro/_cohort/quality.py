@@ -5,6 +5,7 @@ read once more, and only its `_Look` is kept.
 """
 
 import logging
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache
@@ -37,7 +38,8 @@ _SAMPLED_ROWS = 100
 _SAMPLED_PARCELS = 48
 _SETTLED = {"name", "format", "option", "sidecar"}
 
-_SAME_RUN, _NEAR_COPY = 0.999, 0.8  # correlations
+_SAME_RUN, _NEAR_COPY = 0.99999, 0.8  # correlations
+_LEAST_NOISE = 0.1  # the median singular value of a run's unit columns
 _FEWEST_FOR_NEAR = 30  # volumes
 _NEARER = 0.7  # a copy's squared distance from a run, over that of the other runs
 _COMPARED_PAIRS = 256
@@ -75,6 +77,8 @@ def check_cohort(cohort: Cohort) -> None:
     rows = [[Scan(run.name, run.values, run.scale, run.offset) for run in row] for row in runs]
     usable = np.flatnonzero(~np.isnan(runs[0][0].scale))
     looks = _check(rows, usable, cohort.labels, cohort.timing == "locked", record)
+    if message := _describe_copied_parcels(list(chain(*looks)), usable, cohort.labels):
+        object_to("copies", message)
     odd: list[dict[str, Any]] = []
     if bad := [f"{r.name} ({describe_volumes(r.bad)})" for r in chain(*runs) if r.bad.any()]:
         message = warn(
@@ -103,8 +107,12 @@ def check_arrays(
     rows: Rows, usable: np.ndarray, labels: Sequence[str], is_locked: bool, families: np.ndarray
 ) -> None:
     """Check series that no loader has seen, whose spikes nothing has censored."""
-    if looks := list(chain(*_check(rows, usable, labels, is_locked, Provenance(), families))):
+    looks = list(chain(*_check(rows, usable, labels, is_locked, Provenance(), families)))
+    if looks:
         _check_spikes(looks, usable)
+    # In a simulation, pure parcels may be meant to have no noise.
+    if message := _describe_copied_parcels(looks, usable, labels):
+        warn(message)
 
 
 def _check(
@@ -123,11 +131,7 @@ def _check(
     if not record.is_extracted and not (axis_known_by and axis_known_by <= _SETTLED):
         check_axes(firsts, usable)
     owners = None if families is None else np.repeat(families, list(map(len, looks)))
-    # Without noise, as in some simulations, pure parcels are identical and people can be close.
-    is_noisy = _has_noise(firsts, usable)
-    _check_copied_runs(seen, usable, owners, is_noisy)
-    if is_noisy:
-        _check_copied_parcels(seen, labels)
+    _check_copied_runs(seen, usable, owners)
     if not record.is_extracted:
         sample = {*spaced(np.arange(len(rows)), _SAMPLED_ROWS), *_find_outliers(looks)}
         scans = [looks[row][0].scan for row in sorted(sample) if looks[row]]
@@ -163,35 +167,34 @@ def _pattern(values: np.ndarray) -> np.ndarray:
 # Runs, or parcels, that are copies of each other, up to scale, offset and a little noise.
 
 
-def _has_noise(scans: list[Scan], usable: np.ndarray) -> bool:
-    """Tell whether most of the parcels vary in ways of their own."""
-    runs = [scan.observed(sampled(usable)) for scan in scans[:_FEWEST_PEOPLE]]
-    series = unit_columns(np.vstack([run - run.mean(axis=0, dtype=float) for run in runs]))
-    return bool(np.median(np.linalg.svdvals(series)) > 1e-4)
+def _has_noise(looks: list[_Look], usable: np.ndarray) -> bool:
+    """Tell runs whose parcels vary in ways of their own from those made of a few curves.
+
+    Among those, as in many simulations, parcels and people are very close by chance.
+    """
+    runs = (unit_columns(look.scan.observed(sampled(usable))) for look in looks[:_FEWEST_PEOPLE])
+    spectra = [np.linalg.svdvals(run) for run in runs]
+    return bool(np.median([own[len(own) // 2] for own in spectra]) > _LEAST_NOISE)
 
 
-def _check_copied_runs(
-    looks: list[_Look], usable: np.ndarray, families: np.ndarray | None, is_noisy: bool
-) -> None:
-    """Compare series, at every lag, only where patterns are close. A cut or a shift keeps those."""
-    parcels = spaced(usable, _SAMPLED_PARCELS // 2)
-
-    def likeness(*pair: int) -> float:
-        one, other = (innovations(looks[number].scan.read(parcels)) for number in pair)
-        shorter, longer = sorted(looks[number].n_kept for number in pair)
-        return min(1, lagged_products(one, other).max() * (longer / shorter) ** 0.5)
-
+def _check_copied_runs(looks: list[_Look], usable: np.ndarray, families: np.ndarray | None) -> None:
+    """Compare series only where patterns are close. A cut or a shift keeps those."""
+    parcels, is_noisy = spaced(usable, _SAMPLED_PARCELS // 2), _has_noise(looks, usable)
     # A film makes everyone somewhat alike.
-    usual = min((likeness(0, other) for other in spaced(np.arange(len(looks)), 6)[1:]), default=0)
-    near = min(_SAME_RUN, _NEAR_COPY + (1 - _NEAR_COPY) * usual) if is_noisy else _SAME_RUN
+    others = spaced(np.arange(len(looks)), _FEWEST_PEOPLE)[1:]
+    usual = min((_likeness(looks[0], looks[other], parcels) for other in others), default=0)
+    near = min(0.999, _NEAR_COPY + (1 - _NEAR_COPY) * usual)
+
+    def are_copies(one: _Look, other: _Look) -> bool:
+        if is_noisy and min(one.n_kept, other.n_kept) >= _FEWEST_FOR_NEAR:
+            return _likeness(one, other, parcels) > near
+        return _are_the_same(one, other, parcels)
+
+    patterns = np.array([spaced(look.pattern, _COMPARED_PAIRS) for look in looks])
     copies = [
         (a, b)
-        for a, b in _close_pairs(
-            np.array([spaced(look.pattern, _COMPARED_PAIRS) for look in looks])
-        )
-        if (families is None or families[a] != families[b])
-        and likeness(a, b)
-        > (near if min(looks[a].n_kept, looks[b].n_kept) >= _FEWEST_FOR_NEAR else _SAME_RUN)
+        for a, b in _close_pairs(patterns)
+        if (families is None or families[a] != families[b]) and are_copies(looks[a], looks[b])
     ]
     if copies:
         from scipy.sparse import coo_array, csgraph  # slow to import
@@ -208,6 +211,20 @@ def _check_copied_runs(
         )
 
 
+def _likeness(one: _Look, other: _Look, parcels: np.ndarray) -> float:
+    """Correlate two runs' changes from volume to volume, at the lag that suits them best."""
+    products = lagged_products(*(innovations(look.scan.read(parcels)) for look in (one, other)))
+    shorter, longer = sorted([one.n_kept, other.n_kept])
+    return min(1, products.max() * (longer / shorter) ** 0.5)
+
+
+def _are_the_same(one: _Look, other: _Look, parcels: np.ndarray) -> bool:
+    """Tell two runs that start with the same values, but for one scale and the parcels' means."""
+    starts = [look.scan.observed(parcels)[: min(one.n_kept, other.n_kept)] for look in (one, other)]
+    centred = [(run - run.mean(axis=0, dtype=float)).ravel() for run in starts]
+    return bool(np.vdot(*unit_columns(np.column_stack(centred)).T) > _SAME_RUN)
+
+
 def _close_pairs(points: np.ndarray) -> set[tuple[int, int]]:
     """Pair each point with its nearest, where that is much nearer than the others are."""
     points = points - points.mean(axis=0)
@@ -217,10 +234,9 @@ def _close_pairs(points: np.ndarray) -> set[tuple[int, int]]:
     for rows in np.array_split(np.arange(len(points)), len(points) // _SAMPLED_ROWS + 1):
         distances = squares[rows, None] + squares - 2 * points[rows] @ points.T
         distances[np.arange(len(rows)), rows] = np.inf
-        close = np.column_stack([rows, distances.argmin(axis=1)])[
-            distances.min(axis=1) < limits[rows]
-        ]
-        pairs.update(map(tuple, np.sort(close).tolist()))
+        nearest = np.column_stack([rows, distances.argmin(axis=1)])
+        is_close = distances.min(axis=1) < limits[rows]
+        pairs.update(map(tuple, np.sort(nearest[is_close]).tolist()))
     return pairs
 
 
@@ -242,18 +258,19 @@ def _directions(length: int) -> np.ndarray:
     return np.random.default_rng(0).standard_normal((3, length))
 
 
-def _check_copied_parcels(looks: list[_Look], labels: Sequence[str]) -> None:
+def _describe_copied_parcels(looks: list[_Look], usable: np.ndarray, labels: Sequence[str]) -> str:
     owners = defaultdict(list)
     for look in looks:
         for group in look.twins:
             owners[" = ".join(labels[parcel] for parcel in group)].append(look.scan.name)
-    if names := set(chain(*owners.values())):
-        where = "every run" if len(names) == len(looks) else distinct(names, 3)
-        object_to(
-            "copies",
-            f"Some parcels have identical series in {where}: {_shown(list(owners))}. Copies pass "
-            "for the pure parcels of a cluster. Check the atlas and the extraction.",
-        )
+    if not owners or not _has_noise(looks, usable):
+        return ""
+    names = set(chain(*owners.values()))
+    where = "every run" if len(names) == len(looks) else distinct(names, 3)
+    return (
+        f"Some parcels have identical series in {where}: {_shown(list(owners))}. Copies pass for "
+        "the pure parcels of a cluster. Check the atlas and the extraction."
+    )
 
 
 def _shown(groups: list[str]) -> str:
@@ -383,24 +400,32 @@ def mean_pattern(rows: Rows, parcels: np.ndarray) -> np.ndarray:
 
 def check_alike(own: np.ndarray, new: np.ndarray, n_people: int) -> None:
     """Object if the `mean_pattern` of some new people is far from that of a model's own."""
-    pairs = ~np.tri(own.shape[1], dtype=bool)
-    if pairs.sum() < _FEWEST_PAIRS or not new.any():
+    n_pairs = math.comb(own.shape[1], 2)
+    if n_pairs < _FEWEST_PAIRS or not new.any():
         return
-    patterns = np.stack([*own, own.sum(axis=0), *new, new.sum(axis=0)])
-    # Without each parcel's mean, what is left says which parcels go together.
-    patterns = patterns * (pairs | pairs.T)
-    strengths = patterns.sum(axis=2) / (own.shape[1] - 2)
-    units = unit_columns((patterns - strengths[..., None] - strengths[:, None])[:, pairs].T)
-    r = units.T @ units
-    own_reliability, reliability = (2 * x / (1 + x) for x in np.clip([r[0, 1], r[3, 4]], 0.05, 1))
+    own_whole, own_reliability = _with_reliability(own)
+    new_whole, reliability = _with_reliability(new)
+    agreement = own_whole @ new_whole
     # A few people have patterns of their own, however long their scans.
     expected = np.sqrt(own_reliability * reliability * n_people / (n_people + 3))
-    chance = 2 / np.sqrt(pairs.sum())
-    if own_reliability > _CLEAR_PATTERN and r[2, 5] + chance < _POOR_FIT * expected:
+    chance = 2 / np.sqrt(n_pairs)
+    if own_reliability > _CLEAR_PATTERN and agreement + chance < _POOR_FIT * expected:
         object_to(
             "poor_fit",
             "These series fit the model far worse than its own did: their correlations between "
-            f"parcels agree with those at {r[2, 5]:.2f}, where about {expected:.2f} is expected. "
-            "Check that they have the model's atlas, with its parcels in the same order, and "
-            "were denoised alike.",
+            f"parcels agree with those at {agreement:.2f}, where about {expected:.2f} is "
+            "expected. Check that they have the model's atlas, with its parcels in the same order, "
+            "and were denoised alike.",
         )
+
+
+def _with_reliability(halves: np.ndarray) -> tuple[np.ndarray, float]:
+    """Give a `mean_pattern` as one unit vector, and its reliability by Spearman and Brown."""
+    pairs = ~np.tri(halves.shape[1], dtype=bool)
+    patterns = np.stack([*halves, halves.sum(axis=0)]) * (pairs | pairs.T)
+    # Without each parcel's mean, what is left says which parcels go together.
+    strengths = patterns.sum(axis=2) / (halves.shape[1] - 2)
+    patterns -= strengths[..., None] + strengths[:, None]
+    first, second, whole = unit_columns(patterns[:, pairs].T).T
+    between_halves = np.clip(first @ second, 0.05, 1)
+    return whole, 2 * between_halves / (1 + between_halves)

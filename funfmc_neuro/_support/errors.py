@@ -17,6 +17,7 @@ CHECKS = {
     "atlas_template": "the atlas and the images seem to be in different templates",
     "copies": "some runs or parcels are copies of others",
     "spikes": "a few wild values in an array would sway the fit",
+    "scales": "a few subjects are on so large a scale that they would make the fit",
     "out_of_step": "a time point is not the same moment for everyone, under locked timing",
     "poor_fit": "new data fit a model far worse than its own did",
     "values": "a column of the participants' table holds a suspect value",

@@ -11,6 +11,7 @@ from funfmc_neuro import Cohort, FunFMC, FunFMCWarning, InputError, load_atlas, 
 from funfmc_neuro._cohort.inclusion import build_cohort
 from funfmc_neuro._cohort.quality import check_cohort
 from funfmc_neuro._cohort.run_store import RunSeries
+from funfmc_neuro._model.inputs import check_reading, read_data
 from funfmc_neuro._support.errors import CHECKS, accepting, object_to, overruled
 from funfmc_neuro.simulation import make_fmri_like, make_scenario
 
@@ -147,6 +148,22 @@ def test_copies_are_named_though_rescaled_rounded_cut_or_noisy(series, rng):
     assert ": s2 = s12 = s13, s4 = s15, s7 = s14." in findings([*series, *copies])["copies"]
     assert list(findings(series[[0] * 20])) == ["copies"]
     assert "s0 = s12" in findings([*series, *rng.normal(series, 0.1)])["copies"]
+
+
+@pytest.mark.parametrize("n_curves", [1, 3])
+def test_people_made_of_a_few_smooth_curves_are_copies_only_if_they_are_the_same(rng, n_curves):
+    curves = np.sin(np.outer(np.linspace(0, np.pi, 60), np.arange(n_curves) + 1))
+    scores = rng.normal(size=(40, n_curves, 3))[..., np.arange(12) % 3]
+    series = curves @ (scores + 0.3 * rng.normal(size=scores.shape))
+    check_reading(read_data(series), np.arange(12), np.arange(40))
+    with pytest.raises(InputError, match=r": X\[7\] = X\[40\]\."):
+        check_reading(read_data([*series, 3 * series[7] + 1]), np.arange(12), np.arange(41))
+
+
+def test_an_array_may_have_pure_parcels_without_noise(series):
+    series[..., 1] = series[..., 0]
+    with pytest.warns(FunFMCWarning, match="column 0 = column 1"):
+        check_reading(read_data(series), np.arange(60), np.arange(12))
 
 
 def test_people_whom_a_film_makes_alike_are_no_copies(series, rng):
