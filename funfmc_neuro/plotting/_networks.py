@@ -86,7 +86,7 @@ def plot_networks(
     if axes is None:
         n_rows = -(-len(chosen) // 6)
         n_columns = -(-len(chosen) // n_rows)
-        width = min(2.4 + 1.6 * n_columns, max(PAGE_WIDTH, 1.1 * n_columns + 0.6))
+        width = min(2.4 + 1.6 * n_columns, PAGE_WIDTH)
         row_height = len(networks) * (0.17 if n_rows == 1 else 0.115) + 0.65
         figure = new_figure(figure, width, n_rows * row_height + 0.7)
         panels = panel_grid(figure, len(chosen), n_columns)

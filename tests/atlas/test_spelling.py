@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from funfmc_neuro import load_atlas
-from funfmc_neuro._atlas.naming import spell_network, spell_regions, spell_term
+from funfmc_neuro._atlas.naming import spell_network, spell_regions
 
 BUNDLED = [
     *(f"Schaefer{scale}-{order}" for scale in range(100, 1001, 100) for order in (7, 17)),
@@ -60,8 +60,3 @@ def test_networks():
 @given(st.text(max_size=12))
 def test_other_text_is_left_alone(text):
     assert region(f"my {text}", "L") == spell_network(f"my {text}") == f"my {text}"
-
-
-def test_a_term_loses_only_what_does_not_change_its_meaning():
-    assert spell_term("center(age):C(site, 'A')") == "age × site"
-    assert spell_term("log(dose)") == "log(dose)"
