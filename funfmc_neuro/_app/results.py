@@ -67,7 +67,7 @@ class Results:
     def study_fit(self) -> None:
         """Tabulate the model that was fitted to the cohort."""
         model, analysis = self.model, self.analysis
-        tables = {**tabulate(model, analysis.threshold), "resolutions": model.resolution_table()}
+        tables = tabulate(model, analysis.threshold)
         try:
             check_testable(result_of(model))
         except InputError as error:
@@ -118,6 +118,12 @@ class Results:
             table = pd.concat(parts, names=["formula"]).reset_index(level=0).reset_index(drop=True)
             if len(table):
                 self.tables[kind] = table.replace({"level": {"": None}, "reference": {"": None}})
+        if "confounders" in self.tables:
+            # Whoever reads only the omnibus tests must see the adjustment that weakens each most.
+            keys, tests = ["formula", "term"], self.tables["confounders"]
+            worst = tests.sort_values("p", kind="stable").drop_duplicates(keys, keep="last")
+            beside = worst[[*keys, "adjusted_for", "separable"]].assign(p_adjusted=worst["p"])
+            self.tables["omnibus"] = self.tables["omnibus"].merge(beside, "left", keys)
 
     def _study_film(self, people: Measurements, codes: np.ndarray) -> None:
         self.shared = shared = shared_response_of(people, codes)

@@ -111,6 +111,23 @@ def test_a_saved_model_applies_to_one_person_and_leaves_the_fit_alone(study, tmp
         path.unlink()
 
 
+@pytest.mark.slow
+def test_a_term_that_goes_with_the_site_has_its_adjusted_test_beside_it(study, tmp_path):
+    who = table_of(20).assign(site=np.repeat(["A", "B"], 10), arm=np.repeat(["x", "y"], 10))
+    who.assign(dose=np.arange(20)).to_csv(tmp_path / "who.csv", index_label="participant_id")
+    options = ["--participants-file", tmp_path / "who.csv", "-o", tmp_path / "out"]
+    options += ["--formula", "dose", "--formula", "arm"]
+    assert apply(model_file(study), study / "series.npz", *options) == 0
+    omnibus = table(tmp_path / "out", "omnibus")
+    assert omnibus[["adjusted_for", "separable"]].to_numpy().tolist() == [
+        ["site", True],
+        ["site", False],
+    ]
+    np.testing.assert_array_equal(
+        omnibus["p_adjusted"], table(tmp_path / "out", "confounders")["p"]
+    )
+
+
 def test_every_condition_must_hold_and_the_others_are_listed(study, tmp_path):
     options = ["--participants-file", study / "who.tsv", "--where", "sex == 'F' or age < 0"]
     options += ["--where", f"age > {(age := table_of(20)['age'].median())}"]
