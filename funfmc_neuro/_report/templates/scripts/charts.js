@@ -160,7 +160,7 @@ function drawChart(chart, width, { wide = false, titled = false } = {}) {
   const style = { "font-family": FAMILY, "font-size": FONT, fill: INK };
   const root = svg("svg", { role: "img", "aria-label": chart.title, ...style });
   const cells = chart.marks.find(({ kind }) => kind === "cells");
-  const names = chart.y.names.map((name) => wrapped(name, cells ? 280 : 0.46 * width));
+  const names = chart.y.names.map((name) => wrapped(name, cells ? 280 : 0.53 * width));
   const rowHeight = Math.max(19, ...names.map(({ length }) => NAME_HEIGHT * length + 3));
   const tall = names.length ? Math.max(rowHeight * names.length, 110) : wide ? 120 : 170;
   const yExtent = names.length ? [names.length - 0.5, -0.5] : extentOf(chart, "y");
