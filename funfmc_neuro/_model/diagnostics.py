@@ -8,6 +8,7 @@ from .._engine.checks import Tested
 from .._engine.clusters import Fit
 from .._engine.halves import MIN_FAMILIES_TO_SPLIT
 from .._engine.method import Method
+from .._support.errors import object_to
 from .._support.wording import some
 from .inputs import LabelledCurves
 
@@ -17,7 +18,7 @@ _MAX_LISTED = 5
 
 
 def about_data(data: LabelledCurves, scales: np.ndarray, n_families: int) -> Iterator[str]:
-    """Warn of what shows before the fit."""
+    """Warn of what shows before the fit, and object if a few subjects would make it."""
     units = "subjects" if n_families == len(scales) else "groups of subjects"
     if n_families < MIN_FAMILIES_TO_SPLIT:
         yield (
@@ -33,13 +34,20 @@ def about_data(data: LabelledCurves, scales: np.ndarray, n_families: int) -> Ite
     unusual = np.flatnonzero((scales > _SCALE_RATIO * typical) | (scales < typical / _SCALE_RATIO))
     # Over a few time points, a subject's standard deviation varies this much by chance.
     if len(unusual) and data.shape[1] >= 10:
-        yield (
+        message = (
             f"Subjects are on very different scales: standard deviations run from "
             f"{scales.min():.3g} to {scales.max():.3g}, and {len(unusual)} of {len(scales)} are "
             f"over {_SCALE_RATIO} times from the median "
             f"({some([data.name_subject(i) for i in unusual.tolist()], _MAX_LISTED)}). The largest "
             "dominate the fit. Z-score each run, as the loaders do with standardize='zscore'."
         )
+        # A subject's weight is its variance, so this many equal ones would give as sure a fit.
+        weights = np.square(scales / scales.max())
+        n_effective = weights.sum() ** 2 / np.square(weights).sum()
+        if scales.max() > _SCALE_RATIO * typical and 2 * n_effective < len(scales):
+            object_to("scales", message)
+        else:
+            yield message
 
 
 def about_fit(fit: Fit, method: Method) -> list[str]:

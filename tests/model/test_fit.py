@@ -168,11 +168,16 @@ def test_warnings_give_numbers_and_a_remedy(X, options, message):
     assert pd.Series(model.warnings_).str.contains(message).any()
 
 
+def test_a_subject_whose_scale_would_make_the_fit_is_refused():
+    with pytest.raises(InputError, match=r"different scales.*X\[4\].*--accept scales"):
+        FunFMC(n_clusters=2).fit(changed(4, SERIES[4] * 900))
+
+
 def test_a_sound_fit_has_no_warning(model):
     assert model.warnings_ == []
 
 
-def test_frames_are_put_in_step_by_their_rows_labels_or_warned_of():
+def test_frames_are_put_in_step_by_their_rows_labels_or_refused():
     frames = [pd.DataFrame(subject, columns=NAMES) for subject in SERIES]
     expected = FunFMC(n_clusters=2, n_basis=30).fit(frames).loadings_
     frames[3] = frames[3].iloc[::-1]
@@ -181,10 +186,10 @@ def test_frames_are_put_in_step_by_their_rows_labels_or_warned_of():
         (frames[4].set_axis(range(2, 32)), r"rows of X\[4\] start at 2"),
         (SERIES[4], "names its columns"),
     ]:
-        with pytest.warns(FunFMCWarning, match=message):
+        with pytest.raises(InputError, match=message):
             FunFMC(n_clusters=2, n_basis=30).fit([*frames[:4], odd, *frames[5:]])
 
 
-def test_labels_that_only_look_different_are_warned_of():
-    with pytest.warns(FunFMCWarning, match="Twin"):
+def test_labels_that_only_look_different_are_refused():
+    with pytest.raises(InputError, match="Twin"):
         FunFMC(n_clusters=2).fit(SERIES, groups=["Twin", "twin", *map(str, range(18))])
