@@ -266,16 +266,16 @@ def _exclude_short_runs(
     is_short = 10 * lengths < 9 * usual
     if unasked:
         _ask_before_losing(unasked, lengths, lengths[~is_short.any(axis=1)])
-    for slot, length in zip(lengths.T, usual, strict=True):
-        # Sites differ by more than this, and each has one length.
-        near = set(slot[5 * abs(slot - length) < length])
-        if len(near) > 3 and 2 * np.sum(slot == length) < len(slot):
+    for slot in zip(*subjects.values(), strict=True):
+        # Putting runs in step changes their lengths, which is then no sign of anything.
+        as_read = [run.length for run in slot]
+        if _are_ragged(as_read) and _are_ragged([run.n_times for run in slot]):
             object_to(
                 "out_of_step",
-                f"The runs have {len(set(slot))} different lengths, from {min(slot)} to "
-                f"{max(slot)} volumes. If censored volumes were cut out, the subjects are out of "
-                "step: put those volumes back as rows of n/a. At rest, pass --timing free, which "
-                "keeps every run whole.",
+                f"The runs have {len(set(as_read))} different lengths, from {min(as_read)} to "
+                f"{max(as_read)} volumes. If censored volumes were cut out, the subjects are out "
+                "of step: put those volumes back as rows of n/a. At rest, pass --timing free, "
+                "which keeps every run whole. Scans that were only stopped by hand are in step.",
             )
     for (subject, runs), own in zip(list(subjects.items()), is_short, strict=True):
         if own.any():
@@ -286,6 +286,13 @@ def _exclude_short_runs(
             )
             del subjects[subject]
             log.append(Exclusion("subject", subject, reason))
+
+
+def _are_ragged(lengths: list[int]) -> bool:
+    """Tell many slightly different lengths. Sites differ by more, and each has one length."""
+    usual = max(multimode(lengths))
+    near = {length for length in lengths if 5 * abs(length - usual) < usual}
+    return len(near) > 3 and 2 * lengths.count(usual) < len(lengths)
 
 
 def _ask_before_losing(offered: _Offered, read: np.ndarray, kept: np.ndarray) -> None:

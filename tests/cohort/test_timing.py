@@ -138,6 +138,12 @@ def test_events_put_runs_in_step_whatever_else_they_list():
     assert_array_equal(cohort.timeseries, expected)
 
 
+def test_lengths_that_differ_only_once_runs_are_in_step_are_no_sign_of_cut_volumes():
+    story = noise(110)
+    runs = [run(i, story[i : 100 + i], start_time=2.0 * i) for i in range(6)]
+    assert_array_equal(build(runs).timeseries[:, 2:], [story[5:100]] * 6)
+
+
 @pytest.mark.parametrize("n_trials", [1, 12])
 def test_trials_that_differ_between_people_move_nobody(n_trials):
     def events_of(person, _):
