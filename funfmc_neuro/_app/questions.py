@@ -10,7 +10,7 @@ import pandas as pd
 from .._cohort.columns import Description, as_label, describe, tidied
 from .._cohort.expressions import Condition
 from .._cohort.participants import MEASURED, find_column
-from .._cohort.subjects import ID_COLUMN, person_and_session, visits_of
+from .._cohort.subjects import ID_COLUMN, once_per_person, person_and_session, visits_of
 from .._model.design import Design, Designs, two_groups
 from .._model.families import NO_FAMILIES, code_families, families_in, family_column, log_families
 from .._model.formula import Formula, read_formula
@@ -91,7 +91,8 @@ def _read(
     codes = code_families(families or people, rows)
     if name := analysis.compare_column:
         values = _named_column(source, table, name)
-        descriptions.append(describe(values.dropna(), "factor", int(values.isna().sum())))
+        own = once_per_person(values)
+        descriptions.append(describe(own.dropna(), "factor", int(own.isna().sum())))
         if len(lacking := values.index[values.isna()]):
             warn(
                 f"There is no {name!r} for {distinct(lacking)}: left out of the comparison, not "

@@ -23,7 +23,7 @@ from .._support.errors import InputError, warn
 from .._support.text_tables import as_number
 from .._support.wording import count, distinct
 from .columns import Description, Use, as_label, as_numbers, describe, is_numeric, tidied
-from .subjects import ID_COLUMN, SESSION_COLUMN, match_ids, person_and_session
+from .subjects import ID_COLUMN, SESSION_COLUMN, match_ids, once_per_person, person_and_session
 
 logger = logging.getLogger(__name__)
 
@@ -275,7 +275,8 @@ class Condition:
                 if name not in table or (values := tidied(table[name])).isna().all():
                     raise InputError(f"{name!r} has no value for anyone. Add it to the table.")
                 if name != ID_COLUMN:
-                    descriptions.append(describe(values.dropna(), use, int(values.isna().sum())))
+                    own = once_per_person(values)
+                    descriptions.append(describe(own.dropna(), use, int(own.isna().sum())))
                 table[name] = values
             if not (is_met := evaluate(self.tree, table)).any():
                 raise InputError("nobody meets it. Check its values and units.")

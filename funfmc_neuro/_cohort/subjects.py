@@ -244,6 +244,12 @@ def person_and_session(row: str) -> tuple[str, str | None]:
     return person, session or None
 
 
+def once_per_person(column: pd.Series) -> pd.Series:
+    """Drop the rows that repeat what another session of the same person has."""
+    people = [person_and_session(str(row))[0] for row in column.index]
+    return column[~pd.DataFrame({"person": people, "value": column.array}).duplicated().to_numpy()]
+
+
 def by_session(runs: Sequence[RunSeries]) -> list[RunSeries]:
     """Make each session a subject of its own, keeping each person's together."""
     split = [

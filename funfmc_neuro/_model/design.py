@@ -16,7 +16,7 @@ from .._cohort.columns import Description, categories, describe, in_full, is_num
 from .._cohort.expressions import as_call, is_condition, people_in
 from .._cohort.participants import MEASURED, join_participants
 from .._cohort.run_store import check_distinct
-from .._cohort.subjects import SESSION_COLUMN, person_and_session, visits_of
+from .._cohort.subjects import SESSION_COLUMN, once_per_person, person_and_session, visits_of
 from .._engine.intervals import MIN_FAMILIES_TO_TEST
 from .._engine.least_squares import LeastSquares
 from .._support.errors import InputError
@@ -202,8 +202,9 @@ def make_design(formula: Formula, table: pd.DataFrame, families: np.ndarray) -> 
         families = np.unique(families[rows], return_inverse=True)[1]
         _check_size(families, n_coefficients=0)
         uses = dict.fromkeys(use for factor in formula.factors for use in factor.uses.items())
+        n_missing = {name: int(once_per_person(whole[name]).isna().sum()) for name in whole}
         described = {
-            name: describe(table[name], use, int(whole[name].isna().sum())) for name, use in uses
+            name: describe(once_per_person(table[name]), use, n_missing[name]) for name, use in uses
         }
         values = {factor: _compute(factor, table) for factor in formula.factors}
         coefficients, parts = _code(formula, values, families)

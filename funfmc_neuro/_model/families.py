@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._cohort.columns import Description, as_label, describe_families, folded, tidied
-from .._cohort.subjects import person_and_session
+from .._cohort.subjects import once_per_person, person_and_session
 from .._engine.intervals import MIN_FAMILIES_TO_TEST
 from .._support.errors import InputError, object_to, warn
 from .._support.wording import distinct
@@ -33,8 +33,7 @@ def family_column(table: pd.DataFrame) -> Any:
 
 def families_in(column: pd.Series, people: Sequence[str]) -> tuple[list[str], Description]:
     """Label each row's family, from a column that one of a person's sessions may fill for all."""
-    said = tidied(column).astype(object).set_axis(list(people)).dropna()
-    said = said[~said.reset_index().duplicated().to_numpy()]
+    said = once_per_person(tidied(column).astype(object).set_axis(list(people)).dropna())
     if said.index.has_duplicates:
         raise InputError(
             f"{column.name!r} gives {distinct(said.index[said.index.duplicated()])} several "
@@ -88,7 +87,7 @@ def family_codes(
     heading = getattr(groups, "name", None)
     name = heading if folded(heading) in _HEADINGS else "groups"
     given = pd.Series([labels[code] for code in families], names, object, name)
-    describe_families(given[~given.index.duplicated()])  # which objects to doubtful labels
+    describe_families(once_per_person(given))  # which objects to doubtful labels
     return families
 
 

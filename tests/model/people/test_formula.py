@@ -37,6 +37,15 @@ def test_coefficients_are_those_of_statsmodels(formula):
     np.testing.assert_allclose(np.sort(design_of(formula).model.weights @ y), np.sort(judged))
 
 
+def test_a_description_counts_people_and_not_their_sessions():
+    visits = [TABLE.assign(session=n).rename(f"{{}}_ses-{n}".format) for n in "ab"]
+    table = pd.concat(visits)
+    formula = read_formula("sex + session", table.columns)
+    sex, session = make_design(formula, table, np.tile(range(40), 2)).descriptions
+    assert sex == design_of("sex").descriptions[0]
+    assert session.summary == "a (40) and b (40)"
+
+
 Y = np.random.default_rng(0).normal(size=len(TABLE))
 
 
