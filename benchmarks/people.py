@@ -5,6 +5,7 @@ python -m benchmarks.people [simulated] [permuted] [degraded] [best] [lengths]
 All but the first need FUNFMC_TEST_DATA. A cell is the share of p-values below 0.05.
 """
 
+from collections import defaultdict
 from functools import partial
 
 import numpy as np
@@ -25,11 +26,13 @@ from funfmc_neuro._cohort.run_store import RunSeries
 from funfmc_neuro._engine.least_squares import LeastSquares, flip_p_values, flip_test
 from funfmc_neuro._model.estimator import result_of
 from funfmc_neuro._model.people import measure_people
+from funfmc_neuro._support.parallel import map_tasks
 from funfmc_neuro.simulation import make_fmri_like
 
 COLUMNS = ["omnibus", "clusters", "loadings", "connections"]
 N_PARCELS, N_CLUSTERS, N_TIMES = 50, 3, 100
 SLOPE = 0.1
+N_SCANNERS = 5  # One alteration's own chance would be in every draw, and never average out.
 RESOLUTIONS = ["auto", 5]
 
 
@@ -132,7 +135,7 @@ def simulated(args):
         print_row(name, *rates, np.mean(over_seeds(partial(coverage, design), args, share=0.2)))
 
 
-# Real cohorts. Each person is measured once as scanned and once altered, for all the draws.
+# Real cohorts. Each person is measured once as scanned and once altered, for many draws.
 
 
 def raw_series(name):
@@ -195,15 +198,16 @@ def degraded(args):
     """Alter a random half of the people. The model is fitted to one such mixture."""
     print_header("cohort", "K", "one half has", *COLUMNS)
     for name in ("cni_rest", "abide"):
-        series = raw_series(name)
-        for fault, worse in alterations(series, np.random.default_rng(args.first_seed)).items():
-            mixed = loaded(
-                [pair[row % 2] for row, pair in enumerate(zip(series, worse, strict=True))]
-            )
-            for k in RESOLUTIONS:
-                model = FunFMC(n_clusters=k).fit(mixed)
-                once = partial(mixture, measured(model, series), measured(model, worse))
-                print_row(name, model.n_clusters_, fault, *np.mean(over_seeds(once, args), axis=0))
+        series, rates = raw_series(name), defaultdict(list)
+        for seeds in np.array_split(args.first_seed + np.arange(args.replicates), N_SCANNERS):
+            for fault, worse in alterations(series, np.random.default_rng(seeds[0])).items():
+                mixed = loaded([(series, worse)[row % 2][row] for row in range(len(series))])
+                for k in RESOLUTIONS:
+                    model = FunFMC(n_clusters=k).fit(mixed)
+                    once = partial(mixture, measured(model, series), measured(model, worse))
+                    rates[k, fault] += map_tasks(once, seeds, n_jobs=args.nprocs, local=True)
+        for labels, own in rates.items():
+            print_row(name, *labels, *np.mean(own, axis=0))
 
 
 def within_sites(table, values, seed):
