@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from .._discovery.bids_names import parse_name
 from .._support.errors import InputError
 from .._support.files import read_json
 from .._support.number_tables import read_number_table
@@ -54,6 +55,12 @@ class ConfoundTable:
         if not self._rows:
             raise InputError(f"{path} has a header and no rows. Restore it.")
         self.n_volumes = len(self._rows)
+
+    @property
+    def lacks_drift(self) -> bool:
+        """Whether it has no cosines, for another reason than that fMRIPrep found none needed."""
+        is_fmripreps = parse_name(self.path.name).get("desc") == "confounds"
+        return not self.matching("cosine*") and (self.is_plain or not is_fmripreps)
 
     def matching(self, pattern: str) -> list[str]:
         """List the columns that match a shell pattern, with numbers sorted as numbers."""

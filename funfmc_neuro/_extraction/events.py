@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._discovery.bids_names import stem_of
 from .._discovery.companions import Run
 from .._support.errors import InputError
+from .._support.files import read_json
 from .._support.text_tables import as_number, describe_lookalikes, is_missing, read_text_table
 from .._support.wording import some
 from .confounds import parse_column
@@ -35,6 +37,19 @@ def start_of(run: Run, t_r: float) -> float:
             "it says how many, so its events cannot be placed. Restore that file."
         )
     return run.start_time + n_cut * t_r
+
+
+def require_unfiltered(image: Path) -> None:
+    """Refuse an image that a pipeline has filtered, as its responses then have another shape."""
+    sidecar = image.with_name(f"{stem_of(image.name)}.json")
+    has_sidecar = sidecar.exists() and sidecar.stat().st_size
+    filters = read_json(sidecar).get("SoftwareFilters") if has_sidecar else None
+    if isinstance(filters, dict) and filters:
+        raise InputError(
+            f"{image} is filtered already ({some(list(filters))}), so its events' responses would "
+            "be removed only in part. Give fMRIPrep's images, with --regress-events, --high-pass "
+            "and --low-pass."
+        )
 
 
 def clock_of(run: Run, t_r: float | None) -> dict[str, Any]:
@@ -87,6 +102,12 @@ def event_regressors(
             f"The events in {_named(source)} start as late as {events['onset'].max():g}, and the "
             f"run lasts {n_volumes} × {t_r:g} s. Check its repetition time, and give onsets and "
             "durations in seconds from its first volume.",
+            np.zeros(n_volumes, bool),
+        )
+    if len(events) > 1 and events["duration"].median() > n_volumes * t_r:
+        raise TooFewVolumesError(
+            f"Most events in {_named(source)} last longer than the whole run, of {n_volumes} × "
+            f"{t_r:g} s. Give their durations in seconds.",
             np.zeros(n_volumes, bool),
         )
     if is_late.any():

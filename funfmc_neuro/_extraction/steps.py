@@ -17,7 +17,7 @@ from .._discovery.companions import Needs, Run
 from .._support.errors import InputError
 from .confounds import ConfoundTable, current_name, mark_xcpd_gaps
 from .denoise import clean_series, cosine_drifts
-from .events import event_regressors, start_of
+from .events import event_regressors, require_unfiltered, start_of
 from .parcel_means import ParcelMeans, is_faint
 
 _MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
@@ -195,6 +195,7 @@ class Denoiser:
         self.settings, self.censored, self.t_r = settings, censored, t_r
         columns, self.warnings = _confound_regressors(run, table, t_r, settings), list[str]()
         if settings.regress_events and run.events and t_r:
+            require_unfiltered(run.files[0])
             responses, self.warnings = event_regressors(
                 run.events, len(censored), t_r, start_of(run, t_r), find_conditions=True
             )
@@ -324,7 +325,7 @@ def _confound_regressors(
     # Regressing motion from an AROMA image would put it back, so nilearn leaves it out too.
     names = settings.regressor_names(table, with_motion=not run.is_aroma)
     columns = {name: table.regressor(name) for name in names}
-    if table.is_plain and columns and not settings.high_pass:
+    if columns and table.lacks_drift and not settings.high_pass:
         if t_r is None or t_r >= _LONGEST_T_R:
             raise _needs_t_r(run, "remove its drift", t_r)
         columns |= cosine_drifts(table.n_volumes, t_r)

@@ -90,6 +90,16 @@ def test_xcpds_cut_and_the_start_time_count_in_a_folder_and_a_table(root, atlas,
         assert_allclose(cohort.timeseries[0], by_nilearn(series, start=8.9), atol=1e-3)
 
 
+def test_events_are_not_regressed_from_an_image_that_is_filtered_already(root, load):
+    write_run(root, STEM)
+    write_events(root / "task-a_events.tsv")
+    sidecar = {"RepetitionTime": 2, "SoftwareFilters": {"Bandpass filter": {"Filter order": 2}}}
+    place(root, f"{STEM}_{SIDECAR}").write_text(json.dumps(sidecar))
+    assert len(load()) == 1
+    with pytest.raises(InputError, match=r"filtered already \(Bandpass filter\)"):
+        load(regress_events=True)
+
+
 @pytest.mark.parametrize("options", [{"regress_events": True}, {"high_pass": 0.01}])
 @pytest.mark.parametrize(
     ("in_header", "sidecar", "message"),
@@ -147,6 +157,7 @@ def test_changed_events_make_the_cache_stale_even_with_their_old_time(root, regr
         (EVENTS.drop(columns="onset"), "0 columns named 'onset'"),
         (EVENTS.assign(onset=1000 * EVENTS["onset"]), "in seconds"),
         (EVENTS.assign(onset=EVENTS["onset"] + 70), "as late as 158"),
+        (EVENTS.assign(duration=1000 * EVENTS["duration"]), "longer than the whole run"),
         (EVENTS.assign(duration=-1), "negative duration"),
         (EVENTS.assign(duration="long"), "'long' as the duration of event 1"),
     ],
