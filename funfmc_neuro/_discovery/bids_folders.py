@@ -32,8 +32,7 @@ def find_derivatives(root: Path) -> Path:
             f"{root} holds several derivatives: {distinct(map(str, preferred))}. Give one of them."
         )
     if not preferred:
-        remedy = "Give the folder of fMRIPrep's output, or a BIDS folder that has it under "
-        remedy = f"{remedy}derivatives/. {unplaced_images(root)}".strip()
+        remedy = unplaced_images(root) or "Give fMRIPrep's output, or the BIDS folder that has it."
         if any(map(is_unfinished, [root, *pipeline_folders(root)])):
             remedy = LEVEL_REMEDY
         raise InputError(
@@ -125,8 +124,8 @@ def unplaced_images(folder: Path) -> str:
 def flat_image(path: Path) -> InputError:
     """Refuse a matrix that was saved as an image."""
     return InputError(
-        f"{path} is a 2-D image, as GIFT's time courses are. Save each person's as text or npy, "
-        "with numpy.save(name, nibabel.load(path).get_fdata()), and give those to `funfmc fit`."
+        f"{path} is a 2-D image, as GIFT's time courses are. Save each person's with "
+        "numpy.save(name, nibabel.load(path).get_fdata().squeeze()), and give those instead."
     )
 
 

@@ -3,7 +3,7 @@
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -32,13 +32,9 @@ _Kinds = dict[str, list[tuple[Row, dict[str, str]]]]
 
 _TABLES = (".tsv", ".csv", ".mat")
 
-#: The name that each companion has in BIDS, and how to do without it.
-_IF_LACKING = {
-    "confounds": (
-        "(*_desc-confounds_timeseries.tsv) beside it",
-        "use --denoise-strategy none without --confounds and --fd-thresh",
-    ),
-    "events": ("(*_events.tsv), here or in its raw dataset", "leave out --regress-events"),
+_WAYS_OUT = {
+    "confounds": "use --denoise-strategy none without --confounds and --fd-thresh",
+    "events": "leave out --regress-events",
 }
 
 
@@ -114,21 +110,23 @@ def _build_run(rows: Sequence[Row], needs: Needs | None, beside: "_Beside | None
     rows = sorted(rows, key=lambda row: row.entities.get("hemi", "")) if is_surface else rows[:1]
     first, files = rows[0], tuple(row.path for row in rows)
     run = Run(first.subject, first.entities, files, is_listed=bool(first.where))
+    run = replace(run, is_t_r_listed=bool(first.t_r))
     timing, needs_events = None, bool(needs and needs.events)
 
     def find(kind: str, is_needed: bool) -> Path | None:
         stated = (row.companions[kind] for row in rows if kind in row.companions)
         path = next(stated, None) or (beside.find(kind) if beside else None)
         if is_needed and path is None:
-            raise InputError(_lacking(first, kind))
+            name = "*_events.tsv" if kind == "events" else "*_desc-confounds_timeseries.tsv"
+            remedy = f"Name it in a column headed {kind}" if first.where else f"Restore its {name}"
+            raise InputError(f"{first.path} has no {kind} file. {remedy}, or {_WAYS_OUT[kind]}.")
         return path
 
     try:
         if is_surface and [row.entities.get("hemi") for row in rows] != ["L", "R"]:
             raise InputError(
-                f"{first.where} needs a row for each hemisphere, with L and R in the files' names."
-                if first.where
-                else f"{first.path} needs one hemi-L and one hemi-R file. Restore the missing one."
+                f"{first.path} needs one hemi-L and one hemi-R file. Restore the missing one. In a "
+                "table of runs, give each hemisphere a row, with L and R in the files' names."
             )
         is_raw = not is_denoised(run.entities) or run.is_aroma
         if needs:
@@ -155,11 +153,9 @@ def _build_run(rows: Sequence[Row], needs: Needs | None, beside: "_Beside | None
         if (first.where or not beside) and namesake.exists():
             sidecars.insert(0, namesake)
         t_r, timing = (first.t_r, None) if first.t_r else _seconds(sidecars, "RepetitionTime", 0)
-        run = replace(
-            run, t_r=t_r, is_t_r_listed=bool(first.t_r), events=find("events", needs_events)
-        )
+        run = replace(run, t_r=t_r, events=find("events", needs_events))
         # fMRIPrep's slice-timing correction moves the first volume to a later time.
-        with suppress(*() if needs_events else (InputError,)):
+        with nullcontext() if needs_events else suppress(InputError):
             run = replace(run, start_time=_seconds(sidecars, "StartTime", -100)[0] or 0)
     except InputError as error:
         run = replace(run, defect=str(error))
@@ -168,19 +164,9 @@ def _build_run(rows: Sequence[Row], needs: Needs | None, beside: "_Beside | None
     companions += [run.events, run.quality] if needs_events else []
     absent = [path for path in (*run.files, *companions) if path and not path.exists()]
     if lacking := [path for path in absent if not path.is_symlink()]:
-        remedy = "Give paths in full, or from the table's folder."
-        return replace(
-            run, defect=f"{first.where} names {lacking[0]}, which does not exist. {remedy}"
-        )
+        cause = f"{first.where} names {lacking[0]}, which does not exist"
+        return replace(run, defect=f"{cause}. Give paths in full, or from the table's folder.")
     return replace(run, unfetched=tuple(absent))
-
-
-def _lacking(row: Row, kind: str) -> str:
-    place, way_out = _IF_LACKING[kind]
-    if row.where:
-        remedy = f"Name their file in a column headed {kind}"
-        return f"{row.where} gives no {kind} for {row.path.name}. {remedy}, or {way_out}."
-    return f"{row.path} has no {kind} file {place}. Put that file beside it, or {way_out}."
 
 
 def _seconds(sidecars: Sequence[Path], key: str, least: float) -> tuple[float | None, Path | None]:
@@ -234,29 +220,23 @@ class _Beside:
         others = [row.path for row in sorted(siblings, key=lambda row: -len(row.entities))]
         for raw_root in self._raw_roots:
             others += self._inherited("bold", raw_root)
-        # Only its own must be fetched.
-        return [
-            *self._inherited(self._entities["suffix"], self._root),
-            *filter(Path.exists, others),
-        ]
+        own = self._inherited(self._entities["suffix"], self._root)
+        return [*own, *filter(Path.exists, others)]  # Only its own must be fetched.
 
     def run_sidecars(self) -> tuple[Path, ...]:
         """List the sidecars of this run's series alone, as counts of volumes are not inherited."""
         own = {row.path.name for row in self._of_same_acquisition("timeseries", ".json")}
         return tuple(path for path in self._inherited("timeseries", self._root) if path.name in own)
 
-    def _of_same_acquisition(self, suffix: str, *extensions: str) -> Iterator[Row]:
-        """Yield exact matches, then the files that all its echoes, parts or versions share."""
+    def _of_same_acquisition(self, suffix: str, *extensions: str) -> list[Row]:
+        """List exact matches, then the files that all its echoes, parts or versions share."""
+        ours = acquisition(self._entities)
+        needed = ours.keys() - {"echo", "part", *unknown_entities(ours)}
         siblings = self._list_kinds(self._path.parent)[suffix]
-        acquired = acquisition(self._entities)
-        sharings: list[tuple[str, ...]] = [(), ("echo",), ("part",), ("echo", "part")]
-        if versions := unknown_entities(self._entities):
-            sharings += [(*shared, *versions) for shared in sharings]
-        for shared in sharings:
-            if all(key in acquired for key in shared):
-                wanted = {key: value for key, value in acquired.items() if key not in shared}
-                matches = (row for row, theirs in siblings if theirs == wanted)
-                yield from (row for row in matches if row.entities["extension"] in extensions)
+        fitting = [(row, own) for row, own in siblings if own.items() <= ours.items()]
+        fitting.sort(key=lambda pair: -len(pair[1]))
+        rows = (row for row, own in fitting if needed <= own.keys())
+        return [row for row in rows if row.entities["extension"] in extensions]
 
     def _inherited(self, suffix: str, root: Path, extension: str = ".json") -> Iterator[Path]:
         """Follow BIDS inheritance: the nearest folder first, and the most specific name in it."""

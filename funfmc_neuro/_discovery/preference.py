@@ -46,7 +46,7 @@ VOLUME_SPACES = ("MNI152NLin2009cAsym", "MNI152NLin6Asym")
 _SPACES = (*VOLUME_SPACES, "fsLR", "fsaverage", "fsaverage6", "fsaverage5")
 _DESCRIPTIONS = ("preproc", "denoised")
 _OWN_SPACES = re.compile(r"(?i)T[12]w|anat|(fs)?native|individual|ACPC|orig|boldref|func|run")
-_OF_FORMAT = ("suffix", "extension")
+_OF_SERIES = ("atlas", "seg", "scale", "space", "hemi", "stat", "meas", "desc")
 _OF_PEOPLE = {"site", "group", "grp"}
 
 
@@ -103,21 +103,15 @@ def _best_images(rows: list[Row], atlas: Atlas, reasons: Reasons) -> list[Row]:
 def choose_series(rows: list[Row], atlas: Atlas | None, root: Path, reasons: Reasons) -> list[Row]:
     """Keep loose files, and a pipeline's series in one atlas and one space."""
     if tables := [row for row in rows if is_pipeline_series(row.entities)]:
-        cifti = {row.path for row in tables if row.entities["extension"] == PTSERIES}
-        as_text = {atlas_label(row.entities) for row in tables if row.path not in cifti}
-        repeats = {row.path for row in tables if atlas_label(row.entities) in as_text} & cifti
-        reasons |= dict.fromkeys(repeats, "the cohort uses the tables of these series")
-        tables = [row for row in tables if row.path not in reasons]
         label = _choose_atlas([row.entities for row in tables], atlas, root)
-        others = [row.path for row in tables if atlas_label(row.entities) != label]
-        reasons |= dict.fromkeys(others, f"the cohort uses the atlas {label}")
-        tables = [row for row in tables if row.path not in reasons]
-        _require_one_version(tables)
-        for row in tables:
-            _require_alike(tables[0], row, ["desc"], tables)
-        _keep_one_form(tables, _grid, reasons, tolerance=0)
+        of_atlas = [row for row in tables if atlas_label(row.entities) == label]
+        kept = [row for row in of_atlas if row.entities["extension"] != PTSERIES] or of_atlas
+        others = {row.path for row in tables} - {row.path for row in kept}
+        reasons |= dict.fromkeys(others, f"the cohort uses the atlas {label}, as tables if it can")
+        _require_one_version(kept, ["desc"])
+        _keep_one_form(kept, _grid, reasons, tolerance=0)
     chosen = [row for row in rows if row.path not in reasons]
-    _require_one_version(chosen, lambda own: sorted(own.keys() - _OF_FORMAT))
+    _require_one_version(chosen, _OF_SERIES)
     return chosen
 
 
@@ -131,14 +125,10 @@ def joined_runs(rows: Sequence[Row]) -> Reasons:
     return {row.path: "it joins runs that are read one by one" for row in _wholes(written, 1)}
 
 
-def check_alike(rows: Sequence[Row]) -> None:
-    """Object to runs that may not be made alike, and to one that may join the others."""
-    for key in sorted({key for row in rows for key in unknown_entities(row.entities)} - _OF_PEOPLE):
-        if len(labels := {row.entities.get(key, "(none)") for row in rows}) > 1:
-            doubt = f"Runs with different {key}- labels ({distinct(labels, 4)}) would be pooled"
-            object_to("assumed", f"{doubt}. To use one, {_how_to_choose(key, max(labels))}.")
-    for row in _wholes([row for row in rows if not _is_fmripreps(row.entities)], 2)[:1]:
-        doubt = f"{row.path.name} is taken to be a run of its own, beside labelled ones"
+def check_wholes(rows: Sequence[Row]) -> None:
+    """Object to a file with no label of a run, which may join a person's others."""
+    if wholes := _wholes([row for row in rows if not _is_fmripreps(row.entities)], 2):
+        doubt = f"{wholes[0].path.name} is taken to be a run of its own, beside labelled ones"
         object_to("assumed", f"{doubt}. If it joins those, choose them with --run-id.")
 
 
@@ -155,9 +145,8 @@ def _wholes(rows: Sequence[Row], min_parts: int) -> list[Row]:
         for left_out in ({"run"}, {"dir"}, {"run", "dir"})
         if left_out <= row.entities.keys()
     )
-    return [
-        row for row in rows if n_parts[name(row, set())] >= min_parts and not is_our_own(row.path)
-    ]
+    wholes = (row for row in rows if n_parts[name(row, set())] >= min_parts)
+    return [row for row in wholes if not is_our_own(row.path)]
 
 
 def _is_fmripreps(entities: Entities) -> bool:
@@ -227,31 +216,20 @@ def _place(value: str, order: tuple[str, ...]) -> tuple[Any, ...]:
     return order.index(value) if value in order else len(order), natural_key(value)
 
 
-def _require_one_version(
-    rows: Sequence[Row], marks_of: Callable[[Entities], Iterable[str]] = unknown_entities
-) -> None:
-    """Refuse files of one run that an entity tells apart, by default one such as ``reg-``."""
-    firsts: dict[tuple[str, str], Row] = {}
-    for row in rows:
-        first = firsts.setdefault(row.run, row)
-        _require_alike(first, row, [*marks_of(first.entities), *marks_of(row.entities)], rows)
-
-
-def _require_alike(one: Row, other: Row, keys: Iterable[str], rows: Sequence[Row]) -> None:
-    for key in keys:
-        if one.entities.get(key) != other.entities.get(key):
-            labels = {row.entities.get(key, "(none)") for row in rows}
-            raise InputError(
-                f"{one.path} and {other.path.name} differ in {key}-, which is not known to mean "
-                f"another acquisition. Choose one of {distinct(labels)}: "
-                f"{_how_to_choose(key, max(labels))}. If they are different runs, list them in a "
-                "table of runs, with the columns subject, run and path."
-            )
-
-
-def _how_to_choose(key: str, label: str) -> str:
-    """Show the filter that selects one label."""
-    return f"give --bids-filter-file (filters= in Python) with {json.dumps({key: label})}"
+def _require_one_version(rows: Sequence[Row], keys: Iterable[str] = ()) -> None:
+    """Refuse files that differ in one of `keys`, or in a pipeline's own entity such as ``reg-``."""
+    marks = {key for row in rows for key in unknown_entities(row.entities)}
+    for key in sorted({*keys, *marks}):
+        versions = {(row.run, row.entities.get(key, "(none)")) for row in rows}
+        labels = {label for _, label in versions}
+        choice = (
+            f"The files differ in {key}- ({distinct(labels)}). To use one version, give "
+            f"--bids-filter-file (filters= in Python) with {json.dumps({key: max(labels)})}."
+        )
+        if len(versions) > len({run for run, _ in versions}):
+            raise InputError(f"{choice} If they are different runs, list them in a table of runs.")
+        if len(labels) > 1 and key not in _OF_PEOPLE:
+            object_to("assumed", f"{choice} Otherwise people of different versions are pooled.")
 
 
 def _cohort(row: Row) -> str:

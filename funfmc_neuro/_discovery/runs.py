@@ -23,7 +23,7 @@ from .._support.wording import count, distinct, natural_key
 from .bids_folders import dataset_of, find_derivatives, find_images, is_unfinished, list_folder
 from .bids_names import VOLUME_EXTENSIONS, atlas_space, is_bold, printable
 from .companions import Needs, Run, build_runs
-from .preference import VOLUME_SPACES, check_alike, choose_images, choose_series, joined_runs
+from .preference import VOLUME_SPACES, check_wholes, choose_images, choose_series, joined_runs
 from .selection import Selection
 from .series_files import common_path, find_doubt, find_series, identify
 from .user_table import Reasons, Row, is_run_table, lists_images, read_run_table
@@ -81,7 +81,7 @@ def plan_images(
         source = dataset = find_derivatives(source)
         found, misnamed = find_images(dataset, selection.wants_subject)
     elif lists_images(source):
-        found = _read_listed(source, selection)
+        found = read_run_table(source)
         evidence = _settle_spaces(found, selection, atlas)
     else:
         raise InputError(f"{source} lists parcel series. Give it to load_timeseries.")
@@ -109,11 +109,11 @@ def plan_series(paths: Sequence[Path], selection: Selection, atlas: Atlas | None
     if is_listed := len(paths) == 1 and is_run_table(paths[0]):
         if lists_images(paths[0]):
             raise InputError(f"{paths[0]} lists images. Give it to funfmc-neuro, or to load_bids.")
-        found = rows = _read_listed(paths[0], selection)
+        found = rows = read_run_table(paths[0])
         source = paths[0].absolute()
     else:
         found, reasons = find_series(paths)
-        rows = identify([row for row in found if row.path not in reasons], selection)
+        rows = identify([row for row in found if row.path not in reasons])
         found = [*rows, *(row for row in found if row.path in reasons)]
         source = common_path(rows)
     lost = [Exclusion("file", printable(path.name), why) for path, why in reasons.items()]
@@ -151,19 +151,6 @@ def require_readable(runs: Sequence[Run]) -> None:
         raise InputError(problem)
 
 
-def _read_listed(table: Path, selection: Selection) -> list[Row]:
-    """Read the user's table, whose chosen sessions may differ in task, as rest and a film do."""
-    rows = read_run_table(table)
-    scans = {tuple(map(row.entities.get, ("sub", "ses", "task"))) for row in rows}
-    has_one_task = len({scan[:2] for scan in scans}) == len(scans)
-    is_wanted = selection.chooses("ses") and not selection.chooses("task")
-    if is_wanted and has_one_task and len({scan[2] for scan in scans}) > 1:
-        for row in rows:
-            if "ses" in row.entities:
-                row.entities.pop("task", None)
-    return rows
-
-
 def _settle_spaces(rows: Sequence[Row], selection: Selection, atlas: Atlas) -> str:
     """Give each listed image a space, and say how the least certain one was known."""
     evidence, assumed = "the table of runs", None
@@ -187,9 +174,20 @@ def _settle_spaces(rows: Sequence[Row], selection: Selection, atlas: Atlas) -> s
 
 
 def _select(rows: list[Row], selection: Selection, root: Path, reasons: Reasons) -> list[Row]:
+    if selection.chooses("ses"):
+        _drop_tasks_of_sessions([row for row in rows if not selection.rejects(row.entities)])
     selection.check([row.entities for row in rows], root)
     reasons |= {row.path: why for row in rows if (why := selection.rejects(row.entities))}
     return [row for row in rows if row.path not in reasons]
+
+
+def _drop_tasks_of_sessions(rows: Sequence[Row]) -> None:
+    """Let the sessions of a table, or cohorts like task-rest.npz, each have a task of its own."""
+    scans = {(row.subject, row.entities.get("ses"), row.entities.get("task")) for row in rows}
+    if len({scan[:2] for scan in scans}) == len(scans) and len({scan[2] for scan in scans}) > 1:
+        for row in rows:
+            if (row.where and "ses" in row.entities) or row.entities.keys() == {"task"}:
+                row.entities.pop("task", None)
 
 
 # The runs and the people that a dataset knows of, and that no file is read for.
@@ -269,7 +267,7 @@ def who_is_who(runs: Iterable[tuple[str, str]], basis: Basis, evidence: str) -> 
 def _account(rows: Sequence[Row]) -> list[Finding]:
     if rows[0].where:
         return who_is_who((row.run for row in rows), "option", "the table of runs")
-    check_alike(rows)
+    check_wholes(rows)
     return who_is_who((row.run for row in rows), "name", "the files' names")
 
 

@@ -127,8 +127,8 @@ def _rule(key: str, value: Any, from_filter: bool) -> _Rule:
     key = _SHORT_KEYS.get(key, key)
     several = isinstance(value, Iterable) and not isinstance(value, str)
     labels = frozenset(_label(key, item) for item in (value if several else [value]))
-    if not labels:
-        raise InputError(f"The list of {key}- labels is empty. Name at least one, or leave it out.")
+    if not labels or "" in labels:
+        raise InputError(f"A {key}- label, or their list, is empty. Give one, or leave it out.")
     return _Rule(key, labels, from_filter)
 
 
@@ -138,8 +138,6 @@ def _label(key: str, value: Any) -> str | None:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     text = str(value).strip().removeprefix(f"{key}-")
-    if not text:
-        raise InputError(f"One {key}- label is empty. Give a label, or leave the option out.")
     return "." + text.lstrip(".") if key == "extension" else plain_value(key, text)
 
 

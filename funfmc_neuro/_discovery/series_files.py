@@ -21,8 +21,7 @@ from .._support.number_tables import read_number_table
 from .._support.wording import natural_key
 from .bids_folders import has_bold, pipeline_folders, unplaced_images, walk
 from .bids_names import PTSERIES, is_image, is_pipeline_series, parse_name, printable, stem_of
-from .selection import Selection
-from .user_table import Reasons, Row
+from .user_table import Reasons, Row, require_once
 
 _log = logging.getLogger(__name__)
 
@@ -70,10 +69,13 @@ _OCCASION = re.compile(
     r"(?i)[-_. ]?(?<![a-z])((run|ses|sess|session|visit|wave|timepoint|scan|day|rest|tp)[-_ ]?\d+"
     r"|(pre|post|retest|baseline|followup|LR|RL|AP|PA)(?![a-z]))"
 )
+_CONDITION = re.compile(
+    r"(?i)\b(rest|task|movie|film|story|drug|placebo|sham|on|off|before|after|test|e[oc]|eyes\w*)\b"
+)
 _DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")
 _GROUP = re.compile(
     r"(?i)^(\D*?)(?<![a-z])((site|group|grp|cohort|cent(er|re)|batch|study|fam(ily)?)"
-    r"[-_ ]?(\d+|[a-z]*)|(controls?|ctrl|con|hc|healthy|patients?|pat|cases?)(?=[-_ ]|$))"
+    r"[-_ ]?(\d+|[a-z]*)|(controls?|ctrl|con|hc|healthy|patients?|pat|cases?)(?=[-_ /]|$))"
 )
 
 
@@ -103,10 +105,7 @@ def find_series(paths: Sequence[Path]) -> tuple[list[Row], Reasons]:
             rows += found
         else:
             raise _no_series(path)
-    seen: dict[Path, Row] = {}
-    for row in rows:
-        if seen.setdefault(row.place, row) is not row:
-            raise InputError(f"{row.path} is given twice. Give each file once.")
+    require_once(rows)
     if len(strays := _strays(rows, set(paths))) == len(rows):
         first, reason = next(iter(strays.items()))
         raise _no_series(paths[0], f" {first.name} is left out, as {reason}. {OVERRULE}")
@@ -152,10 +151,9 @@ def _in_folder(folder: Path) -> Iterator[Row]:
 
 def _entities(path: Path) -> dict[str, str]:
     """Parse a BIDS name, or pick the entities out of a name and folders that are nearly so."""
-    if "sub" in (entities := parse_name(path.name)) and is_pipeline_series(entities):
+    if is_pipeline_series(entities := parse_name(path.name)):
         return entities
-    folders = [part for part in path.parts[-4:-1] if part.startswith("sub-")]
-    folders += [p for p in path.parts[-4:-1] if p.partition("-")[0] in _OF_ANY_NAME]
+    folders = [part for part in path.parts[-4:-1] if part.split("-")[0] in ("sub", *_OF_ANY_NAME)]
     found = dict(_ENTITY.findall("_".join([*folders, stem_of(path.name)])))
     if "sub" in found:
         return found | entities
@@ -165,11 +163,14 @@ def _entities(path: Path) -> dict[str, str]:
 def _strays(rows: Sequence[Row], given: set[Path]) -> Reasons:
     """Find what is no series. A file that was `given` by name need not look like the others."""
     rows = [row for row in rows if not is_pipeline_series(row.entities)]
-    holds_images, reasons = cache(_holds_images), _other_conditions(rows)
+    paths, holds_images, reasons = {row.path for row in rows}, cache(_holds_images), {}
     for path in (row.path for row in rows):
         is_found = path not in given
+        whole = path.with_name(re.sub(r"_Condition\d+\.mat$", "_Condition000.mat", path.name))
         if why := _why_not_series(path, is_found, is_found and holds_images(path.parent)):
-            reasons.setdefault(path, why)
+            reasons[path] = why
+        elif whole != path and whole in paths:
+            reasons[path] = "CONN repeats a subject's series for each condition, and 000 has it all"
     found = [row for row in rows if row.path not in given and row.path not in reasons]
     return reasons | _without_id(found)
 
@@ -218,17 +219,6 @@ def is_symmetric(values: np.ndarray) -> bool:
     return varies and np.allclose(above, below, rtol=1e-5, atol=0, equal_nan=True)
 
 
-def _other_conditions(rows: Sequence[Row]) -> Reasons:
-    """Keep the first of CONN's files for each subject: that of condition 0 has every volume."""
-    first: dict[tuple[Path, str], Path] = {}
-    return {
-        path: "CONN repeats a subject's series for each condition, and the first is read"
-        for path in sorted(row.path for row in rows)
-        if (match := re.fullmatch(r"(ROI_Subject\d+)_Condition\d+\.mat", path.name))
-        and first.setdefault((path.parent, match[1]), path) != path
-    }
-
-
 def _without_id(rows: Sequence[Row]) -> Reasons:
     """Find names like ``mean.csv``, where most have ``sub-`` or a number."""
     paths = (row.path for row in rows if "sub" not in row.entities)
@@ -240,10 +230,10 @@ def _without_id(rows: Sequence[Row]) -> Reasons:
 # Whose run a loosely named file is.
 
 
-def identify(rows: Sequence[Row], selection: Selection) -> list[Row]:
+def identify(rows: Sequence[Row]) -> list[Row]:
     """Give each row its subject and run."""
     labelled = _with_whole_ids([row for row in rows if "sub" in row.entities])
-    plain = _with_people([row for row in rows if "sub" not in row.entities], selection)
+    plain = _with_people([row for row in rows if "sub" not in row.entities])
     by_path = {row.path: row for row in [*labelled, *plain]}
     return [by_path[row.path] for row in rows]
 
@@ -253,7 +243,7 @@ def common_path(rows: Sequence[Row]) -> Path:
     return Path(os.path.commonpath([row.path.absolute() for row in rows]))
 
 
-def _with_people(rows: Sequence[Row], selection: Selection) -> list[Row]:
+def _with_people(rows: Sequence[Row]) -> list[Row]:
     """Name the owners of files that have no ``sub-``."""
     names = _distinct_names(rows)
     split = [_split_run_name(name) for name in names]
@@ -263,10 +253,6 @@ def _with_people(rows: Sequence[Row], selection: Selection) -> list[Row]:
             Row(row.path, row.entities | run, person or "subject")
             for row, (_, run), person in zip(rows, split, people, strict=True)
         ]
-    tasks = {row.entities["task"] for row in rows if row.entities.keys() == {"task"}}
-    if len(tasks) == len(rows) > 1 and selection.chooses("ses") and not selection.chooses("task"):
-        # Whole cohorts, as in task-rest.npz and task-film.npz, are sessions of those names.
-        rows = [Row(row.path, {}) for row in rows]
     return [row._replace(person=name) for row, name in zip(rows, names, strict=True)]
 
 
@@ -338,7 +324,7 @@ def find_doubt(rows: Sequence[Row], given: set[Path]) -> str:
     firsts: dict[tuple[str, str], Row] = {}
     for row in rows:
         if (other := firsts.setdefault(row.run, row)) is not row:
-            return f"{other.path.name} and {row.path.name} are the same run of {row.subject}"
+            return f"{other.path} and {row.path} are the same run of {row.subject}"
     subjects = list(counts := Counter(row.subject for row in rows))
     if all(re.fullmatch(r"sub-[^\W_]+", subject) for subject in subjects):
         return ""
@@ -372,21 +358,35 @@ def likely_owner(row: Row) -> Row:
 
 def _shared_id(subjects: Sequence[str]) -> str:
     """Name two subjects like ``s01_a`` and ``s01_b``, of which one has no ID of its own."""
-    words = {name: re.findall(r"[^\W_]+", _GROUP.sub(r"\1", name)) for name in subjects}
-    everyones = set.intersection(*map(set, words.values()))
-    ids, holders = {}, defaultdict(list)
-    for name in subjects:
-        own, group = [word for word in words[name] if word not in everyones], _GROUP.search(name)
-        numbers = _numbers(" ".join(own))
+    words = [re.findall(r"[^\W_]+", _GROUP.sub(r"\1", name)) for name in subjects]
+    everyones = set.intersection(*map(set, words))
+    rests = [" ".join(word for word in own if word not in everyones) for own in words]
+    if _are_numbered_in_groups(rests):
+        return ""
+    firsts = Counter(word for rest in rests for word in _numbers(rest)[:1])
+    are_many = len(firsts) > max(firsts.values(), default=0)  # as people are, and sites are not
+    ids, holders = [], defaultdict(list)
+    for name, rest in zip(subjects, rests, strict=True):
+        group, numbers = _GROUP.search(name), _numbers(rest)
         sizes = [sum(map(str.isdigit, word)) for word in numbers]  # A shorter one numbers a visit.
         numbers = [word for word, size in zip(numbers, sizes, strict=True) if size >= sizes[0]]
+        if are_many and numbers and not numbers[0].isdecimal():  # s01_1234 is a scan of s01
+            numbers = numbers[:1]
         if not name.startswith("sub-"):  # s01b and s01r2 may be s01's
             numbers = [re.sub(r"^(\D*\d+)[A-Za-z][a-z]*\d?$", r"\1", word) for word in numbers]
-        ids[name] = [(word, group and group[2]) for word in numbers or own or [""]]
-        for key in set(ids[name]):
+        ids.append([(own, group and group[2]) for own in numbers or rest.split(" ")])
+        for key in set(ids[-1]):
             holders[key].append(name)
-    sharers = (min(map(holders.__getitem__, own), key=len) for own in ids.values())
+    sharers = (min((holders[key] for key in own), key=len) for own in ids)
     return next((f"{own[0]} and {own[1]} may be one person" for own in sharers if own[1:]), "")
+
+
+def _are_numbered_in_groups(names: Sequence[str]) -> bool:
+    """Tell names like ``NYU 01`` and ``UCLA 01``, with a few words and many numbers under each."""
+    if not all(re.fullmatch(r"\D+ \d+", name) and not _CONDITION.search(name) for name in names):
+        return False
+    sizes = Counter(name.rpartition(" ")[0] for name in names).values()
+    return 1 < len(sizes) < min(sizes)
 
 
 def _numbers(name: str) -> list[str]:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from .._support.errors import InputError, object_to
+from .._support.errors import InputError, accepted, object_to
 from .._support.files import format_tsv, write_text
 from .._support.text_tables import as_number, describe_lookalikes, is_missing, read_rows
 from .._support.wording import distinct
@@ -73,11 +73,6 @@ class Row(NamedTuple):
         """The subject and the label, which identify a run within its task."""
         return self.subject, run_label(self.entities)
 
-    @property
-    def place(self) -> Path:
-        """One path for each file. DataLad links equal files to one target, so links stay."""
-        return self.path.parent.resolve() / self.path.name
-
 
 def is_run_table(path: Path) -> bool:
     """Tell a table of runs from a table of series, by its headings."""
@@ -119,15 +114,24 @@ def read_run_table(table: Path) -> list[Row]:
     tasks = {parse_name(row.path.name).get("task") for row in rows}
     if "task" not in columns and len(tasks) == 1 and (task := tasks.pop()):
         rows = [row._replace(entities=row.entities | {"task": task}) for row in rows]
+    require_once(rows)
     _number_runs(rows)
     _check_distinct(rows)
     return rows
 
 
-def ask_who_is_who(rows: Sequence[Row], doubt: str, folder: Path | None) -> None:
-    """Stop, unless that is overruled, with the rows as a draft in `folder` or a temporary one."""
+def require_once(rows: Sequence[Row]) -> None:
+    """Refuse a file that is given twice. DataLad links equal files to one target, so links stay."""
+    seen: dict[Path, Row] = {}
+    for row in rows:
+        if seen.setdefault(row.path.parent.resolve() / row.path.name, row) is not row:
+            raise InputError(f"{row.where} {row.path} is given twice. Give it once.".strip())
+
+
+def ask_who_is_who(rows: Sequence[Row], doubt: str, folder: Path | None, differ: bool) -> None:
+    """Stop with the rows as a draft. Only if all names `differ` can each be taken for a person."""
     cause = f"The files' names do not settle who is who: {doubt}."
-    with suppress(InputError):
+    if differ and "assumed" in accepted():
         object_to("assumed", cause)
         return
     draft = pd.DataFrame({"subject": [row.subject for row in rows]})
@@ -139,10 +143,11 @@ def ask_who_is_who(rows: Sequence[Row], doubt: str, folder: Path | None) -> None
     path = folder / f"runs_draft_{zlib.crc32(os.fsencode(text)):08x}.tsv"
     if not path.exists():  # or else it may hold the user's corrections
         write_text(path, text)
+    way_out = " If each name is a person, give --accept assumed." if differ else ""
     raise InputError(
         f"{cause} A draft of the table of runs is saved as {path}. Give one person's files the "
         "same subject, and each its session or run, and delete the rows that do not belong. Then "
-        "give that table in place of the files. If each name is a person, give --accept assumed."
+        f"give that table in place of the files.{way_out}"
     )
 
 
@@ -212,16 +217,11 @@ def _scan(entities: Mapping[str, str]) -> tuple[str | None, ...]:
 
 
 def _check_distinct(rows: Sequence[Row]) -> None:
-    """Refuse a file or a run that is listed twice, and labels that would share a cached file."""
+    """Refuse a run that is listed twice, and labels that would share a cached file."""
     seen: dict[object, Row] = {}
     for row in rows:
         spelt = as_label if is_image(row.path.name) else str
         run = _scan({key: spelt(label) for key, label in row.entities.items()})
-        if (other := seen.setdefault(row.place, row)) is not row:
-            raise InputError(
-                f"{row.where} lists {row.path} again, which is {other.subject}'s already. "
-                "List each file once."
-            )
         if (other := seen.setdefault(run, row)) is not row:
             raise InputError(
                 f"{row.where} gives {row.path.name} the subject, session and run of "

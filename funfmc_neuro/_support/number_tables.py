@@ -14,6 +14,8 @@ from .text_tables import Rows, as_number, is_missing, is_value, names_in, read_r
 _CLOCK_HEADINGS = re.compile(
     r"(?i)index|row|t|tr|time.*|vol(ume)?s?|frames?|scans?|seconds|sub-brick"
 )
+#: Text has a letter, or is a date or a time. A spreadsheet's error and infinity are values.
+_WORD = re.compile(r"(?i)(?!#|[-+]?inf(inity)?$).*([^\W\d]|\d[-:/]\d)")
 _FEW_COLUMNS = 16
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -78,20 +80,16 @@ def _without_margins(rows: Rows) -> list[list[str]]:
 
 def _are_words(column: Sequence[str]) -> bool:
     filled = [cell for cell in column if not is_missing(cell)]
-    return bool(filled) and all(cell[0].isalpha() and cell.lower() != "inf" for cell in filled)
+    return bool(filled) and all(_WORD.match(cell) and not is_value(cell) for cell in filled)
 
 
 def _check_no_lost_header(rows: Rows, n_columns: int, path: Path) -> None:
     """Object to a line above the numbers that lists names, though not one for each column."""
-    for line in rows.preamble:
-        for names in names_in(line, n_columns):
-            if n_columns > _FEW_COLUMNS and 0 < abs(len(names) - n_columns) <= n_columns / 4:
-                object_to(
-                    "assumed",
-                    f"{path.name} has {n_columns} columns under a line of {len(names)} names, "
-                    "which is taken for a comment. Name each column, there or with --column-names.",
-                )
-                return
+    counts = (len(names) for line in rows.preamble for names in names_in(line, n_columns))
+    near = [n_names for n_names in counts if 0 < abs(n_names - n_columns) <= n_columns / 4]
+    if near and n_columns > _FEW_COLUMNS:
+        cause = f"{path.name} has {n_columns} columns under a line of {near[0]} names"
+        object_to("assumed", f"{cause}, which is taken for a comment. Name each column there.")
 
 
 def _starts_with_header(cells: list[list[str]]) -> bool:

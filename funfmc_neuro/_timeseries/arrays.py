@@ -17,7 +17,8 @@ from .._discovery.bids_names import PTSERIES, is_image, printable
 from .._discovery.companions import Run
 from .._support.errors import InputError, object_to
 from .columns import Aligner
-from .matlab import holds_regions, join_regions, open_mat
+from .conn import holds_regions, join_regions
+from .matlab import open_mat
 from .numpy_files import open_npy, open_npz
 from .options import Axes, find_axes, without_background
 from .table import ArrayFile, StoredArray, Table, check_array, fixed_by, reading, real_names
@@ -27,7 +28,8 @@ def array_format(path: Path) -> str | None:
     """Name a file's format, unless that is text."""
     if is_image(path.name):
         with suppress(OSError, nib.filebasedimages.ImageFileError):
-            if len(getattr(nib.load(path), "shape", ())) == 2 and "series" not in path.name:
+            sizes = [size for size in getattr(nib.load(path), "shape", ()) if size > 1]
+            if len(sizes) == 2 and "series" not in path.name:
                 raise flat_image(path)
         raise InputError(
             f"{path} is an image, not parcel series. Give funfmc-neuro (load_bids in Python) "
@@ -41,7 +43,7 @@ def array_series(run: Run, aligner: Aligner, is_alone: bool) -> list[RunSeries]:
     """Give each subject in a file. `run` has the subject and label that the file's name gives."""
     path, atlas, layout = run.files[0], aligner.atlas, aligner.layout
     file = _OPENERS[array_format(path) or ""](path)
-    n_labels = file.details["labels"].size if "labels" in file.details else None
+    n_labels = np.size(file.details.get("labels", []))
     n_parcels = n_labels or layout.n_parcels(path, atlas, file.arrays[0].shape)
     if holds_regions(path, file, is_alone, n_parcels):
         file = join_regions(path, file, aligner)
@@ -58,12 +60,9 @@ def array_series(run: Run, aligner: Aligner, is_alone: bool) -> list[RunSeries]:
         readers += _readers(array, axes, names)
     check_disk(path, sum(math.prod(array.shape) for array in arrays))
 
-    if run.is_listed and readers[1:]:
-        raise InputError(
-            f"{path} holds {len(readers)} subjects, and the table of runs gives it to "
-            f"{run.subject}. List files of one run each, or give this one by itself."
-        )
-    if subjects is None and readers[1:]:
+    if run.is_listed or (subjects is None and len(readers) == 1):
+        subjects = [run.subject]
+    elif subjects is None:
         # Not sub-01: a number that is only a position must never match a row of participants.tsv.
         stem = "subject" if is_alone else run.subject
         subjects = [f"{stem}_{i + 1}" for i in range(len(readers))]
@@ -73,10 +72,10 @@ def array_series(run: Run, aligner: Aligner, is_alone: bool) -> list[RunSeries]:
                 "Files with several subjects and no `subjects` are taken to hold different people. "
                 "If they are runs of the same ones, save `subjects` in each, named like run-1.npz.",
             )
-    subjects = [run.subject] if subjects is None or run.is_listed else subjects
     if len(subjects) != len(readers):
         raise InputError(
-            f"{path} names {len(subjects)} subjects, and holds {len(readers)}. Name each once."
+            f"{path} holds {len(readers)} subjects, and {len(subjects)} are named. Name each once "
+            "in `subjects`. A table of runs lists only files of one run each."
         )
     t_rs = _repetition_times(path, details.get("t_r"), len(readers))
     sources = [f"{path} ({subject})" if readers[1:] else str(path) for subject in subjects]

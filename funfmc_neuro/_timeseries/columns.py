@@ -29,7 +29,8 @@ _MAX_ABSENT = 0.1
 #: What CONN and other tools keep among their regions: tissue signals, covariates and conditions.
 NOT_REGIONS = re.compile(
     r"(?i)((gr[ae]y|white).?matter|csf|global.signal|framewise.displacement|(trans|rot)_[xyz]"
-    r"|effect of .*|realignment|scrubbing|q[ac]_.*|session.?number)(_\d+)?|session|run|subject"
+    r"|effect of .*|realignment|scrubbing|q[ac]_.*)(_\d+)?"
+    r"|(session|run|subject|participant|block|trial|condition).?(id|number)?"
 )
 
 logger = logging.getLogger(__name__)
@@ -80,13 +81,12 @@ class Aligner:
         self.account += [finding for finding in table.findings if finding not in self.account]
         if self._last is None:
             self.parcels = self._parcels_from(source, table)
-            self._last = table.names, _find_columns(source, table.names, self.parcels)
+            self._last = table.names, _find_columns(source, table, self.parcels)
             self.account.append(self._finding(table))
             self.notes += self._remarks(*self._last)
-        elif self._last[0] != table.names:
-            self._last = table.names, _find_columns(source, table.names, self.parcels)
+        elif table.names is None or self._last[0] != table.names:
+            self._last = table.names, _find_columns(source, table, self.parcels)
         if table.names is None:
-            _check_width(source, table.values.shape, self.parcels)
             return table.values
         columns = self._last[1]
         values = table.values.take(columns, axis=1)
@@ -191,15 +191,23 @@ def _holds_only_cortex(table: Table, atlas: Atlas) -> bool:
     return bool(is_held.any() and not is_held[atlas.is_subcortical].any())
 
 
-def _find_columns(source: str, names: list[str] | None, parcels: _Parcels) -> np.ndarray:
+def _find_columns(source: str, table: Table, parcels: _Parcels) -> np.ndarray:
+    """Give each parcel's column, or -1, and refuse a table of other parcels."""
+    names, shape = table.names, table.values.shape
     if parcels.atlas is None and parcels.is_named != (names is not None):
         this, first = ("no", "does") if names is None else ("its own", "does not")
         raise InputError(
             f"{source} has {this} parcel names, and the first file {first}. "
             "Give every file the same header."
         )
+    if names is None and shape[1] != len(parcels.labels):
+        raise InputError(
+            f"{source} has the shape {shape}, so {shape[1]} unnamed parcels where "
+            f"{parcels.atlas.name if parcels.atlas else 'the first file'} has {len(parcels.labels)}"
+            f". Give every file the same parcels, or head each column with its name. {TURN_REMEDY}"
+        )
     if names is None:
-        return np.arange(len(parcels.labels))
+        return np.arange(shape[1])
     check_distinct(names, f"The parcel names of {source}")
     if "" in names:
         raise InputError(f"{source} has no name for column {names.index('') + 1}. Name them all.")
@@ -210,7 +218,7 @@ def _find_columns(source: str, names: list[str] | None, parcels: _Parcels) -> np
     if may_be_shifted or (parcels.atlas is None and names[0].lower() == "background"):
         raise InputError(
             f"{source} calls its first column {names[0]}, to which a masker gives none, so the "
-            "names are likely shifted. Save them without it, or else skip it with --columns."
+            "names are likely shifted. Save the series again, without that name or its column."
         )
     is_known_set = parcels.atlas is not None and _by_schaefer_names(names, parcels) is not None
     if is_known_set:  # Other parcels may stand beside Schaefer's, but no whole part may lack.
@@ -265,16 +273,6 @@ def _by_schaefer_names(names: list[str], parcels: _Parcels) -> tuple[np.ndarray,
 def _unmatched(names: list[str], columns: np.ndarray) -> list[str]:
     used = set(columns.tolist())
     return [name for i, name in enumerate(names) if i not in used]
-
-
-def _check_width(source: str, shape: tuple[int, ...], parcels: _Parcels) -> None:
-    if shape[1] != len(parcels.labels):
-        expected = f"{parcels.atlas.name} has" if parcels.atlas else "the first file has"
-        raise InputError(
-            f"{source} has the shape {shape}, so {shape[1]} unnamed parcels where {expected} "
-            f"{len(parcels.labels)}. Give every file the same parcels, or head each column with "
-            f"its name. {TURN_REMEDY}"
-        )
 
 
 def _mismatch(source: str, names: list[str], unknown: list[str], parcels: _Parcels) -> InputError:

@@ -23,13 +23,13 @@ from .._discovery.selection import Filters, Labels, Selection
 from .._discovery.series_files import OVERRULE, likely_owner, repeated_person
 from .._discovery.user_table import ask_who_is_who
 from .._extraction.assembly import CohortRules
-from .._extraction.cache import cached_provenance
+from .._extraction.cache import cached_provenance, read_cached_run
 from .._support.errors import Accept, InputError, accepting, object_to, overruled, warn
 from .._support.wording import distinct
 from .arrays import array_format, array_series
 from .columns import Aligner
 from .options import ColumnNames, Columns, SeriesOptions
-from .pipelines import cached_series, check_cropping, describe_runs, open_our_own, pipeline_series
+from .pipelines import cached_series, check_cropping, describe_runs, pipeline_series
 from .text import read_text_run, set_clocks
 
 logger = logging.getLogger(__name__)
@@ -192,10 +192,10 @@ class SeriesFiles:
             names = (stray.name for stray in strays if stray.reason == reason)
             warn(f"{distinct(names, most=3)}: Left out, as {reason}. {OVERRULE}")
         series, provenance, aligner = self._open(len(self.plan.found) - len(strays) == 1)
-        subjects = {run.subject for run in self.plan.runs}
-        if self.plan.doubt and any(run.subject in subjects for run in series):
-            rows = [row for row in self.plan.found if row.path not in self.plan.reasons]
-            ask_who_is_who(list(map(likely_owner, rows)), self.plan.doubt, self.drafts)
+        rows = [row for row in self.plan.found if row.path not in self.plan.reasons]
+        differ, subjects = len(rows) == len(self.plan.runs), {row.subject for row in rows}
+        if self.plan.doubt and (not differ or any(run.subject in subjects for run in series)):
+            ask_who_is_who(list(map(likely_owner, rows)), self.plan.doubt, self.drafts, differ)
         series = _with_t_r(self._of_selected_subjects(series), self.t_r)
         series[0].load()
         tell(self._account(aligner))
@@ -212,10 +212,14 @@ class SeriesFiles:
         runs = self.plan.runs
         locked = is_locked(self.rules.timing, runs[0].entities.get("task"))
         tables = [run for run in runs if is_pipeline_series(run.entities)]
-        if tables and (loose := [run for run in runs if not is_pipeline_series(run.entities)]):
-            odd = min(loose, tables, key=len)[0].files[0]
-            raise InputError(f"{odd} is of another kind than the other files. Leave it out.")
-        if ours := open_our_own(tables):
+        ours = [own for run in tables if (own := read_cached_run(run.files[0]))]
+        for kind in ({run.files[0] for run in tables}, {own.path for own in ours}):
+            if kind and (others := {run.files[0] for run in runs} - kind):
+                raise InputError(
+                    f"{min(kind)} and {min(others)} do not seem to come from one tool. Give files "
+                    "of one kind. Those of funfmc-neuro need their JSON sidecars."
+                )
+        if ours:
             provenance, labels = cached_provenance(ours), ours[0].labels
             series = [cached_series(*own, labels, aligner) for own in zip(runs, ours, strict=True)]
             return series, provenance, aligner

@@ -21,7 +21,7 @@ from .table import Table, label_numbers
 Columns = str | Iterable[int] | None
 ColumnNames = str | os.PathLike[str] | Iterable[str] | None
 
-BACKGROUND = re.compile(r"(?i)background|unknown|none|\?+")
+BACKGROUND = re.compile(r"(?i)background\S*|unknown|none|\?+")
 TURN_REMEDY = "If each row is a parcel, give --time-axis columns, and if not, --time-axis rows."
 
 
@@ -75,9 +75,8 @@ class SeriesOptions:
 
     def apply(self, source: str, table: Table) -> Table:
         """Keep the chosen columns, and name them."""
-        n_columns = table.values.shape[1]
-        n_names = len(without_background(self.names or [], [n_columns]))
-        if n_names == n_columns != len(self.positions or ()):
+        n_names = len(without_background(self.names or [], table.values.shape[1:]))
+        if n_names == table.values.shape[1] != len(self.positions or ()):
             return self._chosen(source, self._named(source, table))
         return self._named(source, self._chosen(source, table))
 
@@ -183,14 +182,24 @@ def find_axes(
     if (is_upright or time_axis) and usual in fitting:
         fitting = [usual]
     if len(fitting) != 1:
-        raise _unclear(source, shape, n_parcels, fitting)
+        order = "(subjects, times, parcels)" if len(shape) == 3 else "(times, parcels)"
+        n_axes, remedy = "no", "Check the atlas and the labels, or choose columns with --columns"
+        if fitting:
+            n_axes, remedy = "more than one", "Say which is time with --time-axis"
+        raise InputError(
+            f"{source} has the shape {shape}, and {n_axes} axis fits the {n_parcels} parcels "
+            f"expected. {remedy}. The usual order is {order}."
+        )
     (parcels,) = fitting
     subjects, times = 0, 1 - parcels
     if len(shape) == 3:
         is_stated = time_axis is not None and parcels == usual
         subjects, times = _other_axes(source, shape, parcels, n_subjects, is_stated)
-        if subjects and n_parcels is None:
-            raise _other_subjects(source, shape, n_subjects)
+        if n_subjects not in (None, shape[subjects]) or (subjects and n_parcels is None):
+            raise InputError(
+                f"{source} names {n_subjects} subjects, and its series have the shape {shape}. "
+                "Save them as (subjects, times, parcels), with one name for each subject."
+            )
         check_size(source, n_subjects=shape[subjects])
     check_size(source, n_times=shape[times], n_parcels=shape[parcels])
 
@@ -200,8 +209,8 @@ def find_axes(
             f"{source} has the shape {shape}, so its {n_parcels} parcels lie where --time-axis "
             f"{time_axis} would have its volumes. Check that option, and the atlas."
         )
-    order = sorted(zip((subjects, times, parcels), ("subjects", "times", "parcels"), strict=True))
-    decision = axis if len(shape) == 2 else f"arrays of ({', '.join(name for _, name in order)})"
+    roles = sorted(zip((subjects, times, parcels), ("subjects", "times", "parcels"), strict=True))
+    decision = axis if len(shape) == 2 else f"arrays of ({', '.join(name for _, name in roles)})"
     finding = Finding("axis", decision, "convention", "the documented layout (--time-axis)")
     if time_axis:
         finding = Finding("axis", decision, "option", "--time-axis")
@@ -216,10 +225,8 @@ def _other_axes(
     """Give the axes of subjects and times, and object where only their sizes tell them apart."""
     # Parcels first is the documented order in reverse, as MATLAB users keep it.
     subjects, times = {2: (0, 1), 1: (0, 2), 0: (2, 1)}[parcels]
-    if n_subjects is not None and shape[subjects] != n_subjects:
+    if shape[subjects] != n_subjects == shape[times]:
         subjects, times = times, subjects
-        if shape[subjects] != n_subjects:
-            raise _other_subjects(source, shape, n_subjects)
     is_unnamed = n_subjects is None or shape[subjects] == shape[times]
     if parcels != 2 and is_unnamed and not is_stated:
         object_to(
@@ -229,27 +236,3 @@ def _other_axes(
             "`subjects`. For (subjects, parcels, times), give --time-axis columns.",
         )
     return subjects, times
-
-
-def _other_subjects(source: str, shape: tuple[int, ...], n_subjects: int | None) -> InputError:
-    return InputError(
-        f"{source} names {n_subjects} subjects, and its series have the shape {shape}. "
-        "Save them as (subjects, times, parcels), with one name for each subject."
-    )
-
-
-def _unclear(
-    source: str, shape: tuple[int, ...], n_parcels: int | None, fitting: list[int]
-) -> InputError:
-    order = "(subjects, times, parcels)" if len(shape) == 3 else "(times, parcels)"
-    if fitting:
-        return InputError(
-            f"{source} has the shape {shape}, in which more than one axis fits the {n_parcels} "
-            f"parcels. Say which is time with --time-axis, or save it as {order} with the "
-            "parcels' names, as `labels` or as a header."
-        )
-    return InputError(
-        f"{source} has the shape {shape}, and no axis fits the {n_parcels} parcels expected. "
-        f"Check the atlas and the labels, and that the axes are {order}. If it has more "
-        "columns than parcels, choose them with --columns."
-    )

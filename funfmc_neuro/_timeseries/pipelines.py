@@ -1,6 +1,7 @@
 """The series that pipelines write, and what the files beside them say."""
 
 import logging
+import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -16,7 +17,7 @@ from .._discovery.bids_folders import dataset_of, describe_pipeline
 from .._discovery.bids_names import PTSERIES, as_label, shared_entities
 from .._discovery.companions import Run
 from .._discovery.preference import atlas_label, named_schaefer
-from .._extraction.cache import CachedRun, read_cached_run
+from .._extraction.cache import CachedRun
 from .._support.errors import InputError, object_to
 from .._support.files import read_json
 from .._support.limits import MAX_TIMES
@@ -31,17 +32,6 @@ logger = logging.getLogger(__name__)
 _OF_A_FILE = ("atlas", "seg", "scale", "stat", "meas")
 _SCRUBBED = "NumberOfVolumesDiscardedByMotionScrubbing"
 _NON_STEADY = "NumberOfVolumesDiscardedByNonsteadyStatesDetector"
-
-
-def open_our_own(runs: Sequence[Run]) -> list[CachedRun]:
-    """Open the tables if they are funfmc-neuro's, which all or none must be."""
-    cached = [read_cached_run(run.files[0]) for run in runs]
-    if (ours := list(filter(None, cached))) and len(ours) < len(runs):
-        raise InputError(
-            f"{runs[cached.index(None)].files[0]} has no sidecar of funfmc-neuro's, unlike "
-            f"{ours[0].path}. Run the participant level again, or leave that file out."
-        )
-    return ours
 
 
 def cached_series(run: Run, cached: CachedRun, labels: list[str], aligner: Aligner) -> RunSeries:
@@ -60,10 +50,9 @@ def pipeline_series(
 ) -> tuple[list[RunSeries], Provenance]:
     """Give the runs of XCP-D, giga_connectome or HALFpipe, and say how they were made."""
     series, unmarked = [], []
-    sidecars = list(map(_sidecar, runs))
-    n_fewest = min(map(_dummy_scans, sidecars))
-    for run, sidecar in zip(runs, sidecars, strict=True):
-        n_late = _dummy_scans(sidecar) - n_fewest if is_locked else 0
+    n_dummies = [_n_cut(run, "DummyScans") if is_locked else 0 for run in runs]
+    for run, n_late in zip(runs, np.subtract(n_dummies, min(n_dummies)), strict=True):
+        sidecar = _sidecar(run)
         if run.files[0].name.endswith(PTSERIES):
             (own,) = array_series(run, aligner, is_alone=False)
         elif is_giga(run) or _SCRUBBED in sidecar:
@@ -84,23 +73,25 @@ def pipeline_series(
 
 def check_cropping(source: str, runs: Sequence[Run]) -> None:
     """Object where a pipeline may have cut runs at the start, and does not say by how much."""
-    doubt = "The runs differ in length, and may be out of step"
-    if "xcp" in source.lower():
-        cause = "XCP-D's --dummy-scans auto cuts them at the start: give it a fixed number"
-        object_to("out_of_step", f"{doubt}. {cause}, or use --timing free.")
-    elif "giga" in source.lower() and not all(_NON_STEADY in _sidecar(run) for run in runs):
-        cause = "giga_connectome cuts non-steady-state volumes uncounted: use a later version"
-        object_to("out_of_step", f"{doubt}. {cause}, or use --timing free.")
+    is_counted = all((run.quality and run.t_r) or _NON_STEADY in _sidecar(run) for run in runs)
+    if re.search("(?i)xcp|giga", source) and not is_counted:
+        object_to(
+            "out_of_step",
+            "The runs differ in length, and may be out of step: nothing says how many volumes "
+            f"{source} cut from their starts. Restore the files beside them, or use --timing free.",
+        )
 
 
 def _sidecar(run: Run) -> dict[str, Any]:
     return {key: value for path in run.sidecars[::-1] for key, value in read_json(path).items()}
 
 
-def _dummy_scans(sidecar: dict[str, Any]) -> int:
-    """Give the number of volumes that HALFpipe cut from a run's start."""
-    n_cut = sidecar.get("DummyScans")
-    return n_cut if isinstance(n_cut, int) and 0 <= n_cut <= MAX_TIMES else 0
+def _n_cut(run: Run, key: str) -> int:
+    """Give the number of volumes that a sidecar says were cut from a run's start."""
+    n_cut = _sidecar(run).get(key) or 0
+    if not isinstance(n_cut, int) or not 0 <= n_cut <= MAX_TIMES:
+        raise InputError(f"The sidecar of {run.files[0]} gives {key} as {n_cut!r}. Give a count.")
+    return n_cut
 
 
 def _mean_fd(run: Run, sidecar: dict[str, Any]) -> float:
@@ -175,7 +166,5 @@ def _read_giga(run: Run, sidecar: dict[str, Any], is_locked: bool) -> Table:
             f"{path} has {values.shape[1]} of {stated[0]} columns, and giga_connectome "
             f"does not say which parcels are missing, so it can't be aligned. {remedy}"
         )
-    n_dropped = sidecar.get(_NON_STEADY, 0)
-    if not isinstance(n_dropped, int) or not 0 <= n_dropped <= MAX_TIMES:
-        raise InputError(f"The sidecar of {path} gives {_NON_STEADY} as {n_dropped!r}. {remedy}")
-    return Table(delayed(values, n_dropped), names, (fixed_by("giga_connectome's tables"),))
+    values = delayed(values, _n_cut(run, _NON_STEADY))
+    return Table(values, names, (fixed_by("giga_connectome's tables"),))

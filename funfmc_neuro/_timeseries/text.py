@@ -37,7 +37,7 @@ def read_text_run(run: Run, aligner: Aligner, clock: "Clock") -> Table:
     # A pipeline's table is upright, even if it has as many volumes as parcels.
     if is_upright := is_pipeline_series(run.entities):
         atlas = named_atlas(run.entities) or atlas
-    table = read_number_table(path)
+    table = _without_other_statistics(read_number_table(path))
     axis = _time_axis(path, table, atlas, aligner.layout, is_upright)
     if axis.decision != "columns":
         values, findings = clock.place(path, table.values, table.row_labels)
@@ -47,6 +47,15 @@ def read_text_run(run: Run, aligner: Aligner, clock: "Clock") -> Table:
         values, findings = values.T, []
     check_size(path, n_times=values.shape[0], n_parcels=values.shape[1])
     return Table(values, real_names(labels, atlas), (axis, *findings))
+
+
+def _without_other_statistics(table: NumberTable) -> NumberTable:
+    """Keep the means, where 3dROIstats wrote more for each label: ``Mean_1``, ``Sigma_1``."""
+    header = table.header or []
+    if not (match := re.fullmatch(r"((?:NZ)?Mean)(_\S+) [A-Za-z]+\2", " ".join(header[:2]))):
+        return table
+    kept = [i for i, name in enumerate(header) if name.startswith(f"{match[1]}_")]
+    return table._replace(values=table.values[:, kept], header=[header[i] for i in kept])
 
 
 def _time_axis(

@@ -52,6 +52,6 @@ def test_an_unknown_entity_is_a_version_to_choose_and_never_another_run(root, lo
             path = place(root, f"{stem}_{ending}")
             path.rename(place(root, path.name.replace(SPACE, f"{SPACE}_reg-plain")))
         touch(root, [stem], [BOLD.replace(SPACE, f"{SPACE}_reg-gsr")])
-    with pytest.raises(InputError, match=r"differ in reg-.*Choose one of gsr, plain"):
+    with pytest.raises(InputError, match=r"differ in reg- .gsr, plain.*--bids-filter-file"):
         load()
     assert_array_equal(load(filters={"reg": "plain"}).timeseries, expected)

@@ -57,6 +57,13 @@ def test_every_column_of_a_plain_matrix_is_regressed_and_ids_survive(rows, table
     assert_allclose(again[cohort.subjects].timeseries, cohort.timeseries)
 
 
+def test_a_table_with_a_header_of_ones_own_gets_drift_terms_too(rows, table, atlas):
+    for path in rows["confounds"]:
+        np.savetxt(path, MOTION[0, 0], header="a b c d e f", comments="")
+    cohort = load_bids(table(rows.assign(t_r=3)), atlas=atlas, confounds=["a", "b"])
+    assert cohort.provenance["confounds"] == ["a", "b", "cosine00"]
+
+
 def centred(cohort):
     halves = cohort.timeseries.reshape(len(cohort), -1, 30, cohort.shape[2])
     return halves - halves.mean(axis=2, keepdims=True)
@@ -113,7 +120,7 @@ def test_a_space_that_nothing_states_is_asked_for(rows, table):
     [
         (lambda rows: rows.drop(columns="subject"), "no column headed subject"),
         (lambda rows: rows.drop(columns="confounds"), "no confounds .*--denoise-strategy none"),
-        (lambda rows: rows.assign(path=rows["path"][0]), "line 3, lists .* again"),
+        (lambda rows: rows.assign(path=rows["path"][0]), "line 3, .* given twice"),
         (lambda rows: rows.assign(run=1), "line 3, .* the subject, session and run of"),
         (lambda rows: rows.replace("007", "NDARA1"), "line 4, .* differing in a letter"),
         (lambda rows: rows.assign(t_r=720), "line 2, gives t_r as '720'"),

@@ -79,8 +79,17 @@ def test_afnis_quiet_and_labelled_forms_are_read(tmp_path):
     assert read(save_all(tmp_path / "named", FILES, SERIES, header=header)).labels == NAMES
 
 
+def test_only_the_means_of_afnis_statistics_are_read(tmp_path):
+    header = "\t".join(f"{kind}_{n}" for n in LABELS for kind in ("Mean", "NZMean", "Sigma"))
+    values = np.stack([SERIES, SERIES + 1, plant(seed=1)], axis=-1).reshape(4, 40, -1)
+    save_all(tmp_path, FILES, values, header=header, delimiter="\t", comments="")
+    assert_array_equal(read(tmp_path).timeseries, SERIES)
+
+
 @pytest.mark.parametrize("header", [True, False])
-@pytest.mark.parametrize("words", [["s01"] * 40, ["rest", None, "task", "task"] * 10])
+@pytest.mark.parametrize(
+    "words", [["s01"] * 40, ["rest", None, "2back", "0back"] * 10, ["2020-01-31"] * 40]
+)
 def test_columns_of_words_at_either_end_are_no_parcels(tmp_path, header, words):
     for i, values in enumerate(SERIES):
         table = pd.DataFrame(values, columns=NAMES).assign(condition=words, note="ok")
@@ -89,7 +98,7 @@ def test_columns_of_words_at_either_end_are_no_parcels(tmp_path, header, words):
     assert_array_equal(read(tmp_path).timeseries, SERIES)
 
 
-@pytest.mark.parametrize("other", ["SessionNumber", "White Matter_2", "csf", "run"])
+@pytest.mark.parametrize("other", ["SessionNumber", "White Matter_2", "csf", "run", "subject_id"])
 def test_columns_that_are_no_parcels_are_not_fitted(tmp_path, other):
     save_all(tmp_path, FILES, SERIES, header=",".join([other, *NAMES[1:]]), delimiter=",")
     with pytest.raises(InputError, match=f"no parcels: {other}.*--columns"):

@@ -22,7 +22,7 @@ from funfmc_neuro import InputError, load_timeseries
 outcomes = []
 for path in sys.argv[1:]:
     try:
-        outcomes.append(repr(load_timeseries(path)))
+        outcomes.append(repr(load_timeseries(path, accept="copies")))
     except InputError as error:
         outcomes.append(str(error))
 peak = re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1]

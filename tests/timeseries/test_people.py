@@ -106,11 +106,11 @@ def test_a_draft_of_the_usual_words_only_needs_confirming(tmp_path, name, words,
 
 
 def test_the_user_can_say_that_each_name_is_a_person(tmp_path):
-    save_all(tmp_path, [f"{city}_{i}.txt" for city in ("bern", "oslo") for i in range(4)], HALVES)
-    with pytest.warns(FunFMCWarning, match="bern_0 and oslo_0"):
+    save_all(tmp_path, [f"{city}_s{i}.txt" for city in ("bern", "oslo") for i in range(4)], HALVES)
+    with pytest.warns(FunFMCWarning, match="bern_s0 and oslo_s0"):
         cohort = read(tmp_path, accept="assumed")
     assert_array_equal(cohort.timeseries, HALVES)
-    assert "bern_0" in cohort.provenance["accepted"]["assumed"]
+    assert "bern_s0" in cohort.provenance["accepted"]["assumed"]
 
 
 @pytest.mark.parametrize(
@@ -127,6 +127,10 @@ def test_the_user_can_say_that_each_name_is_a_person(tmp_path):
         [f"s{i}_{arm}_aal" for i in range(4) for arm in ("control", "drug")],
         [f"sub-{i}_{part}" for i in range(4) for part in ("run-1", "all")],
         [f"{when}_s{i}" for when in ("pre", "post") for i in range(4)],
+        [f"{arm}_0{i}" for arm in ("drug", "placebo") for i in range(4)],
+        [f"{name}_{i}" for name in "wxyz" for i in (1, 2)],
+        [f"s0{i // 2}_{1234 + 77 * i}" for i in range(8)],
+        [f"s0{i // 2}_2019-0{i + 1}-11" for i in range(8)],
         *[
             [*(f"{start}0{i}" for i in range(7)), odd.format(start)]
             for start in ("s", "sub-")
@@ -138,6 +142,17 @@ def test_nobody_is_joined_or_left_out_on_a_guess(tmp_path, names):
     folder = save_all(tmp_path / "in", [f"{name}.txt" for name in names], HALVES)
     paths = pd.read_csv(draft_for(folder, tmp_path), sep="\t")["path"]
     assert sorted(Path(path).stem for path in paths) == sorted(names)
+
+
+def test_two_files_of_one_name_cannot_be_accepted_as_two_people(tmp_path):
+    names = [f"{when}/sub-{i}.txt" for when in ("pre", "post") for i in range(4)]
+    save_all(tmp_path, names, HALVES)
+    with pytest.raises(InputError, match=r"same run of sub-0.*in place of the files\.$"):
+        read([tmp_path / name for name in names], accept="assumed")
+    np.save(tmp_path / "all.npy", SERIES)
+    np.savez(tmp_path / "all.npz", SERIES)
+    with pytest.raises(InputError, match="same run"), pytest.warns(FunFMCWarning):
+        read([tmp_path / "all.npy", tmp_path / "all.npz"], accept="assumed")
 
 
 def test_a_file_that_may_join_a_persons_runs_is_not_read_beside_them(tmp_path):
@@ -164,6 +179,9 @@ def test_sessions_in_names_are_read_on_request(tmp_path):
         [f"control{i:02}" for i in range(7)] + ["patient00"],
         [f"sub-{i}" for i in range(5)] + [f"vip{i}" for i in range(3)],
         [f"site{site}_0{i}" for site in (1, 2) for i in range(4)],
+        [f"{site}_0{i}" for site in ("NYU", "UCLA") for i in range(4)],
+        [f"ts_{group}-{i}_aal" for group in ("old", "young") for i in range(4)],
+        [f"00{site}_S_000{4 * site + i - 8}" for site in (2, 3) for i in range(4)],
         [f"s{i}" for i in range(7, 15)],
         [f"{group}_0{i}" for group in ("control", "patient") for i in range(4)],
         [f"UM_{site}_005{site}{i}_rois_cc200" for site in (1, 2) for i in range(4)],
@@ -206,7 +224,7 @@ def test_versions_without_entities_are_not_taken_for_people(tmp_path):
 
 def test_people_of_different_versions_are_not_pooled_unasked(tmp_path):
     save_all(tmp_path, [f"sub-{i}_reg-{reg}.txt" for i, reg in enumerate("aaab")], SERIES)
-    with pytest.raises(InputError, match=r"different reg- labels \(a, b\).*--accept assumed"):
+    with pytest.raises(InputError, match=r"differ in reg- \(a, b\).*--accept assumed"):
         read(tmp_path)
 
 
@@ -351,6 +369,12 @@ def test_a_table_and_a_folder_know_the_same_of_a_run(tmp_path):
     for source in (table, sorted(tmp_path.glob("*.txt"))):
         cohort = read(source)
         assert (cohort.t_r, cohort.timing, cohort.provenance["task"]) == (0.8, "free", "rest")
+
+
+def test_a_session_that_is_chosen_alone_keeps_its_task(tmp_path):
+    table = list_runs(tmp_path, subject=[1, 1, 2, 2], session=[1, 2] * 2, task=["rest", "film"] * 2)
+    cohort = read(table, sessions=1)
+    assert (cohort.provenance["task"], cohort.timing) == ("rest", "free")
 
 
 def test_a_repetition_time_serves_only_the_runs_that_state_none(tmp_path):

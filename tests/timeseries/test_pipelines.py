@@ -76,8 +76,12 @@ def test_xcpd_runs_of_unequal_length_may_lack_dummy_scans(tmp_path, series, as_4
     for i, values in enumerate([series[0], series[1, 1:]]):
         write(tmp_path, i, "seg-4S156Parcels_timeseries.tsv", as_4s(values))
         write(tmp_path, i, "outliers.tsv", {"framewise_displacement": [0] * len(values)})
-    with pytest.raises(InputError, match="--dummy-scans auto"):
+    with pytest.raises(InputError, match="how many volumes XCP-D cut"):
         load_timeseries(tmp_path)
+    for i in range(2):
+        write(tmp_path, i, "desc-linc_qc.tsv", {"num_dummy_volumes": [2]})
+        write(tmp_path, i, "desc-denoised_bold.json", {"RepetitionTime": 2})
+    assert load_timeseries(tmp_path).run_lengths == (11,)
 
 
 def test_old_xcpd_files_take_their_order_from_their_name(tmp_path, series, as_seven):
