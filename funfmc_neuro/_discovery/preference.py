@@ -219,11 +219,11 @@ def _place(value: str, order: tuple[str, ...]) -> tuple[Any, ...]:
 def _require_one_version(rows: Sequence[Row], keys: Iterable[str] = ()) -> None:
     """Refuse files that differ in one of `keys`, or in a pipeline's own entity such as ``reg-``."""
     marks = {key for row in rows for key in unknown_entities(row.entities)}
-    for key in sorted({*keys, *marks}):
+    for key in [*sorted(marks), *keys]:
         versions = {(row.run, row.entities.get(key, "(none)")) for row in rows}
         labels = {label for _, label in versions}
         choice = (
-            f"The files differ in {key}- ({distinct(labels)}). To use one version, give "
+            f"Files like {rows[0].path} differ in {key}- ({distinct(labels)}). To use one, give "
             f"--bids-filter-file (filters= in Python) with {json.dumps({key: max(labels)})}."
         )
         if len(versions) > len({run for run, _ in versions}):

@@ -218,7 +218,7 @@ def _find_columns(source: str, table: Table, parcels: _Parcels) -> np.ndarray:
     if may_be_shifted or (parcels.atlas is None and names[0].lower() == "background"):
         raise InputError(
             f"{source} calls its first column {names[0]}, to which a masker gives none, so the "
-            "names are likely shifted. Save the series again, without that name or its column."
+            "names are likely shifted. Save the series again, named by the labels that follow it."
         )
     is_known_set = parcels.atlas is not None and _by_schaefer_names(names, parcels) is not None
     if is_known_set:  # Other parcels may stand beside Schaefer's, but no whole part may lack.

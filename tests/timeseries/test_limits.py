@@ -22,7 +22,7 @@ from funfmc_neuro import InputError, load_timeseries
 outcomes = []
 for path in sys.argv[1:]:
     try:
-        outcomes.append(repr(load_timeseries(path, accept="copies")))
+        outcomes.append(repr(load_timeseries(path)))
     except InputError as error:
         outcomes.append(str(error))
 peak = re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1]
@@ -97,15 +97,14 @@ def test_enormous_claims_are_refused_before_they_are_allocated(tmp_path, monkeyp
 
 @pytest.mark.slow
 def test_memory_does_not_grow_with_the_cohort(tmp_path, monkeypatch):
-    subject = np.random.default_rng(0).normal(size=(290, 200)).astype("<f4").tobytes()
-    peaks = []
+    rng, peaks = np.random.default_rng(0), []
     for n_subjects in (1500, 3500):
         path = tmp_path / "cohort.npz"
         with zipfile.ZipFile(path, "w") as file, file.open("timeseries.npy", "w") as member:
             member.write(npy_header((n_subjects, 290, 200)))
-            member.writelines([subject] * n_subjects)
+            member.writelines(rng.random((290, 200), "f4").tobytes() for _ in range(n_subjects))
         (outcome,), peak = load_capped([path], monkeypatch)
         path.unlink()
         assert f"{n_subjects} subjects" in outcome
         peaks.append(peak)
-    assert peaks[1] - peaks[0] < 0.1 * 2000 * len(subject)
+    assert peaks[1] - peaks[0] < 0.1 * 2000 * (290 * 200 * 4)
