@@ -41,6 +41,7 @@ _LIKE_LOADINGS = ("pure", "loadings", "unpinned", "anchors", "errors", "bias")
 _FIT_ARRAYS = (*_LIKE_LOADINGS, "factors", "reproducibility", "pure_frequency")
 _FIT_PLAIN = ("method", "n_basis", "delta", "diagnostics", "degrees", "errors_include_search")
 _PLAIN = ("options", "named", "is_locked", "had_groups")
+_PERSONAL = ("subjects", "warnings", "accepted")
 
 
 def save(result: Result, path: str | os.PathLike[str]) -> None:
@@ -63,10 +64,7 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         "n_subjects": len(result.families),
         "n_people": result.headcount.n_people,
         "n_families": result.n_families,
-        "accepted": {
-            check: without_folders(evidence) if _is_general(evidence, result) else CHECKS[check]
-            for check, evidence in result.accepted.items()
-        },
+        "accepted": {check: CHECKS[check] for check in result.accepted},  # Evidence names people.
         "warnings": [without_folders(own) for own in result.warnings if _is_general(own, result)],
         "atlas": result.atlas and result.atlas.name,
         "atlas_source": getattr(result.atlas, "source", "auto"),
@@ -87,20 +85,14 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
     with atomic_path(path) as temporary:
         _write(temporary, header, arrays)
         if result.fingerprints is not None or header["is_first_release"]:
-            with atomic_path(people_file(path)) as beside:
-                _write(
-                    beside,
-                    {
-                        "of": _mark(fit.loadings),
-                        "subjects": result.subjects,
-                        "warnings": result.warnings,
-                    },
-                    {
-                        "groups": result.families,
-                        "fingerprints": result.fingerprints,
-                        "errors": fit.errors if is_by_family else None,
-                    },
-                )
+            _save_people(result, people_file(path), fit.errors if is_by_family else None)
+
+
+def _save_people(result: Result, path: Path, errors: np.ndarray | None) -> None:
+    header = {name: getattr(result, name) for name in _PERSONAL}
+    arrays = {"groups": result.families, "fingerprints": result.fingerprints, "errors": errors}
+    with atomic_path(path) as temporary:
+        _write(temporary, header | {"of": _mark(result.fit.loadings)}, arrays)
 
 
 def people_file(model_file: str | os.PathLike[str]) -> Path:
@@ -113,7 +105,7 @@ def _write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     text = json.dumps(stamp | header, default=np.generic.item)
     arrays = {"header": np.frombuffer(text.encode(), np.uint8)} | arrays
     with path.open("wb") as file:
-        np.savez(file, **{name: array for name, array in arrays.items() if array is not None})
+        np.savez_compressed(file, **{key: own for key, own in arrays.items() if own is not None})
 
 
 def _is_general(text: str, result: Result) -> bool:
@@ -160,7 +152,8 @@ def load(path: str | os.PathLike[str]) -> Result:
             _upgrade_format_1(header, arrays)
         if header["format_version"] <= 2:
             header |= {"method": header["options"]["method"], "resolutions": {}}
-            header["options"]["signal"], header["had_groups"] = "individual", False
+            header |= {"had_groups": False, "accepted": {}}
+            header["options"]["signal"] = "individual"
             # Not by the format, since a fit of the first release may have been saved again.
             header["is_first_release"] = "fingerprints" not in arrays
         else:
@@ -180,7 +173,7 @@ def _add_people(header: dict[str, Any], arrays: dict[str, Any], path: Path) -> N
         return
     with _opened(path, "Restore it, or remove it to open the model alone.") as (people, theirs):
         if people["of"] == _mark(arrays["loadings"]):
-            header |= {name: people[name] for name in ("subjects", "warnings")}
+            header |= {name: people[name] for name in _PERSONAL}
             arrays |= theirs
         else:
             warn(f"{path} has the people of another model, and is not read.")
@@ -275,10 +268,9 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Result:
         fingerprints=arrays["fingerprints"],
         headcount=Headcount(n_people, n_rows),
         pattern=arrays.get("pattern"),
-        accepted=header.get("accepted", {}),
         run_lengths=tuple(header["run_lengths"]),
         cluster_names=tuple(header.get("cluster_names", ())),
-        **{name: header[name] for name in (*_PLAIN, "subjects", "warnings")},
+        **{name: header[name] for name in (*_PLAIN, *_PERSONAL)},
     )
 
 

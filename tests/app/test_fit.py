@@ -109,6 +109,7 @@ def test_unusable_columns_are_refused(
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_too_few_subjects_for_intervals_still_give_loadings(simulation, tmp_path, capsys):
     np.save(tmp_path / "series.npy", simulation.timeseries[:6])
     assert fit(tmp_path / "series.npy", "-o", tmp_path / "out", "--n-clusters", 2, "--quiet") == 0

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from funfmc_neuro import Cohort, FunFMC, FunFMCWarning, InputError, load_atlas, make_report
+from funfmc_neuro._model.estimator import result_of
 from funfmc_neuro._model.storage import FORMAT_VERSION
 from funfmc_neuro._report.methods import methods_text
 from funfmc_neuro.plotting import plot_selection
@@ -96,19 +97,23 @@ def test_a_model_holds_nothing_about_anyone_and_still_gives_its_tests(method, tm
     series[7] *= 50
     cohort = Cohort(series, [f"sub-PRIVATE{n}" for n in range(60)], [f"r{n}" for n in range(34)])
     options = {} if method == "published" else {"n_clusters": 3}
-    model = quiet_fit(cohort, np.arange(60) // 3, method=method, **options)
-    assert "PRIVATE7" in "".join(model.warnings_)
-    assert assert_round_trip(model, tmp_path / "model.npz").warnings_ == model.warnings_
+    model = quiet_fit(cohort, np.arange(60) // 3, method=method, accept="scales", **options)
+    assert "PRIVATE7" in model.accepted_["scales"]
+    general = "7 subjects are few."
+    model._keep(replace(result_of(model), warnings=["sub-PRIVATE7 moved.", "X[3] too.", general]))
+    loaded = assert_round_trip(model, tmp_path / "model.npz")
+    assert (loaded.warnings_, loaded.accepted_) == (model.warnings_, model.accepted_)
 
     (tmp_path / "model.people").unlink()
-    assert b"PRIVATE" not in (tmp_path / "model.npz").read_bytes()
     with np.load(tmp_path / "model.npz") as saved:
+        assert not any(b"PRIVATE" in array.tobytes() for array in saved.values())
         assert {"groups", "fingerprints"}.isdisjoint(saved)
         if method == "published":  # whose errors have a row for each family
             rows = saved["errors"].reshape(20, -1)
             np.testing.assert_allclose(np.triu(rows @ rows.T, 1), 0, atol=1e-9)
     alone = FunFMC.load(tmp_path / "model.npz")
     assert (alone.subjects_, alone.n_subjects_, alone.n_groups_) == (None, 60, 20)
+    assert (alone.warnings_, list(alone.accepted_)) == ([general], ["scales"])
     pd.testing.assert_frame_equal(alone.inference(), model.inference())
     np.testing.assert_array_equal(alone.subject_loadings(cohort), model.subject_loadings(cohort))
     with pytest.raises(InputError, match=r"NAME\.people"):
@@ -126,6 +131,7 @@ def test_the_people_of_another_model_are_not_taken_and_damaged_ones_are_named(mo
         FunFMC.load(tmp_path / "model.npz")
 
 
+@pytest.mark.slow
 def test_no_damaged_byte_gives_another_error_than_ours(tmp_path):
     whole = (FIXTURES / "v1_stable.npz").read_bytes()
     n_refused = 0
