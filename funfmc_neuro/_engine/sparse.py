@@ -34,16 +34,20 @@ from .consensus import (
     pure_covariance_z,
     split_errors,
 )
+from .covariance import off_diagonal
 from .halves import Halves
 from .method import Account
 from .remainder import Probe
 from .subspace import Subspace, varimax_start, vertex_start
 
 # The search
-_PENALTY = 0.05
+_PENALTY = 0.08  # while the directions are sought
+_FINAL_PENALTY = 0.025  # on the loadings, given those
+_CONCAVE_PENALTY = 0.05  # in place of both, where the clusters account for every axis
 _AXES_PER_CLUSTER = 2
 _SWEEPS = 50
 _WARM_SWEEPS = 15
+_FINAL_SWEEPS = 10
 _NOISE_PENALTY = 2.5  # standard deviations of a loading's sampling error
 _PURITY_TOLERANCE = 0.125
 
@@ -91,12 +95,14 @@ class Sparse(ConsensusMethod):
 
     def describe(self, fit: Fit) -> Account:
         n_axes, n_splits = int(fit.diagnostics["n_axes"]), len(fit.errors)
-        penalty = "penalty on small loadings" if n_axes <= fit.n_clusters else "lasso penalty"
+        penalty = f"lasso penalty (λ = {_PENALTY}, and then {_FINAL_PENALTY} with the atoms fixed)"
+        if n_axes <= fit.n_clusters:
+            penalty = f"penalty on small loadings alone (λ = {_CONCAVE_PENALTY} at most)"
         steps = [
             *self.describe_input(fit),
             f"A model of rank {n_axes} was fitted to the traces of the cross-covariances between "
             "parcels, and factorised by non-negative dictionary learning {DICTIONARY}, with a "
-            f"{penalty} (λ = {_PENALTY}), starting from a varimax rotation {{VARIMAX}}.",
+            f"{penalty}, starting from a varimax rotation {{VARIMAX}}.",
         ]
         if np.isfinite(fit.reproducibility).all():
             steps.append(
@@ -384,8 +390,8 @@ def _search(axes: np.ndarray, deviations: np.ndarray, n_clusters: int, noise: fl
     corners = _refine(axes, start, noise, _SWEEPS)
     misfits, row_sums = [], []
     for found in (simple, corners):
-        left = np.square(axes - found.loadings.mT @ found.directions) + np.square(_PENALTY * axes)
-        misfits.append(left.sum(axis=(1, 2)))
+        left = np.square(axes - found.loadings.mT @ found.directions)
+        misfits.append((left + np.square(_CONCAVE_PENALTY * axes)).sum(axis=(1, 2)))
         row_sums.append(_scaled(found.loadings * deviations)[0].loadings.sum(axis=2).max(axis=1))
     is_clear = np.max(misfits, axis=0) > 2 * np.min(misfits, axis=0)
     is_simple = np.where(is_clear, np.less(*misfits), np.less(*row_sums))
@@ -403,13 +409,18 @@ def _non_negative(signed: np.ndarray, n_clusters: int) -> np.ndarray:
 def _refine(axes: np.ndarray, start: np.ndarray, noise: float, n_sweeps: int) -> _Factors:
     """Descend from some loadings, whose scale does not matter.
 
-    Real cohorts have more axes than clusters, and there the whole penalty keeps the maps steady.
-    Where the clusters account for every axis it would only bias them. It then spares the clear
-    loadings, and at last comes down to the level of the `noise`, if that is known.
+    Real cohorts have more axes than clusters. There a strong penalty keeps the directions steady,
+    and a weak one then gives back the loadings that it shrank. Where the clusters account for every
+    axis, a lasso would only bias them. The penalty then spares the clear loadings, and at last
+    comes down to the level of the `noise`, if that is known.
     """
-    penalties = _PENALTY * np.linalg.norm(axes, axis=2)
+    lengths = np.linalg.norm(axes, axis=2)
     if start.shape[1] < axes.shape[2]:
-        return _descend(axes, start, penalties, n_sweeps, spares_clear=False)
+        found = _descend(axes, start, _PENALTY * lengths, n_sweeps, spares_clear=False)
+        for _ in range(_FINAL_SWEEPS):
+            _update_loadings(found, axes, _FINAL_PENALTY * lengths, spares_clear=False)
+        return found
+    penalties = _CONCAVE_PENALTY * lengths
     rough = _descend(axes, start, penalties, n_sweeps, spares_clear=True)
     penalties = np.fmin(penalties, _NOISE_PENALTY * noise)
     return _descend(axes, rough.loadings, penalties, n_sweeps, spares_clear=True)
@@ -419,23 +430,32 @@ def _descend(
     axes: np.ndarray, start: np.ndarray, penalties: np.ndarray, n_sweeps: int, *, spares_clear: bool
 ) -> _Factors:
     """Update each cluster's loadings in turn, and then each one's direction."""
-    n_clusters = start.shape[1]
-    others = 1 - np.eye(n_clusters)
     directions = np.linalg.pinv(start.mT) @ axes
     loadings = start * np.linalg.norm(directions, axis=2, keepdims=True)
-    directions, unclipped = _unit(directions), np.empty_like(loadings)
-    transposed = np.ascontiguousarray(axes.mT)
+    found = _Factors(loadings, _unit(directions), np.empty_like(loadings))
     for _ in range(n_sweeps):
-        overlaps, targets = directions @ directions.mT * others, directions @ transposed
-        for k in range(n_clusters):
-            unclipped[:, k] = free = targets[:, k] - (overlaps[:, k, None] @ loadings)[:, 0]
-            shrunk = free - penalties
-            # The minimax concave penalty, under which twice the threshold is left as it is.
-            loadings[:, k] = np.maximum(np.minimum(2 * shrunk, free) if spares_clear else shrunk, 0)
-        overlaps, targets = loadings @ loadings.mT * others, loadings @ axes
-        for k in range(n_clusters):
-            directions[:, k] = _unit(targets[:, k] - (overlaps[:, k, None] @ directions)[:, 0])
-    return _Factors(loadings, directions, unclipped)
+        _update_loadings(found, axes, penalties, spares_clear=spares_clear)
+        _update_directions(found, axes)
+    return found
+
+
+def _update_loadings(
+    found: _Factors, axes: np.ndarray, penalties: np.ndarray, *, spares_clear: bool
+) -> None:
+    loadings, directions, unclipped = found
+    overlaps, targets = off_diagonal(directions @ directions.mT), directions @ axes.mT
+    for k in range(loadings.shape[1]):
+        unclipped[:, k] = free = targets[:, k] - (overlaps[:, k, None] @ loadings)[:, 0]
+        shrunk = free - penalties
+        # The minimax concave penalty, under which twice the threshold is left as it is.
+        loadings[:, k] = np.maximum(np.minimum(2 * shrunk, free) if spares_clear else shrunk, 0)
+
+
+def _update_directions(found: _Factors, axes: np.ndarray) -> None:
+    loadings, directions, _ = found
+    overlaps, targets = off_diagonal(loadings @ loadings.mT), loadings @ axes
+    for k in range(loadings.shape[1]):
+        directions[:, k] = _unit(targets[:, k] - (overlaps[:, k, None] @ directions)[:, 0])
 
 
 def _unit(rows: np.ndarray) -> np.ndarray:
