@@ -1,5 +1,6 @@
 import json
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from funfmc_neuro.simulation import make_scenario
 from tests.model.conftest import quiet_fit
 
 FIXTURES = Path(__file__).parent / "saved_models"
+RELEASED = [*product(range(1, FORMAT_VERSION + 1), ["stable", "published"]), (3, "sparse")]
 pytestmark = pytest.mark.filterwarnings("ignore:.*leave out the search")
 TABLES = [
     "membership_table",
@@ -49,13 +51,20 @@ def test_a_published_model_with_numpy_options_comes_back_whole(tmp_path):
     assert (tmp_path / "model.npz").stat().st_size < series.nbytes / 50
 
 
-@pytest.mark.parametrize("method", ["stable", "published"])
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize(("version", "method"), RELEASED)
 def test_every_released_format_still_opens(version, method):
     model = FunFMC.load(FIXTURES / f"v{version}_{method}.npz")
     expected = pd.read_csv(FIXTURES / f"v{version}_{method}_inference.tsv", sep="\t")
     assert model.method == method
     pd.testing.assert_frame_equal(model.inference()[expected.columns], expected, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::funfmc_neuro.FunFMCWarning")
+def test_format_3_keeps_its_coarser_fits_and_its_people():
+    model = FunFMC.load(FIXTURES / "v3_resolutions.npz")
+    expected = pd.read_csv(FIXTURES / "v3_resolutions_inference.tsv", sep="\t")
+    pd.testing.assert_frame_equal(model.at(5).inference()[expected.columns], expected, rtol=1e-6)
+    assert model.subjects_ == [f"sub-{number:02}" for number in range(16)]
 
 
 def rewrite(path, **arrays):
@@ -101,7 +110,7 @@ def test_a_model_holds_nothing_about_anyone_and_still_gives_its_tests(method, tm
     assert "PRIVATE7" in model.accepted_["scales"]
     general = "7 subjects are few."
     model._keep(replace(result_of(model), warnings=["sub-PRIVATE7 moved.", "X[3] too.", general]))
-    loaded = assert_round_trip(model, tmp_path / "model.npz")
+    loaded = assert_round_trip(model.set_params(accept=None), tmp_path / "model.npz")
     assert (loaded.warnings_, loaded.accepted_) == (model.warnings_, model.accepted_)
 
     (tmp_path / "model.people").unlink()
@@ -146,8 +155,7 @@ def test_no_damaged_byte_gives_another_error_than_ours(tmp_path):
     assert n_refused > 100
 
 
-@pytest.mark.parametrize("method", ["stable", "published"])
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize(("version", "method"), RELEASED)
 def test_a_model_of_any_format_knows_its_data(version, method):
     model = FunFMC.load(FIXTURES / f"v{version}_{method}.npz")
     series = make_scenario("overlapping", 100, n_parcels=34).timeseries
