@@ -154,7 +154,7 @@ def events(study: Study) -> Section | None:
         ]
         lead += f": {some(responses)}"
     about = (
-        "A response is in standard deviations of a person's time course, for one of the event's "
+        "A response is in standard deviations of a person's time course, for one SD of the event's "
         "regressor. Everyone saw the same film, so an interval over people can leave out zero for "
         "a made-up event too. Go by q, which sets the event against its own shifts in time."
     )

@@ -63,7 +63,7 @@ _TITLES = {
 
 def regressions(study: Study) -> Section | None:
     """Go from each term as a whole down to single loadings."""
-    parts: list[_Effects] = [
+    parts: list[_Formula | _Comparison] = [
         _Formula(study, f"regression{position}", regression)
         for position, regression in enumerate(study.extras.regressions, 1)
     ]
@@ -104,6 +104,8 @@ class _Effects:
         self, study: Study, name: str, frames: dict[str, pd.DataFrame], alpha: float | None
     ) -> None:
         self.study, self.name, self.frames = study, name, frames
+        self.formula = name.replace("regression", "formula ")
+        self.which = f" ({self.formula})" if len(study.extras.regressions) > 1 else ""
         self.alpha = alpha  # which a table that was read from a file has lost
         loadings = frames["loadings"]
         sizes = loadings["term"].value_counts(sort=False).sort_values(kind="stable")
@@ -116,12 +118,6 @@ class _Effects:
         self.files = {f"{name}_{own}": self._worded(frame) for own, frame in offered.items()}
         effects = self.files[f"{name}_loadings"].groupby(["term", "comparison"], sort=False)
         self.layers = {key: self._layer(rows) for key, rows in effects}
-
-    def blocks(self) -> Iterator[Block]:
-        raise NotImplementedError
-
-    def findings(self) -> Iterator[Finding]:
-        raise NotImplementedError
 
     def label(self, term: str) -> str:
         return term
@@ -183,6 +179,8 @@ class _Effects:
             return frame
         keys = frame[["term", "level", "reference"]].drop_duplicates()
         keys["comparison"] = [self.describe(*row) for row in keys.to_numpy()]
+        is_ambiguous = keys.duplicated(["term", "comparison"], keep=False)  # as a curve's are
+        keys["comparison"] += np.where(is_ambiguous, ", " + keys["level"], "")
         blanks: dict[Any, Any] = {"level": {"": None}, "reference": {"": None}}
         return frame.merge(keys, how="left").replace(blanks)
 
@@ -190,8 +188,7 @@ class _Effects:
         start, stop = rows.index[0], rows.index[-1] + 1
         label, comparison = self.label(rows["term"].iloc[0]), rows["comparison"].iloc[0]
         title = capitalised(comparison if label in comparison else f"{label}: {comparison}")
-        if len(self.study.extras.regressions) > 1:
-            title += f" ({self.name.replace('regression', 'formula ')})"
+        title += self.which
         source = f"{self.name}_loadings", "estimate", (start, stop), interval_name(self.alpha)
         return Layer(f"{self.name}-{start}", title, "Change in loading", *source)
 
@@ -257,20 +254,13 @@ class _Formula(_Effects):
         return self.regression.design.describe(term, level, reference)
 
     def findings(self) -> Iterator[Finding]:
-        is_one = len(self.study.extras.regressions) == 1
-        which = "" if is_one else f" ({self.name.replace('regression', 'formula ')})"
         for term, name in self.ids.items():
-            yield Finding(
-                capitalised(self.label(term)) + which,
-                _typeset(headline(self.regression, term)),
-                name,
-            )
+            text = _typeset(headline(self.regression, term))
+            yield Finding(capitalised(self.label(term)) + self.which, text, name)
 
     def blocks(self) -> Iterator[Block]:
         regression = self.regression
-        yield Text(
-            f"Formula {self.name.removeprefix('regression')}: {regression.formula}", "heading"
-        )
+        yield Text(f"{capitalised(self.formula)}: {regression.formula}", "heading")
         yield Text(f"It was fitted to {describe_sample(regression)}.")
         yield described(f"{self.name}-columns", regression.design.descriptions)
         yield from (self._terms(), *self._confounders())

@@ -132,6 +132,16 @@ def test_a_chart_of_people_has_the_means_of_its_test(analysed, report):
     np.testing.assert_allclose(chart["marks"][0]["x"], means, rtol=1e-5)
 
 
+def test_each_coefficient_of_a_curve_has_a_map_of_its_own(analysed):
+    model, cohort, _ = analysed
+    regression = model.regress(
+        cohort, "poly(x, 2)", pd.DataFrame({"x": range(36)}, cohort.subjects)
+    )
+    layers = embedded(make_report(model, regressions=regression))["layers"]
+    assert [layer["rows"] for layer in layers] == [[0, 597], [597, 1194]]
+    assert layers[0]["title"] != layers[1]["title"]
+
+
 def test_only_those_far_from_the_rest_are_called_out(analysed):
     model, _, extras = analysed
     table = extras["subject_table"].assign(fit=np.linspace(0.5, 0.7, 36))
@@ -301,12 +311,16 @@ def test_the_same_fit_gives_the_same_page(analysed, report):
 @pytest.mark.slow
 def test_the_largest_study_stays_under_ten_megabytes(tmp_path):
     atlas = load_atlas("Schaefer1000-17")
-    cohort = make_cohort(20, 878, atlas=atlas, quality=make_quality(878))
-    model, cohort, extras = analyse(cohort, n_resamples=2, method="stable", n_clusters=20)
-    # As if every smaller K replicated too, and with a factor that fills the room for effects.
-    model = changed(model, resolutions={k: model.loadings_[:, :k] * k / 20 for k in range(1, 20)})
-    sites = pd.DataFrame({"site": np.resize(list("abc"), 878)}, cohort.subjects)
-    extras["regressions"] = [extras["regressions"], model.regress(cohort, "site", sites)]
+    cohort = make_cohort(20, 878, 20, atlas=atlas, quality=make_quality(878))
+    coarser = {k: result_of(fit(cohort[:30], n_clusters=k)).fit for k in (5, 8, 12)}
+    model = changed(fit(cohort, n_clusters=20), resolutions=coarser)
+    # Four terms fill the room for maps of effects.
+    data = pd.DataFrame(np.random.default_rng(0).random((878, 4)), cohort.subjects, list("abcd"))
+    extras = {
+        "regressions": model.regress(cohort, "a + b + c + d", data),
+        "subject_table": model.subject_table(cohort),
+        "subject_loadings": model.subject_loadings(cohort, shrink=True),
+    }
     report = make_report(model, cohort, **extras)
     report.save_as_html(tmp_path / "report.html")
     assert "20 clusters in 878 people" in read(report)
