@@ -312,14 +312,17 @@ def test_the_same_fit_gives_the_same_page(analysed, report):
 def test_the_largest_study_stays_under_ten_megabytes(tmp_path):
     atlas = load_atlas("Schaefer1000-17")
     cohort = make_cohort(20, 878, 20, atlas=atlas, quality=make_quality(878))
-    coarser = {k: result_of(fit(cohort[:30], n_clusters=k)).fit for k in (5, 8, 12)}
-    model = changed(fit(cohort, n_clusters=20), resolutions=coarser)
-    # Four terms fill the room for maps of effects.
-    data = pd.DataFrame(np.random.default_rng(0).random((878, 4)), cohort.subjects, list("abcd"))
+    model = fit(cohort, n_clusters=20)
+    # As if every smaller K replicated too. Four terms fill the room for maps of effects.
+    model = changed(model, resolutions={k: model.loadings_[:, :k] * k / 20 for k in range(1, 20)})
+    # Tests take the same room in any number of people, so a few are measured, and then repeated.
+    few, rows = cohort[:16], np.arange(878) % 16
+    data = pd.DataFrame(np.random.default_rng(0).random((16, 4)), few.subjects, list("abcd"))
+    table = model.subject_table(few).iloc[rows] * np.random.default_rng(0).uniform(0.9, 1, (878, 1))
     extras = {
-        "regressions": model.regress(cohort, "a + b + c + d", data),
-        "subject_table": model.subject_table(cohort),
-        "subject_loadings": model.subject_loadings(cohort, shrink=True),
+        "regressions": model.regress(few, "a + b + c + d", data),
+        "subject_table": table.set_axis(cohort.subjects),
+        "subject_loadings": model.subject_loadings(few, shrink=True)[rows],
     }
     report = make_report(model, cohort, **extras)
     report.save_as_html(tmp_path / "report.html")
