@@ -23,6 +23,7 @@ _CLEAR_SMOOTHNESS = 0.3
 _FADING = 0.92
 _LEAST_EVENNESS = 3
 _CENTRED = 0.01
+_LEAST_RECURRENCE = 0.25  # a correlation between two halves of the subjects
 _LEAST_KINSHIP = 2  # between subjects, as a multiple of that between parcels and of chance
 
 _SAVE_AGAIN = "save the series as (subjects, times, parcels)"
@@ -125,13 +126,35 @@ def _corner(scans: list[Scan], parcels: np.ndarray) -> np.ndarray:
 
 def _signs_of_turning(whole: np.ndarray, columns_are_even: bool) -> str:
     corner = whole[:, :_VOLUMES, :_PARCELS]
-    if columns_are_even or _only_columns_are_smooth(corner):
+    # Parcels that share noise with their neighbours are smooth too.
+    is_smooth = columns_are_even or _only_columns_are_smooth(corner)
+    if is_smooth and (len(corner) < 2 or _forms_networks(corner, axis=1)):
         return "the series are smooth from parcel to parcel, rather than over time"
-    if all(_is_centred(values.T) and not _is_centred(values) for values in whole):
+    # Removing the global signal centres each volume too.
+    is_centred = all(_is_centred(values.T) and not _is_centred(values) for values in whole)
+    if is_centred and (_forms_networks(corner, axis=1) or not _forms_networks(corner, axis=2)):
         return "each volume is centred on zero, and the parcels are not"
     if _rows_have_baselines(corner):
         return "each volume has a baseline of its own, the same in every subject"
     return ""
+
+
+def _forms_networks(corner: np.ndarray, axis: int) -> bool:
+    """Tell an axis of parcels, among which the same pairs are alike in both halves of the subjects.
+
+    Two moments are only as alike as their distance makes them.
+    """
+    if len(corner) < 2:
+        return False
+    corner = _centred(corner)
+    first, second = np.triu_indices(corner.shape[axis], 1)
+    distances, patterns = second - first - 1, []
+    for half in (corner[::2], corner[1::2]):
+        slices = _slices(half, axis)
+        pairs = (slices.T @ slices)[first, second]
+        usual = np.bincount(distances, pairs) / np.bincount(distances)
+        patterns.append(pairs - usual[distances])
+    return bool(np.vdot(*unit_columns(np.transpose(patterns)).T) > _LEAST_RECURRENCE)
 
 
 def _subjects_are_kin(scans: list[Scan], parcels: np.ndarray) -> bool:

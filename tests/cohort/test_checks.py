@@ -14,6 +14,7 @@ from funfmc_neuro._cohort.run_store import RunSeries
 from funfmc_neuro._model.inputs import check_reading, read_data
 from funfmc_neuro._support.errors import CHECKS, accepting, object_to, overruled
 from funfmc_neuro.simulation import make_fmri_like, make_scenario
+from funfmc_neuro.simulation._series import make_graded
 
 
 def checked(series, atlas=None, timing="free"):
@@ -230,7 +231,14 @@ def test_what_was_accepted_goes_from_the_loader_into_the_saved_model(series, tmp
     model = quick_model().fit(cohort)
     model.save(tmp_path / "model.npz")
     assert "subject_13" in model.accepted_["copies"]
+    assert FunFMC.load(tmp_path / "model.npz").accepted_ == model.accepted_
+    (tmp_path / "model.people").unlink()
     assert FunFMC.load(tmp_path / "model.npz").accepted_ == {"copies": CHECKS["copies"]}
+
+
+def test_shared_noise_and_a_removed_global_signal_are_not_swapped_axes(series):
+    assert not findings(make_graded(12, 60, n_parcels=40, n_clusters=3).timeseries)
+    assert not findings(series - series.mean(axis=2, keepdims=True))
 
 
 def test_a_fit_checks_arrays_but_lets_a_family_hold_copies(series):

@@ -51,7 +51,8 @@ def test_threads_and_repeats_give_the_same_bytes(options, tmp_path):
     timeseries.flags.writeable = False
     for n_jobs in (1, 2, 3):
         fit(timeseries, options, n_jobs=n_jobs).save(tmp_path / f"{n_jobs}.npz")
-    assert len({path.read_bytes() for path in tmp_path.iterdir()}) == 1
+    for ending in ("npz", "people"):
+        assert len({path.read_bytes() for path in tmp_path.glob(f"*.{ending}")}) == 1
 
 
 def test_series_mapped_from_disk_give_the_same_fit(options, tmp_path):

@@ -187,8 +187,8 @@ def test_reproducibility_is_that_of_separate_fits_to_the_halves():
     timeseries = lagged_series(4)
     options = {"method": "published", "delta": 0.1, "n_basis": 8, "n_splits": 1}
     (split,) = draw_splits(np.arange(30), 1, np.random.default_rng(0))
-    match = match_clusters(*(FunFMC("stable", **options).fit(timeseries[rows]) for rows in split))
-    reported = FunFMC("stable", **options).fit(timeseries).reproducibility_
+    match = match_clusters(*(FunFMC(**options).fit(timeseries[rows]) for rows in split))
+    reported = FunFMC(**options).fit(timeseries).reproducibility_
     np.testing.assert_allclose(np.sort(reported), np.sort(match.cosines))
 
 

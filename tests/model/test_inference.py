@@ -88,7 +88,7 @@ def test_a_planted_group_difference_is_found(options):
     loadings = small_study(0).loadings
     parcel = np.flatnonzero(np.abs(loadings).max(axis=1) < 1)[0]
     altered = loadings.copy()
-    altered[parcel] = 0
+    altered[parcel, 0] = 0
     parts = [
         make_fmri_like(300, 20, loadings=part, noise=0.5, random_state=seed).timeseries
         for seed, part in enumerate([altered, loadings])
@@ -99,7 +99,7 @@ def test_a_planted_group_difference_is_found(options):
     assert set(table["index"][table["significant"]]) == {parcel + 1}
     found = table[table["index"] == parcel + 1]
     assert (found["first"] == "control").all()
-    assert found["loading_second"].abs().max() < 0.1 < found["loading_first"].abs().max()
+    assert found["loading_second"].abs().min() < 0.1 < found["loading_first"].abs().min()
 
 
 @pytest.mark.filterwarnings("ignore:These intervals")
@@ -115,13 +115,16 @@ def test_published_warns_of_a_bias_that_shows_only_in_a_networks_mean():
         model.network_inference()
 
 
+@pytest.mark.filterwarnings("ignore:.*identical series")
 def test_groups_with_identical_twins_across_them_have_no_error_in_their_difference():
     series = small_study(0).timeseries
     twins = np.concatenate([series, series + 1e-3 * small_study(1).timeseries])
     labels = np.arange(60) // 30
     paired = quiet_fit(twins, np.arange(60) % 30, n_clusters=2).compare_groups(twins, labels)
-    unpaired = quiet_fit(twins, n_clusters=2).compare_groups(twins, labels)
-    assert (paired["se"] < unpaired["se"] / 100).all()
+    unpaired = quiet_fit(twins, n_clusters=2, accept="copies").compare_groups(twins, labels)
+    varies = unpaired["se"] > 0  # The one loading of a parcel in one cluster does not.
+    assert varies.mean() > 0.8
+    assert (paired["se"] < unpaired["se"] / 100)[varies].all()
 
 
 def test_a_comparison_is_the_regression_on_the_group(model, cohort):

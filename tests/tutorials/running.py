@@ -57,6 +57,7 @@ assert found.omnibus["n_families"].iloc[0] == 30
 assert len(cohort) == (people["mean_fd"] < 0.2).sum()
 assert "DorsAttnA" in set(seeming["network"]) and "site" in naive.warnings[0]
 assert set(places["network"]) == {"TempPar"} and default in set(places["cluster"])
+assert found.omnibus.set_index("term")["p"]["patients"] < 0.01
 assert len(found.robustness.query("term == 'patients'")) > 1
 """,
 }
