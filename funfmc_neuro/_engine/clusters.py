@@ -3,7 +3,7 @@
 A *pure matrix* has shape (p, K). It is the paper's A_I with rows of zeros for the other parcels.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -26,6 +26,9 @@ class Clusters:
 
     def __getitem__(self, sample: int) -> "Clusters":
         return Clusters(self.pure[sample], self.loadings[sample])
+
+    def __iter__(self) -> Iterator["Clusters"]:
+        return map(Clusters, self.pure, self.loadings)
 
     @property
     def is_pure(self) -> np.ndarray:

@@ -77,16 +77,16 @@ class Folded:
 
         # A cleaned sum of squares is the raw one, or else 0, plus a few squared products.
         keeps_most = not filters or np.square(cleaned).sum() > used.sum() / 2
-        self._raw_weights = np.float32(used * keeps_most)
+        self._raw_weights = (used * keeps_most).astype(np.float32)
         sizes, axes = np.linalg.eigh(gram(cleaned) - keeps_most * gram(span[used]))
         matters = np.abs(sizes) > _NEGLIGIBLE
-        self._sizes = np.float32(sizes[matters])
+        self._sizes = sizes[matters].astype(np.float32)
         both = unclean(np.hstack([courses.values, courses.flipped]))
         mean = np.full((len(used), 1), 1 / len(used))
-        self._weights = np.float32(np.hstack([both, mean, span @ axes[:, matters]]))
+        self._weights = np.hstack([both, mean, span @ axes[:, matters]], dtype=np.float32)
         # Column 0 is for the voxels of no parcel.
-        self._residuals = np.pad(np.float32(unclean(courses.residuals)), [(0, 0), (1, 0)])
-        self._pulls = np.pad(np.float32(courses.pulls), [(1, 0), (0, 0)])
+        self._residuals = np.pad(unclean(courses.residuals).astype(np.float32), [(0, 0), (1, 0)])
+        self._pulls = np.pad(courses.pulls.astype(np.float32), [(1, 0), (0, 0)])
         self._n_used = int(used.sum())
 
     @property
@@ -159,7 +159,7 @@ class Covariances(NamedTuple):
         absorbed = min(np.vdot(leak, leak.T) / len(leak), _LARGEST_LEVERAGE)
         chance = _size(flipped - plain @ np.float32(leak), courses) / (1 - absorbed)
         factors = factor_covariance(traces / unit, loadings)
-        return cls(np.int32(voxels), plain, factors, courses, np.array(chance))
+        return cls(voxels.astype(np.int32), plain, factors, courses, np.array(chance))
 
 
 class GroupMap:

@@ -39,14 +39,14 @@ class Auto(ConsensusMethod):
         if _calls_for_sparse(evidence):
             return _with_evidence(sparse.fit_halves(data, probe), evidence)
 
+        fit: Fit | None
         try:
             fit = replace(stable, n_clusters="auto").fit_halves(data)
+            evidence = _evidence(probe, fit.n_clusters)
         except NoClustersError:
             fit, evidence = None, _evidence(probe, 0)
             if self.n_clusters == "auto" and not _calls_for_sparse(evidence):
                 raise
-        else:
-            evidence = _evidence(probe, fit.n_clusters)
         if _calls_for_sparse(evidence):
             fit = sparse.fit_halves(data, probe)
         elif fit is None or self.n_clusters != "auto":

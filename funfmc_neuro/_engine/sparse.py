@@ -266,10 +266,10 @@ class _Samples:
     def fit(self, n_clusters: int) -> _Found:
         """Search every sample from its own start, and average the halves."""
         found = _search(self.axes, self.deviations, n_clusters, self.noise)
-        whole, *each = _scaled(found.loadings * self.deviations)[0]
+        fits, _ = _scaled(found.loadings * self.deviations)
+        whole, *each = fits
         if not each:  # too few subjects to split, so the whole sample's fit stands
-            fits, unclipped = _scaled(found.loadings * self.deviations)[0], found.unclipped.mT
-            reference, cosines = whole.loadings, np.full((1, n_clusters), np.nan)
+            unclipped, cosines = found.unclipped.mT, np.full((1, n_clusters), np.nan)
         else:
             reference = aligned(each, whole.loadings).loadings.mean(axis=0)
             fits, unclipped = self._line_up(found, reference)
@@ -395,7 +395,8 @@ def _search(axes: np.ndarray, deviations: np.ndarray, n_clusters: int, noise: fl
         row_sums.append(_scaled(found.loadings * deviations)[0].loadings.sum(axis=2).max(axis=1))
     is_clear = np.max(misfits, axis=0) > 2 * np.min(misfits, axis=0)
     is_simple = np.where(is_clear, np.less(*misfits), np.less(*row_sums))
-    return _Factors(*map(partial(np.where, is_simple[:, None, None]), simple, corners))
+    parts = zip(simple, corners, strict=True)
+    return _Factors(*(np.where(is_simple[:, None, None], *part) for part in parts))
 
 
 def _non_negative(signed: np.ndarray, n_clusters: int) -> np.ndarray:

@@ -239,8 +239,7 @@ def _fit_batch(
     found = {}
     for rank, whole in wholes.items():
         axes = subspace.principal_axes(rank)
-        stack = search(axes, tolerance)
-        fits = [stack[sample] for sample in range(len(axes))]
+        fits = list(search(axes, tolerance))
         cosines = split_cosines(whole, list(zip(fits[::2], fits[1::2], strict=True)))
         explained = subspace.explained_in_partner(axes)
         found[rank] = _Candidate(whole, fits, list(cosines), list(explained), list(null_variances))
