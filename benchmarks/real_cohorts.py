@@ -40,11 +40,12 @@ class Sample:
 
     def __init__(self, cohort):
         self.cohort = cohort
-        series = np.asarray(cohort.timeseries, dtype=float)
         if cohort.timing == "locked":
-            series = series - series.mean(axis=0)
-        is_observed = ~np.isnan(series).all(axis=2)
-        self.covariance = gram(np.nan_to_num(series)) / is_observed.sum()
+            volumes = np.vstack(cohort.timeseries - np.nanmean(cohort.timeseries, axis=0))
+        else:
+            volumes = np.vstack([cohort[[row]].timeseries[0] for row in range(len(cohort))])
+        volumes = volumes[~np.isnan(volumes).all(axis=1)].astype(float)
+        self.covariance = gram(np.nan_to_num(volumes)) / len(volumes)
         values, vectors = np.linalg.eigh(self.covariance)
         self.root = (vectors * np.sqrt(values.clip(min=0)))[:, ::-1]
 

@@ -116,7 +116,7 @@ def cluster_table(result: Result, threshold: float = _defaults.THRESHOLD) -> pd.
         ``laterality_ci_low`` and ``laterality_ci_high`` are its 95% interval.
     """
     members = _members(result, threshold)
-    balance, margin = _laterality(result, members[result.kept])
+    balance, margin = _laterality(result, threshold)
     by_network = pd.DataFrame(result.loadings).groupby(result.parcels["network"]).mean()
     names = result.parcels["name"]
     return pd.DataFrame(
@@ -134,17 +134,22 @@ def cluster_table(result: Result, threshold: float = _defaults.THRESHOLD) -> pd.
     )
 
 
-def _laterality(result: Result, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give each cluster's (L − R) / (L + R), and its 95% margin by the delta method."""
+def _laterality(result: Result, threshold: float) -> tuple[np.ndarray, np.ndarray]:
+    """Give each cluster's (L − R) / (L + R), and its 95% margin by the delta method.
+
+    Other subjects may give other members and pure parcels. So the errors of loadings under the
+    threshold count too, and so does the change that pinning made.
+    """
     fit, hemispheres = result.fit, result.parcels["hemisphere"].iloc[result.kept]
     sides = (hemispheres.isin(["L"]).astype(int) - hemispheres.isin(["R"])).to_numpy()[:, None]
-    signs = np.sign(fit.loadings) * members * np.abs(sides)
-    totals = (signs * fit.loadings).sum(axis=0)
-    totals[totals == 0] = np.nan
-    balance = (sides * signs * fit.loadings).sum(axis=0) / totals
-    errors = (fit.errors * signs * (sides - balance) / totals).sum(axis=1)
+    sizes = np.abs([fit.loadings, fit.unpinned])
+    sizes *= (sizes > threshold) * np.abs(sides)
+    totals = np.where(sizes.any(axis=1), sizes.sum(axis=1), np.nan)
+    balance, unpinned = (sides * sizes).sum(axis=1) / totals
+    slopes = np.sign(fit.unpinned) * np.abs(sides) * (sides - balance) / totals[0]
+    error = np.linalg.norm((fit.errors * slopes).sum(axis=1), axis=0)
     critical = result.critical_value(_defaults.ALPHA) if result.can_test else np.nan
-    return balance, critical * np.linalg.norm(errors, axis=0)
+    return balance, critical * np.hypot(error, balance - unpinned)
 
 
 def membership_table(result: Result, threshold: float = _defaults.THRESHOLD) -> pd.DataFrame:
