@@ -77,7 +77,9 @@ def with_anatomy(atlas: Atlas) -> pd.DataFrame:
 def has_own_networks(atlas: Atlas) -> bool:
     """Tell whether the cortex has networks that are neither Schaefer's nor derived from those."""
     cortex = atlas.parcels[~atlas.is_subcortical].reindex(columns=["network", "derived"])
-    is_own = cortex["network"].notna() & ~cortex["derived"].map(lambda text: "network" in str(text))
+    is_own = cortex["network"].notna() & ~cortex["derived"].astype(str).str.contains(
+        "network", na=False
+    )
     return bool(is_own.any()) and not match_atlas(list(atlas.parcels["name"]))
 
 

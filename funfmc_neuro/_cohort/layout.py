@@ -11,6 +11,7 @@ import numpy as np
 
 from .._atlas.schaefer import Schaefer
 from .._atlas.subcortex import match_atlas
+from .._engine.covariance import gram
 from .._engine.curves import release_pages
 from .._support.errors import object_to
 from .._support.wording import distinct
@@ -34,6 +35,7 @@ _LEAST_RATIO = 1.5  # of what neighbours have over any two parcels
 
 _FEWEST_VIEWERS, _FEWEST_MOMENTS = 5, 40
 _LEAST_SHARED = 0.005  # an intersubject correlation
+_SHARED_SDS = 4
 _LOPSIDED_SHARE, _LOPSIDED_SDS = 0.7, 6
 
 
@@ -344,7 +346,9 @@ def _out_of_step(scans: Sequence[Scan], parcels: np.ndarray) -> list[str]:
     sample = set(spaced(np.arange(len(scans)), 2 * _ROWS).tolist())
     total = sum(innovations(scans[row].read(parcels)) for row in sample)
     usual = np.square(total).sum() / len(parcels) / len(sample) - 1  # one's product with the rest
-    if usual < _LEAST_SHARED * (len(sample) - 1):
+    # Parcels that move together give that product a wide spread by chance.
+    spread = np.sqrt(2 * np.square(gram(innovations(scans[0].read(parcels)))).mean() / n_times)
+    if usual < max(_LEAST_SHARED * (len(sample) - 1), _SHARED_SDS * spread):
         return []
     lags = np.r_[2 : n_times // 2, -2 : -(n_times // 2) : -1]
     found = []
