@@ -62,7 +62,18 @@ class Probe:
             self.subspace.explained_in_partner(self.subspace.principal_axes(rank)).mean()
             for rank in range(1, most + 1)
         ]
-        return int(np.argmax([0, *explained]))
+        rank = int(np.argmax([0, *explained]))
+        return rank - 1 if rank > 1 and self._ends_in_an_echo(rank) else rank
+
+    def _ends_in_an_echo(self, rank: int) -> bool:
+        """Tell a last axis that is far weaker than the one before, and about as deep as a trough.
+
+        Where noise is unequal, removing the global signal leaves such an axis beside its trough.
+        """
+        axes = self.subspace.principal_axes(rank)
+        left = off_diagonal(self.subspace.shared - axes @ axes.mT).mean(axis=0)
+        *_, before, last = np.square(axes).sum(axis=1).mean(axis=0)
+        return bool(last < min(before / 4, -2 * np.linalg.eigvalsh(left)[0]))
 
 
 def _without_deepest_trough(left: np.ndarray) -> np.ndarray:

@@ -47,6 +47,7 @@ _CONCAVE_PENALTY = 0.05  # in place of both, where the clusters account for ever
 _AXES_PER_CLUSTER = 2
 _SWEEPS = 50
 _WARM_SWEEPS = 15
+_COARSE_SWEEPS = 3  # with over three axes for each cluster
 _FINAL_SWEEPS = 10
 _NOISE_PENALTY = 2.5  # standard deviations of a loading's sampling error
 _PURITY_TOLERANCE = 0.125
@@ -416,6 +417,9 @@ def _refine(axes: np.ndarray, start: np.ndarray, noise: float, n_sweeps: int) ->
     comes down to the level of the `noise`, if that is known.
     """
     lengths = np.linalg.norm(axes, axis=2)
+    if 3 * start.shape[1] < axes.shape[2]:
+        # So few clusters fit in many ways about equally well, among which a long descent wanders.
+        n_sweeps = _COARSE_SWEEPS
     if start.shape[1] < axes.shape[2]:
         found = _descend(axes, start, _PENALTY * lengths, n_sweeps, spares_clear=False)
         for _ in range(_FINAL_SWEEPS):

@@ -31,7 +31,7 @@ def fitted():
 
 @pytest.mark.parametrize(
     ("n_clusters", "unequal", "has_global_signal"),
-    [(3, True, True), (6, False, False), (9, True, False)],
+    [(3, True, True), (4, True, False), (6, False, False), (9, True, False)],
 )
 def test_planted_clusters_are_recovered_and_covered(n_clusters, unequal, has_global_signal):
     series, truth = planted(n_clusters, 1, n_parcels=72, unequal=unequal)
