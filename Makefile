@@ -36,6 +36,7 @@ bench: $(VENV)/.has-package
 	$(BIN)/python -m benchmarks.extraction
 	$(BIN)/python -m benchmarks.group_level
 	$(BIN)/python -m benchmarks.people_speed
+	$(BIN)/python -m benchmarks.dense_maps time
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -29,8 +29,10 @@ def headline(regression: "Regression", term: str) -> str:
         sentences = [f"{text}, most strongly in {_effect(regression, term, frames[0])}."]
     else:
         names = _clusters(regression, term) if is_related else []
-        sentences = [f"{text}, most in {some(names, 2)}." if names else f"{text}."]
-        sentences += [f"It shows in {_effect(regression, term, own)}." for own in frames[:1]]
+        where = f", most in {some(names, 2)}" if names else ", but too thinly to say where"
+        sentences = [f"{text}{where}." if is_related else f"{text}."]
+        lead = "It shows" if is_related else "Even so, it shows"
+        sentences += [f"{lead} in {_effect(regression, term, own)}." for own in frames[:1]]
     for row in _rows(regression.confounders, term).to_dict("records"):
         if not row["separable"]:
             sentences.append(f"It cannot be told apart from {_column(row)}.")

@@ -45,5 +45,5 @@ def test_the_recipe_runs_on_the_files_that_its_download_selects(test_data, tmp_p
     for pattern in re.findall(r"`(\*_[\w.-]+)`", RECIPE):
         assert files(tmp_path / "aomic", pattern), pattern
     assert (
-        table(tmp_path / "aomic-stable", "clusters")["leading_networks"].str.contains("Vis").any()
+        table(tmp_path / "aomic-default", "clusters")["leading_networks"].str.contains("Vis").any()
     )
