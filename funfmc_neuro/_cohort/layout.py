@@ -24,6 +24,7 @@ _CLEAR_SMOOTHNESS = 0.3
 _FADING = 0.92
 _LEAST_EVENNESS = 3
 _CENTRED = 0.01
+_APART = 4
 _LEAST_RECURRENCE = 0.25  # a correlation between two halves of the subjects
 _LEAST_KINSHIP = 2  # between subjects, as a multiple of that between parcels and of chance
 
@@ -144,18 +145,12 @@ def _signs_of_turning(whole: np.ndarray, columns_are_even: bool) -> str:
 def _forms_networks(corner: np.ndarray, axis: int) -> bool:
     """Tell an axis of parcels, among which the same pairs are alike in both halves of the subjects.
 
-    Two moments are only as alike as their distance makes them.
+    Only pairs that lie apart count, since neighbouring moments are alike too.
     """
-    if len(corner) < 2:
+    if len(corner) < 2 or corner.shape[axis] < 2 * _APART:
         return False
-    corner = _centred(corner)
-    first, second = np.triu_indices(corner.shape[axis], 1)
-    distances, patterns = second - first - 1, []
-    for half in (corner[::2], corner[1::2]):
-        slices = _slices(half, axis)
-        pairs = (slices.T @ slices)[first, second]
-        usual = np.bincount(distances, pairs) / np.bincount(distances)
-        patterns.append(pairs - usual[distances])
+    corner, pairs = _centred(corner), np.triu_indices(corner.shape[axis], _APART)
+    patterns = [gram(_slices(half, axis))[pairs] for half in (corner[::2], corner[1::2])]
     return bool(np.vdot(*unit_columns(np.transpose(patterns)).T) > _LEAST_RECURRENCE)
 
 
