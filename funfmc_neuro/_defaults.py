@@ -21,6 +21,7 @@ MAX_MISSING = 0.05
 
 METHOD: Final = "auto"
 SIGNAL: Final = "individual"
+MAX_CLUSTERS = 20
 THRESHOLD = 0.1
 ALPHA = 0.05
 CORRECTION: Final = "fdr_bh"

@@ -216,7 +216,7 @@ ESTIMATOR: Options = {
         "type": Number(int, 1),
         "metavar": "K",
         "help": "not for published: the most clusters tried, which on real cohorts sets the "
-        "resolution of sparse (default: 20)",
+        f"resolution of sparse (default: {_defaults.MAX_CLUSTERS})",
     },
     "--n-basis": {
         "type": Number(int, 1, auto=True),

@@ -60,7 +60,8 @@ def write_fit(results: Results, names: Names, volume_space: str | None) -> None:
         columns=results.questions.descriptions,
     )
     study = Study(model, cohort, threshold, tables, later, _shareable(results.warnings))
-    origin = _describe_model(model) | {"Threshold": threshold}
+    described = _describe_model(model)
+    origin = described | {"Threshold": threshold}
     record = {
         "Model": {key: value for key, value in model.get_params().items() if key != "n_jobs"},
         "NumberOfClusters": int(model.n_clusters_),
@@ -77,9 +78,9 @@ def write_fit(results: Results, names: Names, volume_space: str | None) -> None:
         **_table_writers(results, names, origin, "loadings", record),
         **_map_writers(results, names, origin, volume_space),
         **_chart_writers(results, names),
-        **_dense_writers(results, names, names, _describe_model(model)),
+        **_dense_writers(results, names, names, described),
         **_people_figures(results, names),
-        **person_writers(results, names, _describe_model(model)),
+        **person_writers(results, names, described),
     }
     with publishing(analysis, results.atlas) as folder:
         publish(folder, writers, names.existing(folder))

@@ -8,7 +8,9 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
+from scipy.cluster.hierarchy import leaves_list, linkage
 from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import squareform
 
 from .._defaults import MethodName
 from .covariance import off_diagonal, trace_covariance
@@ -137,6 +139,14 @@ def factor_covariance(traces: np.ndarray, loadings: np.ndarray) -> np.ndarray:
     coupling = (1 + 1e-10) * np.eye(len(traces)) - np.square(loadings @ inverse)
     diagonal = np.linalg.solve(coupling, np.vecdot(loadings @ factors, loadings))
     return factors + (inverse * diagonal) @ inverse.T
+
+
+def dendrogram(correlations: np.ndarray) -> np.ndarray:
+    """Join two or more clusters by average linkage, with the most alike as neighbouring leaves."""
+    distances = squareform(1 - correlations, checks=False).clip(min=0)
+    tree = linkage(distances, "average", optimal_ordering=True)
+    leaves = leaves_list(tree)
+    return tree if leaves[0] < leaves[-1] else tree[:, [1, 0, 2, 3]]
 
 
 def separation(factor_norms: np.ndarray) -> float:

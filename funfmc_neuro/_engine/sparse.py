@@ -15,15 +15,14 @@ from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.cluster.hierarchy import leaves_list, linkage
+from scipy.cluster.hierarchy import leaves_list
 from scipy.optimize import nnls
-from scipy.spatial.distance import squareform
 
 from .._support.errors import NoClustersError
 from .._support.parallel import map_tasks
 from .._support.wording import count, join_words
 from .checks import BEYOND_CHANCE, REPRODUCIBLE, Check, Tested, check_reproducibility
-from .clusters import Clusters, Estimate, Fit, match_columns, split_cosines
+from .clusters import Clusters, Estimate, Fit, dendrogram, match_columns, split_cosines
 from .consensus import (
     ConsensusMethod,
     Filtered,
@@ -358,11 +357,8 @@ def _related_together(estimate: Estimate) -> np.ndarray:
     # Sorted first, so that the tree does not depend on the order in which they were found.
     sizes = np.square(estimate.loadings).sum(axis=0) * np.diag(estimate.factors)
     by_size = np.argsort(-sizes, kind="stable")
-    distances = 1 - estimate.correlations[np.ix_(by_size, by_size)]
-    leaves = leaves_list(
-        linkage(squareform(distances, checks=False), "average", optimal_ordering=True)
-    )
-    return np.eye(len(leaves))[:, by_size[leaves if leaves[0] < leaves[-1] else leaves[::-1]]]
+    leaves = leaves_list(dendrogram(estimate.correlations[np.ix_(by_size, by_size)]))
+    return np.eye(len(leaves))[:, by_size[leaves]]
 
 
 # The search in a stack of samples.

@@ -11,11 +11,10 @@ from scipy import linalg
 from .._cohort.columns import categories, folded, is_factor
 from .._engine.intervals import MIN_FAMILIES_TO_TEST
 from .._engine.least_squares import LeastSquares, flip_p_values, flip_test
-from .design import Design
+from .design import SPARE_FAMILIES, Design
 
 _RELATED = 0.01  # the p-value at which a term is taken to go with a column
 _COLLINEAR = 1e-7
-_SPARE_FAMILIES = 4  # beyond the coefficients
 _NUISANCE = re.compile(
     r"(^|_)(site|cent(er|re)|scanner|manufacturers?|vendor|coil|field_strength|protocol|sequence"
     r"|t_?r|repetition_?time|n_?(volumes|vols|censored)|(scan|run)_?(length|duration)"
@@ -73,7 +72,7 @@ def _model_of(
     """Give a design and the weights of its `tested` columns, unless those cannot be tested."""
     others = _span(others)
     matrix = np.c_[others, tested]
-    needed = max(matrix.shape[1] + _SPARE_FAMILIES, MIN_FAMILIES_TO_TEST)
+    needed = max(matrix.shape[1] + SPARE_FAMILIES, MIN_FAMILIES_TO_TEST)
     if _span(matrix).shape != matrix.shape or families.max() + 1 < needed:
         return None
     model, own = LeastSquares(matrix, families), slice(others.shape[1], None)

@@ -26,7 +26,7 @@ from .inference import check_enough_families
 from .inputs import LabelledCurves
 from .people import row_index
 
-_SPARE_FAMILIES = 4  # beyond the coefficients
+SPARE_FAMILIES = 4  # beyond the coefficients
 _COLLINEAR = 1e-7
 _CODED = re.compile(r"x(\d+)(?:\[(T\.)?(\d+)\])?")
 
@@ -388,10 +388,10 @@ def _check_size(families: np.ndarray, n_coefficients: int) -> None:
             f"{n_families} {units} with all of its variables are too few for standard errors, "
             f"which need {MIN_FAMILIES_TO_TEST}. Add people."
         )
-    if n_families < n_coefficients + _SPARE_FAMILIES:
+    if n_families < n_coefficients + SPARE_FAMILIES:
         raise InputError(
             f"{n_families} {units} are too few for its {count(n_coefficients, 'coefficient')}, "
-            f"which need {n_coefficients + _SPARE_FAMILIES}. Use fewer terms or levels."
+            f"which need {n_coefficients + SPARE_FAMILIES}. Use fewer terms or levels."
         )
 
 

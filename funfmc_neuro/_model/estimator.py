@@ -201,7 +201,7 @@ class FunFMC(TransformerMixin, BaseEstimator):
         delta: float | Literal["auto"] = "auto",
         merge: Merge = "union",
         signal: Signal = _defaults.SIGNAL,
-        max_clusters: int = 20,
+        max_clusters: int = _defaults.MAX_CLUSTERS,
         purity_tolerance: float = 0.25,
         n_splits: int = 10,
         random_state: int | np.random.Generator | None = _defaults.RANDOM_STATE,
@@ -448,7 +448,7 @@ def _at_resolution(result: Result, n_clusters: int) -> Result:
         )
     of_the_finest = about_fit(result.fit, result.method)
     of_the_data = [caution for caution in result.warnings if caution not in of_the_finest]
-    given = {"n_clusters": int(n_clusters), "max_clusters": FunFMC().max_clusters}
+    given = {"n_clusters": int(n_clusters), "max_clusters": _defaults.MAX_CLUSTERS}
     return replace(
         result,
         fit=fit,

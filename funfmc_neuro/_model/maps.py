@@ -13,8 +13,6 @@ import pandas as pd
 from nibabel.cifti2 import BrainModelAxis, ScalarAxis
 from nibabel.gifti import GiftiDataArray, GiftiMetaData
 from numpy.typing import ArrayLike
-from scipy.cluster.hierarchy import leaves_list, linkage
-from scipy.spatial.distance import squareform
 
 from .._atlas.atlas import Atlas, template_of
 from .._atlas.geometry import parcel_rows, vertex_rows
@@ -63,14 +61,6 @@ def cluster_titles(model: FunFMC) -> list[str]:
     """Put each cluster's name beside its number."""
     names = enumerate(result_of(model).cluster_labels, 1)
     return [f"Cluster {number}: {name}" for number, name in names]
-
-
-def dendrogram(correlations: np.ndarray) -> np.ndarray:
-    """Join two or more clusters by average linkage, with the most alike as neighbouring leaves."""
-    distances = squareform(1 - correlations, checks=False).clip(min=0)
-    tree = linkage(distances, "average", optimal_ordering=True)
-    leaves = leaves_list(tree)
-    return tree if leaves[0] < leaves[-1] else tree[:, [1, 0, 2, 3]]
 
 
 def placeless_maps(source: MapSource, atlas: AtlasLike | None) -> ParcelMaps:

@@ -15,7 +15,7 @@ from .._engine.synchrony import Estimates, Viewers
 from .._support.errors import InputError
 from .families import families_of
 from .inference import check_enough_families, check_test_options
-from .inputs import LabelledCurves, model_columns, read_data
+from .inputs import LabelledCurves, read_data
 from .people import Measurements, measure_people, row_index
 from .result import Result
 from .tables import add_words
@@ -165,8 +165,7 @@ def viewers_of(people: Measurements, families: np.ndarray) -> Viewers:
 
 
 def _parcel_viewers(people: Measurements, families: np.ndarray) -> Viewers:
-    result, data = people.result, people.data
-    columns = model_columns(data, result.names, len(result.parcels))[result.kept[people.present]]
+    data, columns = people.data, people.series.parcels
 
     def read(row: int) -> np.ndarray:
         series = np.vstack([run.take(columns, axis=1) for run in data.curves.runs[row]])

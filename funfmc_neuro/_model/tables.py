@@ -225,12 +225,13 @@ def resolution_table(result: Result) -> pd.DataFrame:
         ``cosine`` is between their loadings, and negative where the sign flips. ``cluster_name``
         and ``next_cluster_name`` follow, and ``tentative`` and ``next_tentative``.
     """
-    rows = []
-    for coarse, fine in pairwise(result.resolutions.values()):
+    resolutions, rows = result.resolutions, []
+    described = {k: _describe_at(result, k) for k in resolutions}
+    for coarse, fine in pairwise(resolutions.values()):
         cosines = column_cosines(coarse[result.kept], fine[result.kept])
         sizes = np.abs(cosines)
         is_closest = (sizes == sizes.max(axis=0)) | (sizes == sizes.max(axis=1, keepdims=True))
-        (names, weak), (next_names, next_weak) = (_describe_at(result, k) for k in cosines.shape)
+        (names, weak), (next_names, next_weak) = (described[k] for k in cosines.shape)
         for k, j in np.argwhere(is_closest):
             pair = (len(names), k + 1, len(next_names), j + 1, cosines[k, j])
             rows.append((*pair, names[k], next_names[j], weak[k], next_weak[j]))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._atlas.naming import capitalised
+from .._cohort.run_store import SD_PER_MAD
 from .._cohort.subjects import ID_COLUMN, person_and_session
 from .._drawing.canvas import MUTED
 from .._drawing.colours import ACCENT, LINE
@@ -193,7 +194,7 @@ def people(study: Study) -> Section | None:
         names = table[ID_COLUMN].astype(str) + ", session " + table["session"].astype(str)
     fit = table["fit"]
     gaps = fit.median() - fit
-    far = fit[gaps > max(_FAR * 1.4826 * gaps.abs().median(), _LEAST_GAP)].sort_values()
+    far = fit[gaps > max(_FAR * SD_PER_MAD * gaps.abs().median(), _LEAST_GAP)].sort_values()
     lead = f"In a typical {unit} the clusters explain {fit.median():.0%} of the covariance"
     if far.empty:
         lead += f" between parcels. No {unit} lies far below the rest."

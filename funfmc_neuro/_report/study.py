@@ -12,10 +12,10 @@ from scipy.cluster.hierarchy import leaves_list
 from .._atlas.naming import SIDES, spell_regions
 from .._cohort.cohort import Cohort
 from .._cohort.columns import Description
+from .._engine.clusters import dendrogram
 from .._model.dense import DenseMaps
 from .._model.estimator import FunFMC, result_of
 from .._model.inputs import training_data
-from .._model.maps import dendrogram
 from .._model.regression import Regression
 from .._model.result import Result
 from .._model.shared_response import SharedResponse

@@ -21,8 +21,8 @@ from .._drawing.canvas import (
     wrap_title,
 )
 from .._drawing.colours import Scale, add_colour_bar, matrix_scale
+from .._engine.clusters import dendrogram
 from .._model.estimator import FunFMC, result_of
-from .._model.maps import dendrogram
 from .._model.regression import Regression, check_term
 from .._support.errors import InputError
 from .._support.wording import distinct
