@@ -252,7 +252,7 @@ def test_a_killed_pass_resumes_and_workers_change_nothing(
 
     monkeypatch.setattr(RunImage, "products", dying)
     with pytest.raises(KeyboardInterrupt):
-        dense_maps(model, cohort)
+        dense_maps(model, cohort, n_jobs=1)  # With more, any of several could be the fifth.
     resumed = dense_maps(model, cohort, n_jobs=2)
     assert sorted(read[5:]) == cohort.subjects[4:]
     assert_array_equal(resumed.z.get_fdata(), dense.z.get_fdata())
