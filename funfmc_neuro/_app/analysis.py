@@ -21,7 +21,7 @@ from .._extraction.steps import Settings
 from .._support.errors import FunFMCWarning, InputError, noted_warnings
 from .._support.files import write_tsv
 from .._support.limits import check_memory
-from .._support.parallel import one_blas_thread
+from .._support.parallel import Start, one_blas_thread, second_process
 from .._support.text_tables import read_text_table
 from .derivative import check_output_dir
 from .inputs import ImageInput, SeriesInput
@@ -53,8 +53,16 @@ def run_participant(source: ImageInput | SeriesInput, analysis: Analysis) -> Non
 
 def run_group(source: ImageInput | SeriesInput, analysis: Analysis) -> tuple["FunFMC", Path]:
     """Fit the model and write all of its results or none. Give the model and its report."""
+    # Matplotlib would take a third of the time, and threads can't share that.
+    with second_process(analysis.n_jobs, needs="funfmc_neuro.plotting") as start:
+        return _fit_and_write(source, analysis, start)
+
+
+def _fit_and_write(
+    source: ImageInput | SeriesInput, analysis: Analysis, start: Start
+) -> tuple["FunFMC", Path]:
     from .results import Results
-    from .writers import write_fit
+    from .writers import chart_writers, write_fit
 
     model = _make_model(analysis, source)
     with noted_warnings() as noted, one_blas_thread():
@@ -66,9 +74,10 @@ def run_group(source: ImageInput | SeriesInput, analysis: Analysis) -> tuple["Fu
         logger.info("Fitting %d subjects × %d volumes × %d parcels.", *cohort.shape)
         model.fit(cohort, groups=questions.families).rename_clusters(dict(analysis.cluster_names))
         results.study_fit()
-        results.study_people()
         names = Names.of(cohort, analysis.label, model.signal)
-        write_fit(results, names, volume_space)
+        charts = chart_writers(results, names, start)
+        results.study_people()
+        write_fit(results, names, volume_space, charts)
     logger.info("The report is %s", report := analysis.output_dir / names.report)
     return model, report
 

@@ -125,10 +125,10 @@ class Names:
         """Name one of `TABLES`, or of a person's `SUBJECT_TABLES`."""
         return self._folder / self._name(kind, ".tsv")
 
-    def figures(self, kind: str) -> list[Path]:
+    def figures(self, kind: str) -> tuple[Path, ...]:
         """Name one of `PICTURES`, `CHARTS` or `DENSE_MAPS` in each of its formats."""
         extensions = (".png", ".svg") if kind in CHARTS else (".png",)
-        return [Path("figures", self._name(kind, extension)) for extension in extensions]
+        return tuple(Path("figures", self._name(kind, extension)) for extension in extensions)
 
     def term_figure(self, kind: str, formula: int, words: str) -> Path:
         """Name the effect, connectivity or people figure of a term in that formula."""

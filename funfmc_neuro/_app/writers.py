@@ -15,7 +15,7 @@ import numpy as np
 from .. import _defaults, plotting
 from .._atlas.atlas import MESH_SIZES
 from .._discovery.bids_names import as_label, parse_name
-from .._drawing.canvas import save_figure
+from .._drawing.canvas import figure_bytes
 from .._model.estimator import FunFMC, result_of
 from .._model.maps import save_map
 from .._model.regression import Regression
@@ -25,6 +25,7 @@ from .._report.report import report_on
 from .._report.study import LaterAnalyses, Study
 from .._support.errors import InputError, overruled
 from .._support.files import read_json, without_folders, write_json, write_text, write_tsv
+from .._support.parallel import Start
 from .derivative import SOFTWARE, Writer, publish, publishing
 from .output_names import (
     DENSE_MAPS,
@@ -42,9 +43,13 @@ logger = logging.getLogger(__name__)
 
 _MOST_LEVELS_DRAWN = 3
 
+_Plots = dict[tuple[Path, ...], Callable[[], Any]]  # by the files that each figure is saved as
 
-def write_fit(results: Results, names: Names, volume_space: str | None) -> None:
-    """Publish a fit: its report, model, tables, maps and figures, and each person's files."""
+
+def write_fit(
+    results: Results, names: Names, volume_space: str | None, charts: dict[Path, Writer]
+) -> None:
+    """Publish a fit: its report, model, tables, maps and `charts`, and each person's files."""
     analysis, cohort, model = results.analysis, results.cohort, results.model
     tables, threshold = results.tables, analysis.threshold
     later = LaterAnalyses(
@@ -77,10 +82,10 @@ def write_fit(results: Results, names: Names, volume_space: str | None) -> None:
         people_file(names.model): lambda _: None,  # That saved it too.
         **_table_writers(results, names, origin, "loadings", record),
         **_map_writers(results, names, origin, volume_space),
-        **_chart_writers(results, names),
         **_dense_writers(results, names, names, described),
         **_people_figures(results, names),
         **person_writers(results, names, described),
+        **charts,  # last, as they may still be being drawn
     }
     with publishing(analysis, results.atlas) as folder:
         publish(folder, writers, names.existing(folder))
@@ -224,7 +229,7 @@ def _dense_writers(
     writers: dict[Path, Writer] = {}
     if (cortex := dense.cortex()) is None or cortex.shape[1] in MESH_SIZES.values():
         plot = partial(plotting.plot_dense, dense, threshold=results.analysis.threshold)
-        writers |= _figure_writers(plot, of_group.figures("denseloadings"))
+        writers |= _figure_writers({of_group.figures("denseloadings"): plot})
     sides = "LR" if isinstance(dense.loadings, tuple) else [None]
     for (names, kind, subject), side in product(maps, sides):
         path = names.map(kind, as_label(dense.space), dense.extension, side)
@@ -236,7 +241,8 @@ def _dense_writers(
     return writers
 
 
-def _chart_writers(results: Results, names: Names) -> dict[Path, Writer]:
+def chart_writers(results: Results, names: Names, start: Start) -> dict[Path, Writer]:
+    """Start to draw the figures that need only the fit."""
     threshold = results.analysis.threshold
     plots: dict[str, Callable[[FunFMC], Any]] = {"diagnostics": plotting.plot_diagnostics}
     if "selection" in results.tables:
@@ -250,24 +256,21 @@ def _chart_writers(results: Results, names: Names) -> dict[Path, Writer]:
         plots["connectivity"] = plotting.plot_connectivity
     if "inference" in results.tables:
         plots["significant"] = partial(plotting.plot_surface, alpha=_defaults.ALPHA)
-    writers: dict[Path, Writer] = {}
-    for kind, plot in plots.items():
-        writers |= _figure_writers(partial(plot, results.model), names.figures(kind))
-    return writers
+    return _figure_writers(
+        {names.figures(kind): partial(plot, results.model) for kind, plot in plots.items()}, start
+    )
 
 
 def _people_figures(results: Results, names: Names) -> dict[Path, Writer]:
-    writers: dict[Path, Writer] = {}
-    if results.shared:
-        shared = partial(plotting.plot_shared_response, results.shared)
-        writers |= _figure_writers(shared, names.figures("sharedresponse"))
+    plots: _Plots = {}
+    if shared := results.shared:
+        plots[names.figures("sharedresponse")] = partial(plotting.plot_shared_response, shared)
     if (responses := results.tables.get("eventresponses")) is not None:
-        events = partial(plotting.plot_event_responses, responses)
-        writers |= _figure_writers(events, names.figures("eventresponses"))
+        plots[names.figures("eventresponses")] = partial(plotting.plot_event_responses, responses)
     for number, regression in enumerate(results.regressions, 1):
         for kind, words, plot in _term_plots(regression):
-            writers |= _figure_writers(plot, [names.term_figure(kind, number, words)])
-    return writers
+            plots[(names.term_figure(kind, number, words),)] = plot
+    return _figure_writers(plots)
 
 
 def _term_plots(regression: Regression) -> Iterator[tuple[str, str, Callable[[], Any]]]:
@@ -291,12 +294,20 @@ def _term_plots(regression: Regression) -> Iterator[tuple[str, str, Callable[[],
         yield "people", words, partial(plotting.plot_people, regression, term)
 
 
-def _figure_writers(plot: Callable[[], Any], paths: Sequence[Path]) -> dict[Path, Writer]:
-    """Pair `paths` with a writer that calls `plot` when the first of them is written."""
-    drawn = cache(plot) if len(paths) > 1 else plot
+def _figure_writers(plots: _Plots, start: Start = cache) -> dict[Path, Writer]:
+    drawn = start(partial(_draw, plots))
 
-    def write(path: Path) -> None:
-        save_figure(figure := drawn(), path)
-        figure.set_layout_engine(None)  # It is laid out now.
+    def write(path: Path, staged: Path) -> None:
+        staged.write_bytes(drawn()[path])
 
-    return dict.fromkeys(paths, write)
+    return {path: partial(write, path) for paths in plots for path in paths}
+
+
+def _draw(plots: _Plots) -> dict[Path, bytes]:
+    files = {}
+    for paths, plot in plots.items():
+        figure = plot()
+        for path in paths:
+            files[path] = figure_bytes(figure, path.suffix)
+            figure.set_layout_engine(None)  # It is laid out now.
+    return files

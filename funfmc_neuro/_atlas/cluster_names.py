@@ -120,17 +120,18 @@ def _best_match(
     loadings: np.ndarray, networks: pd.DataFrame, parts: Sequence[_Part] = ()
 ) -> _Match:
     """Choose among the best network, its parts, and the best two networks together."""
-    matches = pd.Series(_correlations(loadings, networks.to_numpy()), networks.columns)
-    first, second = matches.nlargest(2).index[[0, -1]]
+    correlations = _correlations(loadings, networks.to_numpy())
+    matches = dict(zip(networks.columns, correlations, strict=True))
+    leading = sorted(matches, key=matches.__getitem__, reverse=True)[:2]
+    first, second = leading[0], leading[-1]
     found = [_Match(_spelt(first), _family(first), matches[first])]
     if first != second and matches[second] >= _LEAST_MATCH:
-        both = _correlations(loadings, networks[[first, second]].sum(axis=1).to_numpy())
+        both = _correlations(loadings, networks[first].to_numpy() + networks[second].to_numpy())
         words = f"{_spelt(first)} and {_spelt(second)}"
         found.append(_Match(words, _family(first), float(both) - _PAIR_GAIN))
     least = matches[first] - _TIE if matches[first] >= _CLEAR_MATCH else 0
-    contenders = set(matches.index[matches >= least])
     for network, words, shares in parts:
-        if network in contenders:
+        if network in matches and matches[network] >= least:
             score = float(_correlations(loadings, shares))
             found.append(
                 _Match(words, _family(network), score - _PART_GAIN * (words != _spelt(network)))

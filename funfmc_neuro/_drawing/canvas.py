@@ -53,14 +53,22 @@ def new_figure(
 
 
 def save_figure(figure: AnyFigure, path: str | os.PathLike[str]) -> None:
-    """Write a figure at print resolution, with the same bytes every time, as `path`'s format."""
+    """Write a figure in `path`'s format."""
+    content = figure_bytes(figure, Path(path).suffix)
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(content)
+
+
+def figure_bytes(figure: AnyFigure, extension: str) -> bytes:
+    """Give a figure's file at print resolution, with the same bytes every time."""
     if not isinstance(figure, Figure):
         raise TypeError("A subfigure cannot be saved on its own.")
     if isinstance(figure, _ShownOnce):
         figure.delivered = True  # so a notebook has no need to show it
-    kind = Path(path).suffix.lstrip(".").lower()
-    with atomic_path(path) as temporary, matplotlib.rc_context(_STYLE):
-        figure.savefig(temporary, format=kind, dpi=DPI, **_OPTIONS.get(kind, {}))
+    kind, file = extension.lstrip(".").lower(), io.BytesIO()
+    with matplotlib.rc_context(_STYLE):
+        figure.savefig(file, format=kind, dpi=DPI, **_OPTIONS.get(kind, {}))
+    return file.getvalue()
 
 
 class _ShownOnce(Figure):

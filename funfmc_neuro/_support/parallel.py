@@ -1,9 +1,11 @@
 """Running independent tasks side by side, with results that do not depend on where they ran."""
 
 import functools
+import importlib
 import logging
 import os
 import pickle
+import signal
 import sys
 import threading
 import time
@@ -24,6 +26,8 @@ from .progress import with_progress
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Notice = Warning | logging.LogRecord
+#: Sets a task going, and gives the function that waits for its result.
+Start = Callable[[Callable[[], Any]], Callable[[], Any]]
 
 logger = logging.getLogger(__name__)
 
@@ -66,6 +70,39 @@ def map_tasks(
         results = _in_order(start(task, n_workers), items)
     with one_blas_thread(), closing(results):
         yield from with_progress(results, len(items), progress)
+
+
+@contextmanager
+def second_process(n_jobs: int | None, needs: str) -> Iterator[Start]:
+    """Keep a process ready for work that would hold the GIL, with the module that it `needs`.
+
+    Its tasks must write nothing, as it is killed when the block ends. With one job there is no such
+    process, and a task runs when its result is first asked for.
+    """
+    if _count_workers(n_jobs) < 2:
+        yield functools.cache
+        return
+    with _process_pool(_run_pickled, 1, waits=False) as pool:
+
+        def start(task: Callable[[], Any]) -> Callable[[], Any]:
+            future = pool.submit(pickle.dumps(task))  # now, before this thread changes any of it
+            while not (future.running() or future.done()):
+                time.sleep(0.001)  # loky fails if it is killed with a task that it has yet to send.
+            return functools.cache(lambda: _replay(*future.result()))
+
+        start(functools.partial(_get_ready, needs))
+        yield start
+
+
+def _run_pickled(task: bytes) -> Any:
+    function = pickle.loads(task)
+    with one_blas_thread():
+        return function()
+
+
+def _get_ready(module: str) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to answer.
+    importlib.import_module(module)
 
 
 @functools.cache
@@ -150,7 +187,9 @@ def _thread_pool(function: Callable[[Any], Any], n_workers: int) -> Iterator[_Po
 
 
 @contextmanager
-def _process_pool(function: Callable[[Any], Any], n_workers: int) -> Iterator[_Pool]:
+def _process_pool(
+    function: Callable[[Any], Any], n_workers: int, *, waits: bool = True
+) -> Iterator[_Pool]:
     """Start processes with loky, which needs no ``__main__`` guard in the user's script."""
     from joblib.externals.loky import ProcessPoolExecutor
 
@@ -166,7 +205,7 @@ def _process_pool(function: Callable[[Any], Any], n_workers: int) -> Iterator[_P
             "Run again with fewer processes (--nprocs, or n_jobs in Python)."
         ) from error
     finally:
-        executor.shutdown()
+        executor.shutdown(kill_workers=not waits)
 
 
 def _exit_with(parent: int) -> None:

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from funfmc_neuro import FunFMCWarning, InputError
 from funfmc_neuro._support import progress
 from funfmc_neuro._support.errors import warn
-from funfmc_neuro._support.parallel import map_tasks
+from funfmc_neuro._support.parallel import map_tasks, second_process
 from funfmc_neuro._support.progress import hidden_progress
 
 EVERY_POOL = pytest.mark.parametrize(
@@ -74,6 +74,27 @@ def test_few_results_wait_for_a_slow_consumer():
 def test_a_killed_worker_is_explained():
     with pytest.raises(InputError, match="fewer processes"):
         list(map_tasks(signal.raise_signal, [signal.SIGKILL] * 2, n_jobs=2, prefer="processes"))
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_a_second_process_gives_results_warnings_and_errors_as_this_one_would(n_jobs):
+    with second_process(n_jobs, needs="json") as start:
+        place, warned, failed = map(start, [os.getpid, partial(warn, "afar"), partial(int, "x")])
+        assert (place() == os.getpid()) == (n_jobs == 1)
+        with pytest.warns(FunFMCWarning, match="afar") as caught:
+            assert warned() == warned() == "afar"
+        assert len(caught) == 1
+        with pytest.raises(ValueError, match="invalid literal"):
+            failed()
+
+
+def test_a_second_process_does_not_outlast_an_error_here():
+    with pytest.raises(InputError), second_process(2, needs="json") as start:
+        worker = start(os.getpid)()
+        start(partial(time.sleep, 3600))
+        raise InputError
+    with pytest.raises(ProcessLookupError):
+        os.kill(worker, 0)
 
 
 @pytest.mark.parametrize("terminal", [True, False])
