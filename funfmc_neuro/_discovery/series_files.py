@@ -69,13 +69,12 @@ _OCCASION = re.compile(
     r"(?i)[-_. ]?(?<![a-z])((run|ses|sess|session|visit|wave|timepoint|scan|day|rest|tp)[-_ ]?\d+"
     r"|(pre|post|retest|baseline|followup|LR|RL|AP|PA)(?![a-z]))"
 )
-_CONDITION = re.compile(
-    r"(?i)\b(rest|task|movie|film|story|drug|placebo|sham|on|off|before|after|test|e[oc]|eyes\w*)\b"
-)
 _DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")
+# Words for different people, under which the same numbers may come again.
 _GROUP = re.compile(
     r"(?i)^(\D*?)(?<![a-z])((site|group|grp|cohort|cent(er|re)|batch|study|fam(ily)?)"
-    r"[-_ ]?(\d+|[a-z]*)|(controls?|ctrl|con|hc|healthy|patients?|pat|cases?)(?=[-_ /]|$))"
+    r"[-_ ]?(\d+|[a-z]*)|(controls?|ctrl|con|hc|healthy|patients?|pat|cases?|old|young|"
+    r"(fe)?male|adults?|child|asd|td|adhd|mdd|scz)(?=[-_ /]|$))"
 )
 
 
@@ -327,7 +326,7 @@ def find_doubt(rows: Sequence[Row], given: set[Path]) -> str:
             return f"{other.path} and {row.path} are the same run of {row.subject}"
     subjects = list(counts := Counter(row.subject for row in rows))
     if all(re.fullmatch(r"sub-[^\W_]+", subject) for subject in subjects):
-        return ""
+        return repeated_person(subjects)
     for subject, n_files in counts.items():
         is_nobody = not _GROUP.sub(r"\1", subject) or not (subjects[1:] or _numbers(subject))
         if n_files > 1 and is_nobody and not subject.startswith("sub-"):
@@ -342,7 +341,8 @@ def repeated_person(subjects: Iterable[str]) -> str:
     firsts: dict[str, str] = {}
     are_several = len(set(people.values())) > 1
     for subject, person in people.items():
-        if firsts.setdefault(person, subject) != subject and (are_several or _numbers(person)):
+        is_someone = _numbers(person) or (are_several and person != "sub")
+        if firsts.setdefault(person, subject) != subject and is_someone:
             return f"{firsts[person]} and {subject} may be one person"
     return ""
 
@@ -361,8 +361,6 @@ def _shared_id(subjects: Sequence[str]) -> str:
     words = [re.findall(r"[^\W_]+", _GROUP.sub(r"\1", name)) for name in subjects]
     everyones = set.intersection(*map(set, words))
     rests = [" ".join(word for word in own if word not in everyones) for own in words]
-    if _are_numbered_in_groups(rests):
-        return ""
     firsts = Counter(word for rest in rests for word in _numbers(rest)[:1])
     are_many = len(firsts) > max(firsts.values(), default=0)  # as people are, and sites are not
     ids, holders = [], defaultdict(list)
@@ -379,14 +377,6 @@ def _shared_id(subjects: Sequence[str]) -> str:
             holders[key].append(name)
     sharers = (min((holders[key] for key in own), key=len) for own in ids)
     return next((f"{own[0]} and {own[1]} may be one person" for own in sharers if own[1:]), "")
-
-
-def _are_numbered_in_groups(names: Sequence[str]) -> bool:
-    """Tell names like ``NYU 01`` and ``UCLA 01``, with a few words and many numbers under each."""
-    if not all(re.fullmatch(r"\D+ \d+", name) and not _CONDITION.search(name) for name in names):
-        return False
-    sizes = Counter(name.rpartition(" ")[0] for name in names).values()
-    return 1 < len(sizes) < min(sizes)
 
 
 def _numbers(name: str) -> list[str]:

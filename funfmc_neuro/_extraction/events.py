@@ -1,5 +1,6 @@
 """A task's events: a run's place on their clock, and their regressors as nilearn makes them."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
@@ -11,7 +12,7 @@ import pandas as pd
 
 from .._discovery.bids_names import stem_of
 from .._discovery.companions import Run
-from .._support.errors import InputError
+from .._support.errors import InputError, object_to
 from .._support.files import read_json
 from .._support.text_tables import as_number, describe_lookalikes, is_missing, read_text_table
 from .._support.wording import some
@@ -22,6 +23,8 @@ _NUMBERS = ["onset", "duration", "modulation"]
 _EARLIEST_ONSET = -24  # Seconds before the first volume. nilearn's convolution starts there.
 _LARGEST_LATE_SHARE = 0.25  # Any more events after a run's end are on another clock.
 _MOST_CONDITIONS = 20
+_LEAST_TELLING_T_R = 1.5  # Nearer to 1 s, volumes and seconds can't be told apart.
+_FEWEST_TELLING_ONSETS = 5
 
 
 def start_of(run: Run, t_r: float) -> float:
@@ -78,6 +81,26 @@ class _File:
 @lru_cache(maxsize=16)
 def _parsed(file: _File) -> pd.DataFrame:
     return read_events(file.path)[0]
+
+
+def check_seconds(runs: Sequence[tuple[Path | pd.DataFrame, int, float]]) -> None:
+    """Object if the onsets of most runs, each with its length and TR, seem to count volumes.
+
+    SPM takes either. Volumes are whole numbers that fill the run, and as seconds only its start.
+    """
+    doubtful = []
+    for source, n_volumes, t_r in runs:
+        onsets = read_events(source)[0]["onset"]
+        can_tell = t_r >= _LEAST_TELLING_T_R and onsets.nunique() >= _FEWEST_TELLING_ONSETS
+        if can_tell and not (onsets % 1).any() and 3 / 4 < onsets.max() / n_volumes <= 1:
+            name = Path(_named(source)).name
+            doubtful.append(
+                f"The onsets in {name} are whole numbers up to {onsets.max():g}, in a run of "
+                f"{n_volumes} × {t_r:g} s, so they may count volumes. Give onsets and durations "
+                "in seconds."
+            )
+    if 2 * len(doubtful) > len(runs):
+        object_to("assumed", doubtful[0])
 
 
 def event_regressors(

@@ -24,6 +24,7 @@ from .._discovery.bids_names import is_surface_space
 from .._discovery.companions import Run
 from .._discovery.runs import Plan, plan_images, require_readable
 from .._discovery.selection import Filters, Labels, Selection
+from .._discovery.series_files import repeated_person
 from .._support.errors import Accept, InputError, accepting, object_to, warn
 from .._support.parallel import map_tasks
 from .._support.wording import distinct
@@ -38,6 +39,7 @@ from .cache import (
     write_cached_run,
 )
 from .denoise import TooFewVolumesError, check_band
+from .events import check_seconds
 from .images import holds_only_cortex
 from .parcel_means import Parcellation
 from .steps import Settings, denoise_run
@@ -273,6 +275,9 @@ class ImageDataset:
                 f"{output_dir} is the input, which is never written to. Choose another."
             )
         _check_template(atlas, plan.space)
+        if doubt := repeated_person(run.subject for run in plan.runs if not run.is_listed):
+            remedy = "If so, list the images in a table of runs, as one subject's sessions."
+            object_to("assumed", f"{doubt}. {remedy}")
         entities = atlas.entities | ({"desc": label} if label else {})
         parcellation = Parcellation.from_atlas(pinned(atlas, output_dir), plan.space)
 
@@ -318,6 +323,11 @@ class ImageDataset:
             )
         if failed := [outcome.run.name for outcome in outcomes if outcome.status == "failed"]:
             warn(f"Going on without the runs that failed: {distinct(failed)}.")
+        if self.settings.regress_events:
+            described = [(own.run.events, own.cached.sidecar) for own in outcomes if own.cached]
+            check_seconds(
+                [(path, s["NumberOfVolumes"], s["RepetitionTime"]) for path, s in described if path]
+            )
 
         provenance = Provenance(describe_pipeline(self.plan.root) | cached_provenance(cached))
         provenance["account"] = as_records(self.plan.account)

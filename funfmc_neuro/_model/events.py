@@ -15,7 +15,7 @@ from .._cohort.cohort import store_of
 from .._cohort.layout import unit_columns
 from .._engine.intervals import Correction, adjust_p_values, assess
 from .._extraction.confounds import parse_column
-from .._extraction.events import event_regressors
+from .._extraction.events import check_seconds, event_regressors
 from .._support.errors import InputError, warn
 from .._support.text_tables import read_text_table
 from .._support.wording import count
@@ -141,7 +141,9 @@ def read_events(
             "in their order, or one table with a column `run` that numbers them from 1."
         )
     if are_events[0]:
-        parts = [_from_events(*own, _known(t_r)) for own in zip(tables, runs, strict=True)]
+        pairs = list(zip(tables, runs, strict=True))
+        parts = [_from_events(table, run, _known(t_r)) for table, run in pairs]
+        check_seconds([(table, max(run.lengths), _known(t_r)) for table, run in pairs])
     else:
         parts = [_from_features(*own, t_r) for own in zip(tables, runs, strict=True)]
         if convolve is None:

@@ -181,6 +181,18 @@ def test_an_event_outside_the_run_is_left_out_with_a_warning(root, regress, onse
         assert_allclose(regress().timeseries[0], by_nilearn(series), atol=1e-3)
 
 
+def test_onsets_that_may_count_volumes_are_asked_about(root, regress):
+    n_volumes = len(write_run(root, STEM)[0])
+    volumes = pd.DataFrame({"onset": np.arange(1, n_volumes, 7), "duration": 2})
+    write_events(place(root, f"{STEM}_events.tsv"), volumes)
+    with pytest.raises(InputError, match=r"_events.tsv are whole numbers.*may count volumes"):
+        regress()
+    with pytest.warns(FunFMCWarning, match="--accept assumed"):
+        assert "count volumes" in regress(accept="assumed").provenance["accepted"]["assumed"]
+    write_events(place(root, f"{STEM}_events.tsv"), 2 * volumes)
+    assert not regress().provenance.accepted
+
+
 def test_a_run_with_no_events_is_kept_with_a_warning(root, regress):
     write_run(root, STEM)
     write_events(root / "task-a_events.tsv", EVENTS[:0])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from funfmc_neuro import InputError, load_bids
+from funfmc_neuro import FunFMCWarning, InputError, load_bids
 from funfmc_neuro._app.output_names import Names
 from funfmc_neuro._cohort.cohort import store_of
 from tests.extraction.study import write_run
@@ -38,3 +38,12 @@ def test_every_session_is_loaded_whole_with_its_own_row_of_sessions_tsv(tmp_path
 def test_one_session_each_under_different_names_needs_no_choice(root, load_raw):
     written = [write_run(root, f"sub-{i}_ses-visit{i}_task-a")[0] for i in (1, 2)]
     assert_allclose(load_raw().timeseries, written, atol=1e-3)
+
+
+def test_visits_that_were_labelled_as_subjects_are_asked_about(root, load):
+    for label in ["01pre", "01post", "02pre", "02post"]:
+        write_run(root, f"sub-{label}_task-a")
+    with pytest.raises(InputError, match=r"sub-01post and sub-01pre may be one.*table of runs"):
+        load()
+    with pytest.warns(FunFMCWarning, match="--accept assumed"):
+        assert len(load(accept="assumed")) == 4
