@@ -1,10 +1,10 @@
 """Coverage of the 95% intervals, and error rates of the corrections, from whole fits.
 
-    FUNFMC_TEST_DATA=... python -m benchmarks.inference
+    python -m benchmarks.inference
 
 Every replicate searches for its own pure parcels. `stable` is told K. `published` is scored where
-it finds the right K. Parcels take the networks of Schaefer100-7, and the two groups that are
-compared are the odd and the even families, so their true difference is zero.
+it finds the right K. Parcels take the networks of Schaefer100-7. Tests on people are
+measured in benchmarks.people.
 """
 
 import warnings
@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from benchmarks._shared import over_seeds, parser_for, print_header, print_row, real_cohort
+from benchmarks._shared import over_seeds, parser_for, print_header, print_row
 from funfmc_neuro import Cohort, FunFMC, load_atlas, match_clusters
 from funfmc_neuro.simulation import make_fmri_like, make_scenario
 
@@ -60,7 +60,7 @@ DESIGNS = {
 
 
 def fit(design, method, seed):
-    """Return the model, its cohort and families, and the truth in the model's order and signs."""
+    """Return the model, and the truth in the model's order and signs."""
     truth, groups = design(seed)
     n_subjects, n_clusters = len(truth.timeseries), truth.loadings.shape[1]
     cohort = Cohort(
@@ -71,7 +71,7 @@ def fit(design, method, seed):
     planted = (
         match_clusters(model, truth.loadings).loadings if model.n_clusters_ == n_clusters else None
     )
-    return model, cohort, np.arange(n_subjects) if groups is None else groups, planted
+    return model, planted
 
 
 def covered(table, truth):
@@ -80,9 +80,9 @@ def covered(table, truth):
 
 
 def coverages(design, method, seed):
-    model, cohort, groups, planted = fit(design, method, seed)
+    model, planted = fit(design, method, seed)
     if planted is None:
-        return [np.nan] * 5
+        return [np.nan] * 4
     loadings, networks, sides = (
         model.inference(),
         model.network_inference(),
@@ -101,31 +101,19 @@ def coverages(design, method, seed):
         covered(loadings, planted[loadings["index"] - 1, loadings["cluster"] - 1]),
         covered(networks, true_means(networks, networks["hemisphere"])),
         covered(sides, true_means(sides, "L") - true_means(sides, "R")),
-        covered(model.compare_groups(cohort, groups % 2), 0),
         any("Self-products" in text for text in model.warnings_),
     ]
 
 
 def error_rates(seed):
-    """Give each correction's share of false discoveries, for loadings and for null differences."""
-    model, cohort, groups, planted = fit(partial(broadband, 30, 60), "stable", seed)
+    """Give each correction's share of false discoveries among the loadings."""
+    model, planted = fit(partial(broadband, 30, 60), "stable", seed)
     rates = []
     for correction in CORRECTIONS:
         found = model.inference(correction=correction).query("significant")
         false = planted[found["index"] - 1, found["cluster"] - 1] == 0
-        differences = model.compare_groups(cohort, groups % 2, correction=correction)
-        rates.append(
-            [
-                false.any() if correction == "max_z" else false.mean(),
-                differences["significant"].any(),
-            ]
-        )
+        rates.append(false.any() if correction == "max_z" else false.mean())
     return rates
-
-
-def null_differences(model, cohort, seed):
-    labels = np.random.default_rng(seed).permutation(model.n_subjects_) % 2
-    return (model.compare_groups(cohort, labels)["p"] < 0.05).mean()
 
 
 def mean_and_error(values):
@@ -139,37 +127,20 @@ def main():
     args = parser.parse_args()
     warnings.filterwarnings("ignore", "Self-products")
     for method in args.methods:
-        print_header(
-            f"`{method}`",
-            "replicates",
-            "loadings",
-            "network means",
-            "left − right",
-            "groups",
-            "warned",
-        )
+        print_header(f"`{method}`", "replicates", "loadings", "network means", "L − R", "warned")
         for name, (design, share) in DESIGNS.items():
             results = pd.DataFrame(
                 over_seeds(partial(coverages, design, method), args, share), dtype=float
             )
             scored = f"{results[0].count()} of {len(results)}"
             print_row(
-                name, scored, *(mean_and_error(results[k]) for k in range(4)), int(results[4].sum())
+                name, scored, *(mean_and_error(results[k]) for k in range(3)), int(results[3].sum())
             )
 
-    print_header("correction at 0.05", "error rate among loadings", "any false group difference")
+    print_header("correction at 0.05", "error rate among loadings")
     rates = np.array(over_seeds(error_rates, args, share=6))
-    for correction, columns in zip(CORRECTIONS, rates.transpose(1, 2, 0), strict=True):
-        print_row(f"`{correction}`", *map(mean_and_error, columns))
-
-    cohort = real_cohort("cni_rest")
-    model = FunFMC("stable").fit(cohort)
-    shares = over_seeds(partial(null_differences, model, cohort), args, share=1)
-    print(
-        f"\ncni_rest, K = {model.n_clusters_}, {len(shares)} random splits: "
-        f"{mean_and_error(shares)} of differences have p < 0.05 "
-        f"(from {min(shares):.3f} to {max(shares):.3f} in one split)."
-    )
+    for correction, column in zip(CORRECTIONS, rates.T, strict=True):
+        print_row(f"`{correction}`", mean_and_error(column))
 
 
 if __name__ == "__main__":
