@@ -128,10 +128,11 @@ def dense(study: Study) -> Section | None:
         "The files whose names hold `denseloadings` and `densez` have their values and their z."
     )
     try:
-        figure, picture = cast(Figure, plotting.plot_dense(maps)), io.BytesIO()
+        figure = cast(Figure, plotting.plot_dense(maps, threshold=study.threshold))
     except InputError as error:
         drawn: Block = Text(str(error), "absent")
     else:
+        picture = io.BytesIO()
         figure.savefig(picture, format="jpeg", dpi=_DENSE_PIXELS / figure.get_figwidth())
         drawn = Drawing(lead, base64.b64encode(picture.getvalue()).decode())
     return Section("dense", "Dense maps", lead, [Text(about, "note"), drawn])
