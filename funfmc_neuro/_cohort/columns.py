@@ -44,14 +44,14 @@ _THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _WITH_UNIT = re.compile(r"[<>~≤≥]?\s*-?\d[\d.,]*\s*([^\W\d]+\.?|[%€°])|[$£€]\s*\d[\d.,]*")
 _NUMBERS = re.compile(r"[\[(]?-?\d[\d.]*([,;' ]\s*-?\d[\d.]*)+[\])]?")
 _PLACEHOLDER = re.compile(
-    r"[-–—−?._*/\" ]+|n[./\\ ]?[ad]\.?|unk(nown)?|missing( (data|value))?|tbd|refused|declined|"
-    r"(not|un)[ _]?(available|applicable|known|recorded|reported|collected|specified)|no data|"
-    r"not[ _](assessed|done|given|measured|provided|stated|tested)|pending|"
+    r"[-–—−?._*/\" ]+|n[./\\ ]?[ad]\.?|unk(nown)?|missing( (data|value))?|tb[cd]|refused|declined|"
+    r"(not|un)[ _]?(available|applicable|known|recorded|reported|collected|specified|disclosed)|"
+    r"not[ _](assessed|done|given|measured|provided|stated|tested)|pending|no data|.+\?|"
     r"do(n't| not) know|prefer not to (say|answer)|#[a-z/0]+[!?]|-9+|9{3,}",
     re.IGNORECASE,
 )
-_MISSING_CODE = re.compile(r"-[1-9]|-?(9+[6-9]|9|77|88|([5-8])\2\2+)")
-_COMMON_VALUES = (9, 77, 88, 96, 97, 98)  # Codes that are also ages and scores, if they occur once.
+_MISSING_CODE = re.compile(r"-[1-9]|-?(9+[6-9]|[7-9]|77|88|([5-8])\2\2+)")
+_COMMON_VALUES = (7, 8, 9, 77, 88, 96, 97, 98)  # Codes that are also scores, if they occur once.
 _NO_FAMILY = re.compile(
     rf"{_MISSING_CODE.pattern}|{_PLACEHOLDER.pattern}|0|none|no|x|single(ton)?|unrelated",
     re.IGNORECASE,
@@ -64,7 +64,8 @@ _CODED = re.compile(
 _AMOUNT = re.compile(r"age|years|months|days|time|n|at|since|to|from|in|of|per")
 _BIDS_LEVELS = {"sex": ("female", "male", "other"), "handedness": ("left", "right", "ambidextrous")}
 _ANSWERS = {"yes", "no", "true", "false", "female", "male", "left", "right"}
-_MARKS_IN_WORDS = r"(?<=[^\W\d_])[\s_.-]+(?=[^\W_])"  # as in "site_1", and not "1_11"
+# What may lie between a word and its number, as in "site_01" and not in "1_11".
+_MARKS_IN_WORDS = r"(?<=[^\W\d_])([\s_.-]*0+(?=\d)|[\s_.-]+(?=[^\W_]))"
 _TWO_SPELLINGS = "labels that look like two spellings of one. Spell them the same."
 _MOST_LEVELS_SHOWN = 12
 
@@ -242,7 +243,7 @@ def describe(values: pd.Series, use: Use, n_missing: int = 0) -> Description:
     if name not in ("n_censored", "n_volumes"):
         _object_to(values, _missing_codes(finite, are_amounts=name not in MEASURES))
     if use in ("plain", "number") and name not in MEASURES:
-        _object_to(values, _far_values(finite, name))
+        _object_to(values, chain(_two_units(finite, name), _far_values(finite, name)))
     summary = f"{numbers.min():g} to {numbers.max():g}, median {np.median(numbers):g}"
     return Description(name, "number", summary, n_missing)
 
@@ -401,6 +402,19 @@ def _least_gap(values: np.ndarray) -> int:
     return 0 if (values % 1).any() else 4
 
 
+def _two_units(numbers: np.ndarray, name: str) -> _Suspects:
+    """Find two tight sets of values, one over ten times the other, as months and years are."""
+    values = np.unique(numbers)
+    if len(values) <= _MOST_LEVELS_SHOWN or values[0] <= 0:  # Doses may well be so.
+        return
+    steps = values[1:] / values[:-1]
+    low, high = np.split(values, [steps.argmax() + 1])
+    are_tight = max(low[-1] / low[0], high[-1] / high[0]) <= 4
+    if are_tight and steps.max() > 2.5 and np.median(high) >= 10 * np.median(low):
+        problem = "values in two sets, one over ten times the other, as if in two units."
+        yield min(low, high, key=len).tolist(), f"{problem} Use one, or log({name}) if they are so."
+
+
 def _far_values(numbers: np.ndarray, name: str) -> _Suspects:
     """Find the few values that lie several times the others' range beyond them."""
     for sign in (1, -1):
@@ -412,7 +426,15 @@ def _far_values(numbers: np.ndarray, name: str) -> _Suspects:
 
 def _far_above(ordered: np.ndarray) -> np.ndarray:
     distinct_values = np.unique(ordered)
-    for n_far in range(1, max(2, len(ordered) // 20) + 1):
+    sizes = list(range(1, max(2, len(ordered) // 20) + 1))
+    # Many people may share one code. A heap at 0 is more often those who have none of something.
+    if (
+        len(ordered)
+        and ordered[-1]
+        and 3 * (n_same := (ordered == ordered[-1]).sum()) < len(ordered)
+    ):
+        sizes += [n_same] if n_same > sizes[-1] else []
+    for n_far in sizes:
         rest, far = ordered[:-n_far], ordered[-n_far:]
         if len(rest) < 6 or len(distinct_values) < 3 or rest[-1] < distinct_values[2]:
             break
@@ -428,7 +450,10 @@ def _suspect_families(sizes: Mapping[str, int], is_column: bool) -> _Suspects:
     """Find what makes strangers one family, or relatives two. Other groups may be of any size."""
     if alike := list(chain(*lookalikes(sizes, _MARKS_IN_WORDS))):
         yield alike, _TWO_SPELLINGS
+    words = [label for label in sizes if not any(map(str.isdigit, label))]
     doubtful = [label for label in sizes if _NO_FAMILY.fullmatch(label)]
+    if is_column and len(words) == 1 and len(sizes) > _MOST_LEVELS_SHOWN:  # among numbered ones
+        doubtful = list(dict.fromkeys(doubtful + words))
     others = {label: size for label, size in sizes.items() if label not in doubtful}
     highest = np.nanmax([-1, *map(_number, others)])
     blanks = []

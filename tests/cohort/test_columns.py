@@ -59,7 +59,15 @@ def test_a_frames_column_is_read_as_a_files():
         (["$20", "$35", "$50"], "units"),
         (["Zürich"] * 8 + ["Zurich", "Bern"], "two spellings"),
         ([*AGES, 255], r"slope alone.*'255' \(sub-0\)"),
-        ([*AGES, 1987, 1990], "2 values so far"),
+        ([*AGES, 300, 310], "2 values so far"),
+        ([*AGES, 1987, 1990], "two units.*'1987'.*'1990'"),
+        ([*AGES, *range(240, 700, 30)], "two units.*'240'"),
+        ([*range(150, 190), 1.62, 1.7, 1.75, 1.8], "two units.*'1.62'"),
+        ([*AGES, *[-32768] * 9], "9 values so far"),
+        ([*AGES, *[250] * 5], "5 values so far"),
+        ([0, 1] * 9 + [8, 8], "'8'"),
+        (["ASD", "TD"] * 5 + ["ASD?"], r"'ASD\?'"),
+        (["site01", "site1", "site2"], "two spellings"),
         ([*range(150, 190), 1.75], "'1.75'"),
         ([*SEXES, "-", "-"], r"missing value.*'-' \(sub-0, sub-1\)"),
         ([*SEXES, "Unknown"], "'Unknown'"),
@@ -125,6 +133,9 @@ def test_ordinary_levels_pass(levels):
         lambda rng, n: rng.integers(60, 101, n) * np.where(rng.random(n) < 0.07, -1, 1),
         lambda rng, n: 100 - rng.exponential(8, n).round(),
         lambda rng, n: rng.choice([-1, 0, 1], n),
+        lambda rng, n: np.r_[rng.integers(18, 23, n), rng.integers(65, 85, n // 2)],
+        lambda rng, n: np.r_[np.zeros(n // 3), rng.normal(400, 20, n)],
+        lambda rng, n: np.r_[rng.integers(0, 3, n), rng.integers(25, 45, n // 2)],
     ],
 )
 def test_ordinary_numbers_are_seldom_doubted(draw):
@@ -186,6 +197,13 @@ def test_a_label_that_joins_strangers_or_parts_relatives_is_refused(odd):
     twins = [f"f{number // 2}" for number in range(20)]
     with pytest.raises(InputError, match=f"'{odd[0]}' .sub-0"):
         describe_families(column([*twins, *odd], "family_id"))
+
+
+def test_a_shared_word_among_numbered_families_may_mean_none():
+    twins = [f"F{row // 2}" for row in range(40)]
+    with pytest.raises(InputError, match=r"no family.*'solo'"):
+        describe_families(column([*twins, "solo", "solo", "solo"], "family_id"))
+    assert describe_families(column([*twins, "solo"], "family_id")).summary.startswith("21 among")
 
 
 def test_families_may_count_from_zero():
