@@ -67,8 +67,8 @@ def fit(design, method, seed):
         truth.timeseries, list(map(str, range(n_subjects))), list(ATLAS.parcels["name"]), ATLAS
     )
     options = {"n_clusters": n_clusters, "n_splits": 1} if method == "stable" else {}
-    # Heavy tails are meant to put a few subjects on a large scale.
-    model = FunFMC(method, accept="scales", **options).fit(cohort, groups=groups)
+    # These checks would stop the heavy tails, and the twins who are not declared.
+    model = FunFMC(method, accept=["scales", "copies"], **options).fit(cohort, groups=groups)
     planted = (
         match_clusters(model, truth.loadings).loadings if model.n_clusters_ == n_clusters else None
     )
