@@ -46,7 +46,7 @@ def test_kills_at_random_moments_of_both_levels(fmriprep, undisturbed, tmp_path,
         ("participant", "*_timeseries.json", rng.integers(1, 3), 0.02),
         ("group", "*_timeseries.json", rng.integers(6, 10), 0.05),
         ("group", "*_timeseries.json", 12, 0.5),
-        ("group", ".tmp-publishing/*", rng.integers(1, 20), 0.3),
+        ("group", ".tmp-publishing/*", rng.integers(1, 20), 0.05),
     ]
     for level, pattern, count, delay in moments:
         finished = finished_runs(tmp_path)
