@@ -80,11 +80,15 @@ _GROUP = re.compile(
 
 def holds_series(folder: Path, *, prefer_images: bool = False) -> bool:
     """Tell whether a folder is to be read as parcel series. XCP-D's has images too."""
-    rows = _in_folder(folder) if folder.is_dir() else []
-    first = next((row for row in rows if not _strays([row], set())), None)
-    if first is None or not any(map(has_bold, [folder, *pipeline_folders(folder)])):
+    if not folder.is_dir():
+        return False
+    has_images = any(map(has_bold, [folder, *pipeline_folders(folder)]))
+    if has_images and prefer_images:
+        return False
+    first = next((row for row in _in_folder(folder) if not _strays([row], set())), None)
+    if first is None or not has_images:
         return first is not None
-    if prefer_images or not is_pipeline_series(first.entities):
+    if not is_pipeline_series(first.entities):
         return False
     _log.info("Using the parcel series in %s. To use its images, give --space.", folder)
     return True
