@@ -8,7 +8,9 @@ before it has been checked. Runs with one ``signature`` have the same locations.
 
 import base64
 import gzip
+import hashlib
 import math
+import re
 import struct
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -55,6 +57,7 @@ _WORKING_BYTES_PER_VOXEL = 24
 
 SIDES = ("CortexLeft", "CortexRight")
 _LONGEST_STEP_IN_SECONDS = 50
+_LOCATIONS = re.compile(rb"<(?:Volume|BrainModel)\b.*</(?:Volume|BrainModel)>", re.DOTALL)
 
 ReadBlocks = Callable[[], Iterable[np.ndarray]]
 Pieces = Iterator[tuple[slice, ReadBlocks]]
@@ -139,9 +142,18 @@ def _checked_grid(path: Path, header: Nifti1Header) -> Grid:
 
 
 class CiftiRun:
-    """A dense time series, whose locations are those of its `structures`."""
+    """A dense time series, whose locations are those of its `structures`.
 
-    def __init__(self, path: Path) -> None:
+    If they are written as those of the run that it may be `like`, its XML is not parsed, which
+    takes as long as reading its values. Its `t_r` then stays unknown.
+    """
+
+    structures: list["Structure"]
+    index_map: Any
+    signature: str
+    _spelling: tuple[int, bytes]
+
+    def __init__(self, path: Path, like: "ImageRun | None" = None) -> None:
         self.path, self._header = path, _read_header(path)
         shape = self._header.get_data_shape()
         if len(shape) != 6 or shape[:4] != (1, 1, 1, 1) or shape[4] < 2 or shape[5] > MAX_VOXELS:
@@ -149,13 +161,21 @@ class CiftiRun:
         self.n_times, self.n_locations = shape[4:]
         check_size(path, n_times=self.n_times)
         _check_complete(path, self._header)
+        self.scaling, self.t_r = _scaling(self._header), 0.0
 
-        times, locations = _read_index_maps(path, self._header)
+        extensions = _read_extensions(path, self._header)
+        written = b"".join(_LOCATIONS.findall(extensions))
+        self._spelling = self.n_locations, hashlib.sha256(written).digest()
+        if written and isinstance(like, CiftiRun) and like._spelling == self._spelling:
+            self.structures, self.index_map = like.structures, like.index_map
+            self.signature = like.signature
+            return
+        times, locations = _read_index_maps(path, self._header, extensions)
         self.structures = [_structure(path, m, locations.volume) for m in locations.brain_models]
         spans = sorted((each.span.start, each.span.stop) for each in self.structures)
         if [start for start, _ in spans] + [self.n_locations] != [0] + [stop for _, stop in spans]:
             raise _damaged(path, "its structures do not add up to its data")
-        self.scaling, self.t_r, self.index_map = _scaling(self._header), 0.0, locations
+        self.index_map = locations
         places = (
             np.array(own.points if own.vertices is None else own.vertices, float)
             for own in self.structures
@@ -206,8 +226,7 @@ def _read_extensions(path: Path, header: Nifti1Header) -> bytes:
         return stream.read(_data_offset(header))[header.single_vox_offset :]
 
 
-def _read_index_maps(path: Path, header: Nifti1Header) -> tuple[Any, Any]:
-    extensions = _read_extensions(path, header)
+def _read_index_maps(path: Path, header: Nifti1Header, extensions: bytes) -> tuple[Any, Any]:
     try:
         while True:
             size, code = struct.unpack_from(f"{header.endianness}ii", extensions)

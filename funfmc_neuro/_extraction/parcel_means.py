@@ -124,7 +124,10 @@ def is_faint(levels: np.ndarray) -> np.ndarray:
 
 
 def open_run(
-    images: Sequence[Path], parcellation: Parcellation, mask: Path | None
+    images: Sequence[Path],
+    parcellation: Parcellation,
+    mask: Path | None,
+    like: ImageRun | None = None,
 ) -> tuple[ImageRun, np.ndarray, np.ndarray]:
     """Give a run's reader, the column of each of its locations, and each parcel's full size."""
     path = images[0]
@@ -142,7 +145,7 @@ def open_run(
         cortex = parcellation.columns.array()
         return GiftiRun(images, cortex.shape[1]), cortex.ravel(), parcellation.count(cortex)
     if path.name.endswith(".dtseries.nii"):
-        dense = CiftiRun(path)
+        dense = CiftiRun(path, like)
         return dense, *_parcels_in_cifti(parcellation, dense)
     volumes = NiftiRun(path)
     columns, sizes = parcels_on_grid(parcellation, volumes.grid)

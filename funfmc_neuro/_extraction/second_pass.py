@@ -36,7 +36,7 @@ class RunImage:
         """
         self.recipe.check_unchanged()
         run = self.recipe.run
-        image, parcels, _ = open_run(run.files, self.recipe.parcellation, None)
+        image, parcels, _ = open_run(run.files, self.recipe.parcellation, None, like=layout)
         if image.signature != layout.signature and not isinstance(image, NiftiRun):
             raise InputError(
                 f"{run.files[0]} has other vertices or voxels than the cohort's first image, so "

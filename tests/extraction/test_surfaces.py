@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from funfmc_neuro import InputError, load_atlas
+from funfmc_neuro._extraction.images import CiftiRun
 from funfmc_neuro._extraction.parcel_means import Parcellation, read_parcel_means
 from tests.extraction.images import write_cifti, write_gifti
 
@@ -130,3 +131,18 @@ def test_a_cifti_whose_vertices_cannot_be_placed_fails_by_name(tmp_path, change)
     path.write_bytes(path.read_bytes().replace(b'IndexOffset="8"', change))
     with pytest.raises(InputError, match=r"a\.dtseries\.nii is truncated or corrupt"):
         read_parcel_means([path], parcellation)
+
+
+def test_a_cifti_run_shares_the_locations_of_another_only_if_they_are_the_same(tmp_path):
+    def run(name, n_times, absent, like=None):
+        present = np.tile(np.arange(9) != absent, (2, 1))
+        path = write_cifti(tmp_path / f"{name}.dtseries.nii", *np.ones((2, 9, n_times)), present)
+        return CiftiRun(path, like)
+
+    first = run("first", 3, absent=0)
+    longer, shifted = (
+        run("longer", 5, absent=0, like=first),
+        run("shifted", 3, absent=1, like=first),
+    )
+    assert longer.structures is first.structures and longer.n_times == 5
+    assert shifted.signature == CiftiRun(shifted.path).signature != first.signature
