@@ -43,13 +43,15 @@ _NO_NUMBER = re.compile(r"\d{16,}|.*[dD].*")  # Too long for a float, or an expo
 _THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _WITH_UNIT = re.compile(r"[<>~≤≥]?\s*-?\d[\d.,]*\s*([^\W\d]+\.?|[%€°])|[$£€]\s*\d[\d.,]*")
 _NUMBERS = re.compile(r"[\[(]?-?\d[\d.]*([,;' ]\s*-?\d[\d.]*)+[\])]?")
-_PLACEHOLDER = re.compile(
+_NO_ANSWER = re.compile(
     r"[-–—−?._*/\" ]+|n[./\\ ]?[ad]\.?|unk(nown)?|missing( (data|value))?|tb[cd]|refused|declined|"
     r"(not|un)[ _]?(available|applicable|known|recorded|reported|collected|specified|disclosed)|"
-    r"not[ _](assessed|done|given|measured|provided|stated|tested)|pending|no data|.+\?|"
+    r"not[ _](assessed|done|given|measured|provided|stated|tested)|pending|no data|"
     r"do(n't| not) know|prefer not to (say|answer)|#[a-z/0]+[!?]|-9+|9{3,}",
     re.IGNORECASE,
 )
+# A cell that ends in "?" is in doubt. A sidecar's level that does is a questionnaire's item.
+_PLACEHOLDER = re.compile(rf"{_NO_ANSWER.pattern}|.+\?", re.IGNORECASE)
 _MISSING_CODE = re.compile(r"-[1-9]|-?(9+[6-9]|[7-9]|77|88|([5-8])\2\2+)")
 _COMMON_VALUES = (7, 8, 9, 77, 88, 96, 97, 98)  # Codes that are also scores, if they occur once.
 _NO_FAMILY = re.compile(
@@ -192,7 +194,7 @@ def _numbers_among(labels: set[str]) -> dict[str, float]:
 
 def _means_missing(level: object) -> bool:
     words = str(level.get("Description") if isinstance(level, dict) else level).strip()
-    return bool(words) and (is_missing(words) or _PLACEHOLDER.fullmatch(words) is not None)
+    return bool(words) and (is_missing(words) or _NO_ANSWER.fullmatch(words) is not None)
 
 
 def _bids_spellings(name: str, labels: Iterable[str]) -> dict[str, str]:

@@ -185,6 +185,11 @@ def test_codes_are_told_from_amounts(name, sidecar, expected):
     assert is_factor(column([3, 5, 6, "n/a"], name, sidecar)) == expected
 
 
+def test_a_level_that_the_sidecar_words_as_a_question_is_kept():
+    levels = {"0": "No", "1": "Do you smoke daily?"}
+    assert list(column([0, 1, 1], sidecar={"Levels": levels})) == [0, 1, 1]
+
+
 def test_a_code_that_the_sidecar_calls_missing_is_missing():
     values = column([*AGES, 999], sidecar={"Levels": {"999": {"Description": "Not available"}}})
     assert list(values.dropna()) == list(range(20, 60))
