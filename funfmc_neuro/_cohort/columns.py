@@ -427,18 +427,16 @@ def _far_values(numbers: np.ndarray, name: str) -> _Suspects:
 
 
 def _far_above(ordered: np.ndarray) -> np.ndarray:
-    distinct_values = np.unique(ordered)
+    values, counts = np.unique(ordered, return_counts=True)
+    if len(values) < 3:
+        return ordered[:0]
     sizes = list(range(1, max(2, len(ordered) // 20) + 1))
     # Many people may share one code. A heap at 0 is more often those who have none of something.
-    if (
-        len(ordered)
-        and ordered[-1]
-        and 3 * (n_same := (ordered == ordered[-1]).sum()) < len(ordered)
-    ):
-        sizes += [n_same] if n_same > sizes[-1] else []
+    if values[-1] and sizes[-1] < counts[-1] < len(ordered) / 3:
+        sizes.append(counts[-1])
     for n_far in sizes:
         rest, far = ordered[:-n_far], ordered[-n_far:]
-        if len(rest) < 6 or len(distinct_values) < 3 or rest[-1] < distinct_values[2]:
+        if len(rest) < 6 or rest[-1] < values[2]:
             break
         spread = rest[-1] - rest[0]
         has_long_tail = rest[len(rest) // 2] - rest[0] < spread / 4
@@ -453,9 +451,10 @@ def _suspect_families(sizes: Mapping[str, int], is_column: bool) -> _Suspects:
     if alike := list(chain(*lookalikes(sizes, _MARKS_IN_WORDS))):
         yield alike, _TWO_SPELLINGS
     words = [label for label in sizes if not any(map(str.isdigit, label))]
-    doubtful = [label for label in sizes if _NO_FAMILY.fullmatch(label)]
-    if is_column and len(words) == 1 and len(sizes) > _MOST_LEVELS_SHOWN:  # among numbered ones
-        doubtful = list(dict.fromkeys(doubtful + words))
+    is_lone_word = is_column and len(words) == 1 and len(sizes) > _MOST_LEVELS_SHOWN
+    doubtful = [
+        own for own in sizes if _NO_FAMILY.fullmatch(own) or (is_lone_word and own in words)
+    ]
     others = {label: size for label, size in sizes.items() if label not in doubtful}
     highest = np.nanmax([-1, *map(_number, others)])
     blanks = []

@@ -90,7 +90,10 @@ def check_seconds(runs: Sequence[tuple[Path | pd.DataFrame, int, float]]) -> Non
     """
     doubtful = []
     for source, n_volumes, t_r in runs:
-        onsets = read_events(source)[0]["onset"]
+        if isinstance(source, Path):
+            onsets = _parsed(_File(source.read_bytes(), source))["onset"]
+        else:
+            onsets = read_events(source)[0]["onset"]
         can_tell = t_r >= _LEAST_TELLING_T_R and onsets.nunique() >= _FEWEST_TELLING_ONSETS
         if can_tell and not (onsets % 1).any() and 3 / 4 < onsets.max() / n_volumes <= 1:
             name = Path(_named(source)).name

@@ -82,7 +82,7 @@ def second_process(n_jobs: int | None, needs: str) -> Iterator[Start]:
     if _count_workers(n_jobs) < 2:
         yield functools.cache
         return
-    with _process_pool(_run_pickled, 1, waits=False) as pool:
+    with _process_pool(functools.partial(_run_task, _call_pickled), 1, kill_workers=True) as pool:
 
         def start(task: Callable[[], Any]) -> Callable[[], Any]:
             future = pool.submit(pickle.dumps(task))  # now, before this thread changes any of it
@@ -94,10 +94,8 @@ def second_process(n_jobs: int | None, needs: str) -> Iterator[Start]:
         yield start
 
 
-def _run_pickled(task: bytes) -> Any:
-    function = pickle.loads(task)
-    with one_blas_thread():
-        return function()
+def _call_pickled(task: bytes) -> Any:
+    return pickle.loads(task)()
 
 
 def _get_ready(module: str) -> None:
@@ -188,7 +186,7 @@ def _thread_pool(function: Callable[[Any], Any], n_workers: int) -> Iterator[_Po
 
 @contextmanager
 def _process_pool(
-    function: Callable[[Any], Any], n_workers: int, *, waits: bool = True
+    function: Callable[[Any], Any], n_workers: int, *, kill_workers: bool = False
 ) -> Iterator[_Pool]:
     """Start processes with loky, which needs no ``__main__`` guard in the user's script."""
     from joblib.externals.loky import ProcessPoolExecutor
@@ -205,7 +203,7 @@ def _process_pool(
             "Run again with fewer processes (--nprocs, or n_jobs in Python)."
         ) from error
     finally:
-        executor.shutdown(kill_workers=not waits)
+        executor.shutdown(kill_workers=kill_workers)
 
 
 def _exit_with(parent: int) -> None:
