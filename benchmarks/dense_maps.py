@@ -79,8 +79,9 @@ def planted(folder, _):
         "parcels alone",
         "one person",
         "noise with |z| > 1.96",
+        "other clusters' voxels",
     )
-    for smoothing, n_people in [(0, 12), (0, 40), (0.5, 40), (1, 12), (1, 40)]:
+    for smoothing, n_people in [(0, 12), (0, 40), (0.5, 40), (1, 12), (1, 40), (1, 160)]:
         row = planted_study(folder / f"{smoothing}-{n_people}", smoothing, n_people)
         print_row(f"{6 * 2.355 * smoothing:.0f} mm", n_people, *row)
 
@@ -111,7 +112,9 @@ def planted_study(root, smoothing, n_people, n_times=120):
     flat = np.vstack([np.zeros(5), model.loadings_])[labels[brain]]
     maps = found, flat, dense.people[cohort.subjects[0]].get_fdata()[brain]
     agreements = [np.diag(np.corrcoef(truth[brain].T, own[:, order].T), 5).mean() for own in maps]
-    return *agreements, (np.abs(dense.z.get_fdata()[brain & ~truth.any(axis=-1)]) > 1.96).mean()
+    passes, is_noise = np.abs(dense.z.get_fdata()[..., order]) > 1.96, ~truth.any(axis=-1)
+    in_others = (truth == 0) & ~is_noise[..., None]
+    return *agreements, passes[brain & is_noise].mean(), passes[in_others].mean()
 
 
 # Real surfaces: maps from one run, judged on another.

@@ -21,23 +21,25 @@ _LEAST_COVERAGE = 0.5  # of the people
 
 
 class Courses(NamedTuple):
-    """One run's cluster time courses, and what takes a voxel's own parcel out of them.
-
-    Noise that a voxel shares with its parcel would print the atlas's borders on the map. Courses
-    without parcel j are ``values - outer(residuals[:, j], pulls[j])``.
-    """
+    """One run's cluster time courses, and what takes some parcels out of them."""
 
     values: np.ndarray  # (m, K)
     residuals: np.ndarray  # (m, p)
-    pulls: np.ndarray  # (p, K)
+    loadings: np.ndarray  # (p, K)
+    weights: np.ndarray  # (p, K), which gave the values
 
     @classmethod
     def fit(cls, series: np.ndarray, loadings: np.ndarray) -> "Courses":
         """Fit centred `series` (m, p) by least squares."""
         weights = np.linalg.pinv(loadings).T
-        leverages = np.vecdot(weights, loadings).clip(max=_LARGEST_LEVERAGE)
         values = series @ weights
-        return cls(values, series - values @ loadings.T, weights / (1 - leverages[:, None]))
+        return cls(values, series - values @ loadings.T, loadings, weights)
+
+    def pulls(self, parcels: np.ndarray) -> np.ndarray:
+        """Give what leaves some `parcels` out, as ``values - residuals[:, parcels] @ pulls``."""
+        weights = self.weights[parcels]
+        leverages, axes = np.linalg.eigh(weights @ self.loadings[parcels].T)
+        return (axes / (1 - leverages.clip(max=_LARGEST_LEVERAGE))) @ axes.T @ weights
 
     @property
     def flipped(self) -> np.ndarray:
@@ -53,11 +55,18 @@ class Folded:
 
     `clean` turns raw columns (n, r) into the m denoised volumes that are `used`. Beyond the
     `regressors`, it changes nothing unless it `filters`.
+
+    A voxel shares noise with the parcels around it. Its own would print the atlas's borders on the
+    map, so the loadings leave that out of the courses. Smoothing carries some noise further: too
+    little to see, but significant in a large cohort. So the z leaves out the adjoining parcels too.
+    `own` and `adjoining` (zones, p) mark those two sets, for the voxels of each zone.
     """
 
     def __init__(
         self,
         courses: Courses,
+        own: np.ndarray,
+        adjoining: np.ndarray,
         clean: Callable[[np.ndarray], np.ndarray],
         used: np.ndarray,
         regressors: np.ndarray,
@@ -84,24 +93,33 @@ class Folded:
         both = unclean(np.hstack([courses.values, courses.flipped]))
         mean = np.full((len(used), 1), 1 / len(used))
         self._weights = np.hstack([both, mean, span @ axes[:, matters]], dtype=np.float32)
-        # Column 0 is for the voxels of no parcel.
-        self._residuals = np.pad(unclean(courses.residuals).astype(np.float32), [(0, 0), (1, 0)])
-        self._pulls = np.pad(courses.pulls.astype(np.float32), [(1, 0), (0, 0)])
+        self._residuals = unclean(courses.residuals).astype(np.float32)
+        leverages = np.vecdot(courses.weights, courses.loadings).clip(max=_LARGEST_LEVERAGE)
+        alone = courses.weights / (1 - leverages[:, None])  # each parcel's pulls by itself
+        self._nearby = [np.flatnonzero(row) for row in own | adjoining]
+        self._pulls = []  # of each zone's nearby parcels: on the loadings' courses, and on the z's
+        for is_own, nearby in zip(own, self._nearby, strict=True):
+            pulls = np.zeros((len(nearby), courses.values.shape[1]))
+            pulls[is_own[nearby]] = alone[is_own]
+            self._pulls.append(np.hstack([pulls, courses.pulls(nearby)], dtype=np.float32))
         self._n_used = int(used.sum())
 
     @property
     def bytes_per_voxel(self) -> int:
         """Bound the memory of `measure`."""
-        return 4 * (2 * self._weights.shape[1] + 4 * _BATCH)
+        return 4 * (3 * self._weights.shape[1] + 4 * _BATCH)
 
-    def measure(self, blocks: Iterable[np.ndarray], parcels: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Pass once over blocks (volumes, v) of voxels whose `parcels` count from 1.
+    def measure(self, blocks: Iterable[np.ndarray], zones: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Pass once over blocks (volumes, v) of voxels, which come in the order of their `zones`.
 
-        Give their products (2 K, v) with the courses and with the flipped ones, their raw means,
-        and their standard deviations once cleaned, which are NaN where they have no signal.
+        Give their products (3 K, v) with the loadings' courses, the z's and the flipped ones, their
+        raw means, and their standard deviations once cleaned, which are NaN without a signal.
         """
-        products = np.zeros((self._weights.shape[1], len(parcels)), np.float32)
-        own, raw_squares = np.zeros((2, len(parcels)), np.float32)
+        present, starts = np.unique(zones, return_index=True)
+        spans = dict(zip(present, map(slice, starts, [*starts[1:], None]), strict=True))
+        products = np.zeros((self._weights.shape[1], len(zones)), np.float32)
+        local = dict.fromkeys(present, np.float32(0))  # products with the nearby residuals
+        raw_squares = np.zeros(len(zones), np.float32)
         first, start = None, 0
         with np.errstate(invalid="ignore", over="ignore"):
             for batch in _in_batches(blocks):
@@ -110,11 +128,14 @@ class Folded:
                 batch = np.subtract(batch, first, out=batch).astype(np.float32, copy=False)
                 times = slice(start, start := start + len(batch))
                 products += self._weights[times].T @ batch
-                own += np.einsum("tv,tv->v", self._residuals[times].take(parcels, axis=1), batch)
+                for zone, span in spans.items():
+                    local[zone] += self._residuals[times, self._nearby[zone]].T @ batch[:, span]
                 raw_squares += self._raw_weights[times] @ np.square(batch, out=batch)
-            n_clusters = self._pulls.shape[1]
-            products, (mean,), rest = np.split(products, [2 * n_clusters, 2 * n_clusters + 1])
-            products[:n_clusters] -= own * self._pulls[parcels].T
+            n_both = self._pulls[0].shape[1]
+            plain, flipped, (mean,), rest = np.split(products, [n_both // 2, n_both, n_both + 1])
+            products = np.vstack([plain, plain, flipped])
+            for zone, span in spans.items():
+                products[:n_both, span] -= self._pulls[zone].T @ local[zone]
             squares = raw_squares + self._sizes @ np.square(rest)
             squares[~(squares > _NEGLIGIBLE * raw_squares) | np.isinf(squares)] = np.nan
             return products, mean + first, np.sqrt(squares / max(self._n_used - 1, 1))
@@ -138,7 +159,7 @@ class Covariances(NamedTuple):
     """What one person's images hold, relative to the variance of their parcels."""
 
     voxels: np.ndarray  # (v,): those that have a signal
-    products: np.ndarray  # (v, K): their covariances with the courses
+    products: np.ndarray  # (2, v, K): their covariances with the loadings' courses, and the z's
     factors: np.ndarray  # C, fitted off the diagonal
     courses: np.ndarray  # (K, K): the courses' own covariance, which holds some noise too
     chance: np.ndarray  # the `_size` that `products` would depart by, were the person typical
@@ -147,11 +168,13 @@ class Covariances(NamedTuple):
     def of(
         cls, products: np.ndarray, series: Sequence[np.ndarray], loadings: np.ndarray
     ) -> "Covariances":
-        """Finish the `products` (2 K, all voxels) that were summed over the runs of `series`."""
+        """Finish the `products` (3 K, all voxels) that were summed over the runs of `series`."""
         traces, runs = sum(map(gram, series)), [Courses.fit(run, loadings) for run in series]
         unit = np.diag(traces).mean()
         voxels = np.flatnonzero(np.isfinite(products).all(axis=0))
-        plain, flipped = np.hsplit(products.T[voxels] / np.float32(unit), 2)
+        kinds = products.reshape(3, -1, products.shape[1]).mT[:, _index(voxels, products.shape[1])]
+        kinds = np.divide(kinds, np.float32(unit), order="C")
+        plain, _, flipped = kinds
         courses = sum(gram(run.values) for run in runs) / unit
         courses += _NEGLIGIBLE * np.diag(courses).mean() * np.eye(len(courses))
         # The person's own map takes the signal out of the flipped products, and a share of chance.
@@ -159,7 +182,7 @@ class Covariances(NamedTuple):
         absorbed = min(np.vdot(leak, leak.T) / len(leak), _LARGEST_LEVERAGE)
         chance = _size(flipped - plain @ np.float32(leak), courses) / (1 - absorbed)
         factors = factor_covariance(traces / unit, loadings)
-        return cls(voxels.astype(np.int32), plain, factors, courses, np.array(chance))
+        return cls(voxels.astype(np.int32), kinds[:2], factors, courses, np.array(chance))
 
 
 class GroupMap:
@@ -173,11 +196,11 @@ class GroupMap:
     ) -> None:
         people = [number for family in families for number in family]
         n_clusters = len(read(people[0]).factors)
-        counts, totals = np.zeros(n_voxels, int), np.zeros((n_voxels, n_clusters), np.float32)
+        counts, totals = np.zeros(n_voxels, int), np.zeros((2, n_voxels, n_clusters), np.float32)
         factors, self._courses = np.zeros((2, n_clusters, n_clusters))
         for person in map(read, people):
             counts[person.voxels] += 1
-            totals[person.voxels] += person.products
+            totals[:, _index(person.voxels, n_voxels)] += person.products
             factors += person.factors / len(people)
             self._courses += person.courses / len(people)
         self.voxels = np.flatnonzero(counts >= _LEAST_COVERAGE * len(people))
@@ -186,45 +209,53 @@ class GroupMap:
         self._factors = self._steadied(factors)
         self._lift = self._factors - factors
         counts, inverse = counts[self.voxels], np.float32(np.linalg.inv(self._factors))
-        self.loadings = totals[self.voxels] @ inverse / np.float32(counts[:, None])
+        self._maps = totals.take(self.voxels, axis=1) @ inverse / np.float32(counts[:, None])
 
         # The departures sum to 0 where everyone has a voxel. Elsewhere, they correct for who does.
-        correction, variances = np.zeros((2, *self.loadings.shape), np.float32)
+        correction, variances = np.zeros_like(self._maps), np.zeros_like(self._maps[1])
         concentration = np.zeros(len(counts))
         for family in families:
-            total, shares = np.zeros_like(self.loadings), np.zeros(len(counts), np.float32)
+            total, shares = np.zeros_like(self._maps), np.zeros(len(counts), np.float32)
             for places, departure in map(self._departure, map(read, family)):
-                total[places] += departure
+                total[:, places] += departure @ inverse
                 shares[places] += 1 / counts[places]
-            total = total @ inverse / np.float32(counts[:, None])
+            total /= np.float32(counts[:, None])
             correction += total
-            variances += np.square(total) / (1 - shares[:, None]).clip(min=_NEGLIGIBLE)
+            variances += np.square(total[1]) / (1 - shares[:, None]).clip(min=_NEGLIGIBLE)
             concentration += np.square(shares)
-        self.loadings += correction
+        self._maps += correction
+        self.loadings, tested = self._maps
         # Wallace's (1959) approximation turns t into z, and has no tail that rounds to 0.
         degrees = np.float32((1 / concentration[:, None] - 1).clip(min=0))
         with np.errstate(invalid="ignore", divide="ignore"):
-            squares = degrees * np.log1p(np.square(self.loadings) / variances / degrees)
-        self.z = np.sign(self.loadings) * np.sqrt(squares) * (8 * degrees + 1) / (8 * degrees + 3)
+            squares = degrees * np.log1p(np.square(tested) / variances / degrees)
+        self.z = np.sign(tested) * np.sqrt(squares) * (8 * degrees + 1) / (8 * degrees + 3)
 
     def of_person(self, person: Covariances) -> tuple[np.ndarray, np.ndarray]:
         """Give a person's voxels and loadings, as near the group's as their scan is noisy."""
-        places, departure = self._departure(person)
+        places, (departure, _) = self._departure(person)
         lasting = max(_size(departure, person.courses) - person.chance, _NEGLIGIBLE**2)
         prior = self._factors * person.chance / lasting
         inverse = np.linalg.inv(self._steadied(person.factors + self._lift + prior))
         return self.voxels[places], self.loadings[places] + departure @ np.float32(inverse)
 
-    def _departure(self, person: Covariances) -> tuple[np.ndarray, np.ndarray]:
-        """Give the person's rows of the map, and what it leaves of their covariances."""
-        places = self._places[person.voxels]
-        products, places = person.products[places >= 0], places[places >= 0]
-        return places, products - self.loadings[places] @ np.float32(person.factors + self._lift)
+    def _departure(self, person: Covariances) -> tuple[np.ndarray | slice, np.ndarray]:
+        """Give the person's rows of the two maps, and what those leave of their covariances."""
+        own = self._places[person.voxels]
+        products = person.products[:, _index(np.flatnonzero(own >= 0), len(own))]
+        places = _index(own[own >= 0], len(self.voxels))
+        modelled = self._maps[:, places] @ np.float32(person.factors + self._lift)
+        return places, np.subtract(products, modelled, out=modelled)
 
     def _steadied(self, factors: np.ndarray) -> np.ndarray:
         reliabilities, axes = eigh(factors, self._courses)
         back = self._courses @ axes
         return (back * reliabilities.clip(min=_LEAST_RELIABILITY)) @ back.T
+
+
+def _index(rows: np.ndarray, n_rows: int) -> np.ndarray | slice:
+    """Give some sorted `rows`, or a slice if they are all, as on a surface. That spares copies."""
+    return slice(None) if len(rows) == n_rows else rows
 
 
 def _size(products: np.ndarray, courses: np.ndarray) -> float:

@@ -5,7 +5,7 @@ from statistics import mode
 
 import numpy as np
 
-from .._atlas.label_images import relabel, resample
+from .._atlas.label_images import resample
 from .._engine.dense import Courses, Folded
 from .._support.errors import InputError, warn
 from .._support.limits import check_memory
@@ -15,6 +15,7 @@ from .confounds import mark_xcpd_gaps
 from .images import GiftiRun, ImageRun, NiftiRun, ReadBlocks, read_mask
 from .parcel_means import is_faint, open_run
 from .steps import Denoiser, confound_table
+from .surroundings import surroundings
 
 
 class RunImage:
@@ -29,7 +30,7 @@ class RunImage:
     def products(
         self, courses: Courses, columns: np.ndarray, used: np.ndarray, layout: ImageRun
     ) -> np.ndarray:
-        """Multiply the courses (2 K) by each location of `layout`, over the volumes `used`.
+        """Give the products (3 K) of `Folded` at each location of `layout`, over volumes `used`.
 
         A location is denoised and standardized as a parcel is, and is NaN if it has no signal. The
         courses were fitted to these `columns` of the run's series.
@@ -42,19 +43,22 @@ class RunImage:
                 f"{run.files[0]} has other vertices or voxels than the cohort's first image, so "
                 "they make no one dense map. Use images of one density and one pipeline."
             )
-        parcels = relabel(parcels, columns + 1, 1 + np.arange(len(columns)))
+        zones, adjoining = surroundings(self.recipe.parcellation, image, parcels)
+        is_own = np.arange(len(adjoining))[:, None] == columns + 1
         inside = np.ones(image.n_locations, bool)
         if run.mask and isinstance(image, NiftiRun):
             inside = read_mask(run.mask, image.grid).ravel(order="F")
-        folded, is_kept = self._fold(courses, used), self._kept_rows(image)
+        folded = self._fold(courses, is_own, adjoining[:, columns + 1], used)
+        is_kept = self._kept_rows(image)
         check_memory(inside.sum() * folded.bytes_per_voxel, f"Reading {run.files[0]}", "Mask it.")
 
-        products = np.full((2 * courses.values.shape[1], len(inside) + 1), np.nan, np.float32)
+        products = np.full((3 * courses.values.shape[1], len(inside) + 1), np.nan, np.float32)
         means, deviations = np.full((2, len(inside) + 1), np.nan, np.float32)
         for span, read_blocks in image.pieces():
             chosen = np.flatnonzero(inside[span])
-            found = folded.measure(_select(read_blocks, is_kept, chosen), parcels[span][chosen])
-            own = span if len(chosen) == len(inside[span]) else span.start + chosen
+            chosen = chosen[zones[span][chosen].argsort(kind="stable")]
+            found = folded.measure(_select(read_blocks, is_kept, chosen), zones[span][chosen])
+            own = span.start + chosen
             products[:, own], means[own], deviations[own] = found
 
         slope, intercept = image.scaling
@@ -72,7 +76,9 @@ class RunImage:
         # A voxel beyond the image gets the last column, which is NaN.
         return products[:, resample(numbers, image.grid, layout.grid).ravel(order="F") - 1]
 
-    def _fold(self, courses: Courses, used: np.ndarray) -> Folded:
+    def _fold(
+        self, courses: Courses, own: np.ndarray, adjoining: np.ndarray, used: np.ndarray
+    ) -> Folded:
         run, settings, kept = self.recipe.run, self.recipe.settings, ~self.censored
         table = confound_table(run, len(kept), settings, warnings=[])
         denoise = Denoiser(run, settings, table, self.censored, self.t_r)
@@ -87,7 +93,7 @@ class RunImage:
             return np.nan_to_num(denoise(whole)[used])
 
         is_used = np.isin(np.flatnonzero(kept), used)
-        return Folded(courses, clean, is_used, denoise.regressors[kept], filters)
+        return Folded(courses, own, adjoining, clean, is_used, denoise.regressors[kept], filters)
 
     def _kept_rows(self, image: ImageRun) -> np.ndarray:
         """Mark the image's volumes that are kept. XCP-D may have cut out the others already."""
@@ -108,7 +114,7 @@ def _select(
     start = 0
     for block in read_blocks():
         kept = is_kept[start : (start := start + len(block))]
-        own = block if len(chosen) == block.shape[1] else block.take(chosen, axis=1)
+        own = block[:, chosen] if block.flags.f_contiguous else block.take(chosen, axis=1)
         yield own if kept.all() else own[kept]
 
 

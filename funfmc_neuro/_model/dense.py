@@ -33,7 +33,7 @@ from .people import loadings_in, own_curves
 
 Image = nib.Nifti1Image | nib.Cifti2Image | tuple[nib.GiftiImage, nib.GiftiImage]
 
-_VERSION = 1  # Raise it if a person's images give other covariances, and cached ones go stale.
+_VERSION = 2  # Raise it if a person's images give other covariances, and cached ones go stale.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,8 @@ class DenseMaps:
     loadings : image
         The group's loadings. They are not penalised, so they can be negative under any method.
     z : image or None
-        Their z against 0, from the spread between families. None for fewer than 8 families.
+        Their z against 0, from the spread between families. It rests on parcels that do not touch
+        the voxel's own, so smoothing cannot raise it. None for fewer than 8 families.
     people : mapping of str to image
         Each subject's loadings, drawn toward the group's as far as their scan is noisy. An image is
         made when it is asked for.

@@ -429,7 +429,10 @@ def _later_analyses(result: Result, extras: LaterAnalyses) -> Iterator[list[str]
             "For dense maps, each voxel or vertex was denoised and scaled as the parcels were.",
             "Its loadings are its covariance with the cluster time courses, times the inverse of "
             "their noise-corrected covariance, pooled over people.",
-            "" if extras.dense_maps.z is None else "Its z is from the spread between families.",
+            "Its own parcel was left out of those courses.",
+            ""
+            if extras.dense_maps.z is None
+            else "Its z, from the spread between families, left out the adjoining parcels too.",
         ]
 
 

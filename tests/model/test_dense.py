@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from nilearn.signal import clean
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import gaussian_filter
 from scipy.stats import zscore
 
 from funfmc_neuro import (
@@ -36,6 +37,7 @@ SHAPE = (24, 6, 6)
 X, Y, Z = np.indices(SHAPE)
 # Sixteen parcels fill four of the six slices. The others hold only noise.
 LABELS = np.where(Z < 4, 1 + X // 3 * 2 + Y // 3, 0)
+NEAREST = 1 + X // 3 * 2 + Y // 3
 # Two clusters overlap in the middle, with edges that run through the parcels.
 TRUTH = np.stack([X + Y / 3 < 14, X - Y / 3 > 9], axis=-1) * (Z < 4)[..., None] * 0.6
 NOISE = np.sqrt(1 - np.square(TRUTH).sum(axis=-1, keepdims=True))
@@ -92,15 +94,15 @@ def agreement(image, model, truth=TRUTH):
 
 
 def by_definition(model, people):
-    """Take each person's (parcels, voxels), leave each voxel's parcel out, and solve for it."""
+    """Take each person's (parcels, voxels), leave each voxel's nearest parcel out, and solve."""
     loadings = result_of(model).fit.unpinned
     products = factors = 0
     for parcels, voxels in people:
         unit, own = np.square(parcels).sum(axis=0).mean(), np.empty((LABELS.size, 2))
-        for label in np.unique(LABELS):
+        for label in np.unique(NEAREST):
             others = np.arange(1, 17) != label
             courses = np.linalg.lstsq(loadings[others], parcels[:, others].T)[0].T
-            own[LABELS.ravel() == label] = voxels[:, LABELS.ravel() == label].T @ courses
+            own[NEAREST.ravel() == label] = voxels[:, NEAREST.ravel() == label].T @ courses
         products = products + own / unit
         factors = factors + factor_covariance(parcels.T @ parcels / unit, loadings)
     return (products @ np.linalg.inv(factors)).reshape(*SHAPE, 2) * (X + Y + Z > 0)[..., None]
@@ -113,6 +115,26 @@ def test_the_planted_voxels_are_found_and_noise_is_not(dense, model):
     assert np.median(z[TRUTH > 0]) > 5
     assert_array_equal(dense.loadings.affine, AFFINE)
     assert (dense.extension, dense.n_families, dense.cortex()) == (".nii.gz", N_PEOPLE, None)
+
+
+@pytest.mark.slow
+def test_noise_that_is_smooth_across_parcels_raises_no_z(tmp_path, atlas):
+    # Like real networks, each cluster lies in more than one place.
+    truth = (X[..., None] // 6 % 2 == [0, 1]) & (Z < 4)[..., None]
+    rng, shares = np.random.default_rng(8), []
+    for study in range(4):  # One study's smooth voxels are too few to give a share.
+        root = tmp_path / f"study{study}"
+        for number in range(30):
+            noise = gaussian_filter(rng.normal(size=(*SHAPE, N_TIMES)), [1.2, 1.2, 1.2, 0])
+            voxels = truth @ rng.normal(size=(2, N_TIMES)) + zscore(noise, axis=-1)
+            write_nifti(place(root, f"sub-{number}_task-rest_{BOLD}"), np.float32(100 + voxels))
+            write_nifti(place(root, f"sub-{number}_task-rest_{MASK}"), np.uint8(X >= 0))
+        cohort = load_bids(root, atlas=atlas, denoise_strategy="none")
+        model = FunFMC("stable", n_clusters=2, n_splits=2, random_state=0).fit(cohort)
+        z = in_planted_order(dense_maps(model, cohort).z, model)
+        assert z[truth].min() > 4
+        shares.append((np.abs(z[Z >= 4]) > 1.96).mean())
+    assert np.mean(shares) < 0.08
 
 
 @pytest.mark.parametrize(
