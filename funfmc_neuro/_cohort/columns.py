@@ -68,6 +68,7 @@ _BIDS_LEVELS = {"sex": ("female", "male", "other"), "handedness": ("left", "righ
 _ANSWERS = {"yes", "no", "true", "false", "female", "male", "left", "right"}
 # What may lie between a word and its number, as in "site_01" and not in "1_11".
 _MARKS_IN_WORDS = r"(?<=[^\W\d_])([\s_.-]*0+(?=\d)|[\s_.-]+(?=[^\W_]))"
+_CONSONANTS = re.compile("[b-df-hj-np-tv-xz]+")
 _TWO_SPELLINGS = "labels that look like two spellings of one. Spell them the same."
 _MOST_LEVELS_SHOWN = 12
 
@@ -313,11 +314,23 @@ def _suspect_levels(counts: pd.Series) -> _Suspects:
 
 
 def _is_short_for(word: str, other: str) -> bool:
-    """Tell an initial or a singular. Capitals such as ``II`` or ``AB`` are no word to shorten."""
+    """Tell an initial, a singular, or a short form such as ``pat.`` or ``ctrl``.
+
+    Capitals such as ``II`` or ``AB`` are no word to shorten.
+    """
     short, long = word.lower().rstrip("."), other.lower().rstrip(".")
     if len(short) == 1 < len(long):
         return short == long[0] and (long in _ANSWERS or not other.isupper())
-    return len(short) > 2 and f"{short}s" == long
+    if not 2 < len(short) < len(long):
+        return False
+    is_cut = f"{short}s" == long or (word.endswith(".") and long.startswith(short))
+    is_skeleton = _CONSONANTS.fullmatch(short) and not other.isupper()
+    return is_cut or bool(is_skeleton and _has_in_order(long, short))
+
+
+def _has_in_order(word: str, letters: str) -> bool:
+    rest = iter(word[1:])
+    return word[0] == letters[0] and all(letter in rest for letter in letters[1:])
 
 
 def _is_slip_for(word: str, other: str) -> bool:
@@ -462,7 +475,10 @@ def _suspect_families(sizes: Mapping[str, int], is_column: bool) -> _Suspects:
         # Where families are numbered, 0 or 99 is suspect only if it has the most people.
         is_numbered = 0 <= _number(label) <= 2 * highest
         is_groups_code = not is_column and label.isdecimal() and len(label) < 3
-        if sizes[label] > (max(others.values()) if is_numbered else 1) and not is_groups_code:
+        # Nobody who numbers families beyond 9 takes one of those digits for a code.
+        if is_groups_code or 0 < _number(label) <= 9 < highest:
+            continue
+        if sizes[label] > (max(others.values()) if is_numbered else 1):
             blanks.append(label)
     second_largest = max(sorted(sizes.values())[:-1], default=1)
     if is_column:

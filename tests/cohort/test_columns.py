@@ -86,6 +86,9 @@ def test_a_frames_column_is_read_as_a_files():
         (["01", "1", "2"], "two spellings"),
         (["Y", "yes", "no"], "two spellings"),
         (["control", "controls", "case"], "two spellings"),
+        (["control", "ctrl", "case"], "two spellings.*'ctrl'.*'control'"),
+        (["Placebo", "PLCB", "drug"], "two spellings.*'PLCB'"),
+        (["patient", "Pat.", "control"], "two spellings.*'Pat.'"),
         (["control"] * 8 + ["contol", "contol", "case"], "'contol'"),
     ],
 )
@@ -107,6 +110,9 @@ def test_what_is_no_measurement_is_refused_with_who_has_it(cells, message):
         ["A", "B", "AB", "O"],
         ["I", "II", "III"],
         ["C", "CHR", "SZ"],
+        ["TD", "treated", "untreated"],
+        ["CTL", "CTLR", "MDD"],
+        ["low", "lower", "high"],
         ["hypertensive"] * 8 + ["hypotensive"],
         ["UM_1", "UM_2", "UCLA_1"],
         ["3/3", "3/4", "4/4"],
@@ -209,6 +215,17 @@ def test_a_shared_word_among_numbered_families_may_mean_none():
     with pytest.raises(InputError, match=r"no family.*'solo'"):
         describe_families(column([*twins, "solo", "solo", "solo"], "family_id"))
     assert describe_families(column([*twins, "solo"], "family_id")).summary.startswith("21 among")
+
+
+@pytest.mark.parametrize("largest", [1, 7, 8, 9])
+def test_the_largest_of_many_numbered_families_may_have_one_digit(largest):
+    codes = [*(1 + np.arange(60) // 2), largest]
+    assert describe_families(column(codes, "family_id")).summary.endswith("the largest of 3")
+
+
+def test_a_nine_that_follows_the_numbered_families_may_mean_none():
+    with pytest.raises(InputError, match=r"no family.*'9'"):
+        describe_families(column([*(1 + np.arange(12) // 2), 9, 9, 9], "family_id"))
 
 
 def test_families_may_count_from_zero():
