@@ -130,6 +130,7 @@ def run_demo(analysis: Analysis, settings: Settings) -> str:
     return (
         f"Found {model.n_clusters_} clusters, where {len(clusters)} were planted.\n"
         f"Agreement with the planted loadings: {agreement:.3f} (1 is perfect)\n"
+        "The simulated people share no response to their film, so the report should find none.\n"
         f"Figures: {analysis.output_dir / 'figures'}\n"
         f"Report:  {report}"
     )
