@@ -7,6 +7,7 @@ where it is used.
 import logging
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -54,16 +55,19 @@ def run_participant(source: ImageInput | SeriesInput, analysis: Analysis) -> Non
 def run_group(source: ImageInput | SeriesInput, analysis: Analysis) -> tuple["FunFMC", Path]:
     """Fit the model and write all of its results or none. Give the model and its report."""
     # Matplotlib would take a third of the time, and threads can't share that.
-    with second_process(analysis.n_jobs, needs="funfmc_neuro.plotting") as start:
+    with second_process(analysis.n_jobs, needs="funfmc_neuro._app.writers") as start:
         return _fit_and_write(source, analysis, start)
 
 
 def _fit_and_write(
     source: ImageInput | SeriesInput, analysis: Analysis, start: Start
 ) -> tuple["FunFMC", Path]:
+    from .._drawing.brain import brain_of
     from .results import Results
-    from .writers import chart_writers, write_fit
+    from .writers import start_drawings, write_fit
 
+    if source.atlas:  # Its views are cached, and the second core is idle until the fit.
+        start(partial(brain_of, source.atlas))
     model = _make_model(analysis, source)
     with noted_warnings() as noted, one_blas_thread():
         cohort, atlas, questions = _load(source, analysis)
@@ -75,9 +79,9 @@ def _fit_and_write(
         model.fit(cohort, groups=questions.families).rename_clusters(dict(analysis.cluster_names))
         results.study_fit()
         names = Names.of(cohort, analysis.label, model.signal)
-        charts = chart_writers(results, names, start)
+        drawings = start_drawings(results, names, start)
         results.study_people()
-        write_fit(results, names, volume_space, charts)
+        write_fit(results, names, volume_space, drawings)
     logger.info("The report is %s", report := analysis.output_dir / names.report)
     return model, report
 

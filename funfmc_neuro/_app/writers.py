@@ -8,7 +8,7 @@ from contextlib import suppress
 from functools import cache, lru_cache, partial
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from .._model.estimator import FunFMC, result_of
 from .._model.maps import save_map
 from .._model.regression import Regression
 from .._model.storage import people_file
+from .._report.explorer import describe_brain
 from .._report.methods import methods_text
 from .._report.report import report_on
 from .._report.study import LaterAnalyses, Study
@@ -46,10 +47,15 @@ _MOST_LEVELS_DRAWN = 3
 _Plots = dict[tuple[Path, ...], Callable[[], Any]]  # by the files that each figure is saved as
 
 
-def write_fit(
-    results: Results, names: Names, volume_space: str | None, charts: dict[Path, Writer]
-) -> None:
-    """Publish a fit: its report, model, tables, maps and `charts`, and each person's files."""
+class Drawings(NamedTuple):
+    """What needs only the fit, and so may be drawn while the people are studied."""
+
+    brain: Callable[[], dict[str, Any]]  # the report's
+    charts: dict[Path, Writer]
+
+
+def write_fit(results: Results, names: Names, volume_space: str | None, drawings: Drawings) -> None:
+    """Publish a fit: its report, model, tables, maps and figures, and each person's files."""
     analysis, cohort, model = results.analysis, results.cohort, results.model
     tables, threshold = results.tables, analysis.threshold
     later = LaterAnalyses(
@@ -64,7 +70,9 @@ def write_fit(
         dense_maps=results.dense,
         columns=results.questions.descriptions,
     )
-    study = Study(model, cohort, threshold, tables, later, _shareable(results.warnings))
+    study = Study(
+        model, cohort, threshold, tables, later, _shareable(results.warnings), drawings.brain
+    )
     described = _describe_model(model)
     origin = described | {"Threshold": threshold}
     record = {
@@ -85,7 +93,7 @@ def write_fit(
         **_dense_writers(results, names, names, described),
         **_people_figures(results, names),
         **person_writers(results, names, described),
-        **charts,  # last, as they may still be being drawn
+        **drawings.charts,  # last, as they may still be being drawn
     }
     with publishing(analysis, results.atlas) as folder:
         publish(folder, writers, names.existing(folder))
@@ -241,8 +249,9 @@ def _dense_writers(
     return writers
 
 
-def chart_writers(results: Results, names: Names, start: Start) -> dict[Path, Writer]:
-    """Start to draw the figures that need only the fit."""
+def start_drawings(results: Results, names: Names, start: Start) -> Drawings:
+    """Start to draw all that needs only the fit."""
+    brain = start(partial(describe_brain, results.model))
     threshold = results.analysis.threshold
     plots: dict[str, Callable[[FunFMC], Any]] = {"diagnostics": plotting.plot_diagnostics}
     if "selection" in results.tables:
@@ -256,9 +265,10 @@ def chart_writers(results: Results, names: Names, start: Start) -> dict[Path, Wr
         plots["connectivity"] = plotting.plot_connectivity
     if "inference" in results.tables:
         plots["significant"] = partial(plotting.plot_surface, alpha=_defaults.ALPHA)
-    return _figure_writers(
-        {names.figures(kind): partial(plot, results.model) for kind, plot in plots.items()}, start
-    )
+    charts: _Plots = {
+        names.figures(kind): partial(plot, results.model) for kind, plot in plots.items()
+    }
+    return Drawings(brain, _figure_writers(charts, start))
 
 
 def _people_figures(results: Results, names: Names) -> dict[Path, Writer]:

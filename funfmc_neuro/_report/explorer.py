@@ -12,7 +12,7 @@ from .._drawing.brain import brain_of, make_plate
 from .._drawing.colours import BLANK, NO_VALUE, OTHER_TISSUE, diverging, positive, sequential
 from .._drawing.views import TISSUE, WALL
 from .._engine.clusters import Fit
-from .._model.estimator import result_of
+from .._model.estimator import FunFMC, result_of
 from .._model.inference import inference
 from .._model.maps import placeless_maps
 from .blocks import Section, Widget
@@ -51,9 +51,9 @@ def explore(study: Study) -> Section:
     )
 
 
-def describe_brain(study: Study) -> dict[str, Any]:
+def describe_brain(model: FunFMC) -> dict[str, Any]:
     """Give the views as one raster of parcels and one of shading, for any values to colour."""
-    brain = brain_of(placeless_maps(study.model, None).atlas)
+    brain = brain_of(placeless_maps(model, None).atlas)
     layout = brain.layout(stacked=True)
     plate = make_plate(layout, (layout.width, layout.height))
     ramps = {"diverging": diverging(), "sequential": sequential(), "positive": positive()}

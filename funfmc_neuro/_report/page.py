@@ -39,7 +39,7 @@ def render_page(study: Study, sections: Sequence[Section]) -> str:
         "credit": credit(model),
         "threshold": study.threshold,
         "level": LEVEL,
-        "brain": describe_brain(study),
+        "brain": study.brain() if study.brain else describe_brain(model),
         "parcels": describe_parcels(study),
         "tests": {block.id: block for block in blocks if isinstance(block, Tests)},
         **{block.name: block.data for block in blocks if isinstance(block, Widget)},

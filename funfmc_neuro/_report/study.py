@@ -60,6 +60,7 @@ class Study:
     tables: Mapping[str, pd.DataFrame]
     extras: LaterAnalyses = field(default_factory=LaterAnalyses)
     warnings: Sequence[str] = ()
+    brain: Callable[[], dict[str, Any]] | None = None  # waits for `describe_brain`, if it has begun
 
     @property
     def result(self) -> Result:
