@@ -2,9 +2,10 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
+
+from tests.install.offline import ROOT, offline_environment
 
 pytestmark = pytest.mark.slow
 
@@ -21,13 +22,15 @@ pytestmark = pytest.mark.slow
     ],
 )
 @pytest.mark.usefixtures("test_data")
-def test_a_benchmark_runs_to_its_last_figure(command, last_figure):
+def test_a_benchmark_runs_to_its_last_figure(command, last_figure, tmp_path):
     done = subprocess.run(
         [sys.executable, "-m", *f"benchmarks.{command}".split()],
-        cwd=Path(__file__).parents[1],
+        cwd=ROOT,
+        env=offline_environment(attempts := tmp_path / "attempts"),
         capture_output=True,
         encoding="utf-8",
         check=False,
     )
     assert done.returncode == 0, done.stderr
     assert last_figure in done.stdout.splitlines()[-1]
+    assert not attempts.exists()

@@ -94,13 +94,11 @@ class Folded:
         mean = np.full((len(used), 1), 1 / len(used))
         self._weights = np.hstack([both, mean, span @ axes[:, matters]], dtype=np.float32)
         self._residuals = unclean(courses.residuals).astype(np.float32)
-        leverages = np.vecdot(courses.weights, courses.loadings).clip(max=_LARGEST_LEVERAGE)
-        alone = courses.weights / (1 - leverages[:, None])  # each parcel's pulls by itself
         self._nearby = [np.flatnonzero(row) for row in own | adjoining]
         self._pulls = []  # of each zone's nearby parcels: on the loadings' courses, and on the z's
         for is_own, nearby in zip(own, self._nearby, strict=True):
             pulls = np.zeros((len(nearby), courses.values.shape[1]))
-            pulls[is_own[nearby]] = alone[is_own]
+            pulls[is_own[nearby]] = courses.pulls(np.flatnonzero(is_own))
             self._pulls.append(np.hstack([pulls, courses.pulls(nearby)], dtype=np.float32))
         self._n_used = int(used.sum())
 

@@ -114,6 +114,7 @@ def _select(
     start = 0
     for block in read_blocks():
         kept = is_kept[start : (start := start + len(block))]
+        # Indexing keeps a CIFTI block's order in memory, which `take` would have to change.
         own = block[:, chosen] if block.flags.f_contiguous else block.take(chosen, axis=1)
         yield own if kept.all() else own[kept]
 

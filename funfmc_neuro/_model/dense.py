@@ -48,8 +48,8 @@ class DenseMaps:
     loadings : image
         The group's loadings. They are not penalised, so they can be negative under any method.
     z : image or None
-        Their z against 0, from the spread between families. It rests on parcels that do not touch
-        the voxel's own, so smoothing cannot raise it. None for fewer than 8 families.
+        Their z against 0, from the spread between families. It leaves out the parcels around each
+        voxel, whose noise smoothing would spread to it. None for fewer than 8 families.
     people : mapping of str to image
         Each subject's loadings, drawn toward the group's as far as their scan is noisy. An image is
         made when it is asked for.

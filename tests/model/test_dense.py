@@ -36,8 +36,8 @@ N_PEOPLE, N_TIMES = 10, 80
 SHAPE = (24, 6, 6)
 X, Y, Z = np.indices(SHAPE)
 # Sixteen parcels fill four of the six slices. The others hold only noise.
-LABELS = np.where(Z < 4, 1 + X // 3 * 2 + Y // 3, 0)
 NEAREST = 1 + X // 3 * 2 + Y // 3
+LABELS = np.where(Z < 4, NEAREST, 0)
 # Two clusters overlap in the middle, with edges that run through the parcels.
 TRUTH = np.stack([X + Y / 3 < 14, X - Y / 3 > 9], axis=-1) * (Z < 4)[..., None] * 0.6
 NOISE = np.sqrt(1 - np.square(TRUTH).sum(axis=-1, keepdims=True))
